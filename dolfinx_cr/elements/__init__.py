@@ -1,0 +1,1 @@
+"""Shape functions and Basix elements. Nothing here knows a mesh."""

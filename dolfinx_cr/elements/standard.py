@@ -1,0 +1,45 @@
+"""The standard even-degree element: Lagrange plus one nonconforming bubble per cell."""
+
+import functools
+
+import basix
+import basix.ufl
+import numpy as np
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.custom import NamedElement, create_element
+from dolfinx_cr.elements.family import blocked
+
+
+class CellBubble(NamedElement):
+    """The element whose one function is the nonconforming cell bubble."""
+
+
+@functools.cache
+def standard_element(
+    degree: int, shape: tuple[int, ...], dtype: np.dtype
+) -> basix.ufl._ElementBase:
+    """Return the mixed element whose two parts add up to the field."""
+    points, weights = shapes.cell_rule(2 * degree)
+    bubble = shapes.cell_bubble(degree, points)
+    norm = np.sqrt(weights @ bubble**2)
+    span = shapes.orthonormal(degree, points) @ (weights * bubble) / norm
+    functional = weights * bubble / norm**2
+    enrichment = create_element(
+        span[None, None], (-1, degree), dtype, interior=(points, functional[None, None])
+    )
+    lagrange = basix.ufl.element(
+        "Lagrange", "triangle", degree, basix.LagrangeVariant.gll_warped, dtype=dtype
+    )
+    parts = [lagrange, CellBubble(enrichment, f"CR cell bubble({degree})")]
+    return basix.ufl.mixed_element([blocked(part, shape) for part in parts])
+
+
+def scalar_element(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
+    """Return the element of one component of a blocked element, and any other element itself."""
+    return element.sub_elements[0] if element.sub_elements and not element.is_mixed else element
+
+
+def is_standard(element: basix.ufl._ElementBase) -> bool:
+    """Return whether this is the element of a standard even-degree space."""
+    return element.is_mixed and isinstance(scalar_element(element.sub_elements[-1]), CellBubble)

@@ -1,0 +1,50 @@
+"""The maps from the reference triangle to the cells of a mesh."""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr import parallel
+from dolfinx_cr.elements import shapes
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Return whether the mesh has straight three-node cells."""
+    return mesh.geometry.cmaps[0].degree == 1
+
+
+def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the images of reference points, with shape (3, cells, points)."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    weights = np.asarray(element.tabulate(0, points.astype(element.dtype)))[0, :, :, 0].T
+    nodes = mesh.geometry.dofmaps[0][cells]
+    images = np.zeros((3, len(cells), len(points)))
+    for axis in range(2):
+        np.matmul(mesh.geometry.x[:, axis][nodes], weights, out=images[axis])
+    return images
+
+
+def edge_vectors(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+    """Return the vectors from start to end of each side, with shape (2, 3, cells)."""
+    nodes = mesh.geometry.dofmaps[0][cells, :3].T
+    corners = np.array([mesh.geometry.x[:, axis][nodes] for axis in range(2)], dtype=np.float64)
+    start, end = shapes.EDGE_VERTICES.T
+    return corners[:, end] - corners[:, start]
+
+
+def areas(vectors: np.ndarray) -> np.ndarray:
+    """Return the areas of the straight triangles with the given edge vectors."""
+    return np.abs(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1]) / 2
+
+
+def degenerate(vectors: np.ndarray) -> np.ndarray:
+    """Return whether each triangle with the given edge vectors has no area, up to round-off."""
+    return ~(areas(vectors) > 1e-14 * (vectors[:, 1:] ** 2).sum(axis=(0, 1)))
+
+
+def require_area(mesh: Mesh) -> None:
+    """Raise on every rank if a cell has no area."""
+    parallel.require(
+        mesh.comm,
+        not degenerate(edge_vectors(mesh, slice(None))).any(),
+        "The mesh has cells of zero area or with non-finite points. Repair it or mesh again.",
+    )

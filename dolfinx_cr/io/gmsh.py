@@ -1,0 +1,266 @@
+"""A reader of Gmsh's formats 2.2 and 4.1, text and binary.
+
+Gmsh's own reader runs the commands in a file that turns out to be a script, and those in an `.opt`
+file beside it. meshio sizes arrays by unchecked headers and by the largest node number, and loses
+overlapping groups. This reader only parses numbers, and never more than the file holds.
+"""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_cr.io.contents import Contents, refuse_cells
+
+#: The dimension and the number of nodes of Gmsh's points, lines and complete triangles.
+_ELEMENTS = (
+    {15: (0, 1)}
+    | {kind: (1, order + 1) for order, kind in enumerate([1, 8, 26, 27, 28], 1)}
+    | {kind: (2, (p + 1) * (p + 2) // 2) for p, kind in enumerate([2, 9, 21, 23, 25], 1)}
+)
+_QUADRILATERALS = {3, 10, 16, 36, 37, 38, 39, 40, 41}
+_SOLIDS = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 92, 93}
+_SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
+
+#: The dimension of some elements, their node numbers, and their physical tags or 0.
+Block = tuple[int, np.ndarray, np.ndarray]
+
+
+class _Numbers:
+    """The numbers of one section, to be taken in order."""
+
+    def __init__(self, name: str, body: bytes, types: dict[str, str] | None) -> None:
+        """`types` holds the binary types of "int", "size" and "real", or is None for text."""
+        self.name, self.types, self.position = name, types, 0
+        self._body = body
+        if types is None:
+            try:
+                with warnings.catch_warnings(action="error"):
+                    self.values = np.fromstring(body, sep=" ")
+            except (ValueError, DeprecationWarning):
+                raise ValueError(
+                    f"its ${name} section has text that is not a number. Export the mesh again"
+                ) from None
+
+    def require(self, count: int, available: int) -> None:
+        if not 0 <= count <= available:
+            raise ValueError(
+                f"its ${self.name} section claims more {self.name.lower()} than the file holds, "
+                "so the file is truncated or its header is corrupt. Export the mesh again"
+            )
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        if self.types is None:
+            self.require(count, len(self.values) - self.position)
+            self.position += count
+            values = self.values[self.position - count : self.position]
+        else:
+            values = self.records(np.dtype(self.types[kind]), count)
+        return values.astype(np.float64 if kind == "real" else np.int64)
+
+    def one(self, kind: str) -> int:
+        return int(self.take(kind, 1)[0])
+
+    def records(self, dtype: np.dtype, count: int) -> np.ndarray:
+        self.require(count * dtype.itemsize, len(self._body) - self.position)
+        values = np.frombuffer(self._body, dtype, count, self.position)
+        self.position += values.nbytes
+        return values
+
+    def count_line(self) -> int:
+        """Take the count that starts a section of format 2.2, which is text in binary files too."""
+        if self.types is None:
+            return self.one("size")
+        self.position = self._body.index(b"\n") + 1
+        return int(self._body[: self.position])
+
+    def require_end(self) -> None:
+        rest = self._body[self.position :].strip() if self.types else self.values[self.position :]
+        if len(rest):
+            raise ValueError(
+                f"its ${self.name} section holds more than its header says. Export the mesh again"
+            )
+
+
+def _sections(raw: bytes) -> dict[str, bytes]:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raw = raw.decode("utf-16").encode()
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    sections: dict[str, bytes] = {}
+    position = 0
+    while match := _SECTION.search(raw, position):
+        name = match[1].decode()
+        position = raw.find(b"$End" + match[1], match.end())
+        if position < 0:
+            raise ValueError(f"it is truncated inside its ${name} section. Export the mesh again")
+        if name in sections and name in ("Nodes", "Elements"):
+            raise ValueError(f"it has two ${name} sections. Merge the meshes in Gmsh and save")
+        sections[name] = raw[match.end() : position]
+        position += len(name) + 4
+    if "MeshFormat" not in sections:
+        raise ValueError(
+            "it has no $MeshFormat section, so it is not a Gmsh mesh. Scripts are never run: "
+            "make a mesh of one with `gmsh -2`"
+        )
+    for name in ("Nodes", "Elements"):
+        if name not in sections:
+            raise ValueError(f"it has no ${name} section: it is truncated, or was saved unmeshed")
+    return sections
+
+
+def _element(kind: int) -> tuple[int, int]:
+    if kind in _QUADRILATERALS:
+        raise refuse_cells("quadrilaterals", 2)
+    if kind in _SOLIDS:
+        raise refuse_cells("tetrahedra or other solid cells", 3)
+    if kind not in _ELEMENTS:
+        raise ValueError(
+            f"it has Gmsh elements of type {kind}. Use complete triangles of order ≤ 5"
+        )
+    return _ELEMENTS[kind]
+
+
+def _nodes_2(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    count = numbers.count_line()
+    if numbers.types is None:
+        table = numbers.take("real", 4 * count).reshape(-1, 4)
+        return table[:, 0].astype(np.int64), table[:, 1:]
+    layout = np.dtype([("tag", numbers.types["int"]), ("x", numbers.types["real"], 3)])
+    table = numbers.records(layout, count)
+    return table["tag"].astype(np.int64), table["x"].astype(np.float64)
+
+
+def _elements_2(numbers: _Numbers) -> Iterator[Block]:
+    remaining = numbers.count_line()
+    while remaining > 0:
+        start = numbers.position
+        if numbers.types is None:
+            _, kind, tags = numbers.take("int", 3).tolist()
+            dimension, nodes = _element(kind)
+            numbers.require(tags, len(numbers.values))
+            width = 3 + tags + nodes
+            # Take the following elements too, as long as they have the same form.
+            ahead = numbers.values[start : start + width * min(remaining, 1024)]
+            rows = ahead[: len(ahead) // width * width].reshape(-1, width)
+            alike = (rows[:, 1:3] == (kind, tags)).all(axis=1)
+            count = max(1, int(np.append(alike, False).argmin()))
+            numbers.position = start
+        else:
+            kind, count, tags = numbers.take("int", 3).tolist()
+            dimension, nodes = _element(kind)
+            numbers.require(min(count - 1, tags), remaining + tags)
+            width = 1 + tags + nodes
+        table = numbers.take("int", count * width).reshape(count, width)
+        yield dimension, table[:, -nodes:], table[:, -nodes - tags] * (tags > 0)
+        remaining -= count
+
+
+def _entities_4(numbers: _Numbers, partitioned: bool) -> dict[tuple[int, int], np.ndarray]:
+    """Return the physical tags of each entity of the model."""
+    if partitioned:
+        numbers.one("size")
+        numbers.take("int", 2 * numbers.one("size"))
+    groups = {}
+    for dimension, count in enumerate(numbers.take("size", 4).tolist()):
+        for _ in range(count):
+            tag, parent = numbers.one("int"), dimension
+            if partitioned:
+                parent = int(numbers.take("int", 2)[0])
+                numbers.take("int", numbers.one("size"))
+            numbers.take("real", 6 if dimension else 3)
+            # A negative tag marks a reversed entity. Cuts between partitions are in no group.
+            tags = np.abs(numbers.take("int", numbers.one("size")))
+            groups[dimension, tag] = tags if parent == dimension else tags[:0]
+            if dimension:
+                numbers.take("int", numbers.one("size"))
+    return groups
+
+
+def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    blocks, total, _, _ = numbers.take("size", 4).tolist()
+    tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
+    for _ in range(blocks):
+        dimension, _, parametric = numbers.take("int", 3).tolist()
+        count, width = numbers.one("size"), 3 + dimension * bool(parametric)
+        tags.append(numbers.take("size", count))
+        points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
+    numbers.require(total, sum(map(len, tags)))
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray]) -> Iterator[Block]:
+    blocks, total, _, _ = numbers.take("size", 4).tolist()
+    found = 0
+    for _ in range(blocks):
+        _, entity, kind = numbers.take("int", 3).tolist()
+        dimension, nodes = _element(kind)
+        count = numbers.one("size")
+        table = numbers.take("size", count * (1 + nodes)).reshape(count, 1 + nodes)
+        found += count
+        for tag in list(groups.get((dimension, entity), ())) or [0]:
+            yield dimension, table[:, 1:], np.full(count, tag)
+    numbers.require(total, found)
+
+
+def _names(body: bytes) -> dict[str, tuple[int, int]]:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:
+        text = body.decode("cp1252", errors="replace")
+    lines = re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', text, re.MULTILINE)
+    # Where groups of several dimensions share a name, it stands for the facets.
+    lines.sort(key=lambda line: line[0] == "1")
+    return {name: (int(dimension), int(tag)) for dimension, tag, name in lines}
+
+
+def parse_gmsh(raw: bytes) -> Contents:
+    """Return the mesh in the bytes of a Gmsh file."""
+    sections = _sections(raw)
+    header, _, marker = sections["MeshFormat"].lstrip().partition(b"\n")
+    version, binary, width = [*header.decode("latin-1").split(), "", "", ""][:3]
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1") or width not in ("4", "8"):
+        raise ValueError(f"its Gmsh format version is {version!r}. Save it as version 4.1 or 2.2")
+    types = None
+    if binary == "1":
+        order = "<" if marker[:1] == b"\x01" else ">"
+        types = {"int": f"{order}i4", "size": f"{order}u{width}", "real": f"{order}f8"}
+
+    nodes, elements = (_Numbers(name, sections[name], types) for name in ("Nodes", "Elements"))
+    if version == "4.1":
+        groups: dict[tuple[int, int], np.ndarray] = {}
+        for name in ("Entities", "PartitionedEntities"):
+            if name in sections:
+                groups |= _entities_4(_Numbers(name, sections[name], types), name != "Entities")
+        (labels, points), blocks = _nodes_4(nodes), list(_elements_4(elements, groups))
+    else:
+        (labels, points), blocks = _nodes_2(nodes), list(_elements_2(elements))
+    nodes.require_end()
+    elements.require_end()
+    return _assemble(labels, points, blocks, _names(sections.get("PhysicalNames", b"")))
+
+
+def _assemble(
+    labels: np.ndarray, points: np.ndarray, blocks: list[Block], names: dict[str, tuple[int, int]]
+) -> Contents:
+    order = np.argsort(labels)
+    labels = np.append(labels[order], np.iinfo(np.int64).max)
+    if (labels[1:] == labels[:-1]).any():
+        raise ValueError("two nodes have the same number. Export the mesh again")
+
+    def rows(tables: list[np.ndarray]) -> np.ndarray:
+        table = np.concatenate(tables)
+        found = np.searchsorted(labels, table)
+        return np.where(labels[found] == table, found, -1)
+
+    triangles = [table for dimension, table, _ in blocks if dimension == 2 and len(table)]
+    if len({table.shape[1] for table in triangles}) > 1:
+        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+    tagged = {}
+    for dimension in range(3):
+        if chosen := [block for block in blocks if block[0] == dimension]:
+            vertices = rows([table[:, : dimension + 1] for _, table, _ in chosen])
+            tags = np.concatenate([block[2] for block in chosen])
+            tagged[dimension] = vertices[tags != 0], tags[tags != 0]
+    return Contents(points[order], rows(triangles or [np.zeros((0, 3), int)]), tagged, names)

@@ -1,0 +1,118 @@
+"""Read a mesh file on one rank and distribute it."""
+
+import math
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array
+from dolfinx.mesh import CellType, GhostMode, Mesh, MeshTags
+
+from dolfinx_cr import parallel
+from dolfinx_cr.io.contents import Contents, cleaned, row_labels
+from dolfinx_cr.io.gmsh import parse_gmsh
+from dolfinx_cr.io.xdmf import parse_xdmf
+from dolfinx_cr.tags import GROUPS, FacetGroups
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+    """Read a mesh of triangles in the plane, straight or curved, with its tags and ghost cells.
+
+    Args:
+        path: A Gmsh file (`.msh`; format 2.2 or 4.1, text or binary) or an XDMF file (`.xdmf`).
+        comm: The ranks that share the mesh.
+
+    Returns:
+        DOLFINx's `MeshData`. Tags of a dimension without groups are None. An entity in several
+        groups has the lowest of their tags there, while `facets=` knows the whole of each group.
+    """
+    contents = None
+    with parallel.collective_errors(comm):
+        if comm.rank == 0:
+            contents = _parse(Path(path))
+    return distribute(contents, comm)
+
+
+def _parse(path: Path) -> Contents:
+    if not path.is_file():
+        raise FileNotFoundError(f"The mesh file {path} does not exist.")
+    try:
+        suffix = path.suffix.lower()
+        if suffix not in (".msh", ".msh2", ".msh4", ".xdmf", ".xmf"):
+            raise ValueError(
+                "its suffix is neither .msh nor .xdmf. Mesh a .geo script with `gmsh -2`, and "
+                "convert other formats with meshio"
+            )
+        raw = path.read_bytes()
+        if not raw.strip():
+            raise ValueError("the file is empty. Export the mesh again")
+        return cleaned(parse_gmsh(raw) if "msh" in suffix else parse_xdmf(raw, path.parent))
+    except (ValueError, IndexError, KeyError, TypeError, OverflowError) as error:
+        cause = error if isinstance(error, ValueError) else f"it is corrupt ({error!r})"
+        raise ValueError(f"Cannot read the mesh {path}: {cause}.") from error
+
+
+def ghosted_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
+    """Create a mesh with ghost cells from the arrays of rank 0, in Gmsh's order of nodes."""
+    nodes = comm.bcast(cells.shape[1])
+    degree = (math.isqrt(8 * nodes + 1) - 3) // 2
+    element = basix.ufl.element(
+        "Lagrange", "triangle", degree, basix.LagrangeVariant.equispaced, shape=(2,)
+    )
+    if comm.rank > 0:
+        points, cells = np.zeros((0, 2)), np.zeros((0, nodes), dtype=np.int64)
+    cells = cells[:, cell_perm_array(CellType.triangle, nodes)]
+    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+    return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
+
+
+def distribute(contents: Contents | None, comm: MPI.Comm) -> MeshData:
+    """Create the mesh and the tags that rank 0 holds."""
+    contents = contents or Contents(np.zeros((0, 2)), np.zeros((0, 3), np.int64), {}, {})
+    mesh = ghosted_mesh(comm, contents.points, contents.cells)
+    mesh.topology.create_connectivity(1, 2)
+    names, dimensions = comm.bcast((contents.names, sorted(contents.tagged)))
+    tags: dict[int, MeshTags] = {}
+    for dimension in dimensions:
+        nothing = np.zeros((0, dimension + 1), np.int64), np.zeros(0, np.int64)
+        layers = _layers(*contents.tagged.get(dimension, nothing))
+        count = comm.bcast(len(layers)) if dimension == 1 else 1
+        layers = (layers + [nothing] * count)[:count]
+        parts = [_local_tags(mesh, dimension, *layer) for layer in layers]
+        tags[dimension] = parts[0]
+        tags[dimension].name = ("ridge_tags", "facet_tags", "cell_tags")[dimension]
+        if dimension == 1:
+            facets = np.concatenate([part.indices for part in parts])
+            values = np.concatenate([part.values for part in parts])
+            known = comm.bcast(np.unique(contents.tagged.get(1, nothing)[1]).tolist())
+            GROUPS[mesh] = FacetGroups(
+                {tag: facets[values == tag] for tag in known},
+                {name: tag for name, (dim, tag) in names.items() if dim == 1},
+            )
+    groups = {name: PhysicalGroup(*group) for name, group in names.items()}
+    return MeshData(mesh, tags.get(2), tags.get(1), tags.get(0), None, groups)
+
+
+def _layers(vertices: np.ndarray, tags: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Split tagged entities so that none comes twice in a layer. Lower tags come first."""
+    order = np.argsort(tags, kind="stable")
+    vertices, tags, layers = vertices[order], tags[order], []
+    while len(tags):
+        first = np.unique(row_labels(vertices), return_index=True)[1]
+        layers.append((vertices[first], tags[first]))
+        vertices, tags = np.delete(vertices, first, axis=0), np.delete(tags, first)
+    return layers
+
+
+def _local_tags(mesh: Mesh, dimension: int, vertices: np.ndarray, tags: np.ndarray) -> MeshTags:
+    entities, values = dolfinx.io.distribute_entity_data(
+        mesh, dimension, np.ascontiguousarray(vertices, np.int64), tags.astype(np.int32)
+    )
+    mesh.topology.create_connectivity(dimension, 2)
+    adjacency = dolfinx.graph.adjacencylist(entities)
+    return dolfinx.mesh.meshtags_from_entities(mesh, dimension, adjacency, values)

@@ -1,0 +1,75 @@
+"""Errors and ghost values that all ranks agree on."""
+
+import contextlib
+import pickle
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Return whether the condition holds on some rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def require(comm: MPI.Comm, condition: object, message: str) -> None:
+    """Raise a `ValueError` on every rank unless the condition holds on every rank."""
+    if anywhere(comm, not condition):
+        raise ValueError(message)
+
+
+@contextlib.contextmanager
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an exception that any rank meets. The body must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(failure), root=first)
+        raise failure or shared
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return the error in a form that survives pickling."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def local_size(index_map: IndexMap) -> int:
+    """Return the number of owned and ghost indices."""
+    return index_map.size_local + index_map.num_ghosts
+
+
+def with_ghosts(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Return one value per local index, each ghost taking its owner's value."""
+    vector = la.vector(index_map, dtype=values.dtype)
+    vector.array[: index_map.size_local] = values[: index_map.size_local]
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def summed(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Return, for each local index, the sum of the values that all ranks hold for it."""
+    if index_map.comm.size == 1:
+        return values
+    vector = la.vector(index_map, dtype=values.dtype)
+    vector.array[:] = values
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Return the sum of an array over the ranks."""
+    result = np.array(values)
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result

@@ -1,0 +1,41 @@
+"""The penalty on jumps, for UFL expressions and NumPy arrays alike."""
+
+import math
+import numbers
+from typing import Any
+
+from dolfinx import fem
+
+#: ω, the weight of one cell's flux on an edge.
+INTERIOR_WEIGHT = 0.5
+DIRICHLET_WEIGHT = 1.0
+
+
+def default_penalty(weight: Any, degree: Any, bubble_degree: int, stiffness: Any) -> Any:
+    """Return one cell's share 3 ω² (P(P+1) - q(q+1)) s of the penalty on an edge.
+
+    Args:
+        weight: ω.
+        degree: P, the highest degree present on the cell.
+        bubble_degree: q, or 0 for the full trace constant.
+        stiffness: s = |F| / |K| nᵀκn.
+    """
+    trace_constant = degree * (degree + 1) - bubble_degree * (bubble_degree + 1)
+    return 3 * weight**2 * trace_constant * stiffness
+
+
+def given_penalty(weight: Any, eta: Any, length: Any) -> Any:
+    """Return one cell's share ω η / |F| of the penalty that a user chose."""
+    return weight * eta / length
+
+
+def checked_eta(eta: Any) -> float | None:
+    """Return the present value of a user's penalty parameter."""
+    if eta is None:
+        return None
+    value = eta.value.item().real if isinstance(eta, fem.Constant) else eta
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"eta must be a number, a Constant or None, got {eta!r}.")
+    if not (math.isfinite(value) and float(value) > 0):
+        raise ValueError(f"eta must be positive and finite, got {value}. None selects a safe one.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Problem classes and the linear algebra behind them."""

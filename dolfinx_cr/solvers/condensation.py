@@ -1,0 +1,226 @@
+"""The diffusion operator on affine cells, with the interior unknowns eliminated.
+
+In the modal basis the jump across an edge is one number, a signed sum of four bubble coefficients.
+So the whole form is a sum of cell matrices over each cell's unknowns and its three jumps, and the
+interior unknowns can be eliminated cell by cell.
+"""
+
+import dataclasses
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr import geometry, parallel, penalty
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.solvers import kernels
+from dolfinx_cr.solvers.edge_matrix import EdgeMatrix
+from dolfinx_cr.solvers.edge_vectors import EdgeVectors, add_ghosts, ranges
+from dolfinx_cr.solvers.reference import ReferenceCell, reference_cell
+from dolfinx_cr.spaces import Layout
+
+
+@dataclasses.dataclass
+class CellGroup:
+    """Owned cells with the same reference cell.
+
+    Attributes:
+        cells: Their indices.
+        reference: Their basis.
+        size: The number of functions and jumps of each.
+        factors: Their factored matrices, in the format of cells.c.
+    """
+
+    cells: np.ndarray
+    reference: ReferenceCell
+    size: int
+    factors: np.ndarray
+
+    @property
+    def arguments(self) -> tuple[np.ndarray | int, ...]:
+        """The leading arguments of the kernels that work on loads."""
+        sizes = self.reference.interior, self.reference.degree, self.size
+        return len(self.cells), self.cells, *sizes, self.factors
+
+
+def has_jumps(layout: Layout, eta: float | None) -> bool:
+    """Return whether the form has edge terms."""
+    return layout.bubble_degree < layout.degree or eta is not None
+
+
+def cell_metric(vectors: np.ndarray, diffusivity: np.ndarray) -> np.ndarray:
+    """Return G₀₀, G₀₁ and G₁₁ of `ReferenceCell` from the edge vectors, (3, cells)."""
+    # The rows of adj J.
+    first = vectors[1, 1], -vectors[0, 1]
+    second = -vectors[1, 2], vectors[0, 2]
+
+    def product(a: tuple[np.ndarray, ...], b: tuple[np.ndarray, ...]) -> np.ndarray:
+        if diffusivity.ndim == 1:
+            return diffusivity * (a[0] * b[0] + a[1] * b[1])
+        return np.einsum("ic,cij,jc->c", a, diffusivity, b)
+
+    metric = np.array([product(first, first), product(first, second), product(second, second)])
+    return metric / (2 * geometry.areas(vectors))
+
+
+class CondensedOperator:
+    """The operator -div(κ∇u) + cu of one scalar component, on its edge unknowns.
+
+    Attributes:
+        layout: The space.
+        fixed: Whether each edge has Dirichlet data. Their rows are those of the identity.
+        vectors: The layout of edge vectors.
+        areas: The areas of the owned cells.
+        weights: What multiplies `ReferenceCell.rows` in each owned cell, (1 + jumps, 4, cells).
+        groups: The owned cells by degree.
+        matrix: The Schur complement.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        fixed: np.ndarray,
+        diffusivity: np.ndarray,
+        reaction: np.ndarray,
+        eta: float | None,
+    ) -> None:
+        """Condense and assemble, given the coefficients of the owned cells."""
+        edges = layout.edges
+        kernels.load(edges.comm)
+        self.layout, self.fixed = layout, fixed
+        self._jumps = 3 if has_jumps(layout, eta) else 0
+        self.vectors = EdgeVectors(edges, layout.degrees.edges)
+        self._outer = self._outer_edges()
+        reflection = shapes.reflection_signs(layout.degree, layout.bubble_degree, "modal")
+        self._mesh = edges.of_cell, edges.flipped, self._outer, self.vectors.start, reflection
+        is_fixed = np.append(fixed, False)
+        involved = np.c_[edges.of_cell[: edges.owned_cells], self._outer]
+        self._lifted = np.zeros(edges.owned_cells, dtype=bool)
+        self._lifted[np.flatnonzero(is_fixed[involved]) // involved.shape[1]] = True
+        self._set_weights(diffusivity, reaction, eta)
+        self.matrix = self._assemble(*self._factor())
+        self.matrix.add_to_diagonal(np.flatnonzero(fixed[: self.vectors.owned_edges]), 1.0, 1.0)
+
+    def _outer_edges(self) -> np.ndarray:
+        """Return for each side the neighbour's edges opposite its start and its end, (cells, 6)."""
+        edges = self.layout.edges
+        if not self._jumps:
+            return np.zeros((edges.owned_cells, 0), dtype=np.int32)
+        edges.require_ghosts()
+        coupled = np.flatnonzero((edges.other_side >= 0) & ~self.fixed)
+        sides = edges.side[coupled], edges.other_side[coupled]
+        flipped = edges.flipped.ravel()
+        swap = flipped[sides[0]] != flipped[sides[1]]
+        outer = np.full((2, flipped.size), -1, dtype=np.int32)
+        start, end = (edges.of_cell[:, ends].ravel() for ends in shapes.EDGE_VERTICES.T)
+        for own, other in (sides, sides[::-1]):
+            first, second = start[other], end[other]
+            outer[0, own] = np.where(swap, second, first)
+            outer[1, own] = np.where(swap, first, second)
+        return np.ascontiguousarray(outer.T[: 3 * edges.owned_cells]).reshape(-1, 6)
+
+    def _set_weights(
+        self, diffusivity: np.ndarray, reaction: np.ndarray, eta: float | None
+    ) -> None:
+        layout, edges = self.layout, self.layout.edges
+        owned = slice(edges.owned_cells)
+        vectors = geometry.edge_vectors(layout.space.mesh, owned)
+        self.areas = geometry.areas(vectors)
+        self.weights = np.empty((1 + self._jumps, 4, edges.owned_cells))
+        self.weights[0, :3] = metric = cell_metric(vectors, diffusivity)
+        self.weights[0, 3] = 2 * self.areas * reaction
+        shares = np.where(edges.on_boundary, 0.0, penalty.INTERIOR_WEIGHT)
+        shares[self.fixed] = penalty.DIRICHLET_WEIGHT
+        # Penalties are linear in 1 / |F|, so all of these are multiplied by |F|.
+        for k, (nx, ny) in enumerate(shapes.EDGE_NORMALS[: self._jumps]):
+            share = shares[edges.of_cell[owned, k]]
+            if eta is None:
+                stiffness = 2 * (
+                    nx * nx * metric[0] + 2 * nx * ny * metric[1] + ny * ny * metric[2]
+                )
+                highest = layout.degrees.highest[owned]
+                sigma = penalty.default_penalty(share, highest, layout.bubble_degree, stiffness)
+            else:
+                sigma = penalty.given_penalty(share, eta, 1.0)
+            np.multiply(share, metric, out=self.weights[1 + k, :3])
+            self.weights[1 + k, 3] = sigma / (2 * layout.bubble_degree + 1)
+
+    def _factor(self) -> tuple[np.ndarray, np.ndarray]:
+        """Factor the cell matrices. Return their storage and the position of each in it."""
+        layout, count = self.layout, self.layout.edges.owned_cells
+        kinds = layout.degrees.highest[:count] * 32 + layout.degrees.cells[:count]
+        # Every rank has every group, because evaluating data for a group may compile code.
+        present = parallel.total(layout.edges.comm, np.bincount(kinds, minlength=32 * 32))
+        members = {k: np.flatnonzero(kinds == k).astype(np.int32) for k in np.flatnonzero(present)}
+        references = {k: reference_cell(*divmod(int(k), 32), layout.bubble_degree) for k in members}
+        sizes = {k: reference.functions + self._jumps for k, reference in references.items()}
+        strides = {k: size * (size + 1) // 2 * kernels.LANES for k, size in sizes.items()}
+        lengths = {k: -(-len(members[k]) // kernels.LANES) * strides[k] for k in members}
+        storage = np.empty(sum(lengths.values()) + kernels.LANES)
+        offset = -storage.ctypes.data // 8 % kernels.LANES  # Aligns the batches with cache lines.
+        positions = np.empty(count, dtype=np.int64)
+        self.groups = []
+        for kind, cells in members.items():
+            reference, size, factors = references[kind], sizes[kind], storage[offset:]
+            counts = len(cells), cells, reference.interior, reference.functions, size
+            kernels.call("factor_cells", *counts, reference.rows, self.weights, count, factors)
+            batch, lane = np.divmod(np.arange(len(cells)), kernels.LANES)
+            positions[cells] = offset + batch * strides[kind] + lane
+            self.groups.append(CellGroup(cells, reference, size, factors))
+            offset += lengths[kind]
+        return storage, positions
+
+    def _assemble(self, storage: np.ndarray, positions: np.ndarray) -> EdgeMatrix:
+        edges, degrees = self.layout.edges, self.layout.degrees
+        # No cell has more entries below the diagonal blocks than its local matrix over its own
+        # unknowns and six outer bubbles. The pages that stay unused are never touched.
+        highest = degrees.highest[: edges.owned_cells].astype(np.int64)
+        outer = 2 * self._jumps
+        columns = np.empty((3 * highest * (1 + outer) + outer**2).sum(), dtype=np.int32)
+        values = np.zeros((3 * highest**2 + 4 * outer * highest + outer**2).sum() + kernels.PADDING)
+        diagonal = np.zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + kernels.PADDING)
+        counts = np.empty((edges.count, 2), dtype=np.int32)
+        cell_sizes = (a.astype(np.int32) for a in (shapes.num_interior(degrees.cells), highest))
+        with parallel.collective_errors(edges.comm):
+            if kernels.call(
+                "assemble_edges",
+                *(edges.owned_cells, edges.count, self._jumps, *self._mesh, self.fixed),
+                *(storage, positions, *cell_sizes, diagonal, counts, columns, values),
+            ):
+                raise MemoryError("Out of memory while assembling. Use more ranks or fewer cells.")
+        return EdgeMatrix(self.vectors, diagonal, counts, columns, values)
+
+    def condense(self, loads: list[np.ndarray], known: np.ndarray | None, rhs: PETSc.Vec) -> None:
+        """Set the right-hand side of the edge unknowns.
+
+        Args:
+            loads: For each group the cell loads, (cells, size). They keep what `recover` needs.
+            known: An edge vector with the Dirichlet values and zeros elsewhere, or None.
+            rhs: A ghosted edge vector for the result, which is zero on the Dirichlet edges.
+        """
+        lifted = np.zeros_like(self._lifted) if known is None else self._lifted
+        with rhs.localForm() as local:
+            local.set(0)
+            for group, load in zip(self.groups, loads, strict=True):
+                arrays = load, lifted, known, local.array
+                kernels.call("condense_loads", *group.arguments, *self._mesh, *arrays)
+            local.array[self.vectors.entries(np.flatnonzero(self.fixed))] = 0
+        add_ghosts(rhs)
+
+    def recover(self, loads: list[np.ndarray], solution: np.ndarray) -> None:
+        """Overwrite condensed loads with the coefficients and jumps of their cells.
+
+        `solution` is the edge vector with its ghost entries.
+        """
+        for group, load in zip(self.groups, loads, strict=True):
+            kernels.call("recover_cells", *group.arguments, *self._mesh, load, solution)
+
+    def store(self, cells: list[np.ndarray], solution: np.ndarray, target: np.ndarray) -> None:
+        """Copy recovered coefficients to one component of a function, a view by block index."""
+        layout = self.layout
+        dofs = layout.space.dofmap.list
+        first = layout.edges.side // 3 * dofs.shape[1] + layout.edges.side % 3 * layout.degree
+        target[dofs.ravel()[ranges(first, self.vectors.sizes)]] = solution
+        for group, values in zip(self.groups, cells, strict=True):
+            count, first = group.reference.interior, 3 * layout.degree
+            target[dofs[group.cells, first : first + count]] = values[:, :count]

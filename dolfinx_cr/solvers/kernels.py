@@ -1,0 +1,81 @@
+"""Compile and call the C kernels, with the compiler and the cache that DOLFINx uses for forms."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import jit
+
+from dolfinx_cr import parallel
+from dolfinx_cr.elements.family import MAX_DEGREE
+
+#: The number of cells that share one vector instruction.
+LANES = 8
+#: The number of zeros that must follow the values of an edge matrix.
+PADDING = 3
+
+_SOURCES = [Path(__file__).with_name(name) for name in ("cells.c", "sweeps.c")]
+_FLAGS = f"-O2 -shared -fPIC -fno-math-errno -DLANES={LANES} -DMAX_DEGREE={MAX_DEGREE}".split()
+_libraries: list[ctypes.CDLL] = []
+
+
+def load(comm: MPI.Comm) -> None:
+    """Make the kernels available on all ranks. Rank 0 goes first, to fill a shared cache."""
+    for turn in (comm.rank == 0, True):
+        with parallel.collective_errors(comm):
+            if turn and not _libraries:
+                _libraries.append(ctypes.CDLL(str(_build())))
+
+
+def call(name: str, *arguments: np.ndarray | int | None) -> int:
+    """Call a kernel. Arrays must be contiguous and of the type that it declares."""
+    converted: list[object] = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if not argument.flags.c_contiguous:
+                raise ValueError(f"The kernel {name} was given an array with gaps.")
+            converted.append(ctypes.c_void_p(argument.ctypes.data))
+        else:
+            converted.append(None if argument is None else ctypes.c_int64(argument))
+    return getattr(_libraries[0], name)(*converted)
+
+
+def _processor() -> str:
+    """Describe the instruction set, so that machines with one home folder get their own build."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = [line for line in lines if line.startswith(("flags", "Features"))]
+    return platform.machine() + (features[0] if features else platform.node())
+
+
+def _build() -> Path:
+    text = "".join([*(source.read_text() for source in _SOURCES), *_FLAGS, _processor()])
+    folder = Path(jit.get_options()["cache_dir"])
+    library = folder / f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
+    if library.exists():
+        return library
+    folder.mkdir(parents=True, exist_ok=True)
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        output = Path(scratch) / library.name
+        for tuning in (["-march=native"], []):
+            command = [*compiler, *_FLAGS, *tuning, *map(str, _SOURCES), "-o", str(output), "-lm"]
+            try:
+                subprocess.run(command, check=True, capture_output=True, text=True)
+            except (OSError, subprocess.CalledProcessError) as error:
+                reason = getattr(error, "stderr", error)
+            else:
+                return output.replace(library)
+    raise RuntimeError(
+        f"Compiling the kernels of dolfinx_cr failed: {reason}\n"
+        "Install GCC or Clang, or name one in the environment variable CC."
+    )

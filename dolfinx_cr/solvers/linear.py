@@ -1,0 +1,153 @@
+"""Linear problems given as UFL forms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.bcs import as_list, constraints, update_all
+from dolfinx_cr.data import COMPILER_OPTIONS
+from dolfinx_cr.solvers import petsc
+from dolfinx_cr.solvers.low_order import LowOrder
+
+
+class LinearProblem(dolfinx.fem.petsc.LinearProblem):
+    """DOLFINx's `LinearProblem`, with defaults that suit CR spaces.
+
+    It solves directly unless told otherwise, raises `SolverError` when the solver fails, evaluates
+    Dirichlet data again at each solve, and holds inactive and redundant unknowns at zero.
+
+    Args:
+        a: The bilinear form, or a nested list of them.
+        L: The linear form, or a list of them.
+        petsc_options_prefix: By default a prefix that no other problem has.
+        bcs: Dirichlet conditions, ours or DOLFINx's.
+        petsc_options: Options of the KSP.
+        preconditioner: "low_order" solves a symmetric positive definite problem by CG, with
+            continuous linear functions as coarse space. If that stalls and there are no
+            `petsc_options`, a direct solver takes over.
+        **kwargs: `u`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as
+            in DOLFINx.
+    """
+
+    _A: PETSc.Mat
+
+    def __init__(
+        self,
+        a: ufl.Form | Sequence[Sequence[ufl.Form]],
+        L: ufl.Form | Sequence[ufl.Form],
+        *,
+        petsc_options_prefix: str | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        petsc_options: petsc.Options | None = None,
+        preconditioner: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        is_blocked = isinstance(a, Sequence)
+        if preconditioner not in (None, "low_order"):
+            raise ValueError(f"preconditioner must be 'low_order' or None, got {preconditioner!r}.")
+        if preconditioner and (is_blocked or kwargs.get("P") or kwargs.get("kind")):
+            raise ValueError("preconditioner='low_order' takes a single form, and no P or kind.")
+        spaces = [_test_space(row) for row in (a if is_blocked else [[a]])]
+        mesh = spaces[0].mesh
+        petsc.require_petsc_precision(mesh)
+        petsc.collect_garbage(mesh)
+        conditions = as_list(bcs)
+        for bc in conditions:
+            if not any(V._cpp_object.contains(bc.function_space) for V in spaces):
+                raise ValueError(
+                    "A Dirichlet condition belongs to a space that the forms do not use. "
+                    "Make it from the space of the trial function, or from a .sub(i) of it."
+                )
+        for V in spaces:
+            conditions = constraints(V, conditions)
+        if not is_blocked and (L == 0 or (isinstance(L, ufl.Form) and L.empty())):
+            L = ufl.ZeroBaseForm((ufl.TestFunction(spaces[0]),))
+        kwargs["form_compiler_options"] = COMPILER_OPTIONS | (
+            kwargs.get("form_compiler_options") or {}
+        )
+        if petsc_options_prefix is None:
+            petsc_options_prefix = petsc.unique_prefix(mesh.comm, "linear")
+        super().__init__(a, L, petsc_options_prefix=petsc_options_prefix, bcs=conditions, **kwargs)
+
+        self._may_switch = not petsc_options
+        self._low_order = LowOrder(spaces[0], conditions) if preconditioner else None
+        methods = petsc_options or {}
+        if self._low_order:
+            defaults = petsc.cg_options(500) | self._low_order.options
+            if "pc_type" in methods:
+                self._low_order = None
+        elif methods.get("ksp_type", "preonly") == "preonly" and "pc_type" not in methods:
+            defaults = petsc.direct_options()
+        else:
+            defaults = {}
+        self._options = petsc.merged(defaults, petsc_options)
+        self._is_assembled, self._iteration = False, self.solver
+        with petsc.solver_errors(), petsc.options_set(petsc_options_prefix, self._options):
+            self.solver.setFromOptions()
+
+    def __del__(self) -> None:
+        # DOLFINx destroys the solver here too. MUMPS communicates when that happens, which fails
+        # if Python collects the problem at different times on different ranks.
+        for name in ("_b", "_x"):
+            if hasattr(self, name):
+                getattr(self, name).destroy()
+
+    def solve(self) -> Any:
+        """Assemble, solve and return the solution, a `Function` or a list of them."""
+        update_all(self.bcs)
+        with (
+            petsc.solver_errors(),
+            petsc.options_set(self.solver.getOptionsPrefix(), self._options),
+        ):
+            if self._low_order:
+                self._solve_iteratively(self._low_order)
+            else:
+                super().solve()
+        petsc.require_solution(self.solver, self.b, self.x)
+        return self.u
+
+    def _solve_iteratively(self, low_order: LowOrder) -> None:
+        # More than half of what `dS` couples is exactly zero. Leaving that out makes the pattern
+        # depend on the coefficients, so every solve starts from a new matrix.
+        if self._is_assembled:
+            self._A.destroy()
+            self._A = dolfinx.fem.petsc.create_matrix(self.a)
+        self._is_assembled = True
+        assemble_system(self.A, self.b, self.a, self.L, self.bcs)
+        self._solver = self._iteration
+        self.solver.reset()
+        self.solver.setOperators(self.A)
+        low_order.attach(self.solver.getPC(), self.A)
+        self.solver.getPC().setFromOptions()
+        self.solver.solve(self.b, self.x)
+        if self._may_switch and petsc.has_stalled(self.solver):
+            self._solver = petsc.solve_directly(self.A, self.b, self.x, "lu")
+        self.x.ghostUpdate()
+        dolfinx.fem.petsc.assign(self.x, self.u)
+
+
+def assemble_system(
+    matrix: PETSc.Mat, rhs: PETSc.Vec, a: fem.Form, L: fem.Form, bcs: list[fem.DirichletBC]
+) -> None:
+    """Assemble a new matrix, without its exact zeros, and the right-hand side."""
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    dolfinx.fem.petsc.assemble_matrix(matrix, a, bcs=bcs)
+    matrix.assemble()
+    with rhs.localForm() as local:
+        local.set(0)
+    dolfinx.fem.petsc.assemble_vector(rhs, L)
+    dolfinx.fem.petsc.apply_lifting(rhs, [a], bcs=[bcs])
+    rhs.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    dolfinx.fem.petsc.set_bc(rhs, bcs)
+
+
+def _test_space(row: Sequence[Any]) -> fem.FunctionSpace:
+    form: Any = next((entry for entry in row if entry is not None), None)
+    if not hasattr(form, "arguments") or len(form.arguments()) != 2:
+        raise TypeError("a must be a bilinear UFL form. Split a residual F with ufl.system(F).")
+    return form.arguments()[0].ufl_function_space()

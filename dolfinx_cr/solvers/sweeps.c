@@ -1,0 +1,147 @@
+/* Products and block Gauss-Seidel sweeps with the symmetric edge matrix.
+ *
+ * Edge e owns the rows start[e] to start[e + 1]. Its diagonal block is stored apart. Left of that
+ * block it has counts[2 e] full columns, then counts[2 e + 1] columns in which only the first row,
+ * that of the bubble, is nonzero. The upper triangle is not stored: each kernel applies a block row
+ * and its transpose in one pass, which halves the memory traffic.
+ *
+ * Columns are read in vectors of four, so up to three finite values must follow each array. */
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#define MAX_QUADS ((MAX_DEGREE + 3) / 4)
+#define QUADS(rows) (((rows) + 3) / 4)
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+/* Low degrees get loops of constant length, which the compiler unrolls. */
+#define FOR_SIZE(size, BODY)                                                             \
+  switch (size) {                                                                        \
+    case 1: BODY(1); break; case 2: BODY(2); break; case 3: BODY(3); break;              \
+    case 4: BODY(4); break; case 5: BODY(5); break; case 6: BODY(6); break;              \
+    case 7: BODY(7); break; case 8: BODY(8); break; default: BODY(size);                 \
+  }
+
+INLINE void load_block(int rows, const double *x, quad *block) {
+  UNROLL for (int q = 0; q < QUADS(rows); q++) {
+    int r = 4 * q;
+    block[q] = (quad){x[r], r + 1 < rows ? x[r + 1] : 0, r + 2 < rows ? x[r + 2] : 0,
+                      r + 3 < rows ? x[r + 3] : 0};
+  }
+}
+
+/* sum += entry * column. Lanes past the last row pick up values that nothing reads. */
+INLINE void add_column(int rows, const double *column, double entry, quad *sum) {
+  UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] += *(const quad *)(column + 4 * q) * entry;
+}
+
+/* `block` must be zero past the last row. */
+INLINE double dot_column(int rows, const double *column, const quad *block) {
+  if (rows == 1) return column[0] * block[0][0];
+  if (rows == 2) return column[0] * block[0][0] + column[1] * block[0][1];
+  quad sum = *(const quad *)column * block[0];
+  UNROLL for (int q = 1; q < QUADS(rows); q++) sum += *(const quad *)(column + 4 * q) * block[q];
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+INLINE void multiply_row(int rows, int full, int single, const int32_t *columns,
+                         const double *values, const double *diagonal, const double *restrict x,
+                         double *restrict y, int32_t first) {
+  quad own[MAX_QUADS], sum[MAX_QUADS];
+  load_block(rows, x + first, own);
+  UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = (quad){0};
+  UNROLL for (int c = 0; c < rows; c++)
+    add_column(rows, diagonal + c * rows, x[first + c], sum);
+  for (int c = 0; c < full; c++, values += rows) {
+    add_column(rows, values, x[columns[c]], sum);
+    y[columns[c]] += dot_column(rows, values, own);
+  }
+  double bubble = 0;
+  for (int c = 0; c < single; c++) {
+    bubble += values[c] * x[columns[full + c]];
+    y[columns[full + c]] += values[c] * own[0][0];
+  }
+  UNROLL for (int r = 0; r < rows; r++) y[first + r] = sum[r / 4][r % 4] + (r ? 0 : bubble);
+}
+
+/* Set y to the product of the matrix with x. */
+void multiply(int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,
+              const double *values, const double *diagonal, const double *x, double *y) {
+  for (int64_t e = 0; e < count; e++, counts += 2) {
+    int size = start[e + 1] - start[e], full = counts[0], single = counts[1];
+#define MULTIPLY(rows) multiply_row(rows, full, single, columns, values, diagonal, x, y, start[e])
+    FOR_SIZE(size, MULTIPLY)
+    columns += full + single;
+    values += size * full + single;
+    diagonal += size * size;
+  }
+}
+
+INLINE void relax_row(int rows, int full, int single, const int32_t *columns, const double *values,
+                      const double *inverse, double *restrict x, double *restrict load,
+                      int32_t first, int backward) {
+  quad own[MAX_QUADS], sum[MAX_QUADS];
+  const double *singles = values + rows * full;
+  UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = own[q] = (quad){0};
+  for (int c = 0; c < full; c++) add_column(rows, values + c * rows, x[columns[c]], sum);
+  double bubble = 0;
+  for (int c = 0; c < single; c++) bubble += singles[c] * x[columns[full + c]];
+  int skipped = inverse[0] == 0;
+  UNROLL for (int r = 0; r < rows; r++) {
+    double defect = load[first + r] - sum[r / 4][r % 4] - (r ? 0 : bubble);
+    add_column(rows, inverse + r * rows, defect, own);
+    load[first + r] = skipped ? defect : 0;
+  }
+  if (skipped && backward) load_block(rows, x + first, own);
+  int last = rows - 4 * (QUADS(rows) - 1);
+  if (last < 4) own[QUADS(rows) - 1] *= (quad){1, last > 1, last > 2, 0};
+  UNROLL for (int r = 0; r < rows; r++) x[first + r] = own[r / 4][r % 4];
+  for (int c = 0; c < full; c++) load[columns[c]] -= dot_column(rows, values + c * rows, own);
+  for (int c = 0; c < single; c++) load[columns[full + c]] -= singles[c] * own[0][0];
+}
+
+/* With the matrix L + D + L^T and `backward` null: solve (D + L) x = load, and leave -L^T x in
+ * `load`. Otherwise replace x by the solution y of (D + L^T) y = load - L x; then `backward`
+ * counts the entries that these rows have in `columns`, `values` and `inverse`. An edge whose
+ * inverse block is zero is skipped: its x is zero after a forward and unchanged by a backward sweep. */
+void sweep(int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,
+           const double *values, const double *inverse, const int64_t *backward, double *x,
+           double *load) {
+  if (backward) columns += backward[0], values += backward[1], inverse += backward[2];
+  for (int64_t step = 0; step < count; step++) {
+    int64_t e = backward ? count - 1 - step : step;
+    int size = start[e + 1] - start[e], full = counts[2 * e], single = counts[2 * e + 1];
+    int length = size * full + single;
+    if (backward) {
+      columns -= full + single, values -= length, inverse -= size * size;
+      /* Rows are read forward but visited backward, a pattern that processors do not foresee. */
+      for (int at = 0; at < length; at += 8) __builtin_prefetch(values + at - 768);
+      for (int at = 0; at < size * size; at += 8) __builtin_prefetch(inverse + at - 256);
+      for (int at = 0; at < full + single; at += 16) __builtin_prefetch(columns + at - 512);
+    }
+#define RELAX(rows) relax_row(rows, full, single, columns, values, inverse, x, load, start[e], !!backward)
+    FOR_SIZE(size, RELAX)
+    if (!backward) columns += full + single, values += length, inverse += size * size;
+  }
+}
+
+/* Invert the diagonal blocks in place. Returns 1 if one is not positive definite. */
+int invert_blocks(int64_t count, const int32_t *start, double *block) {
+  for (int64_t e = 0; e < count; e++) {
+    int size = start[e + 1] - start[e];
+    for (int k = 0; k < size; k++) {
+      double row[MAX_DEGREE], scale = 1 / block[k * size + k];
+      if (!(block[k * size + k] > 0)) return 1;
+      block[k * size + k] = 1;
+      for (int j = 0; j < size; j++) row[j] = block[k * size + j] * scale;
+      for (int i = 0; i < size; i++) {
+        double factor = block[i * size + k];
+        block[i * size + k] = 0;
+        for (int j = 0; j < size; j++) block[i * size + j] -= factor * row[j];
+      }
+      for (int j = 0; j < size; j++) block[k * size + j] = row[j];
+    }
+    block += size * size;
+  }
+  return 0;
+}

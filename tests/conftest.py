@@ -1,0 +1,31 @@
+import os
+import time
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()
+
+
+def pytest_runtest_logreport(report):
+    # After a failure on one rank the others would wait for it forever.
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        message = f"FAILED on rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n"
+        os.write(2, message.encode())
+        time.sleep(1)
+        MPI.COMM_WORLD.Abort(1)

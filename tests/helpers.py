@@ -1,0 +1,152 @@
+"""Meshes and measurements that the tests share."""
+
+import json
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from scipy.spatial import Delaunay
+
+import dolfinx_cr as cr
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+SCALAR = dolfinx.default_scalar_type
+IS_COMPLEX = np.issubdtype(SCALAR, np.complexfloating)
+real_only = pytest.mark.skipif(IS_COMPLEX, reason="needs the real build of DOLFINx")
+
+
+def external_mesh(name):
+    """Return the path of a third-party mesh, or skip the test."""
+    path = Path(os.environ.get("DOLFINX_CR_MESHES", ROOT.parent / "shared" / "meshes")) / name
+    if not path.exists():
+        pytest.skip("set DOLFINX_CR_MESHES to the folder of third-party meshes")
+    return path
+
+
+def make_mesh(points, cells, comm=COMM, ghosts=True, dtype=np.float64):
+    points, cells = np.asarray(points, dtype), np.asarray(cells, np.int64)
+    if comm.rank > 0:
+        points, cells = points[:0], cells[:0]
+    degree = {3: 1, 6: 2}[cells.shape[1]]
+    element = basix.ufl.element("Lagrange", "triangle", degree, shape=(2,), dtype=dtype)
+    mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
+    return mesh.create_mesh(comm, cells, element, points, mesh.create_cell_partitioner(mode, 2))
+
+
+def square_arrays(n, seed=0):
+    """A Delaunay mesh of a perturbed grid, with points, cells and corners in random order."""
+    rng = np.random.default_rng(seed)
+    ticks = np.linspace(0, 1, n + 1)
+    points = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+    points += rng.uniform(-0.2, 0.2, points.shape) / n * ((points > 0) & (points < 1))
+    points = rng.permutation(points)
+    return points, rng.permuted(rng.permutation(Delaunay(points).simplices), axis=1)
+
+
+def split(points, cells):
+    """Return all nodes, and the six-node cells in Basix's order, with nodes at the midpoints."""
+    sides = np.sort(cells[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2), axis=1)
+    edges, index = np.unique(sides, axis=0, return_inverse=True)
+    return np.r_[points, points[edges].mean(axis=1)], np.c_[
+        cells, len(points) + index.reshape(-1, 3)
+    ]
+
+
+def refined(points, cells, levels):
+    for _ in range(levels):
+        points, nodes = split(points, cells)
+        cells = nodes[:, [[0, 4, 5], [5, 1, 3], [3, 2, 4], [4, 3, 5]]].reshape(-1, 3)
+    return points, cells
+
+
+def square(n, levels=0, seed=0, **options):
+    return make_mesh(*refined(*square_arrays(n, seed), levels), **options)
+
+
+def curved(n, levels=0):
+    """A smoothly warped square with six-node cells."""
+    points, cells = split(*refined(*square_arrays(n), levels))
+    return make_mesh(points + 0.08 * np.sin(3 * points[:, ::-1] + 1), cells)
+
+
+def with_hole(levels=0):
+    """The unit square without its middle ninth."""
+    ticks = np.linspace(0, 1, 4)
+    points = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+    cells = np.random.default_rng(0).permuted(Delaunay(points).simplices, axis=1)
+    outside = np.abs(points[cells].mean(axis=1) - 0.5).max(axis=1) > 1 / 6
+    return make_mesh(*refined(points, cells[outside], levels))
+
+
+def two_squares(n):
+    """Two squares apart from each other; the second starts at x = 2."""
+    points, cells = square_arrays(n)
+    return make_mesh(np.r_[points, points + np.array([2, 0])], np.r_[cells, cells + len(points)])
+
+
+def by_cell(msh, values):
+    """Return the local part of an array that follows the order of the input cells."""
+    return np.asarray(values)[msh.topology.original_cell_index]
+
+
+def random_degrees(msh, lowest, highest, seed=0):
+    count = msh.topology.index_map(2).size_global
+    return by_cell(msh, np.random.default_rng(seed).integers(lowest, highest + 1, count))
+
+
+def boundary(msh, marker):
+    return mesh.locate_entities_boundary(msh, 1, marker)
+
+
+def side(axis, value):
+    return lambda x: np.isclose(x[axis], value)
+
+
+def constant(msh, value):
+    return fem.Constant(msh, np.array(value, dtype=SCALAR))
+
+
+def integral(form):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form))).real
+
+
+def largest(values):
+    return COMM.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+
+
+def rate(errors):
+    """The order of convergence between the last two of a series of halved meshes."""
+    return np.log2(np.divide(errors[-2], errors[-1]))
+
+
+def poisson_form(V, f, bcs, u=None, diffusivity=1, **options):
+    u, v = cr.field(ufl.TrialFunction(V) if u is None else u), cr.field(ufl.TestFunction(V))
+    flux = ufl.dot(ufl.grad(u), diffusivity) if getattr(diffusivity, "ufl_shape", ()) else None
+    flux = diffusivity * ufl.grad(u) if flux is None else flux
+    form = ufl.inner(flux, ufl.grad(v)) * ufl.dx - ufl.inner(f, v) * ufl.dx
+    return form + cr.stabilization(V, u, v, bcs, diffusivity=diffusivity, **options)
+
+
+def solve(route, V, f, bcs, **options):
+    if route == "tuned":
+        return cr.PoissonProblem(V, f, bcs=bcs, **options).solve()
+    return cr.LinearProblem(*ufl.system(poisson_form(V, f, bcs, **options)), bcs=bcs).solve()
+
+
+both_routes = pytest.mark.parametrize("route", ["tuned", "ufl"])
+
+
+def smooth(msh):
+    """A solution that is no polynomial and not zero on the boundary, and its source."""
+    x = ufl.SpatialCoordinate(msh)
+    exact = ufl.sin(3 * x[0] + 1) * ufl.cos(2 * x[1]) + ufl.exp(x[0] - x[1])
+    return exact, -ufl.div(ufl.grad(exact))
