@@ -255,5 +255,5 @@ def _redundant_bubbles(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.n
     # The first node of an edge is fixed only if the edge is.
     nodes = 3 + (layout.degree - 1) * np.arange(3)
     touched = fixed[unknowns(V.sub(0), owned[:, None], nodes)].any(axis=1)
-    cells = (edges.anchor_cells(edges.sum_over_pieces(column) == 0) for column in touched.T)
+    cells = (edges.pieces.anchors(edges.pieces.sum(column) == 0) for column in touched.T)
     return np.concatenate([unknowns(V.sub(1), c, 0)[:, index] for index, c in enumerate(cells)])

@@ -17,9 +17,8 @@ class Diffusivity(Data):
         mesh: Mesh,
         degree: int,
         name: str = "diffusivity",
-        shape: tuple[int, ...] | None = None,
     ) -> None:
-        super().__init__(value, mesh, name, shape, degree)
+        super().__init__(value, mesh, name, None, degree)
 
     def checked(self) -> np.ndarray:
         """Return the values in the owned cells, (cells, points, *shape), or raise on all ranks."""

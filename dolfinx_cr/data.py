@@ -88,7 +88,7 @@ class Data:
         self.mesh, self.name, self.degree = mesh, name, degree
         self.dtype = scalar_type(mesh)
         self.is_callable = callable(value) and not isinstance(value, ufl.core.expr.Expr)
-        self._expressions: dict[bytes, fem.Expression] = {}
+        self._expressions: dict[tuple[Any, bytes], fem.Expression] = {}
         with parallel.collective_errors(mesh.comm):
             self.value = value if self.is_callable else self._as_ufl(value)
             given = self._callable_shape(shape) if self.is_callable else self.value.ufl_shape
@@ -171,10 +171,13 @@ class Data:
         return test_degree + min(max(estimate, test_degree), test_degree + 20)
 
     def _expression(self, points: np.ndarray) -> fem.Expression:
-        key = bytes(points.shape[1]) + points.tobytes()
+        key = points.shape, points.tobytes()
         if key not in self._expressions:
+            # DOLFINx refuses an expression that simplifies to one without x, such as the Laplacian
+            # of a quadratic. A zero that the compiler cannot see through keeps x in it.
+            zero = fem.Constant(self.mesh, self.dtype.type(0)) * ufl.SpatialCoordinate(self.mesh)[0]
             self._expressions[key] = fem.Expression(
-                self.value,
+                tensor([entry + zero for entry in components(self.value)], self.shape),
                 points.astype(self.mesh.geometry.x.dtype),
                 comm=self.mesh.comm,
                 dtype=self.dtype,

@@ -14,7 +14,11 @@ from dolfinx_cr.bcs import DirichletParts
 from dolfinx_cr.coefficients import Diffusivity
 from dolfinx_cr.data import Value, cell_function, components, scalar_type, tensor
 from dolfinx_cr.edge_fields import indicator, masked
+from dolfinx_cr.elements import shapes
 from dolfinx_cr.spaces import Layout, field
+
+#: Restricts an expression to one cell at an edge.
+Side = Callable[[Expr], Expr]
 
 
 class EdgeTerms:
@@ -26,6 +30,7 @@ class EdgeTerms:
     def __init__(self, layout: Layout, bcs: Any) -> None:
         self.mesh = mesh = layout.space.mesh
         self._shape = layout.shape
+        self._exactness = 2 * len(shapes.edge_rule(layout.degree)[0]) - 1
         parts = DirichletParts(layout, bcs)
         layout.edges.require_ghosts()
         self._has_boundary = bool(parts.bcs)
@@ -49,13 +54,18 @@ class EdgeTerms:
         pairs = zip(flags, components(value), strict=True)
         return tensor([flag * entry for flag, entry in pairs], self._shape)
 
-    def integrate(self, term: Callable[..., Expr], u: Expr, v: Expr, **measure: Any) -> ufl.Form:
+    def integrate(
+        self, term: Callable[..., Expr], u: Expr, v: Expr, degree: int | None = None
+    ) -> ufl.Form:
         """Sum one term per cell over the interior and Dirichlet edges.
 
         `term(weight, side, jump_u, jump_v)` gives a cell's integrand. There `side` restricts an
         expression to the cell, and a jump is the cell's value less its neighbour's or the data.
+        `degree` is that of the quadrature on interior edges, by default UFL's estimate.
         """
-        ds, dS = (ufl.Measure(name, domain=self.mesh, **measure) for name in ("ds", "dS"))
+        # The data is integrated with the same rule as its strongly imposed moments.
+        ds = ufl.ds(domain=self.mesh, degree=self._exactness)
+        dS = ufl.dS(domain=self.mesh, degree=self._exactness if self._has_walls else degree)
         mismatch = self._select(self._flags, u) - tensor(self._data, self._shape)
         on_wall = mismatch, self._select(self._flags, v)
         inner = ufl.zero()
@@ -85,11 +95,6 @@ def checked_fields(layout: Layout, *fields: Expr) -> list[Expr]:
                 "Of a mixed space, pass W.sub(i) and the matching parts."
             )
     return results
-
-
-def along(flux: Expr, normal: Expr) -> Expr:
-    """Return the normal component of a flux."""
-    return ufl.dot(flux, normal)
 
 
 def _times_normal(jump: Expr, normal: Expr) -> Expr:
@@ -177,9 +182,9 @@ def edge_form(
     normal = ufl.FacetNormal(mesh)
     # The tangent is linear, so one matrix per side gives its normal part for any jump.
     units = [tensor(list(row), layout.shape) for row in np.eye(layout.size).tolist()]
-    moduli = [along(tangent(_times_normal(unit, normal)), normal) for unit in units]
+    moduli = [ufl.dot(tangent(_times_normal(unit, normal)), normal) for unit in units]
 
-    def term(weight: float, side: Callable[[Expr], Expr], jump_u: Expr, jump_v: Expr) -> Expr:
+    def term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
         if eta is None:
             bubble_degree = layout.bubble_degree if is_sharp else 0
             scale = penalty.default_penalty(weight, degree, bubble_degree, fluxes.area_ratio(mesh))
@@ -191,8 +196,8 @@ def edge_form(
             result = side(scale) * ufl.inner(jump_u, jump_v)
         if not is_classical:
             flux_v = ufl.conj(tangent(ufl.conj(ufl.grad(v))))
-            result -= weight * ufl.inner(side(along(flux_u, normal)), jump_v)
-            result -= weight * ufl.inner(jump_u, side(along(flux_v, normal)))
+            result -= weight * ufl.inner(side(ufl.dot(flux_u, normal)), jump_v)
+            result -= weight * ufl.inner(jump_u, side(ufl.dot(flux_v, normal)))
         return result
 
     return EdgeTerms(layout, bcs).integrate(term, u, v)

@@ -23,6 +23,21 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
     return images
 
 
+def adjugates(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return det(J) J⁻¹ at reference points, with shape (cells, points, 2, 2)."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    slopes = np.asarray(element.tabulate(1, points.astype(element.dtype)))[1:, :, :, 0]
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2]
+    (xs, xt), (ys, yt) = np.einsum("cni,apn->iacp", nodes - nodes[:, :1], slopes, optimize=True)
+    return np.stack([yt, -xt, -ys, xs], axis=-1).reshape(len(cells), len(points), 2, 2)
+
+
+def orientations(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Return the sign of det J in each cell."""
+    vectors = edge_vectors(mesh, cells)
+    return np.sign(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1])
+
+
 def edge_vectors(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
     """Return the vectors from start to end of each side, with shape (2, 3, cells)."""
     nodes = mesh.geometry.dofmaps[0][cells, :3].T

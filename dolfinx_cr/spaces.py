@@ -72,7 +72,7 @@ class Layout:
         self.size = int(np.prod(self.shape))
         self._distribution: Any = None if self.is_standard else scalar.distribution
         self.is_variable = self._distribution is not None
-        if self.is_variable and self._distribution.topology is not self.edges:
+        if self._distribution is not None and self._distribution.topology is not self.edges:
             raise ValueError("This element carries the cell degrees of another mesh.")
 
     @property
@@ -88,13 +88,6 @@ class Layout:
         cells, local = np.divmod(self.edges.side[edges], 3)
         columns = local[:, None] * self.degree + np.arange(self.degree)
         return unknowns(self.space, cells[:, None], columns)
-
-    def local_signs(self) -> np.ndarray:
-        """Return the signs from global to local basis functions, (owned cells, functions)."""
-        signs = shapes.reflection_signs(self.degree, self.bubble_degree, self.basis)
-        flipped = self.edges.flipped[: self.edges.owned_cells, :, None]
-        on_edges = np.where(flipped, signs, 1.0).reshape(len(flipped), 3 * self.degree)
-        return np.pad(on_edges, ((0, 0), (0, shapes.num_interior(self.degree))), constant_values=1)
 
     def inactive_functions(self) -> tuple[np.ndarray, ...]:
         """Return the cells and local numbers of the basis functions that are not active."""
@@ -120,6 +113,32 @@ def unknowns(V: fem.FunctionSpace, cells: Any, columns: Any) -> np.ndarray:
         return dofmap.list[cells, columns][..., None] * size + np.arange(size, dtype=np.int32)
     # A vector inside a mixed space lists its components one by one.
     return dofmap.list.reshape(len(dofmap.list), dofmap.list.shape[1] // size, size)[cells, columns]
+
+
+def local_basis(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unknowns of the owned cells, and the signs that turn them to local coefficients.
+
+    The element must be a CR or Lagrange one. The shapes are (cells, functions, components or 1).
+    """
+    if is_standard(V.ufl_element()):
+        all_dofs, all_signs = zip(local_basis(V.sub(0)), local_basis(V.sub(1)), strict=True)
+        return np.concatenate(all_dofs, axis=1), np.concatenate(all_signs, axis=1)
+    edges, scalar = edges_of(V.mesh), scalar_element(V.ufl_element())
+    dofs = unknowns(V, np.arange(edges.owned_cells)[:, None], np.arange(scalar.dim))
+    signs = np.ones((*dofs.shape[:2], 1), dtype=np.int8)
+    if isinstance(scalar, CRElement):
+        degree = scalar.embedded_superdegree
+        reflection = shapes.reflection_signs(degree, scalar.bubble_degree, scalar.basis)
+        on_edges = np.where(edges.flipped[: len(dofs), :, None], reflection, 1)
+        signs[:, : 3 * degree, 0] = on_edges.reshape(len(dofs), 3 * degree)
+    return dofs, signs
+
+
+def tabulate(V: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """Return the values of the scalar functions of `local_basis`, (points, functions)."""
+    whole = V.ufl_element()
+    parts = map(scalar_element, whole.sub_elements if is_standard(whole) else [whole])
+    return np.hstack([part.tabulate(0, points.astype(part.dtype))[0] for part in parts])
 
 
 def functionspace(
@@ -242,7 +261,7 @@ def num_active_dofs(V: fem.FunctionSpace) -> int:
     layout = Layout(V)
     edges, degrees = layout.edges, layout.degrees
     if layout.is_standard:
-        return V.dofmap.index_map.size_global - layout.size * edges.pieces[0]
+        return V.dofmap.index_map.size_global - layout.size * edges.pieces.count
     count = degrees.edges[: edges.index_map.size_local].sum()
     count += np.sum(shapes.num_interior(degrees.cells[: edges.owned_cells]))
     return layout.size * V.mesh.comm.allreduce(int(count))

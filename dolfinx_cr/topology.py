@@ -78,42 +78,59 @@ class Edges:
         return np.column_stack([corners[3 * cells + first], corners[3 * cells + second]])
 
     @functools.cached_property
-    def pieces(self) -> tuple[int, np.ndarray]:
-        """The number of edge-connected pieces of the mesh, and the piece of each owned cell."""
-        inner = (self.other_side >= 0) & (self.other_side < 3 * self.owned_cells)
-        pairs = self.side[inner] // 3, self.other_side[inner] // 3
-        count, labels = _components(self.owned_cells, *pairs)
-        if self.comm.size == 1:
-            return count, labels
+    def pieces(self) -> "Pieces":
+        """The edge-connected pieces of the mesh."""
+        return Pieces(self, self.on_boundary)
+
+
+class Pieces:
+    """The sets of cells that hang together across edges.
+
+    Attributes:
+        count: The number of pieces on all ranks.
+        of_cell: The piece of each owned cell.
+    """
+
+    def __init__(self, edges: Edges, walls: np.ndarray) -> None:
+        """Find the pieces. `walls` marks the boundary and any other edges that connect nothing."""
+        self._comm, self._edges_of_cell = edges.comm, edges.of_cell[: edges.owned_cells]
+        inner = (edges.other_side >= 0) & (edges.other_side < 3 * edges.owned_cells) & ~walls
+        pairs = edges.side[inner] // 3, edges.other_side[inner] // 3
+        self.count, self.of_cell = _components(edges.owned_cells, *pairs)
+        if edges.comm.size == 1:
+            return
         # Join the pieces of all ranks on a graph that has one node per piece.
-        counts = self.comm.allgather(count)
-        labels = labels + sum(counts[: self.comm.rank])
-        cut = ~inner & ~self.on_boundary & (self.side < 3 * self.owned_cells)
-        own = labels[self.side[cut] // 3]
-        other = self.sum_over_cells(labels)[cut].astype(own.dtype) - own
-        links = np.concatenate(self.comm.allgather(np.unique(np.c_[own, other], axis=0)))
-        count, joined = _components(sum(counts), *links.T)
-        return count, joined[labels]
+        counts = edges.comm.allgather(self.count)
+        labels = self.of_cell + sum(counts[: edges.comm.rank])
+        cut = ~inner & ~walls & (edges.side < 3 * edges.owned_cells)
+        own = labels[edges.side[cut] // 3]
+        other = edges.sum_over_cells(labels)[cut].astype(own.dtype) - own
+        links = np.concatenate(edges.comm.allgather(np.unique(np.c_[own, other], axis=0)))
+        self.count, joined = _components(sum(counts), *links.T)
+        self.of_cell = joined[labels]
 
-    def sum_over_pieces(self, values: np.ndarray) -> np.ndarray:
+    def sum(self, values: np.ndarray) -> np.ndarray:
         """Return the sum of a value of the owned cells over each piece."""
-        count, labels = self.pieces
-        sums = np.bincount(labels, values.real, count).astype(np.float64)
+        sums = np.bincount(self.of_cell, values.real, self.count).astype(np.float64)
         if np.iscomplexobj(values):
-            sums = sums + 1j * np.bincount(labels, values.imag, count)
-        return parallel.total(self.comm, sums)
+            sums = sums + 1j * np.bincount(self.of_cell, values.imag, self.count)
+        return parallel.total(self._comm, sums)
 
-    def pieces_touching(self, marked: np.ndarray) -> np.ndarray:
+    def means(self, integrals: np.ndarray, areas: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Return for each owned cell the mean over its piece if that is chosen, and else zero."""
+        return (self.sum(integrals) / self.sum(areas) * chosen)[self.of_cell]
+
+    def touching(self, marked: np.ndarray) -> np.ndarray:
         """Return whether each piece has one of the marked edges."""
-        cells = marked[self.of_cell[: self.owned_cells]]
-        return self.sum_over_pieces(cells[:, 0] | cells[:, 1] | cells[:, 2]) > 0
+        cells = marked[self._edges_of_cell]
+        return self.sum(cells[:, 0] | cells[:, 1] | cells[:, 2]) > 0
 
-    def anchor_cells(self, chosen: np.ndarray) -> np.ndarray:
+    def anchors(self, chosen: np.ndarray) -> np.ndarray:
         """Return this rank's share of a set of owned cells with one in each chosen piece."""
         if not chosen.any():
             return np.zeros(0, dtype=np.int32)
-        present, first = np.unique(self.pieces[1], return_index=True)
-        earlier = self.comm.exscan(np.isin(np.arange(len(chosen)), present).astype(int))
+        present, first = np.unique(self.of_cell, return_index=True)
+        earlier = self._comm.exscan(np.isin(np.arange(self.count), present).astype(int))
         mine = chosen if earlier is None else chosen & (earlier == 0)
         return first[mine[present]].astype(np.int32)
 

@@ -3,15 +3,14 @@
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_cr.data import Data, Value, scalar_type
 from dolfinx_cr.edge_fields import EdgeData
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.family import CRElement
 from dolfinx_cr.elements.standard import is_standard, scalar_element
-from dolfinx_cr.spaces import Layout, field, field_shape, unknowns
-from dolfinx_cr.topology import edges_of
+from dolfinx_cr.spaces import Layout, field, field_shape, local_basis, tabulate, unknowns
 
 
 def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
@@ -19,21 +18,13 @@ def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
     if not isinstance(uh, fem.Function):
         raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
     V = uh.function_space
-    element, edges = V.ufl_element(), edges_of(V.mesh)
-    if is_standard(element):
-        return cell_values(uh.sub(0), points) + cell_values(uh.sub(1), points)
-    if element.is_mixed:
+    element = V.ufl_element()
+    if element.is_mixed and not is_standard(element):
         raise ValueError("This function has several fields. Pass them one by one, as uh.sub(i).")
-    scalar = scalar_element(element)
-    if scalar.reference_value_shape:  # A Piola-mapped element, which needs compiled code.
-        values = Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)
-        return values.reshape(*values.shape[:2], int(np.prod(V.value_shape)))
-    cells = np.arange(edges.owned_cells)
-    coefficients = uh.x.array[unknowns(V, cells[:, None], np.arange(scalar.dim))]
-    if isinstance(scalar, CRElement):
-        coefficients *= Layout(V).local_signs()[:, :, None]
-    basis = scalar.tabulate(0, points.astype(V.mesh.geometry.x.dtype))[0]
-    return np.einsum("pf,cfs->cps", basis, coefficients, optimize=True)
+    if element.pullback in (ufl.contravariant_piola, ufl.covariant_piola):
+        return Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)
+    dofs, signs = local_basis(V)
+    return np.einsum("pf,cfs->cps", tabulate(V, points), uh.x.array[dofs] * signs, optimize=True)
 
 
 def to_dg(uh: fem.Function) -> fem.Function:
@@ -43,11 +34,13 @@ def to_dg(uh: fem.Function) -> fem.Function:
     return sampled(uh, uh.ufl_element().embedded_superdegree)
 
 
-def sampled(uh: fem.Function, degree: int) -> fem.Function:
+def sampled(
+    uh: fem.Function, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.unset
+) -> fem.Function:
     """Return the interpolant of a function's field in discontinuous Lagrange elements."""
     mesh = uh.function_space.mesh
     shape = field_shape(uh.function_space)
-    element = basix.ufl.element("DG", "triangle", degree, dtype=mesh.geometry.x.dtype)
+    element = basix.ufl.element("DG", "triangle", degree, variant, dtype=mesh.geometry.x.dtype)
     values = cell_values(uh, element.basix_element.points)
     V = fem.functionspace(mesh, basix.ufl.blocked_element(element, shape) if shape else element)
     result = fem.Function(V, name=uh.name, dtype=uh.dtype)
@@ -92,8 +85,7 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
         points, weights = shapes.cell_rule(2 * layout.degree + 4)
         rest = sample(points) - cell_values(result, points)
         columns = np.arange(3 * layout.degree, len(shapes.function_degrees(layout.degree)))
-        element = scalar_element(V.ufl_element())
-        bubbles = element.tabulate(0, points.astype(element.dtype))[0][:, columns].T
+        bubbles = tabulate(V, points)[:, columns].T
         projection = np.linalg.solve((bubbles * weights) @ bubbles.T, bubbles * weights)
         active = (
             shapes.function_degrees(layout.degree)[columns] <= layout.degrees.cells[cells, None]

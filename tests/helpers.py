@@ -145,6 +145,13 @@ def solve(route, V, f, bcs, **options):
 both_routes = pytest.mark.parametrize("route", ["tuned", "ufl"])
 
 
+def corner(msh):
+    """The singular harmonic function of the L-shape."""
+    x = ufl.real(ufl.SpatialCoordinate(msh))
+    angle = ufl.atan2(-x[0] - x[1], x[1] - x[0]) + 3 * np.pi / 4
+    return ufl.dot(x, x) ** (1 / 3) * ufl.sin(2 * angle / 3)
+
+
 def smooth(msh):
     """A solution that is no polynomial and not zero on the boundary, and its source."""
     x = ufl.SpatialCoordinate(msh)

@@ -92,6 +92,15 @@ def test_one_piece_of_the_mesh_floats(kind):
     assert cr.errornorm(exact, uh) < 1e-10
 
 
+def test_data_that_simplifies_to_a_constant():
+    V = cr.functionspace(square(2), 2)
+    x = ufl.SpatialCoordinate(V.mesh)
+    for exact in (x[0] ** 2 + x[1] ** 2, x[0] * x[1]):
+        bcs = [cr.dirichletbc(exact, V)]
+        problem = cr.PoissonProblem(V, -div(grad(exact)), bcs=bcs, diffusivity=2 / div(x))
+        assert cr.errornorm(exact, problem.solve()) < 1e-11
+
+
 def test_reaction_alone_fixes_the_constant():
     V = cr.functionspace(square(3), 2)
     assert cr.errornorm(1.5, cr.PoissonProblem(V, 3, reaction=2).solve()) < 1e-11

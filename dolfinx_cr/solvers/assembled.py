@@ -6,10 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr import fluxes, geometry
+from dolfinx_cr import geometry
 from dolfinx_cr.bcs import zero_constraint
 from dolfinx_cr.data import cell_function, cell_integrals, cell_test_function, components, tensor
-from dolfinx_cr.forms import edge_form
 from dolfinx_cr.solvers import petsc
 from dolfinx_cr.solvers.diffusion import INCOMPATIBLE, Diffusion, require_balance
 from dolfinx_cr.solvers.linear import LinearProblem
@@ -23,7 +22,7 @@ class AssembledPath:
     def __init__(self, problem: Diffusion, options: petsc.Options | None) -> None:
         petsc.require_petsc_precision(problem.mesh)
         self._problem, self._options = problem, options
-        self._floating: np.ndarray | None = None
+        self._floating = np.zeros(0, dtype=bool)
         self._prepare()
 
     @property
@@ -33,29 +32,26 @@ class AssembledPath:
 
     def _prepare(self) -> None:
         problem = self._problem
-        problem.diffusivity.checked()
-        floating = problem.floating(problem.reaction.checked())
-        if self._floating is None or (floating != self._floating).any():
+        floating = problem.floating(problem.coefficients()[1])
+        if not np.array_equal(floating, self._floating):
             self._floating = floating
             self._linear = self._create(floating)
 
     def _create(self, floating: np.ndarray) -> LinearProblem:
         problem, layout, mesh = self._problem, self._problem.layout, self._problem.mesh
         u, v = field(ufl.TrialFunction(layout.space)), field(ufl.TestFunction(layout.space))
-        dx, ds = ufl.dx(domain=mesh), ufl.ds(domain=mesh)
         extra = 0 if geometry.is_affine(mesh) else 2
-        self._dx = dx(degree=problem.source.quadrature_degree(layout.degree) + extra)
-        self._ds = ds(degree=2 * layout.degree + 14)
+        self._dx = ufl.dx(
+            domain=mesh, degree=problem.source.quadrature_degree(layout.degree) + extra
+        )
+        self._ds = ufl.ds(domain=mesh, degree=2 * layout.degree + 14)
         self._neumann = problem.neumann_data()
         source, bcs = problem.source.expression, list(problem.bcs)
         if floating.any():
             self._excess = [cell_function(mesh, np.zeros(0)) for _ in floating]
             source = source - tensor(self._excess, layout.shape)
             bcs.append(zero_constraint(layout.space, self._anchors(floating)))
-        flux = fluxes.diffusive_flux(problem.diffusivity.expression, ufl.grad(u))
-        form = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(problem.reaction.expression * u, v)) * dx
-        form += edge_form(layout, u, v, problem.bcs, problem.diffusivity, None, problem.eta)
-        form -= ufl.inner(source, v) * self._dx
+        form = problem.residual(u, v) - ufl.inner(source, v) * self._dx
         if problem.fluxes:
             form -= ufl.inner(self._neumann, v) * self._ds
         options = {"petsc_options": self._options, "preconditioner": "low_order"}
@@ -65,15 +61,14 @@ class AssembledPath:
         """Return an unknown for each floating piece and component that a constant cannot leave."""
         layout = self._problem.layout
         V = layout.space.sub(0) if layout.is_standard else layout.space
-        cells = map(layout.edges.anchor_cells, floating)
+        cells = map(layout.edges.pieces.anchors, floating)
         return np.concatenate([unknowns(V, c, 0)[:, index] for index, c in enumerate(cells)])
 
     def _means(self, integrals: np.ndarray, component: int) -> np.ndarray:
         """Return for each owned cell the mean over its piece if that floats, and else zero."""
         mesh, edges = self._problem.mesh, self._problem.layout.edges
         areas = cell_integrals(ufl.conj(cell_test_function(mesh)) * self._dx, mesh)
-        means = edges.sum_over_pieces(integrals) / edges.sum_over_pieces(areas)
-        return (means * self._floating[component])[edges.pieces[1]]  # type: ignore[index]
+        return edges.pieces.means(integrals, areas, self._floating[component])
 
     def _integrals(self, inside: ufl.core.expr.Expr, outside: ufl.core.expr.Expr) -> np.ndarray:
         test = cell_test_function(self._problem.mesh)
@@ -87,19 +82,17 @@ class AssembledPath:
         problem, edges = self._problem, self._problem.layout.edges
         data = [components(d)[component] for d in (problem.source.expression, self._neumann)]
         integrals = self._integrals(*data)
-        gross = edges.sum_over_pieces(self._integrals(*map(abs, data)))
-        require_balance(edges.sum_over_pieces(integrals) * floating, gross, INCOMPATIBLE)
+        gross = edges.pieces.sum(self._integrals(*map(abs, data)))
+        require_balance(edges.pieces.sum(integrals) * floating, gross, INCOMPATIBLE)
         excess = cell_function(problem.mesh, self._means(integrals, component))
         self._excess[component].x.array[:] = excess.x.array
 
     def solve(self, uh: fem.Function) -> None:
         """Write the solution for the present data to a function."""
         problem = self._problem
-        for data in (problem.source, problem.diffusivity, problem.reaction):
-            data.update()
         problem.source.require_finite()
         self._prepare()
-        floating = [(i, pieces) for i, pieces in enumerate(self._floating) if pieces.any()]  # type: ignore[arg-type]
+        floating = [(i, pieces) for i, pieces in enumerate(self._floating) if pieces.any()]
         for component, pieces in floating:
             self._balance(component, pieces)
         uh.x.array[:] = self._linear.solve().x.array

@@ -72,6 +72,7 @@ class CondensedOperator:
         vectors: The layout of edge vectors.
         areas: The areas of the owned cells.
         weights: What multiplies `ReferenceCell.rows` in each owned cell, (1 + jumps, 4, cells).
+        shares: The weight ω of each edge.
         groups: The owned cells by degree.
         matrix: The Schur complement.
     """
@@ -131,6 +132,7 @@ class CondensedOperator:
         self.weights[0, 3] = 2 * self.areas * reaction
         shares = np.where(edges.on_boundary, 0.0, penalty.INTERIOR_WEIGHT)
         shares[self.fixed] = penalty.DIRICHLET_WEIGHT
+        self.shares = shares
         # Penalties are linear in 1 / |F|, so all of these are multiplied by |F|.
         for k, (nx, ny) in enumerate(shapes.EDGE_NORMALS[: self._jumps]):
             share = shares[edges.of_cell[owned, k]]

@@ -7,11 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr import geometry, parallel, penalty
-from dolfinx_cr.bcs import DirichletParts, as_list
+from dolfinx_cr import fluxes, geometry, parallel, penalty
+from dolfinx_cr.bcs import DirichletParts, as_list, update_all
 from dolfinx_cr.coefficients import Diffusivity, Reaction
 from dolfinx_cr.data import Data, Value
 from dolfinx_cr.edge_fields import EdgeData, indicator, masked
+from dolfinx_cr.forms import edge_form
+from dolfinx_cr.solvers.petsc import collect_garbage
 from dolfinx_cr.spaces import Layout
 from dolfinx_cr.tags import Facets, marked_edges
 
@@ -39,6 +41,7 @@ class Diffusion:
         diffusivity: Value,
         reaction: Value,
         eta: Any,
+        name: str = "diffusivity",
     ) -> None:
         self.layout = layout = whole_layout(V)
         self.mesh = mesh = V.mesh
@@ -49,7 +52,7 @@ class Diffusion:
         self.parts = DirichletParts(layout, self.bcs, exclusive=True)
         self.source = Data(f, mesh, "f", layout.shape, layout.degree)
         self.fluxes = [self._flux(pair) for pair in neumann]
-        self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree)
+        self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, name)
         self.reaction = Reaction(reaction, mesh, layout.degree)
 
     def _flux(self, pair: tuple[Value, Facets]) -> EdgeData:
@@ -82,16 +85,59 @@ class Diffusion:
             and self.source.dtype.kind == "f"
         )
 
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray, float | None]:
+        """Return the checked present values of κ and c in the owned cells, and of η."""
+        with parallel.collective_errors(self.mesh.comm):
+            eta = penalty.checked_eta(self.eta)
+        return self.diffusivity.checked(), self.reaction.checked(), eta
+
     def floating(self, reaction: np.ndarray) -> np.ndarray:
         """Return whether each component is free up to a constant on each piece of the mesh."""
         edges = self.layout.edges
-        damped = edges.sum_over_pieces((reaction != 0).any(axis=1)) > 0
-        return np.array([~damped & ~edges.pieces_touching(fixed) for fixed in self.parts.fixed])
+        damped = edges.pieces.sum((reaction != 0).any(axis=1)) > 0
+        return np.array([~damped & ~edges.pieces.touching(fixed) for fixed in self.parts.fixed])
+
+    def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+        """Return the form without f and the fluxes. Its edge terms hold the Dirichlet data."""
+        flux = fluxes.diffusive_flux(self.diffusivity.expression, ufl.grad(u))
+        form = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)) * ufl.dx
+        return form + edge_form(self.layout, u, v, self.bcs, self.diffusivity, None, self.eta)
+
+    def update(self) -> None:
+        """Evaluate all data again."""
+        update_all(self.bcs)
+        for data in (self.source, self.diffusivity, self.reaction):
+            data.update()
+        for flux in self.fluxes:
+            flux.update()
 
     def neumann_data(self) -> ufl.core.expr.Expr:
         """Return the given flux for integrals over the whole boundary, zero where there is none."""
         terms = [masked(indicator(self.mesh, h.marked), h.expression) for h in self.fluxes]
         return sum(terms, ufl.zero(*self.layout.shape))
+
+
+class OperatorInputs:
+    """Remembers from which values a condensed operator was built."""
+
+    def __init__(self) -> None:
+        self._accepted: list[np.ndarray] = []
+
+    def is_current(self, problem: Diffusion, *coefficients: np.ndarray | float | None) -> bool:
+        """Return whether the operator still holds. If not, get ready for building another."""
+        mesh = problem.mesh
+        self._latest = [mesh.geometry.x, *(np.asarray(0 if c is None else c) for c in coefficients)]
+        same = self._accepted and all(map(np.array_equal, self._latest, self._accepted))
+        if not parallel.anywhere(mesh.comm, not same):
+            return True
+        self._accepted = []
+        geometry.require_area(mesh)
+        collect_garbage(mesh)
+        return False
+
+    def accept(self) -> None:
+        """Record that an operator has been built from the values last seen."""
+        self._accepted = [array.copy() for array in self._latest]
 
 
 def whole_layout(V: fem.FunctionSpace) -> Layout:

@@ -118,7 +118,9 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             self._A.destroy()
             self._A = dolfinx.fem.petsc.create_matrix(self.a)
         self._is_assembled = True
-        assemble_system(self.A, self.b, self.a, self.L, self.bcs)
+        assemble_sparse(self.A, self.a, self.bcs)
+        assemble_lifted(self.b, self.L, self.a, self.bcs)
+        dolfinx.fem.petsc.set_bc(self.b, self.bcs)
         self._solver = self._iteration
         self.solver.reset()
         self.solver.setOperators(self.A)
@@ -131,19 +133,21 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         dolfinx.fem.petsc.assign(self.x, self.u)
 
 
-def assemble_system(
-    matrix: PETSc.Mat, rhs: PETSc.Vec, a: fem.Form, L: fem.Form, bcs: list[fem.DirichletBC]
-) -> None:
-    """Assemble a new matrix, without its exact zeros, and the right-hand side."""
+def assemble_sparse(matrix: PETSc.Mat, a: fem.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
+    """Assemble into a new matrix, leaving out the exact zeros."""
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
     dolfinx.fem.petsc.assemble_matrix(matrix, a, bcs=bcs)
     matrix.assemble()
+    return matrix
+
+
+def assemble_lifted(rhs: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: list[fem.DirichletBC]) -> None:
+    """Set a ghosted vector to L less the action of a on the Dirichlet values."""
     with rhs.localForm() as local:
         local.set(0)
     dolfinx.fem.petsc.assemble_vector(rhs, L)
     dolfinx.fem.petsc.apply_lifting(rhs, [a], bcs=[bcs])
     rhs.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    dolfinx.fem.petsc.set_bc(rhs, bcs)
 
 
 def _test_space(row: Sequence[Any]) -> fem.FunctionSpace:

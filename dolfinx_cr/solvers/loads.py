@@ -18,11 +18,13 @@ class Loads:
     Attributes:
         arrays: For each group of the operator the loads on the functions and jumps, (cells, size).
         known: An edge vector that holds the Dirichlet values.
+        offsets: What the jumps of each owned cell lack on Dirichlet edges, (cells, 3).
         gross: If asked to measure, the integral of the absolute data over each owned cell.
     """
 
     def __init__(self, operator: CondensedOperator, component: int, measure: bool = False) -> None:
         self._operator, self._component, self._measure = operator, component, measure
+        self.offsets = np.zeros((len(operator.areas), 3))
         self.gross = np.zeros(len(operator.areas))
         self.arrays = [np.zeros((len(group.cells), group.size)) for group in operator.groups]
         self.known = np.zeros(operator.vectors.start[-1])
@@ -87,3 +89,4 @@ class Loads:
                 fluxes, count = group.reference.fluxes[k], group.reference.functions
                 array[rows, :count] += (weights[:3, :, None] * (moments @ fluxes)).sum(axis=0)
                 array[rows, count + k] -= weights[3] * moments[:, layout.bubble_degree]
+                self.offsets[group.cells[rows], k] = moments[:, layout.bubble_degree]

@@ -6,7 +6,6 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from dolfinx_cr.bcs import update_all
 from dolfinx_cr.data import Value, scalar_type
 from dolfinx_cr.solvers.assembled import AssembledPath
 from dolfinx_cr.solvers.diffusion import Diffusion
@@ -64,9 +63,7 @@ class PoissonProblem:
     def solve(self) -> fem.Function:
         """Return a new function with the solution for the present values of all data."""
         data = self.data
-        update_all(data.bcs)
-        for flux in data.fluxes:
-            flux.update()
+        data.update()
         uh = fem.Function(data.layout.space, name="u", dtype=scalar_type(data.mesh))
         self._path.solve(uh)
         return uh

@@ -18,6 +18,7 @@ class ReferenceCell:
         degree: The number of functions per edge.
         interior: The number of interior functions.
         functions: The number of all functions.
+        order: The position of each function in the element.
         one: The coefficients of the constant 1.
         means: The mean of each function.
         traces: The mean of φ L_j over each edge, (edges, orders j, functions).
@@ -27,10 +28,10 @@ class ReferenceCell:
     def __init__(self, degree: int, cell_degree: int, bubble_degree: int) -> None:
         self._element = CRElement(degree, bubble_degree, "modal")
         on_edges, inside = shapes.hierarchy(degree, degree, cell_degree)
-        self._order = np.concatenate([inside, on_edges])
-        self.degree, self.interior, self.functions = degree, len(inside), len(self._order)
+        self.order = np.concatenate([inside, on_edges])
+        self.degree, self.interior, self.functions = degree, len(inside), len(self.order)
 
-        self.one = self._element.basix_element.interpolation_matrix.sum(axis=1)[self._order]
+        self.one = self._element.basix_element.interpolation_matrix.sum(axis=1)[self.order]
         points, weights = shapes.cell_rule(degree)
         self.means = 2 * weights @ self.tabulate(points)[0]
 
@@ -48,7 +49,7 @@ class ReferenceCell:
 
     def tabulate(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """Return values and derivatives, (derivatives, points, functions)."""
-        return self._element.tabulate(derivatives, points)[:, :, self._order]
+        return self._element.tabulate(derivatives, points)[:, :, self.order]
 
     @functools.cached_property
     def rows(self) -> np.ndarray:

@@ -5,10 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr import geometry, parallel, penalty
+from dolfinx_cr import parallel
 from dolfinx_cr.solvers import petsc
 from dolfinx_cr.solvers.condensation import CondensedOperator
-from dolfinx_cr.solvers.diffusion import INCOMPATIBLE, Diffusion, require_balance
+from dolfinx_cr.solvers.diffusion import INCOMPATIBLE, Diffusion, OperatorInputs, require_balance
 from dolfinx_cr.solvers.loads import Loads
 from dolfinx_cr.solvers.two_level import TwoLevel
 
@@ -65,7 +65,7 @@ class ComponentSolver:
         operator, edges = self.operator, self.operator.layout.edges
         springs = np.zeros(edges.count)
         if self.floating.any():
-            cells = edges.anchor_cells(self.floating)
+            cells = edges.pieces.anchors(self.floating)
             springs[edges.of_cell[cells, 0]] = operator.weights[0][[0, 2]][:, cells].sum(axis=0)
             springs = parallel.summed(edges.index_map, springs)
         springs = springs[: edges.index_map.size_local]
@@ -109,15 +109,15 @@ class ComponentSolver:
 
     def _spread(self, integrals: np.ndarray) -> np.ndarray:
         """Return for each owned cell the mean over its piece if that floats, and else zero."""
-        edges = self.operator.layout.edges
-        means = edges.sum_over_pieces(integrals) / edges.sum_over_pieces(self.operator.areas)
-        return (means * self.floating)[edges.pieces[1]]
+        return self.operator.layout.edges.pieces.means(
+            integrals, self.operator.areas, self.floating
+        )
 
     def _balance(self, loads: Loads) -> None:
         """Check that the loads add up to zero, and take what quadrature left out of f."""
         operator, edges = self.operator, self.operator.layout.edges
         integrals = self._cell_products(loads.arrays, "one")
-        net, gross = map(edges.sum_over_pieces, (integrals, loads.gross))
+        net, gross = map(edges.pieces.sum, (integrals, loads.gross))
         require_balance(net * self.floating, gross, INCOMPATIBLE)
         excess = self._spread(integrals) * operator.areas
         for group, array in zip(operator.groups, loads.arrays, strict=True):
@@ -140,7 +140,7 @@ class TunedPath:
 
     def __init__(self, problem: Diffusion, options: petsc.Options | None) -> None:
         self._problem, self._options = problem, options
-        self._inputs: list[np.ndarray] = []
+        self._inputs = OperatorInputs()
         self._components: list[ComponentSolver] = []
         self._prepare()
 
@@ -150,26 +150,22 @@ class TunedPath:
         return self._components[0].solver
 
     def _prepare(self) -> None:
-        problem, comm = self._problem, self._problem.mesh.comm
-        diffusivity, reaction = problem.diffusivity.checked(), problem.reaction.checked()
-        with parallel.collective_errors(comm):
-            eta = penalty.checked_eta(problem.eta)
-        inputs = [diffusivity, reaction, problem.mesh.geometry.x, np.array(eta or 0.0)]
-        same = self._inputs and all(map(np.array_equal, inputs, self._inputs))
-        if not parallel.anywhere(comm, not same):
+        problem = self._problem
+        diffusivity, reaction, eta = problem.coefficients()
+        if self._inputs.is_current(problem, diffusivity, reaction, eta):
             return
-        geometry.require_area(problem.mesh)
-        self._inputs, self._components = [], []
-        petsc.collect_garbage(problem.mesh)
+        self._components = []
         fixed = problem.parts.fixed
         for component, floating in enumerate(problem.floating(reaction)):
-            if component and not parallel.anywhere(comm, (fixed[component] != fixed[0]).any()):
+            if component and not parallel.anywhere(
+                problem.mesh.comm, (fixed[component] != fixed[0]).any()
+            ):
                 self._components.append(self._components[0])
                 continue
             coefficients = diffusivity[:, 0], reaction[:, 0], eta
             operator = CondensedOperator(problem.layout, fixed[component], *coefficients)
             self._components.append(ComponentSolver(operator, floating, self._options, eta is None))
-        self._inputs = [np.array(array) for array in inputs]
+        self._inputs.accept()
 
     def solve(self, uh: fem.Function) -> None:
         """Write the solution for the present data to a zero function."""

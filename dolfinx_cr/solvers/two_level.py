@@ -19,7 +19,9 @@ class TwoLevel:
         options: The default options of that solver.
     """
 
-    def __init__(self, operator: CondensedOperator, springs: np.ndarray, prefix: str) -> None:
+    def __init__(
+        self, operator: CondensedOperator, springs: np.ndarray | float, prefix: str
+    ) -> None:
         """Set up. `springs` holds for each owned edge what was added to its bubble's diagonal."""
         layout, edges = operator.layout, operator.layout.edges
         self._matrix = operator.matrix

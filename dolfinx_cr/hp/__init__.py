@@ -1,0 +1,1 @@
+"""Choosing meshes and degrees, in advance or from an error estimate."""

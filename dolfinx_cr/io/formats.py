@@ -1,0 +1,118 @@
+"""The VTU and XDMF files of sampled fields. Rank 0 writes them."""
+
+import base64
+from pathlib import Path
+from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+import numpy as np
+
+from dolfinx_cr.io.sampling import Samples
+
+_VTK_LAGRANGE_TRIANGLE = 69
+_VTK_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
+
+
+def _in_space(values: np.ndarray) -> np.ndarray:
+    """Return one row per point, with plane vectors and tensors padded to three dimensions."""
+    shape = values.shape[2:]
+    if shape in ((2,), (2, 2)):
+        values = np.pad(values, [(0, 0)] * 2 + [(0, 1)] * len(shape))
+    return values.reshape(values.shape[0] * values.shape[1], -1).astype(np.float64)
+
+
+def _point_arrays(samples: Samples, names: list[str]) -> dict[str, np.ndarray]:
+    arrays: dict[str, np.ndarray] = {}
+    for name, values in zip(names, samples.values, strict=True):
+        if np.iscomplexobj(values):
+            arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+        else:
+            arrays[name] = values
+    return {name: _in_space(values) for name, values in arrays.items()}
+
+
+def _save(root: Element, path: Path) -> None:
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
+    """Write Lagrange triangles of the full degree."""
+
+    def add(parent: Element, name: str, values: np.ndarray) -> None:
+        array = SubElement(parent, "DataArray", Name=name, format="binary")
+        array.set("type", _VTK_TYPES[values.dtype.kind])
+        if values.ndim == 2 and values.shape[1] > 1:
+            array.set("NumberOfComponents", str(values.shape[1]))
+        content = values.astype(values.dtype.newbyteorder("<")).tobytes()
+        array.text = base64.b64encode(len(content).to_bytes(8, "little") + content).decode()
+
+    cells, nodes = samples.points.shape[:2]
+    root = Element("VTKFile", type="UnstructuredGrid", version="1.0")
+    root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
+    sizes = {"NumberOfPoints": str(cells * nodes), "NumberOfCells": str(cells)}
+    piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", sizes)
+    add(SubElement(piece, "Points"), "Points", _in_space(samples.points))
+    topology = SubElement(piece, "Cells")
+    add(topology, "connectivity", np.arange(cells * nodes))
+    add(topology, "offsets", nodes * np.arange(1, cells + 1))
+    add(topology, "types", np.full(cells, _VTK_LAGRANGE_TRIANGLE, dtype=np.uint8))
+    fields = SubElement(piece, "PointData")
+    for name, values in _point_arrays(samples, names).items():
+        add(fields, name, values)
+    _save(root, path)
+
+
+class PvdSeries:
+    """A ParaView collection with one VTU file per step."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._root = path, Element("VTKFile", type="Collection", version="1.0")
+        self._steps = SubElement(self._root, "Collection")
+
+    def add(self, samples: Samples, names: list[str], time: float | None) -> None:
+        """Write one step."""
+        file = self._path.with_name(f"{self._path.stem}_{len(self._steps):06}.vtu")
+        write_vtu(file, samples, names)
+        SubElement(self._steps, "DataSet", timestep=repr(time or 0.0), file=file.name)
+        _save(self._root, self._path)
+
+
+class XdmfSeries:
+    """An XDMF file of small linear triangles, with its data in an HDF5 file beside it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._root = path, Element("Xdmf", Version="3.0")
+        self._parent = SubElement(self._root, "Domain")
+        self._steps = 0
+
+    def _item(self, parent: Element, key: str, values: np.ndarray) -> None:
+        import h5py
+
+        heavy = self._path.with_suffix(".h5")
+        with h5py.File(heavy, "a") as file:
+            if key not in file:
+                file[key] = values
+        item = SubElement(parent, "DataItem", Format="HDF", Precision="8")
+        item.set("DataType", "Float" if values.dtype.kind == "f" else "Int")
+        item.set("Dimensions", " ".join(map(str, values.shape)))
+        item.text = f"{heavy.name}:/{key}"
+
+    def add(self, samples: Samples, names: list[str], time: float | None) -> None:
+        """Write one step. Without a time it must be the only one."""
+        if time is not None and self._steps == 0:
+            collection = {"GridType": "Collection", "CollectionType": "Temporal"}
+            self._parent = SubElement(self._parent, "Grid", collection, Name="steps")
+        grid = SubElement(self._parent, "Grid", Name="mesh", GridType="Uniform")
+        if time is not None:
+            SubElement(grid, "Time", Value=repr(time))
+        triangles = samples.triangles
+        topology = SubElement(grid, "Topology", TopologyType="Triangle")
+        topology.set("NumberOfElements", str(len(triangles)))
+        self._item(topology, "triangles", triangles)
+        nodes = SubElement(grid, "Geometry", GeometryType="XYZ")
+        self._item(nodes, "points", _in_space(samples.points))
+        for index, (name, values) in enumerate(_point_arrays(samples, names).items()):
+            kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[1], "Matrix")
+            attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
+            self._item(attribute, f"step{self._steps}_{index}", values.squeeze())
+        self._steps += 1
+        _save(self._root, self._path)

@@ -1,0 +1,157 @@
+"""The Stokes system on affine cells, with the interior velocities eliminated."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr import geometry, parallel
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.solvers import petsc
+from dolfinx_cr.solvers.condensation import CondensedOperator
+from dolfinx_cr.solvers.loads import Loads
+from dolfinx_cr.solvers.two_level import TwoLevel
+from dolfinx_cr.stokes.systems import Flow, System
+
+
+def _reference_coupling(operator: CondensedOperator, coupling: str) -> np.ndarray:
+    """Return b(v, q) by reference direction, (directions, pressures, functions and jumps)."""
+    (group,), layout = operator.groups, operator.layout
+    points, weights = shapes.cell_rule(2 * layout.degree)
+    tests = shapes.orthonormal(layout.degree - 1, points) * weights
+    matrices = np.zeros((2, len(tests), group.size))
+    matrices[:, :, : group.reference.functions] = -tests @ group.reference.tabulate(points, 1)[1:]
+    if coupling == "consistent" and group.size > group.reference.functions:
+        parameters, moments = shapes.edge_rule(layout.degree)
+        legendre = moments[layout.bubble_degree] / (2 * layout.bubble_degree + 1)
+        for k, points in enumerate(shapes.edge_points(parameters)):
+            traces = shapes.orthonormal(layout.degree - 1, points) @ legendre
+            matrices[:, :, k - 3] = np.outer(shapes.EDGE_NORMALS[k], traces)
+    return matrices
+
+
+class _Component:
+    """One velocity component: its viscous operator and its share of the coupling."""
+
+    def __init__(
+        self, operator: CondensedOperator, two_level: TwoLevel, index: int, coupling: str
+    ) -> None:
+        self.operator, self.two_level = operator, two_level
+        (group,), layout = operator.groups, operator.layout
+        mesh, cells = layout.space.mesh, group.cells
+        maps = geometry.adjugates(mesh, shapes.VERTICES[:1], cells)[:, 0, :, index]
+        self._directions = maps * geometry.orientations(mesh, cells)[:, None]
+        self._reference = _reference_coupling(operator, coupling)
+        self._jumps = slice(group.reference.functions, None)
+        shares = operator.shares[layout.edges.of_cell[cells]]
+        self._shares = shares[:, : group.size - group.reference.functions]
+        self.input, self.input_array = operator.vectors.create()
+        self.output, _ = operator.vectors.create()
+        self.product, _ = operator.vectors.create()
+
+    def gradient(self, pressures: np.ndarray) -> np.ndarray:
+        """Return the cell loads b(v, s)."""
+        scaled = self._directions[:, :, None] * pressures[:, None]
+        matrix = self._reference.reshape(-1, self._reference.shape[2])
+        loads = scaled.reshape(-1, len(matrix)) @ matrix
+        loads[:, self._jumps] *= self._shares
+        return loads
+
+    def divergence(self, cells: np.ndarray) -> np.ndarray:
+        """Return b(u, q) from the coefficients and jumps of the cells, which it overwrites."""
+        cells[:, self._jumps] *= self._shares
+        first, second = (cells @ matrix.T for matrix in self._reference)
+        first *= self._directions[:, :1]
+        second *= self._directions[:, 1:]
+        return np.add(first, second, out=first)
+
+
+class CondensedSystem(System):
+    """The system over the edge velocities and all pressures. No coupling matrix is stored."""
+
+    def __init__(self, flow: Flow, viscosity: np.ndarray, eta: float | None, prefix: str) -> None:
+        self.flow, problem = flow, flow.momentum
+        fixed, comm = problem.parts.fixed, problem.mesh.comm
+        self._components: list[_Component] = []
+        for index in range(2):
+            if index == 0 or parallel.anywhere(comm, (fixed[0] != fixed[1]).any()):
+                reaction = np.zeros_like(viscosity)
+                operator = CondensedOperator(problem.layout, fixed[index], viscosity, reaction, eta)
+                if not operator.matrix.prepare():
+                    raise petsc.SolverError(petsc.INDEFINITE_ADVICE)
+                two_level = TwoLevel(operator, 0.0, f"{prefix}velocity_")
+            self._components.append(_Component(operator, two_level, index, flow.coupling))
+        self.options = {f"velocity_{key}": value for key, value in two_level.options.items()}
+        self.velocities = 2 * operator.vectors.owned
+        functions = flow.pressure.dofmap.list.shape[1]
+        self.integrals = np.zeros((len(viscosity), functions))
+        self.integrals[:, 0] = np.sqrt(2) * operator.areas
+        self.masses = (2 * operator.areas / viscosity)[:, None].repeat(functions, axis=1)
+        size = (self.velocities + self.masses.size, PETSc.DECIDE)
+        self.matrix = PETSc.Mat().createPython((size, size), petsc.WeakContext(self), comm).setUp()
+
+    def _parts(self, *vectors: np.ndarray) -> zip:
+        """Pair each component with its part of some vectors."""
+        halves = (np.split(vector[: self.velocities], 2) for vector in vectors)
+        return zip(self._components, *halves, strict=True)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product with x, as a PETSc Python matrix."""
+        given, wanted = x.array_r, y.array
+        negative, continuity = -self.pressures(given), self.pressures(wanted)
+        continuity[:] = 0
+        for part, velocity, momentum in self._parts(given, wanted):
+            cells = [part.gradient(negative)]
+            part.operator.condense(cells, None, part.output)
+            part.input.array = velocity
+            part.operator.matrix.mult(matrix, part.input, part.product)
+            np.subtract(part.product.array_r, part.output.array_r, out=momentum)
+            part.input.ghostUpdate()
+            part.operator.recover(cells, part.input_array)
+            continuity += part.divergence(cells[0])
+
+    def load(self, rhs: np.ndarray, forces: np.ndarray | None) -> None:
+        """Fill the right-hand side."""
+        problem, continuity = self.flow.momentum, self.pressures(rhs)
+        continuity[:] = 0
+        self._loads = []
+        for index, (part, momentum) in enumerate(self._parts(rhs)):
+            loads, reference = Loads(part.operator, index), part.operator.groups[0].reference
+            if forces is None:
+                loads.add_source(problem.source)
+            else:
+                loads.arrays[0][:, : reference.functions] = forces[:, reference.order, index]
+            loads.add_dirichlet(problem.parts)
+            self._loads.append(loads)
+            cells = loads.arrays[0].copy()
+            part.operator.condense([cells], loads.known, part.output)
+            momentum[:] = part.output.array_r
+            part.operator.recover([cells], loads.known)
+            jumps = cells[:, reference.functions :]
+            jumps += loads.offsets[:, : jumps.shape[1]]
+            continuity -= part.divergence(cells)
+
+    def store_velocity(self, solution: np.ndarray, uh: fem.Function) -> None:
+        """Recover the interior unknowns, and write the velocity to a function."""
+        for index, (part, velocity) in enumerate(self._parts(solution)):
+            loads = self._loads[index]
+            cells = [loads.arrays[0] - part.gradient(self.pressures(solution))]
+            part.operator.condense(cells, None, part.output)
+            part.input.array = velocity
+            part.input.ghostUpdate()
+            values = part.input_array + loads.known
+            part.operator.recover(cells, values)
+            part.operator.store(cells, values, uh.x.array[index::2])
+        uh.x.scatter_forward()
+
+    def set_up(self) -> None:
+        """Configure the coarse solvers."""
+        for part in self._components:
+            part.two_level.coarse_solver.setFromOptions()
+
+    def invert_viscous(self, rhs: np.ndarray, result: np.ndarray) -> None:
+        """Apply the two-level preconditioner to each component."""
+        for part, given, wanted in self._parts(rhs, result):
+            part.input.array = given
+            part.two_level.apply(None, part.input, part.output)
+            wanted[:] = part.output.array_r

@@ -1,0 +1,199 @@
+import codecs
+import re
+import struct
+
+import dolfinx
+import meshio
+import numpy as np
+import pytest
+import ufl
+from helpers import COMM, constant, integral
+from hypothesis import given
+from hypothesis import strategies as st
+from mesh_files import (
+    GROUPS,
+    LEFT_HALF,
+    NODES,
+    RIGHT_HALF,
+    arrays,
+    gmsh_text,
+    put,
+    write_tagged_square,
+    write_with_gmsh,
+)
+
+import dolfinx_cr as cr
+from dolfinx_cr.io.contents import cleaned
+from dolfinx_cr.io.gmsh import parse_gmsh
+
+TEXT = gmsh_text()
+
+
+def assert_is_the_square(data, left="left", right="right"):
+    x = ufl.SpatialCoordinate(data.mesh)
+    assert data.mesh.topology.index_map(2).size_global == 8
+    assert integral(x[0] * ufl.dx(subdomain_data=data.cell_tags)(12)) == pytest.approx(3 / 8)
+    assert integral(x[0] * ufl.ds(subdomain_data=data.facet_tags)(2)) == pytest.approx(1)
+    V = cr.functionspace(data.mesh, 2)
+    bcs = [cr.dirichletbc(0, V, facets=left)]
+    uh = cr.PoissonProblem(V, 0, bcs=bcs, neumann=[(3, right)]).solve()
+    assert cr.errornorm(3 * x[0], uh) < 1e-11
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("plain.msh", TEXT),
+        ("crlf.msh", TEXT.replace("\n", "\r\n")),
+        ("bom.msh", codecs.BOM_UTF8 + TEXT.encode()),
+        ("utf16.msh", TEXT.encode("utf-16")),
+        ("latin.msh", TEXT.encode("cp1252")),
+        ("UPPER.MSH", TEXT.rstrip()),
+        ("dossier é/网格 1.msh", TEXT),
+        ("raised.msh", gmsh_text(z=lambda x, y: 2.5)),
+        ("overlap.msh", gmsh_text([*GROUPS, (13, LEFT_HALF + RIGHT_HALF)])),
+        ("partly.msh", gmsh_text([*GROUPS[:3], (0, LEFT_HALF), GROUPS[4]])),
+        ("huge numbers.msh", re.sub(r"\b90\b", "900000000000", TEXT)),
+        ("comments.msh", f"$Comments\nmade by hand\n$EndComments\n{TEXT}"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
+)
+def test_gmsh_files_as_people_have_them(folder, name, content):
+    data = cr.read_mesh(put(folder / name, content))
+    assert_is_the_square(data)
+    assert data.physical_groups["côtés"] == (1, 3)
+
+
+def test_facets_by_name_and_number(folder):
+    V = cr.functionspace(cr.read_mesh(write_tagged_square(folder)).mesh, 1)
+    counts = [
+        COMM.allreduce(cr.dirichletbc(0, V, facets=facets).dof_indices()[1])
+        for facets in (1, "right", "côtés", 3, [1, 2], ("left", 2))
+    ]
+    assert counts == [2, 2, 4, 4, 4, 4]
+    for unknown in ("top", 11, [1, 9]):
+        with pytest.raises(ValueError, match=r"Known tags: 'left' \(1\), 'right' \(2\)"):
+            cr.dirichletbc(0, V, facets=unknown)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"version": v, "binary": b, "groups": g} for v in (2.2, 4.1) for b in (0, 1) for g in (0, 1)]
+    + [{"SaveParametric": 1}, {"partitions": 2}, {"partitions": 2, "binary": 1}, {"order": 3}],
+    ids=str,
+)
+def test_files_that_gmsh_writes(folder, options):
+    pytest.importorskip("gmsh")
+    data = cr.read_mesh(write_with_gmsh(folder / "disc.msh", **({"order": 2} | options)))
+    one = constant(data.mesh, 1)
+    assert integral(one * ufl.dx) == pytest.approx(np.pi, rel=1e-4)
+    if not options.get("groups", True):
+        assert (data.cell_tags, data.facet_tags, data.physical_groups) == (None, None, {})
+        return
+    rim = ufl.ds(subdomain_data=data.facet_tags)(data.physical_groups["rim"].tag)
+    assert integral(one * rim) == pytest.approx(2 * np.pi, rel=1e-4)
+    V = cr.functionspace(data.mesh, 1)
+    wall, whole = (cr.dirichletbc(0, V, facets=facets).facets for facets in ("wall", None))
+    assert np.array_equal(wall, whole)
+
+
+@pytest.mark.parametrize("encoding", ["HDF", "XML"])
+def test_xdmf_from_meshio(folder, encoding):
+    points, cells, edges = arrays()
+    tags = {"gmsh:physical": [np.array([1, 1, 2, 2]), np.repeat([11, 12], 4)]}
+    if COMM.rank == 0:
+        content = meshio.Mesh(points, [("line", edges), ("triangle", cells)], cell_data=tags)
+        meshio.xdmf.write(folder / "carré.XDMF", content, data_format=encoding)
+        meshio.write(folder / "bare.xdmf", meshio.Mesh(points[:, :2], [("triangle", cells)]))
+    assert_is_the_square(cr.read_mesh(folder / "carré.XDMF"), 1, 2)
+    assert cr.read_mesh(folder / "bare.xdmf").mesh.topology.index_map(2).size_global == 8
+
+
+def rewritten_by_dolfinx(data, path):
+    with dolfinx.io.XDMFFile(COMM, path, "w") as file:
+        file.write_mesh(data.mesh)
+        for tags in (data.cell_tags, data.facet_tags):
+            file.write_meshtags(tags, data.mesh.geometry)
+    return cr.read_mesh(path)
+
+
+def test_xdmf_from_dolfinx(folder):
+    data = cr.read_mesh(write_tagged_square(folder))
+    assert_is_the_square(rewritten_by_dolfinx(data, folder / "square.xdmf"), 1, 2)
+
+
+def test_curved_xdmf_from_dolfinx(folder):
+    pytest.importorskip("gmsh")
+    data = cr.read_mesh(write_with_gmsh(folder / "disc.msh", order=2))
+    msh = rewritten_by_dolfinx(data, folder / "disc.xdmf").mesh
+    assert integral(constant(msh, 1) * ufl.dx) == pytest.approx(np.pi, rel=1e-4)
+
+
+BINARY = b"$MeshFormat\n4.1 1 8\n\1\0\0\0\n$EndMeshFormat\n"
+BINARY += b"$Nodes\n%b\n$EndNodes\n$Elements\n$EndElements"
+XDMF = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
+<DataItem Dimensions="{} 2">0 0 1 0 1 1 0 1</DataItem></Geometry>
+<Topology TopologyType="{}"><DataItem Dimensions="1 3" DataType="Int">0 1 2</DataItem></Topology>
+</Grid></Domain></Xdmf>"""
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("a.msh", "", "empty"),
+        ("a.msh", TEXT[: len(TEXT) // 2], "truncated"),
+        ("a.msh", TEXT[: TEXT.index("$Elements")], "truncated"),
+        ("a.msh", TEXT.replace("$Nodes\n10", "$Nodes\n999999999999"), "claims more nodes"),
+        ("a.msh", TEXT.replace("$Elements\n16", "$Elements\n99999999"), "claims more elements"),
+        ("a.msh", TEXT.replace("$Elements\n16", "$Elements\n15"), "more than its header"),
+        (
+            "a.msh",
+            BINARY % struct.pack("<4Q3iQ", 1, 2**40, 1, 2, 2, 1, 0, 2**40),
+            "claims more nodes",
+        ),
+        ("a.msh", TEXT.replace("0.5", "0,5"), "not a number"),
+        ("a.msh", TEXT.replace("2.2 0 8", "4 0 8"), "version"),
+        ("a.msh", gmsh_text([(1, [*LEFT_HALF, (20, 30, 60, 50)])]), "quadrilaterals"),
+        ("a.msh", gmsh_text([(1, [(10, 20, 40, 5)])], kinds={4: 4}), "3D"),
+        ("a.msh", gmsh_text(z=lambda x, y: x * y), "not planar"),
+        ("a.msh", gmsh_text([(1, [*LEFT_HALF, (10, 20, 30)])]), "zero area"),
+        ("a.msh", gmsh_text([(1, [*LEFT_HALF, (10, 50, 30)])]), "more than two"),
+        ("a.msh", gmsh_text([(1, [(10, 20, 41)])]), "node that the file lacks"),
+        ("a.msh", gmsh_text(nodes=NODES | {10: (np.nan, 0)}), "not finite"),
+        ("a.msh", gmsh_text(GROUPS[:2]), "no triangles"),
+        ("a.vtk", TEXT, "suffix"),
+        ("a.xdmf", XDMF[:100], "truncated"),
+        ("a.xdmf", XDMF.format(10**12, "Triangle"), "claims"),
+        ("a.xdmf", XDMF.format(4, "Quadrilateral"), "quadrilaterals"),
+        ("a.xdmf", XDMF.format(4, "Tetrahedron"), "3D"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
+)
+def test_bad_files(folder, name, content, words):
+    with pytest.raises(ValueError, match=f"Cannot read the mesh .*{name}: .*{words}"):
+        cr.read_mesh(put(folder / name, content))
+
+
+def test_missing_files(folder):
+    with pytest.raises(FileNotFoundError, match=r"absent\.msh"):
+        cr.read_mesh(folder / "absent.msh")
+    text = XDMF.replace('2">0 0 1 0 1 1 0 1', '2" Format="HDF">absent.h5:/x').format(4, "Triangle")
+    with pytest.raises(FileNotFoundError, match=r"absent\.h5"):
+        cr.read_mesh(put(folder / "a.xdmf", text))
+
+
+def test_scripts_are_never_run(folder):
+    script = f'Printf("run") > "{folder}/trace";\n'
+    put(folder / "square.msh.opt", script)
+    assert_is_the_square(cr.read_mesh(write_tagged_square(folder)))
+    for name in ("script.msh", "script.geo"):
+        with pytest.raises(ValueError, match="gmsh -2"):
+            cr.read_mesh(put(folder / name, script))
+    assert not (folder / "trace").exists()
+
+
+@pytest.mark.serial
+@given(st.integers(1, len(TEXT) - 5))
+def test_every_truncation_is_an_error(length):
+    with pytest.raises(ValueError, match=r"truncated|not a Gmsh mesh"):
+        cleaned(parse_gmsh(TEXT[:length].encode()))
