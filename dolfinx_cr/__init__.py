@@ -7,6 +7,7 @@ from dolfinx_cr import _platform  # noqa: F401
 from dolfinx_cr import workarounds
 from dolfinx_cr.bcs import DirichletBC, constraints, dirichletbc
 from dolfinx_cr.elements.family import element
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.forms import stabilization
 from dolfinx_cr.hp.adaptive import AdaptiveResult, AdaptiveStep, mark_bulk, solve_adaptive
 from dolfinx_cr.hp.estimator import estimate_error
@@ -19,13 +20,7 @@ from dolfinx_cr.plotting import plot
 from dolfinx_cr.solvers.linear import LinearProblem
 from dolfinx_cr.solvers.petsc import SolverError
 from dolfinx_cr.solvers.poisson import PoissonProblem
-from dolfinx_cr.spaces import (
-    cell_degrees,
-    field,
-    functionspace,
-    num_active_dofs,
-    standard_functionspace,
-)
+from dolfinx_cr.spaces import cell_degrees, functionspace, num_active_dofs, standard_functionspace
 from dolfinx_cr.stokes.coupling import pressure_coupling
 from dolfinx_cr.stokes.inf_sup import inf_sup_constant
 from dolfinx_cr.stokes.problem import StabilityWarning, StokesProblem

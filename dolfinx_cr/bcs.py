@@ -85,8 +85,12 @@ class DirichletBC(fem.DirichletBC):
         # DOLFINx reads this whenever it applies the condition. Evaluating here keeps the strong
         # values in step with the constants and functions that the weak terms read directly.
         if not self.trace.data.is_callable:
-            self.trace.evaluate()
-            self._store()
+            try:
+                self.trace.evaluate()
+                self._store()
+            except ValueError:
+                # Other ranks cannot be told from here, and would wait. NaN reaches them all.
+                self._values.x.array[:] = np.nan
         if self._native is None:
             self._native = self._create_native()._cpp_object
         return self._native

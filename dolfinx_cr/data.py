@@ -17,6 +17,7 @@ from ufl.checks import is_cellwise_constant
 
 from dolfinx_cr import geometry, parallel
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.topology import edges_of
 
 #: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
@@ -112,7 +113,7 @@ class Data:
             if any(domain != self.mesh.ufl_domain() for domain in domains):
                 raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
             if domains:
-                return value
+                return field(value)
             entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]
             value = np.reshape(entries, value.ufl_shape)
         return fem.Constant(self.mesh, self._numbers(value))

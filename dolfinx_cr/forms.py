@@ -15,7 +15,8 @@ from dolfinx_cr.coefficients import Diffusivity
 from dolfinx_cr.data import Value, cell_function, components, scalar_type, tensor
 from dolfinx_cr.edge_fields import indicator, masked
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.spaces import Layout, field
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.spaces import Layout
 
 #: Restricts an expression to one cell at an edge.
 Side = Callable[[Expr], Expr]

@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from dolfinx_cr import fluxes, geometry, parallel
 from dolfinx_cr.data import Data, Value, compiled
-from dolfinx_cr.spaces import field
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.topology import edges_of
 
 
@@ -27,7 +27,6 @@ def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
     mesh = uh.function_space.mesh
     approximation = field(uh)
     degree = uh.ufl_element().embedded_superdegree + 3
-    exact = field(exact) if isinstance(exact, fem.Function) else exact
     data = Data(exact, mesh, "The exact solution", approximation.ufl_shape, degree)
     error = data.expression - approximation
     exactness = 2 * degree + (4 if geometry.is_affine(mesh) else 6)

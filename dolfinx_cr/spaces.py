@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -232,18 +231,6 @@ def standard_functionspace(
             raise ValueError(f"degree must be even, got {degree}. For odd ones use functionspace.")
     dtype = mesh.geometry.x.dtype
     return fem.functionspace(mesh, standard_element(degree, checked_shape(shape), dtype))
-
-
-def field(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """Return the sum of the two parts of a function of a standard even-degree space.
-
-    Trial functions, test functions and functions of any other space come back as they are, so one
-    script can serve every space.
-    """
-    if isinstance(u, ufl.Coefficient | ufl.Argument) and is_standard(u.ufl_element()):
-        conforming, bubbles = ufl.split(u)
-        return conforming + bubbles
-    return u
 
 
 def field_shape(V: fem.FunctionSpace) -> tuple[int, ...]:

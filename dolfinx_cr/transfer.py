@@ -10,7 +10,7 @@ from dolfinx_cr.data import Data, Value, scalar_type
 from dolfinx_cr.edge_fields import EdgeData
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import is_standard, scalar_element
-from dolfinx_cr.spaces import Layout, field, field_shape, local_basis, tabulate, unknowns
+from dolfinx_cr.spaces import Layout, field_shape, local_basis, tabulate, unknowns
 
 
 def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
@@ -62,7 +62,6 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
     layout, mesh = Layout(V), V.mesh
     edges = layout.edges
     cells = np.arange(edges.owned_cells)
-    value = field(value) if isinstance(value, fem.Function) else value
     data = Data(value, mesh, "The value", layout.shape, layout.degree)
     result = fem.Function(V, dtype=scalar_type(mesh))
     target = result.x.array

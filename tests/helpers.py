@@ -2,6 +2,9 @@
 
 import json
 import os
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,6 +25,26 @@ REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 SCALAR = dolfinx.default_scalar_type
 IS_COMPLEX = np.issubdtype(SCALAR, np.complexfloating)
 real_only = pytest.mark.skipif(IS_COMPLEX, reason="needs the real build of DOLFINx")
+
+
+def require_gmsh():
+    try:
+        import gmsh  # noqa: F401
+    except (ImportError, OSError):
+        pytest.skip("needs Gmsh and the system libraries that it links to")
+
+
+def run_python(*arguments, ranks=1, cwd=None, check=True):
+    """Run a script as a user would, and return what it prints."""
+    command = [sys.executable, *map(str, arguments)]
+    if ranks > 1:
+        search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        command = [shutil.which("mpiexec", path=search), "-n", str(ranks), *command]
+    result = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=dict(os.environ), timeout=900
+    )
+    assert (result.returncode == 0) == check, result.stdout + result.stderr
+    return result.stdout if check else result.stdout + result.stderr
 
 
 def external_mesh(name):

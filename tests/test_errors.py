@@ -1,8 +1,5 @@
 """Bad input raises on every rank, with its cause. A rank that did not raise would hang the run."""
 
-import subprocess
-import sys
-
 import basix.ufl
 import numpy as np
 import pytest
@@ -16,6 +13,7 @@ from helpers import (
     make_mesh,
     poisson_form,
     real_only,
+    run_python,
     side,
     solve,
     square,
@@ -216,7 +214,5 @@ def test_bad_norm(V):
 )
 def test_import_without_a_suitable_dolfinx(preparation):
     script = f"import sys; {preparation}; import dolfinx_cr"
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "ImportError" in result.stderr
-    assert "[binary]" in result.stderr
-    assert "conda install" in result.stderr
+    output = run_python("-c", script, check=False)
+    assert all(words in output for words in ("ImportError", "[binary]", "conda install"))

@@ -1,5 +1,6 @@
 """Written files are read back with VTK, meshio and ADIOS2, none of which wrote them."""
 
+import importlib.util
 import pickle
 import subprocess
 import sys
@@ -91,7 +92,9 @@ def test_vtu_keeps_the_degree_and_the_jumps(folder, fields):
 
 @real_only
 def test_xdmf_by_subdivision(folder, fields):
+    kept = put(folder / "result.h5", "whole")
     cr.write(folder / "result.xdmf", *fields)
+    assert kept.read_text() == "whole"
     result = meshio.read(folder / "result.xdmf")
     assert_values(result.points, result.point_data)
     corners = result.points[result.cells[0].data]
@@ -100,6 +103,8 @@ def test_xdmf_by_subdivision(folder, fields):
 
 
 def read_vtx(path):
+    if not importlib.util.find_spec("adios2"):
+        pytest.skip("needs the Python package adios2")
     command = [sys.executable, "-c", READ_VTX, str(path), str(COMM.size), "température", "flow"]
     return pickle.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 

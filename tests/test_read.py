@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from helpers import COMM, constant, integral
+from helpers import COMM, constant, integral, require_gmsh
 from hypothesis import given
 from hypothesis import strategies as st
 from mesh_files import (
@@ -83,7 +83,7 @@ def test_facets_by_name_and_number(folder):
     ids=str,
 )
 def test_files_that_gmsh_writes(folder, options):
-    pytest.importorskip("gmsh")
+    require_gmsh()
     data = cr.read_mesh(write_with_gmsh(folder / "disc.msh", **({"order": 2} | options)))
     one = constant(data.mesh, 1)
     assert integral(one * ufl.dx) == pytest.approx(np.pi, rel=1e-4)
@@ -123,7 +123,7 @@ def test_xdmf_from_dolfinx(folder):
 
 
 def test_curved_xdmf_from_dolfinx(folder):
-    pytest.importorskip("gmsh")
+    require_gmsh()
     data = cr.read_mesh(write_with_gmsh(folder / "disc.msh", order=2))
     msh = rewritten_by_dolfinx(data, folder / "disc.xdmf").mesh
     assert integral(constant(msh, 1) * ufl.dx) == pytest.approx(np.pi, rel=1e-4)

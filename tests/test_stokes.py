@@ -7,11 +7,13 @@ from helpers import (
     constant,
     curved,
     integral,
+    make_mesh,
     random_degrees,
     rate,
     real_only,
     side,
     square,
+    square_arrays,
     two_squares,
 )
 from ufl import div, dx, grad, inner
@@ -84,6 +86,23 @@ def test_channel_with_an_open_outflow(p, method):
     uh, sh = cr.StokesProblem(V, (0, 0), bcs=bcs, viscosity=3, method=method).solve()
     assert cr.errornorm(lambda x: (x[1] * (1 - x[1]), 0), uh) < 1e-9
     assert cr.errornorm(lambda x: 6 * (1 - x[0]), sh) < 1e-8
+
+
+@METHODS
+@pytest.mark.parametrize(("length", "viscosity"), [(1e6, 1e21), (1e-5, 1e-3)])
+def test_units_do_not_matter(length, viscosity, method):
+    points, cells = square_arrays(3)
+    V = velocity_space(make_mesh(length * points, cells), 4)
+
+    def profile(x):
+        return x[1] / length * (1 - x[1] / length), 0
+
+    bcs = [cr.dirichletbc(profile, V)]
+    uh, sh = cr.StokesProblem(V, 0, bcs=bcs, viscosity=viscosity, method=method).solve()
+    assert cr.errornorm(profile, uh) < 1e-10 * length
+    assert (
+        cr.errornorm(lambda x: viscosity / length * (1 - 2 * x[0] / length), sh) < 1e-8 * viscosity
+    )
 
 
 @METHODS
@@ -161,6 +180,19 @@ def test_reconstruction_is_divergence_free_and_accurate(p, make):
     assert cr.errornorm(wh, uh) < 2 * cr.errornorm(u, uh)
 
 
+def test_odd_degrees_do_not_lock_in_elasticity():
+    V, errors = velocity_space(square(4), 3), []
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact, _, _ = manufactured(V.mesh)
+    bcs, lam = [cr.dirichletbc(exact, V)], constant(V.mesh, 1)
+    form = inner(grad(u) + grad(u).T, grad(v)) * dx + lam * inner(div(u), div(v)) * dx
+    problem = cr.LinearProblem(*ufl.system(form + inner(div(grad(exact)), v) * dx), bcs=bcs)
+    for lam.value in (1, 1e4, 1e8):
+        errors.append(cr.errornorm(exact, problem.solve(), "H1"))
+    assert errors[2] == pytest.approx(errors[1], rel=1e-2)
+    assert errors[2] < 2 * errors[0]
+
+
 def test_coupling_in_a_users_own_block_system():
     V = velocity_space(square(3), 4)
     Q = fem.functionspace(V.mesh, ("DG", 3))
@@ -189,10 +221,10 @@ def test_iterations_hardly_grow_over_three_refinements():
 
 def test_direct_solver_takes_over_from_a_stalled_iteration(monkeypatch):
     monkeypatch.setattr(stokes_problem, "DIRECT_LIMITS", (0, 0))
-    monkeypatch.setitem(stokes_problem._MINRES, "ksp_max_it", 3)
+    monkeypatch.setitem(stokes_problem._GMRES, "ksp_max_it", 3)
     V = velocity_space(square(3), 3)
     problem = cr.StokesProblem(V, (1, 0), bcs=[cr.dirichletbc(0, V)])
-    assert problem.solver.getType() == "minres"
+    assert problem.solver.getType() == "gmres"
     assert cr.errornorm(lambda x: x[0] - 0.5, problem.solve()[1]) < 1e-10
 
 
@@ -238,6 +270,6 @@ def test_bad_input():
         cr.StokesProblem(cr.functionspace(msh, 3), 0)
     with pytest.raises(ValueError, match="uniform degree"):
         cr.StokesProblem(velocity_space(msh, random_degrees(msh, 3, 4)), 0)
-    options = {"ksp_type": "minres", "ksp_max_it": 2}
+    options = {"ksp_type": "gmres", "ksp_max_it": 2}
     with pytest.raises(cr.SolverError, match="MAX_IT"):
         cr.StokesProblem(V, (1, 0), bcs=walls, petsc_options=options).solve()

@@ -5,6 +5,7 @@ import functools
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.custom import NamedElement, create_element
@@ -43,3 +44,15 @@ def scalar_element(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
 def is_standard(element: basix.ufl._ElementBase) -> bool:
     """Return whether this is the element of a standard even-degree space."""
     return element.is_mixed and isinstance(scalar_element(element.sub_elements[-1]), CellBubble)
+
+
+def field(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Return the sum of the two parts of a function of a standard even-degree space.
+
+    Trial functions, test functions and functions of any other space come back as they are, so one
+    script can serve every space.
+    """
+    if isinstance(u, ufl.Coefficient | ufl.Argument) and is_standard(u.ufl_element()):
+        conforming, bubbles = ufl.split(u)
+        return conforming + bubbles
+    return u

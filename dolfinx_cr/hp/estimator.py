@@ -9,10 +9,10 @@ from dolfinx_cr import fluxes
 from dolfinx_cr.data import Data, cell_function, cell_integrals, cell_test_function, components
 from dolfinx_cr.edge_fields import indicator
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.forms import EdgeTerms, Side
 from dolfinx_cr.solvers.diffusion import Diffusion
 from dolfinx_cr.solvers.poisson import PoissonProblem
-from dolfinx_cr.spaces import field
 from dolfinx_cr.transfer import cell_values
 
 

@@ -87,7 +87,8 @@ class XdmfSeries:
     def _item(self, parent: Element, key: str, values: np.ndarray) -> None:
         import h5py
 
-        heavy = self._path.with_suffix(".h5")
+        # Plain `.h5` could be a saved function or a mesh of the same name.
+        heavy = self._path.with_name(f"{self._path.stem}_xdmf.h5")
         with h5py.File(heavy, "a") as file:
             if key not in file:
                 file[key] = values

@@ -9,10 +9,11 @@ from dolfinx import fem
 from dolfinx_cr import geometry
 from dolfinx_cr.bcs import zero_constraint
 from dolfinx_cr.data import cell_function, cell_integrals, cell_test_function, components, tensor
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.solvers import petsc
 from dolfinx_cr.solvers.diffusion import INCOMPATIBLE, Diffusion, require_balance
 from dolfinx_cr.solvers.linear import LinearProblem
-from dolfinx_cr.spaces import field, unknowns
+from dolfinx_cr.spaces import unknowns
 from dolfinx_cr.transfer import add_constants
 
 

@@ -1,34 +1,7 @@
-/* Static condensation, and assembly of the edge matrix from the condensed cells.
- *
- * The unknowns of a cell come in the order interior, edges, jumps. Cells are stored in batches of
- * LANES, interleaved, so that one vector instruction serves a batch. Each cell keeps the lower
- * triangle of its partly factored matrix: the Cholesky factor in the interior columns, with
- * reciprocal pivots, and the Schur complement in the others. */
+/* Static condensation: of the cell matrices, of the loads, and back to the interior unknowns. */
 #include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-#define MAX_LOCAL ((MAX_DEGREE + 1) * (MAX_DEGREE + 2) / 2 + 3)
-#define ROW(i) ((int64_t)(i) * ((i) + 1) / 2)
-
-/* The vertices at the start and the end of each local edge. */
-static const int ENDS[3][2] = {{1, 2}, {0, 2}, {0, 1}};
-
-/* The four edges whose bubbles make up jump k of a cell, with signs +, -, -, +. `outer` holds the
- * neighbour's two, or -1 on the boundary. */
-static inline void jump_edges(const int32_t *edges, const int32_t *outer, int k, int32_t *four) {
-  four[0] = edges[ENDS[k][0]];
-  four[1] = edges[ENDS[k][1]];
-  four[2] = outer[2 * k];
-  four[3] = outer[2 * k + 1];
-}
-static const double JUMP_SIGNS[4] = {1, -1, -1, 1};
-
-static inline double mode_sign(int flipped, int mode, const double *reflection) {
-  return flipped ? reflection[mode] : 1.0;
-}
+#include "cells.h"
 
 /* Form and factor the cell matrices. Row i is a combination of four reference rows; the weights
  * are the first four of a cell's 16 for a function, and a later four for each jump. */
@@ -62,11 +35,6 @@ void factor_cells(int64_t count, const int32_t *cells, int64_t interior, int64_t
   }
 }
 
-#define MESH_PARAMETERS \
-  const int32_t *edges, const uint8_t *flipped, const int32_t *outer, const int32_t *start, \
-  const double *reflection
-#define MESH edges, flipped, outer, start, reflection
-
 /* Read a cell's edge unknowns and jumps from an edge vector into one lane. */
 static inline void gather(MESH_PARAMETERS, int64_t cell, int degree, int jumps, const double *x,
                           lanes *local, int lane) {
@@ -99,7 +67,7 @@ static inline void scatter(MESH_PARAMETERS, int64_t cell, int degree, int jumps,
   }
 }
 
-/* Eliminate the interior from the cell loads, which keep the forward-solved interior part, and add
+/* Eliminate the interior from the cell loads in place, which leaves that part forward-solved, and add
  * the rest to `rhs`. Cells marked in `lifted` also subtract the effect of the edge vector `known`. */
 void condense_loads(int64_t count, const int32_t *cells, int64_t interior, int64_t degree,
                     int64_t size, const lanes *factors, MESH_PARAMETERS, double *loads,
@@ -127,7 +95,7 @@ void condense_loads(int64_t count, const int32_t *cells, int64_t interior, int64
           f[i] -= factors[i < j ? ROW(j) + i : ROW(i) + j] * x[j];
     }
     for (int l = 0; l < used; l++) {
-      for (int i = 0; i < interior; i++) loads[(first + l) * size + i] = f[i][l];
+      for (int i = 0; i < size; i++) loads[(first + l) * size + i] = f[i][l];
       scatter(MESH, cells[first + l], degree, jumps, rhs, f + interior, l);
     }
   }
@@ -157,123 +125,38 @@ void recover_cells(int64_t count, const int32_t *cells, int64_t interior, int64_
   }
 }
 
-/* One block row under construction. A column gets a slot when it is first touched. */
-#define MAX_COLUMNS (21 * MAX_DEGREE)
-typedef struct {
-  int32_t first, rows, used, *slot_of, column[MAX_COLUMNS];
-  uint8_t is_full[MAX_COLUMNS];
-  double value[MAX_COLUMNS][MAX_DEGREE], *diagonal;
-} BlockRow;
-
-/* Add to the first `rows` rows of a column, unless it lies above the diagonal block. */
-static inline __attribute__((always_inline)) void add(BlockRow *row, int32_t column, int rows,
-                                                      const double *values, double sign) {
-  double *target;
-  if (column >= row->first + row->rows) return;
-  if (column >= row->first) {
-    target = row->diagonal + (column - row->first) * row->rows;
-  } else {
-    int32_t slot = row->slot_of[column] - 1;
-    if (slot < 0) {
-      slot = row->used++;
-      row->slot_of[column] = slot + 1;
-      row->column[slot] = column;
+/* Apply a matrix B of `rows` rows per cell, whose columns are the cell's edge unknowns and jumps:
+ * add B x to `product`, unless x is null, and add B^T `weights` to the edge vector y. */
+void couple_cells(int64_t count, int64_t rows, int64_t degree, int64_t jumps, const lanes *matrix,
+                  MESH_PARAMETERS, const double *x, double *product, const double *weights,
+                  double *y) {
+  int size = 3 * degree + jumps;
+  for (int64_t first = 0; first < count; first += LANES) {
+    int used = count - first < LANES ? count - first : LANES;
+    lanes in[3 * MAX_DEGREE + 3], out[3 * MAX_DEGREE + 3];
+    for (int j = 0; j < size; j++) in[j] = out[j] = (lanes){0};
+    for (int l = 0; l < used && x; l++) gather(MESH, first + l, degree, jumps, x, in, l);
+    for (int i = 0; i < rows; i++, matrix += size) {
+      lanes weight = {0}, sum = {0};
+      for (int l = 0; l < used; l++) weight[l] = weights[(first + l) * rows + i];
+      for (int j = 0; j < size; j++) sum += matrix[j] * in[j], out[j] += matrix[j] * weight;
+      for (int l = 0; l < used && x; l++) product[(first + l) * rows + i] += sum[l];
     }
-    row->is_full[slot] |= rows > 1;
-    target = row->value[slot];
-  }
-  for (int r = 0; r < rows; r++) target[r] += sign * values[r];
-}
-
-/* Add `rows` rows of a cell's Schur complement, from local row `from` on, each with a sign. */
-static inline __attribute__((always_inline)) void add_cell_rows(
-    BlockRow *row, MESH_PARAMETERS, const uint8_t *fixed, int64_t cell, const double *matrix,
-    int interior, int degree, int jumps, int from, int rows, const double *signs) {
-  double values[MAX_DEGREE];
-#define READ_COLUMN(local)                                                       \
-  for (int r = 0; r < rows; r++) {                                               \
-    int i = interior + from + r, j = interior + (local);                         \
-    values[r] = signs[r] * matrix[LANES * (i < j ? ROW(j) + i : ROW(i) + j)];    \
-  }
-  for (int k = 0; k < 3; k++) {
-    int32_t edge = edges[3 * cell + k], four[4];
-    if (!fixed[edge] && start[edge] <= row->first)
-      for (int m = 0; m < start[edge + 1] - start[edge]; m++) {
-        READ_COLUMN(k * degree + m)
-        add(row, start[edge] + m, rows, values, mode_sign(flipped[3 * cell + k], m, reflection));
-      }
-    /* Without an interior to eliminate, different jumps do not couple. */
-    if (!jumps || (!interior && from >= 3 * degree && from != 3 * degree + k)) continue;
-    jump_edges(edges + 3 * cell, outer + 6 * cell, k, four);
-    READ_COLUMN(3 * degree + k)
-    for (int n = 0; n < 4; n++)
-      if (four[n] >= 0 && !fixed[four[n]]) add(row, start[four[n]], rows, values, JUMP_SIGNS[n]);
+    for (int l = 0; l < used; l++) scatter(MESH, first + l, degree, jumps, y, out, l);
   }
 }
 
-/* Assemble the owned cells in the format that sweeps.c describes. `matrix_at` locates each cell's
- * matrix in `factors`. `diagonal` starts as zero. Returns 1 if memory ran out. */
-int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, MESH_PARAMETERS,
-                   const uint8_t *fixed, const double *factors, const int64_t *matrix_at,
-                   const int32_t *interiors, const int32_t *degrees, double *diagonal,
-                   int32_t *counts, int32_t *columns, double *values) {
-  /* List the places where each edge occurs: 9 c + k for edge k of cell c, 9 c + 3 + n for outer[n]. */
-  int places = jumps ? 9 : 3;
-  int64_t *head = calloc(num_edges + 2, sizeof(int64_t));
-  int64_t *list = malloc((places * num_cells + 1) * sizeof(int64_t));
-  BlockRow *row = calloc(1, sizeof(BlockRow));
-  int32_t *slot_of = calloc(start[num_edges] + 1, sizeof(int32_t));
-  int failed = !(head && list && row && slot_of);
-  if (failed) goto done;
-  for (int pass = 0; pass < 2; pass++) {
-    for (int64_t c = 0; c < num_cells; c++)
-      for (int n = 0; n < places; n++) {
-        int32_t edge = n < 3 ? edges[3 * c + n] : outer[6 * c + n - 3];
-        if (edge < 0) continue;
-        if (pass) list[head[edge + 1]++] = 9 * c + n;
-        else head[edge + 2]++;
-      }
-    if (!pass)
-      for (int64_t e = 0; e < num_edges; e++) head[e + 2] += head[e + 1];
-  }
-
-  double ones[MAX_DEGREE];
-  for (int m = 0; m < MAX_DEGREE; m++) ones[m] = 1;
-  row->slot_of = slot_of;
-  for (int64_t e = 0; e < num_edges; e++) {
-    int rows = start[e + 1] - start[e];
-    row->first = start[e], row->rows = rows, row->used = 0, row->diagonal = diagonal;
-    diagonal += rows * rows;
-    for (int64_t at = head[e]; at < head[e + 1] && !fixed[e]; at++) {
-      int64_t c = list[at] / 9;
-      int n = list[at] % 9, degree = degrees[c];
-#define ADD_ROWS(from, count, signs)                                                        \
-  add_cell_rows(row, MESH, fixed, c, factors + matrix_at[c], interiors[c], degree, jumps,   \
-                from, count, signs)
-      if (n >= 3) {
-        ADD_ROWS(3 * degree + (n - 3) / 2, 1, JUMP_SIGNS + 2 + (n - 3) % 2);
-        continue;
-      }
-      ADD_ROWS(n * degree, rows, flipped[3 * c + n] ? reflection : ones);
-      for (int k = 0; k < 3 && jumps; k++)
-        if (k != n) ADD_ROWS(3 * degree + k, 1, JUMP_SIGNS + (ENDS[k][1] == n));
+/* Set y to the product of a block diagonal matrix, with one square block per cell, and x. */
+void multiply_cells(int64_t count, int64_t rows, const lanes *blocks, const double *x, double *y) {
+  for (int64_t first = 0; first < count; first += LANES) {
+    int used = count - first < LANES ? count - first : LANES;
+    lanes in[MAX_LOCAL];
+    for (int j = 0; j < rows; j++)
+      for (int l = 0; l < LANES; l++) in[j][l] = l < used ? x[(first + l) * rows + j] : 0;
+    for (int i = 0; i < rows; i++, blocks += rows) {
+      lanes sum = {0};
+      for (int j = 0; j < rows; j++) sum += blocks[j] * in[j];
+      for (int l = 0; l < used; l++) y[(first + l) * rows + i] = sum[l];
     }
-    for (int full = 1; full >= 0; full--) {
-      int count = 0;
-      for (int slot = 0; slot < row->used; slot++) {
-        if (row->is_full[slot] != full) continue;
-        count++;
-        *columns++ = row->column[slot];
-        for (int r = 0; r < (full ? rows : 1); r++) {
-          *values++ = row->value[slot][r];
-          row->value[slot][r] = 0;
-        }
-      }
-      *counts++ = count;
-    }
-    for (int slot = 0; slot < row->used; slot++) slot_of[row->column[slot]] = row->is_full[slot] = 0;
   }
-done:
-  free(head), free(list), free(row), free(slot_of);
-  return failed;
 }

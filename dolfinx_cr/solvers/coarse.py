@@ -13,6 +13,8 @@ from dolfinx_cr.topology import Edges
 
 #: The coarse problem is factored up to this many unknowns, and handed to multigrid above.
 DIRECT_LIMIT = 20_000
+#: The same on several ranks, where the solves with a factorization do not speed up.
+PARALLEL_DIRECT_LIMIT = 3_000
 
 
 def touched_vertices(edges: Edges, marked: np.ndarray) -> np.ndarray:
@@ -42,13 +44,18 @@ def hat_coefficients(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
     return np.where(np.abs(coefficients) > 1e-13, coefficients, 0.0)
 
 
-def coarse_options(size: int) -> dict[str, Any]:
+def coarse_options(size: int, ranks: int) -> dict[str, Any]:
     """Return the options, under `mg_coarse_`, of a solver for a coarse problem of this size."""
-    if size <= DIRECT_LIMIT:
+    options: dict[str, Any] = {"ksp_type": "preonly"}
+    if size <= DIRECT_LIMIT and ranks == 1:
+        # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
+        options |= {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    elif size <= min(DIRECT_LIMIT, PARALLEL_DIRECT_LIMIT):
         # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
         options = direct_options("cholesky") | {"mat_mumps_icntl_7": 6}
     elif PETSc.Sys.hasExternalPackage("hypre") and PETSc.ScalarType is np.float64:
-        options = {"ksp_type": "preonly", "pc_type": "hypre"}
+        options |= {"pc_type": "hypre"}
     else:
-        options = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+        options |= {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+        options |= {"pc_gamg_graph_symmetrize": False, "pc_gamg_coarse_eq_limit": 500}
     return {f"mg_coarse_{key}": value for key, value in options.items()}

@@ -28,7 +28,7 @@ class CellGroup:
         cells: Their indices.
         reference: Their basis.
         size: The number of functions and jumps of each.
-        factors: Their factored matrices, in the format of cells.c.
+        factors: Their factored matrices, in the format of cells.h.
     """
 
     cells: np.ndarray
@@ -69,7 +69,10 @@ class CondensedOperator:
     Attributes:
         layout: The space.
         fixed: Whether each edge has Dirichlet data. Their rows are those of the identity.
+        jumps: The number of jumps of a cell, 3 or 0.
+        connectivity: The arrays that the kernels take as MESH_PARAMETERS.
         vectors: The layout of edge vectors.
+        fixed_entries: The positions of the Dirichlet unknowns in them.
         areas: The areas of the owned cells.
         weights: What multiplies `ReferenceCell.rows` in each owned cell, (1 + jumps, 4, cells).
         shares: The weight ω of each edge.
@@ -89,11 +92,18 @@ class CondensedOperator:
         edges = layout.edges
         kernels.load(edges.comm)
         self.layout, self.fixed = layout, fixed
-        self._jumps = 3 if has_jumps(layout, eta) else 0
+        self.jumps = 3 if has_jumps(layout, eta) else 0
         self.vectors = EdgeVectors(edges, layout.degrees.edges)
+        self.fixed_entries = self.vectors.entries(np.flatnonzero(fixed))
         self._outer = self._outer_edges()
         reflection = shapes.reflection_signs(layout.degree, layout.bubble_degree, "modal")
-        self._mesh = edges.of_cell, edges.flipped, self._outer, self.vectors.start, reflection
+        self.connectivity = (
+            edges.of_cell,
+            edges.flipped,
+            self._outer,
+            self.vectors.start,
+            reflection,
+        )
         is_fixed = np.append(fixed, False)
         involved = np.c_[edges.of_cell[: edges.owned_cells], self._outer]
         self._lifted = np.zeros(edges.owned_cells, dtype=bool)
@@ -105,7 +115,7 @@ class CondensedOperator:
     def _outer_edges(self) -> np.ndarray:
         """Return for each side the neighbour's edges opposite its start and its end, (cells, 6)."""
         edges = self.layout.edges
-        if not self._jumps:
+        if not self.jumps:
             return np.zeros((edges.owned_cells, 0), dtype=np.int32)
         edges.require_ghosts()
         coupled = np.flatnonzero((edges.other_side >= 0) & ~self.fixed)
@@ -127,14 +137,14 @@ class CondensedOperator:
         owned = slice(edges.owned_cells)
         vectors = geometry.edge_vectors(layout.space.mesh, owned)
         self.areas = geometry.areas(vectors)
-        self.weights = np.empty((1 + self._jumps, 4, edges.owned_cells))
+        self.weights = np.empty((1 + self.jumps, 4, edges.owned_cells))
         self.weights[0, :3] = metric = cell_metric(vectors, diffusivity)
         self.weights[0, 3] = 2 * self.areas * reaction
         shares = np.where(edges.on_boundary, 0.0, penalty.INTERIOR_WEIGHT)
         shares[self.fixed] = penalty.DIRICHLET_WEIGHT
         self.shares = shares
         # Penalties are linear in 1 / |F|, so all of these are multiplied by |F|.
-        for k, (nx, ny) in enumerate(shapes.EDGE_NORMALS[: self._jumps]):
+        for k, (nx, ny) in enumerate(shapes.EDGE_NORMALS[: self.jumps]):
             share = shares[edges.of_cell[owned, k]]
             if eta is None:
                 stiffness = 2 * (
@@ -155,7 +165,7 @@ class CondensedOperator:
         present = parallel.total(layout.edges.comm, np.bincount(kinds, minlength=32 * 32))
         members = {k: np.flatnonzero(kinds == k).astype(np.int32) for k in np.flatnonzero(present)}
         references = {k: reference_cell(*divmod(int(k), 32), layout.bubble_degree) for k in members}
-        sizes = {k: reference.functions + self._jumps for k, reference in references.items()}
+        sizes = {k: reference.functions + self.jumps for k, reference in references.items()}
         strides = {k: size * (size + 1) // 2 * kernels.LANES for k, size in sizes.items()}
         lengths = {k: -(-len(members[k]) // kernels.LANES) * strides[k] for k in members}
         storage = np.empty(sum(lengths.values()) + kernels.LANES)
@@ -177,7 +187,7 @@ class CondensedOperator:
         # No cell has more entries below the diagonal blocks than its local matrix over its own
         # unknowns and six outer bubbles. The pages that stay unused are never touched.
         highest = degrees.highest[: edges.owned_cells].astype(np.int64)
-        outer = 2 * self._jumps
+        outer = 2 * self.jumps
         columns = np.empty((3 * highest * (1 + outer) + outer**2).sum(), dtype=np.int32)
         values = np.zeros((3 * highest**2 + 4 * outer * highest + outer**2).sum() + kernels.PADDING)
         diagonal = np.zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + kernels.PADDING)
@@ -186,7 +196,7 @@ class CondensedOperator:
         with parallel.collective_errors(edges.comm):
             if kernels.call(
                 "assemble_edges",
-                *(edges.owned_cells, edges.count, self._jumps, *self._mesh, self.fixed),
+                *(edges.owned_cells, edges.count, self.jumps, *self.connectivity, self.fixed),
                 *(storage, positions, *cell_sizes, diagonal, counts, columns, values),
             ):
                 raise MemoryError("Out of memory while assembling. Use more ranks or fewer cells.")
@@ -205,8 +215,8 @@ class CondensedOperator:
             local.set(0)
             for group, load in zip(self.groups, loads, strict=True):
                 arrays = load, lifted, known, local.array
-                kernels.call("condense_loads", *group.arguments, *self._mesh, *arrays)
-            local.array[self.vectors.entries(np.flatnonzero(self.fixed))] = 0
+                kernels.call("condense_loads", *group.arguments, *self.connectivity, *arrays)
+            local.array[self.fixed_entries] = 0
         add_ghosts(rhs)
 
     def recover(self, loads: list[np.ndarray], solution: np.ndarray) -> None:
@@ -215,7 +225,7 @@ class CondensedOperator:
         `solution` is the edge vector with its ghost entries.
         """
         for group, load in zip(self.groups, loads, strict=True):
-            kernels.call("recover_cells", *group.arguments, *self._mesh, load, solution)
+            kernels.call("recover_cells", *group.arguments, *self.connectivity, load, solution)
 
     def store(self, cells: list[np.ndarray], solution: np.ndarray, target: np.ndarray) -> None:
         """Copy recovered coefficients to one component of a function, a view by block index."""

@@ -23,7 +23,8 @@ LANES = 8
 #: The number of zeros that must follow the values of an edge matrix.
 PADDING = 3
 
-_SOURCES = [Path(__file__).with_name(name) for name in ("cells.c", "sweeps.c")]
+_FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
+_SOURCES = [path for path in _FILES if path.suffix == ".c"]
 _FLAGS = f"-O2 -shared -fPIC -fno-math-errno -DLANES={LANES} -DMAX_DEGREE={MAX_DEGREE}".split()
 _libraries: list[ctypes.CDLL] = []
 
@@ -49,6 +50,13 @@ def call(name: str, *arguments: np.ndarray | int | None) -> int:
     return getattr(_libraries[0], name)(*converted)
 
 
+def interleaved(array: np.ndarray) -> np.ndarray:
+    """Return a copy of an array by cell in which the cells of each batch lie side by side."""
+    padded = np.pad(array, [(0, -len(array) % LANES)] + [(0, 0)] * (array.ndim - 1))
+    batches = padded.reshape(len(padded) // LANES, LANES, *array.shape[1:])
+    return np.ascontiguousarray(np.moveaxis(batches, 1, -1))
+
+
 def _processor() -> str:
     """Describe the instruction set, so that machines with one home folder get their own build."""
     info = Path("/proc/cpuinfo")
@@ -58,7 +66,7 @@ def _processor() -> str:
 
 
 def _build() -> Path:
-    text = "".join([*(source.read_text() for source in _SOURCES), *_FLAGS, _processor()])
+    text = "".join([*(source.read_text() for source in _FILES), *_FLAGS, _processor()])
     folder = Path(jit.get_options()["cache_dir"])
     library = folder / f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
     if library.exists():

@@ -34,8 +34,6 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             in DOLFINx.
     """
 
-    _A: PETSc.Mat
-
     def __init__(
         self,
         a: ufl.Form | Sequence[Sequence[ufl.Form]],
@@ -86,7 +84,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         else:
             defaults = {}
         self._options = petsc.merged(defaults, petsc_options)
-        self._is_assembled, self._iteration = False, self.solver
+        self._iteration = self.solver
         with petsc.solver_errors(), petsc.options_set(petsc_options_prefix, self._options):
             self.solver.setFromOptions()
 
@@ -112,33 +110,22 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         return self.u
 
     def _solve_iteratively(self, low_order: LowOrder) -> None:
-        # More than half of what `dS` couples is exactly zero. Leaving that out makes the pattern
-        # depend on the coefficients, so every solve starts from a new matrix.
-        if self._is_assembled:
-            self._A.destroy()
-            self._A = dolfinx.fem.petsc.create_matrix(self.a)
-        self._is_assembled = True
-        assemble_sparse(self.A, self.a, self.bcs)
+        self.A.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self.A, self.a, bcs=self.bcs)
+        self.A.assemble()
         assemble_lifted(self.b, self.L, self.a, self.bcs)
         dolfinx.fem.petsc.set_bc(self.b, self.bcs)
         self._solver = self._iteration
         self.solver.reset()
-        self.solver.setOperators(self.A)
-        low_order.attach(self.solver.getPC(), self.A)
+        compact = petsc.without_round_off(self.A)
+        self.solver.setOperators(compact)
+        low_order.attach(self.solver.getPC(), compact)
         self.solver.getPC().setFromOptions()
         self.solver.solve(self.b, self.x)
         if self._may_switch and petsc.has_stalled(self.solver):
-            self._solver = petsc.solve_directly(self.A, self.b, self.x, "lu")
+            self._solver = petsc.solve_directly(compact, self.b, self.x, "lu")
         self.x.ghostUpdate()
         dolfinx.fem.petsc.assign(self.x, self.u)
-
-
-def assemble_sparse(matrix: PETSc.Mat, a: fem.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
-    """Assemble into a new matrix, leaving out the exact zeros."""
-    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-    dolfinx.fem.petsc.assemble_matrix(matrix, a, bcs=bcs)
-    matrix.assemble()
-    return matrix
 
 
 def assemble_lifted(rhs: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: list[fem.DirichletBC]) -> None:

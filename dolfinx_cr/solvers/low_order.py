@@ -108,7 +108,7 @@ class LowOrder:
             "mg_levels_esteig_ksp_type": "cg",
             "mg_levels_ksp_max_it": 1,
             "mg_levels_pc_type": "sor",
-        } | coarse.coarse_options(vertex_map.size_global)
+        } | coarse.coarse_options(vertex_map.size_global, V.mesh.comm.size)
 
     def attach(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         """Make a PC this preconditioner for an assembled matrix."""

@@ -115,7 +115,7 @@ def merged(defaults: Options, chosen: Options | None) -> dict[str, Any]:
     chosen = {key.lstrip("-"): value for key, value in (chosen or {}).items()}
     dropped = []
     if "ksp_type" in chosen:
-        dropped.append("ksp_norm_type")
+        dropped += ["ksp_norm_type", "ksp_pc_side"]
     if chosen.get("pc_type") in ("lu", "cholesky"):
         defaults = {**direct_options(chosen["pc_type"]), **defaults}
     elif "pc_type" in chosen:
@@ -150,6 +150,27 @@ def from_entries(
     matrix.setPreallocationCOO(*(np.array(i, dtype=PETSc.IntType).ravel() for i in (rows, columns)))
     matrix.setValuesCOO(np.ascontiguousarray(values, dtype=PETSc.ScalarType).ravel())
     return matrix
+
+
+def without_round_off(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy without the entries that are round-off beside the largest of their row.
+
+    More than half of what `dS` couples in a CR space is such an entry.
+    """
+    starts, columns, values = matrix.getValuesCSR()
+    new_starts = np.zeros_like(starts)
+    # Compacting in place, some rows at a time, keeps the temporary arrays in the cache.
+    for row in range(0, len(starts) - 1, 2048):
+        bounds = starts[row : row + 2049]
+        part, bounds = slice(bounds[0], bounds[-1]), bounds - bounds[0]
+        sizes, lengths = np.abs(values[part]), np.diff(bounds)
+        limits = 1e-13 * np.maximum.reduceat(sizes, bounds[:-1][lengths > 0])
+        kept = np.flatnonzero(~(sizes <= limits.repeat(lengths[lengths > 0])))
+        target = slice(new_starts[row], new_starts[row] + len(kept))
+        columns[target], values[target] = columns[part][kept], values[part][kept]
+        new_starts[row : row + 2049] = target.start + np.searchsorted(kept, bounds)
+    rows = new_starts, columns[: new_starts[-1]], values[: new_starts[-1]]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=rows, comm=matrix.comm)
 
 
 def failure(solver: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:

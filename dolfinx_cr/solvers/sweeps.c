@@ -82,6 +82,14 @@ INLINE void relax_row(int rows, int full, int single, const int32_t *columns, co
                       int32_t first, int backward) {
   quad own[MAX_QUADS], sum[MAX_QUADS];
   const double *singles = values + rows * full;
+  if (backward) {
+    /* Rows are read forward but visited backward, a pattern that processors do not foresee. The
+     * counts are those of a long row, since a loop over the true ones would be mispredicted. */
+    UNROLL for (int at = 0; at < rows * (3 * rows + 12); at += 8)
+      __builtin_prefetch(values + at - 1024);
+    UNROLL for (int at = 0; at < rows * rows; at += 8) __builtin_prefetch(inverse + at - 256);
+    UNROLL for (int at = 0; at < 8 * rows + 16; at += 16) __builtin_prefetch(columns + at - 512);
+  }
   UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = own[q] = (quad){0};
   for (int c = 0; c < full; c++) add_column(rows, values + c * rows, x[columns[c]], sum);
   double bubble = 0;
@@ -112,13 +120,7 @@ void sweep(int64_t count, const int32_t *start, const int32_t *counts, const int
     int64_t e = backward ? count - 1 - step : step;
     int size = start[e + 1] - start[e], full = counts[2 * e], single = counts[2 * e + 1];
     int length = size * full + single;
-    if (backward) {
-      columns -= full + single, values -= length, inverse -= size * size;
-      /* Rows are read forward but visited backward, a pattern that processors do not foresee. */
-      for (int at = 0; at < length; at += 8) __builtin_prefetch(values + at - 768);
-      for (int at = 0; at < size * size; at += 8) __builtin_prefetch(inverse + at - 256);
-      for (int at = 0; at < full + single; at += 16) __builtin_prefetch(columns + at - 512);
-    }
+    if (backward) columns -= full + single, values -= length, inverse -= size * size;
 #define RELAX(rows) relax_row(rows, full, single, columns, values, inverse, x, load, start[e], !!backward)
     FOR_SIZE(size, RELAX)
     if (!backward) columns += full + single, values += length, inverse += size * size;

@@ -30,11 +30,18 @@ class TwoLevel:
         hats = coarse.hat_coefficients(layout.degree, layout.bubble_degree, "modal")
         modes = np.flatnonzero(hats[:, 0])
         vectors, owned = operator.vectors, slice(operator.vectors.owned_edges)
-        rows = vectors.offset + vectors.start[owned, None, None] + modes[:, None]
-        self._prolongation = from_entries(
-            edges.comm,
-            (vectors.owned, count),
-            *np.broadcast_arrays(rows, ends[owned, None], hats[modes]),
+        # Only some functions of an edge see the hats, and each of those sees two.
+        rows = (vectors.start[owned, None] + modes).ravel()
+        columns = np.repeat(np.sort(ends[owned], axis=1), len(modes), axis=0)
+        swapped = (ends[owned, 0] > ends[owned, 1])[:, None, None]
+        values = np.where(swapped, hats[modes, ::-1], hats[modes]).reshape(-1, 2)
+        kept = columns >= 0
+        lengths = np.zeros(vectors.owned + 1, dtype=PETSc.IntType)
+        lengths[rows + 1] = kept[:, 0].astype(PETSc.IntType) + kept[:, 1]
+        self._prolongation = PETSc.Mat().createAIJ(
+            ((vectors.owned, PETSc.DECIDE), (count, PETSc.DECIDE)),
+            csr=(np.cumsum(lengths, dtype=PETSc.IntType), columns[kept], values[kept]),
+            comm=edges.comm,
         )
 
         # Hat functions have no jumps, so their matrix is that of conforming elements.
@@ -58,7 +65,7 @@ class TwoLevel:
         self.coarse_solver.setOptionsPrefix(f"{prefix}mg_coarse_")
         self.coarse_solver.setOperators(matrix)
         self._size = matrix.getSize()[0]
-        self.options = coarse.coarse_options(self._size)
+        self.options = coarse.coarse_options(self._size, edges.comm.size)
         self._correction, self._coarse_rhs = matrix.createVecs()
         self._residual = self._prolongation.createVecLeft()
 

@@ -10,17 +10,22 @@ from dolfinx import fem
 from dolfinx_cr import geometry
 from dolfinx_cr.bcs import constraints
 from dolfinx_cr.data import compiled
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.solvers import petsc
-from dolfinx_cr.solvers.linear import assemble_lifted, assemble_sparse
+from dolfinx_cr.solvers.linear import assemble_lifted
 from dolfinx_cr.solvers.low_order import LowOrder
-from dolfinx_cr.spaces import field, local_basis
+from dolfinx_cr.spaces import local_basis
 from dolfinx_cr.stokes.coupling import pressure_coupling
 from dolfinx_cr.stokes.systems import Flow, System
 
 
 def assembled(form: fem.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
     """Return the matrix of a compiled form."""
-    return assemble_sparse(dolfinx.fem.petsc.create_matrix(form), form, bcs)
+    matrix = dolfinx.fem.petsc.assemble_matrix(form, bcs=bcs)
+    matrix.assemble()
+    compact = petsc.without_round_off(matrix)
+    matrix.destroy()
+    return compact
 
 
 def saddle_point(viscous: PETSc.Mat, divergence: PETSc.Mat, corner: PETSc.Mat | None) -> PETSc.Mat:
@@ -66,9 +71,11 @@ class AssembledSystem(System):
         self._dofs = flow.pressure.dofmap.list[: problem.layout.edges.owned_cells]
         test = ufl.conj(ufl.TestFunction(flow.pressure))
         self.integrals = self._by_cell(test)
-        # The basis is orthonormal on the reference cell, and its first function is √2.
-        first = self._by_cell(test / problem.diffusivity.expression)[:, :1].real / np.sqrt(2)
-        self.masses = first.repeat(self._dofs.shape[1], axis=1)
+        fluidity = self._by_cell(test / problem.diffusivity.expression)
+        self.viscosity = (self.integrals[:, :1] / fluidity[:, :1]).real
+        factors = divergence.createVecLeft()
+        factors.array = self.scales.repeat(self._dofs.shape[1])
+        divergence.diagonalScale(factors)
         if (self._dofs.ravel() != np.arange(self._dofs.size)).any():
             raise RuntimeError("DOLFINx no longer numbers discontinuous unknowns cell by cell.")
 
@@ -82,7 +89,7 @@ class AssembledSystem(System):
         self._inverse = petsc.create_solver(viscous, f"{prefix}velocity_").getPC()
         low_order.attach(self._inverse, viscous)
         self.options = {f"velocity_{key}": value for key, value in low_order.options.items()}
-        self._work = viscous.createVecs()
+        self._work = divergence.createVecLeft(), *viscous.createVecs()
 
     def _by_cell(self, integrand: ufl.core.expr.Expr) -> np.ndarray:
         form = compiled(integrand * ufl.dx, self.flow.momentum.mesh)
@@ -92,8 +99,8 @@ class AssembledSystem(System):
         """Return a pressure block that ties one constant of each closed piece to zero."""
         enclosures = self.flow.enclosures
         cells = enclosures.pieces.anchors(enclosures.closed)
-        diagonal = np.zeros(self.masses.shape)
-        diagonal[cells, 0] = -self.masses[cells, 0]
+        diagonal = np.zeros(self.integrals.shape)
+        diagonal[cells, 0] = -self.viscosity[cells, 0]
         rows = np.arange(*divergence.getOwnershipRange())
         return petsc.from_entries(divergence.comm, (len(rows), len(rows)), rows, rows, diagonal)
 
@@ -112,7 +119,7 @@ class AssembledSystem(System):
         for bc in self._bcs:
             bc.set(momentum.x.array, alpha=0)
         rhs[: self.velocities] = momentum.x.array[: self.velocities]
-        self.pressures(rhs)[:] = continuity.x.array[self._dofs]
+        self.pressures(rhs)[:] = continuity.x.array[self._dofs] * self.scales
 
     def store_velocity(self, solution: np.ndarray, uh: fem.Function) -> None:
         """Write the velocity to a function."""
@@ -125,8 +132,13 @@ class AssembledSystem(System):
         """Configure the low-order preconditioner."""
         self._inverse.setFromOptions()
 
-    def invert_viscous(self, rhs: np.ndarray, result: np.ndarray) -> None:
-        """Apply the low-order preconditioner."""
-        self._work[0].array = rhs
-        self._inverse.apply(*self._work)
-        result[:] = self._work[1].array_r
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Apply the block-triangular preconditioner."""
+        given, wanted = rhs.array_r, result.array
+        pressures, momentum, velocity = self._work
+        self.pressures(wanted)[:] = -2 * self.pressures(given) / self.viscosity
+        pressures.array = wanted[self.velocities :]
+        self.matrix.getNestSubMatrix(0, 1).mult(pressures, momentum)
+        np.subtract(given[: self.velocities], momentum.array_r, out=momentum.array)
+        self._inverse.apply(momentum, velocity)
+        wanted[: self.velocities] = velocity.array_r

@@ -7,11 +7,15 @@ from dolfinx import fem
 
 from dolfinx_cr import geometry, parallel
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.solvers import petsc
+from dolfinx_cr.solvers import kernels, petsc
 from dolfinx_cr.solvers.condensation import CondensedOperator
+from dolfinx_cr.solvers.edge_vectors import add_ghosts
 from dolfinx_cr.solvers.loads import Loads
 from dolfinx_cr.solvers.two_level import TwoLevel
 from dolfinx_cr.stokes.systems import Flow, System
+
+#: What the edge velocities add to the Schur complement, roughly, in units of the mass matrix.
+EDGE_SHARE = 0.3
 
 
 def _reference_coupling(operator: CondensedOperator, coupling: str) -> np.ndarray:
@@ -34,20 +38,46 @@ class _Component:
     """One velocity component: its viscous operator and its share of the coupling."""
 
     def __init__(
-        self, operator: CondensedOperator, two_level: TwoLevel, index: int, coupling: str
+        self,
+        operator: CondensedOperator,
+        two_level: TwoLevel,
+        index: int,
+        coupling: str,
+        scales: np.ndarray,
     ) -> None:
         self.operator, self.two_level = operator, two_level
         (group,), layout = operator.groups, operator.layout
         mesh, cells = layout.space.mesh, group.cells
         maps = geometry.adjugates(mesh, shapes.VERTICES[:1], cells)[:, 0, :, index]
-        self._directions = maps * geometry.orientations(mesh, cells)[:, None]
+        self._directions = maps * geometry.orientations(mesh, cells)[:, None] * scales
         self._reference = _reference_coupling(operator, coupling)
         self._jumps = slice(group.reference.functions, None)
         shares = operator.shares[layout.edges.of_cell[cells]]
         self._shares = shares[:, : group.size - group.reference.functions]
         self.input, self.input_array = operator.vectors.create()
-        self.output, _ = operator.vectors.create()
+        self.output, self.output_array = operator.vectors.create()
         self.product, _ = operator.vectors.create()
+
+        # Condense the load of each pressure function. With the interior block L Lᵀ and the
+        # interior columns Bᵢ of the coupling, that leaves L⁻¹ Bᵢᵀ and the coupling to the edges.
+        units = np.eye(self._reference.shape[1])
+        loads = np.array([self.gradient(np.tile(unit, (len(cells), 1))) for unit in units])
+        for load in loads:
+            operator.condense([load], None, self.output)
+        inside, rim = np.split(loads.swapaxes(0, 1), [group.reference.interior], axis=2)
+        self.interior_share = inside @ inside.swapaxes(1, 2)
+        sizes = len(cells), len(units), layout.degree, operator.jumps
+        self._arguments = *sizes, kernels.interleaved(rim), *operator.connectivity
+
+    def couple(self, pressures: np.ndarray, divergence: np.ndarray | None) -> np.ndarray:
+        """Return the condensed gradient, and add to `divergence` that of `input`, if asked."""
+        velocity = None if divergence is None else self.input_array
+        self.output_array[:] = 0
+        arrays = velocity, divergence, pressures, self.output_array
+        kernels.call("couple_cells", *self._arguments, *arrays)
+        self.output_array[self.operator.fixed_entries] = 0
+        add_ghosts(self.output)
+        return self.output.array_r
 
     def gradient(self, pressures: np.ndarray) -> np.ndarray:
         """Return the cell loads b(v, s)."""
@@ -67,12 +97,16 @@ class _Component:
 
 
 class CondensedSystem(System):
-    """The system over the edge velocities and all pressures. No coupling matrix is stored."""
+    """The system over the edge velocities and all pressures."""
 
     def __init__(self, flow: Flow, viscosity: np.ndarray, eta: float | None, prefix: str) -> None:
         self.flow, problem = flow, flow.momentum
         fixed, comm = problem.parts.fixed, problem.mesh.comm
-        self._components: list[_Component] = []
+        self.viscosity, self._components = viscosity[:, None], []
+        functions = flow.pressure.dofmap.list.shape[1]
+        self.integrals = np.zeros((len(viscosity), functions))
+        vectors = geometry.edge_vectors(problem.mesh, slice(len(viscosity)))
+        self.integrals[:, 0] = np.sqrt(2) * geometry.areas(vectors)
         for index in range(2):
             if index == 0 or parallel.anywhere(comm, (fixed[0] != fixed[1]).any()):
                 reaction = np.zeros_like(viscosity)
@@ -80,14 +114,17 @@ class CondensedSystem(System):
                 if not operator.matrix.prepare():
                     raise petsc.SolverError(petsc.INDEFINITE_ADVICE)
                 two_level = TwoLevel(operator, 0.0, f"{prefix}velocity_")
-            self._components.append(_Component(operator, two_level, index, flow.coupling))
+            self._components.append(
+                _Component(operator, two_level, index, flow.coupling, self.scales)
+            )
         self.options = {f"velocity_{key}": value for key, value in two_level.options.items()}
         self.velocities = 2 * operator.vectors.owned
-        functions = flow.pressure.dofmap.list.shape[1]
-        self.integrals = np.zeros((len(viscosity), functions))
-        self.integrals[:, 0] = np.sqrt(2) * operator.areas
-        self.masses = (2 * operator.areas / viscosity)[:, None].repeat(functions, axis=1)
-        size = (self.velocities + self.masses.size, PETSc.DECIDE)
+        interior = sum(part.interior_share for part in self._components)
+        self._interior = kernels.interleaved(-interior)
+        # The interior velocities give their part of the Schur complement exactly.
+        schur = interior + EDGE_SHARE * self.viscosity[:, None] * np.eye(functions)
+        self._schur_inverse = kernels.interleaved(np.linalg.inv(schur))
+        size = (self.velocities + self.integrals.size, PETSc.DECIDE)
         self.matrix = PETSc.Mat().createPython((size, size), petsc.WeakContext(self), comm).setUp()
 
     def _parts(self, *vectors: np.ndarray) -> zip:
@@ -98,17 +135,13 @@ class CondensedSystem(System):
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x, as a PETSc Python matrix."""
         given, wanted = x.array_r, y.array
-        negative, continuity = -self.pressures(given), self.pressures(wanted)
-        continuity[:] = 0
+        pressures, continuity = self.pressures(given), self.pressures(wanted)
+        kernels.call("multiply_cells", *pressures.shape, self._interior, pressures, continuity)
         for part, velocity, momentum in self._parts(given, wanted):
-            cells = [part.gradient(negative)]
-            part.operator.condense(cells, None, part.output)
             part.input.array = velocity
             part.operator.matrix.mult(matrix, part.input, part.product)
-            np.subtract(part.product.array_r, part.output.array_r, out=momentum)
             part.input.ghostUpdate()
-            part.operator.recover(cells, part.input_array)
-            continuity += part.divergence(cells[0])
+            np.add(part.product.array_r, part.couple(pressures, continuity), out=momentum)
 
     def load(self, rhs: np.ndarray, forces: np.ndarray | None) -> None:
         """Fill the right-hand side."""
@@ -149,9 +182,12 @@ class CondensedSystem(System):
         for part in self._components:
             part.two_level.coarse_solver.setFromOptions()
 
-    def invert_viscous(self, rhs: np.ndarray, result: np.ndarray) -> None:
-        """Apply the two-level preconditioner to each component."""
-        for part, given, wanted in self._parts(rhs, result):
-            part.input.array = given
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Apply the block-triangular preconditioner."""
+        given, wanted = rhs.array_r, result.array
+        negative, pressures = -self.pressures(given), self.pressures(wanted)
+        kernels.call("multiply_cells", *pressures.shape, self._schur_inverse, negative, pressures)
+        for part, momentum, velocity in self._parts(given, wanted):
+            np.subtract(momentum, part.couple(pressures, None), out=part.input.array)
             part.two_level.apply(None, part.input, part.output)
-            wanted[:] = part.output.array_r
+            velocity[:] = part.output.array_r

@@ -12,9 +12,9 @@ from ufl.core.expr import Expr
 from dolfinx_cr import fluxes
 from dolfinx_cr.bcs import constraints, dirichletbc
 from dolfinx_cr.data import compiled
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.forms import EdgeTerms, Side
 from dolfinx_cr.solvers import petsc
-from dolfinx_cr.spaces import field
 from dolfinx_cr.stokes.assembled import assembled, coupling_forms, saddle_point
 from dolfinx_cr.stokes.problem import create_flow
 

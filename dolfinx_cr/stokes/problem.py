@@ -24,7 +24,14 @@ from dolfinx_cr.transfer import to_dg
 DIRECT_LIMITS = 20_000, 500_000
 
 _TOLERANCE = 1e-12
-_MINRES = {"ksp_type": "minres", "ksp_rtol": _TOLERANCE, "ksp_atol": 1e-150, "ksp_max_it": 3000}
+_GMRES = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_gmres_restart": 40,
+    "ksp_rtol": _TOLERANCE,
+    "ksp_atol": 1e-150,
+    "ksp_max_it": 2000,
+}
 
 
 class StabilityWarning(UserWarning):
@@ -65,7 +72,7 @@ class StokesProblem:
             leave the velocity untouched.
         eta: Sets the penalty to η / |F|, in place of the default that is safe on every mesh.
         petsc_options: Options of the KSP. A `pc_type` acts on the assembled matrix.
-        method: "direct", "iterative" (block-preconditioned MINRES), or "auto" to choose by size.
+        method: "direct", "iterative" (block-preconditioned GMRES), or "auto" to choose by size.
     """
 
     def __init__(
@@ -132,7 +139,7 @@ class StokesProblem:
             krylov_prefix = None if self._is_direct else prefix
             self._system = AssembledSystem(self._flow, krylov_prefix, not self._reconstruction)
         self._solver = petsc.create_solver(self._system.matrix, prefix)
-        defaults = petsc.direct_options() if self._is_direct else _MINRES | self._system.options
+        defaults = petsc.direct_options() if self._is_direct else _GMRES | self._system.options
         self._settings = petsc.merged(defaults, self._options)
         with petsc.solver_errors(), petsc.options_set(prefix, self._settings):
             if not self._is_direct:
@@ -158,6 +165,7 @@ class StokesProblem:
             petsc.solver_errors(),
             petsc.options_set(self.solver.getOptionsPrefix(), self._settings),
         ):
+            self._allow_for_round_off(rhs, solution)
             self.solver.solve(rhs, solution)
             if self._may_switch and not self._is_direct and self.solver.getConvergedReason() < 0:
                 self._is_direct, self._inputs = True, OperatorInputs()
@@ -180,13 +188,20 @@ class StokesProblem:
         system.matrix.mult(solution, residual)
         residual.aypx(-1, rhs)
         system.remove_net_flux(residual.array)
-        # Both are on the scale of the velocity: its coefficients, and s h / ν.
-        viscosity = self._flow.momentum.diffusivity.checked().real.mean(axis=1, keepdims=True)
-        pressures = np.abs(system.pressures(solution.array_r)) ** 2 * system.masses / viscosity
-        velocities = np.abs(solution.array_r[: system.velocities]) ** 2
-        if comm.allreduce(pressures.sum()) > comm.allreduce(velocities.sum()):
-            self.solver.setTolerances(rtol=1e-4)
+        pressures = np.linalg.norm(system.pressures(solution.array_r))
+        if 2 * comm.allreduce(pressures**2) > solution.norm() ** 2:
+            self.solver.setTolerances(rtol=1e-4, atol=0)
             self.solver.solve(residual, correction)
             self.solver.setTolerances(rtol=_TOLERANCE)
             if self.solver.getConvergedReason() > 0:
                 solution.axpy(1, correction)
+
+    def _allow_for_round_off(self, rhs: PETSc.Vec, work: PETSc.Vec) -> None:
+        """Stop GMRES at the residual that round-off leaves, which on fine meshes is the larger."""
+        if self._is_direct or {"ksp_rtol", "ksp_atol"} & set(self._options):
+            return
+        self._system.apply(None, rhs, work)
+        mesh = self._flow.momentum.mesh
+        cells = mesh.topology.index_map(2).size_global
+        viscosity = np.exp(mesh.comm.allreduce(np.log(self._system.viscosity).sum()) / cells)
+        self.solver.setTolerances(atol=max(1e-13 * viscosity * work.norm(), 1e-150))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 
 from petsc4py import PETSc
 
@@ -37,7 +38,7 @@ class System(abc.ABC):
         matrix: The operator.
         velocities: The number of this rank's velocity unknowns.
         integrals: The integral of each pressure function, (owned cells, functions).
-        masses: The diagonal of the pressure mass matrix divided by the viscosity, likewise.
+        viscosity: The harmonic mean of ν in each owned cell, (cells, 1).
         options: The default options of the velocity preconditioner.
     """
 
@@ -45,7 +46,7 @@ class System(abc.ABC):
     matrix: PETSc.Mat
     velocities: int
     integrals: np.ndarray
-    masses: np.ndarray
+    viscosity: np.ndarray
     options: dict[str, object]
 
     @abc.abstractmethod
@@ -61,26 +62,29 @@ class System(abc.ABC):
         """Configure the velocity preconditioner from PETSc's options."""
 
     @abc.abstractmethod
-    def invert_viscous(self, rhs: np.ndarray, result: np.ndarray) -> None:
-        """Apply the velocity preconditioner."""
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Solve roughly for the pressure and then the velocity, as a PETSc preconditioner."""
+
+    @functools.cached_property
+    def scales(self) -> np.ndarray:
+        """The factor ν / h on the pressure functions of each cell, (cells, 1).
+
+        With it all unknowns are velocities, and the Schur complement is about ν times the identity.
+        """
+        return self.viscosity / np.sqrt(np.sqrt(2) * self.integrals[:, :1].real)
 
     def pressures(self, vector: np.ndarray) -> np.ndarray:
         """Return a view of the pressure part of a vector, (owned cells, functions)."""
         return vector[self.velocities :].reshape(self.integrals.shape)
 
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Apply the block-diagonal preconditioner, as a PETSc Python preconditioner."""
-        given, wanted = rhs.array_r, result.array
-        self.invert_viscous(given[: self.velocities], wanted[: self.velocities])
-        np.divide(self.pressures(given), self.masses, out=self.pressures(wanted))
-
     def remove_net_flux(self, rhs: np.ndarray) -> None:
         """Spread over each closed piece the small net flux that quadrature leaves."""
-        self.pressures(rhs)[:] -= self._means(self.pressures(rhs)[:, 0])[:, None] * self.integrals
+        excess = self._means((self.pressures(rhs) / self.scales)[:, 0])
+        self.pressures(rhs)[:] -= excess[:, None] * self.integrals * self.scales
 
     def store_pressure(self, solution: np.ndarray, sh: fem.Function) -> None:
         """Write the pressure to a function, with zero mean on each closed piece."""
-        values = self.pressures(solution).copy()
+        values = self.pressures(solution) * self.scales
         values[:, 0] -= self._means((values * self.integrals).sum(axis=1))
         sh.x.array[sh.function_space.dofmap.list[: len(values)]] = values
         sh.x.scatter_forward()

@@ -1,0 +1,193 @@
+"""One timed solve in DOLFINx: METHOD DEGREE DIVISIONS."""
+
+import functools
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from harness import peak_megabytes
+from meshes import jittered_square
+from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
+
+import dolfinx_cr as cr
+
+COMM = MPI.COMM_WORLD
+JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
+# Of MUMPS's orderings, QAMD (6) was the fastest on these meshes.
+CHOLESKY = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 6,
+}
+GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+Outcome = tuple[fem.Function, PETSc.KSP]
+
+
+def create_mesh(divisions: int) -> mesh.Mesh:
+    """Return the benchmark mesh, with ghost cells."""
+    points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
+    if COMM.rank == 0:
+        points, cells = jittered_square(divisions)
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(COMM, cells, element, points, partitioner)
+
+
+def solution(msh: mesh.Mesh) -> Any:
+    """Return the exact solution of the Poisson problem."""
+    x = ufl.SpatialCoordinate(msh)
+    return ufl.sin(4 * np.pi * x[0]) * ufl.sin(4 * np.pi * x[1])
+
+
+def flow(msh: mesh.Mesh) -> tuple[Any, Any]:
+    """Return the exact velocity and the force of the Stokes problem."""
+    x, stream = ufl.SpatialCoordinate(msh), solution(msh) ** 2
+    velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+    return velocity, -div(grad(velocity)) + grad(ufl.cos(np.pi * x[0]) * ufl.exp(x[1]))
+
+
+def poisson_form(V: fem.FunctionSpace) -> tuple[ufl.Form, Any, Any]:
+    """Return the residual without edge terms, and its arguments."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return (inner(grad(u), grad(v)) - 32 * np.pi**2 * solution(V.mesh) * v) * dx, u, v
+
+
+def stock_solve(
+    form: ufl.Form, bcs: list[Any], options: dict[str, Any], spd: bool = True
+) -> Outcome:
+    """Solve with DOLFINx's own class."""
+    database = PETSc.Options("peer_")  # MUMPS reads its options after DOLFINx has removed them.
+    for key, value in options.items():
+        database[key] = value
+    problem = dolfinx.fem.petsc.LinearProblem(
+        *ufl.system(form), bcs=bcs, petsc_options_prefix="peer_", jit_options=JIT
+    )
+    problem.A.setOption(PETSc.Mat.Option.SPD if spd else PETSc.Mat.Option.SYMMETRIC, True)
+    problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    problem.solver.setFromOptions()
+    stock_solve.latest = problem  # Its destructor would destroy the KSP.
+    return problem.solve(), problem.solver
+
+
+def walls(msh: mesh.Mesh) -> np.ndarray:
+    """Return the boundary facets."""
+    msh.topology.create_connectivity(1, 2)
+    return mesh.exterior_facet_indices(msh.topology)
+
+
+def tuned(msh: mesh.Mesh, degree: Any) -> Outcome:
+    """`PoissonProblem`."""
+    V = cr.functionspace(msh, degree)
+    problem = cr.PoissonProblem(V, 32 * np.pi**2 * solution(msh), bcs=[cr.dirichletbc(0.0, V)])
+    return problem.solve(), problem.solver
+
+
+def few_high(msh: mesh.Mesh, degree: int) -> Outcome:
+    """`PoissonProblem` with five cells of degree 12."""
+    numbers = msh.topology.original_cell_index
+    step = msh.topology.index_map(2).size_global // 5 + 1
+    return tuned(msh, np.where(numbers % step == 0, 12, degree))
+
+
+def through_ufl(msh: mesh.Mesh, degree: int, **options: Any) -> Outcome:
+    """CR elements in UFL forms."""
+    V = cr.functionspace(msh, degree)
+    bcs, (form, u, v) = [cr.dirichletbc(0.0, V)], poisson_form(V)
+    form += cr.stabilization(V, u, v, bcs)
+    if not options:
+        return stock_solve(form, bcs, CHOLESKY)
+    problem = cr.LinearProblem(*ufl.system(form), bcs=bcs, jit_options=JIT, **options)
+    return problem.solve(), problem.solver
+
+
+def lagrange(msh: mesh.Mesh, degree: int, options: dict[str, Any]) -> Outcome:
+    """Continuous Lagrange elements."""
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, walls(msh)), V)
+    return stock_solve(poisson_form(V)[0], [bc], options)
+
+
+def sipg(msh: mesh.Mesh, degree: int) -> Outcome:
+    """The symmetric interior penalty method."""
+    form, u, v = poisson_form(fem.functionspace(msh, ("DG", degree)))
+    n, sigma = (
+        ufl.FacetNormal(msh),
+        degree * (degree + 1) * ufl.FacetArea(msh) / ufl.CellVolume(msh),
+    )
+    form += 1.5 * avg(sigma) * jump(u) * jump(v) * dS + 3 * sigma * u * v * ds
+    form -= (dot(avg(grad(u)), jump(v, n)) + dot(jump(u, n), avg(grad(v)))) * dS
+    form -= (dot(grad(u), n) * v + u * dot(grad(v), n)) * ds
+    return stock_solve(form, [], CHOLESKY)
+
+
+def stokes(msh: mesh.Mesh, degree: int) -> Outcome:
+    """`StokesProblem`."""
+    V = cr.functionspace(msh, degree, shape=(2,))
+    problem = cr.StokesProblem(V, flow(msh)[1], bcs=[cr.dirichletbc(0.0, V)], method="iterative")
+    return problem.solve()[0], problem.solver
+
+
+def taylor_hood(msh: mesh.Mesh, degree: int) -> Outcome:
+    """Taylor-Hood elements with MUMPS's symmetric indefinite factorization."""
+    velocity = basix.ufl.element("Lagrange", "triangle", degree, shape=(2,))
+    pressure = basix.ufl.element("Lagrange", "triangle", degree - 1)
+    W = fem.functionspace(msh, basix.ufl.mixed_element([velocity, pressure]))
+    (u, s), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    form = (inner(grad(u), grad(v)) - s * div(v) - q * div(u)) * dx - dot(flow(msh)[1], v) * dx
+    corner = mesh.locate_entities_boundary(msh, 0, lambda x: x[0] + x[1] < 1e-12)
+    fixed = [fem.locate_dofs_topological(W.sub(0), 1, walls(msh))]
+    msh.topology.create_connectivity(0, 2)
+    fixed.append(fem.locate_dofs_topological(W.sub(1), 0, corner))
+    bc = fem.dirichletbc(fem.Function(W), np.sort(np.concatenate(fixed)))
+    wh, solver = stock_solve(form, [bc], CHOLESKY | {"mat_mumps_icntl_14": 100}, spd=False)
+    return wh.sub(0), solver
+
+
+METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
+    "tuned": tuned,
+    "few_high": few_high,
+    "ufl_mumps": through_ufl,
+    "ufl_default": functools.partial(through_ufl, preconditioner=None),
+    "ufl_low_order": functools.partial(through_ufl, preconditioner="low_order"),
+    "lagrange_mumps": functools.partial(lagrange, options=CHOLESKY),
+    "lagrange_gamg": functools.partial(lagrange, options=GAMG),
+    "sipg": sipg,
+    "stokes": stokes,
+    "taylor_hood": taylor_hood,
+}
+
+
+def main(method: str, degree: int, divisions: int) -> None:
+    """Warm up on a small mesh, and then measure."""
+    seconds = []
+    for msh in map(create_mesh, (4, divisions)):
+        COMM.barrier()
+        start = time.perf_counter()
+        uh, solver = METHODS[method](msh, degree)
+        seconds.append(COMM.allreduce(time.perf_counter() - start, op=MPI.MAX))
+    dofmap = uh.function_space.dofmap
+    result = {
+        "first": seconds[0],
+        "seconds": seconds[1],
+        "megabytes": COMM.allreduce(peak_megabytes()),
+        "iterations": solver.getIterationNumber(),
+        "unknowns": dofmap.index_map.size_global * dofmap.index_map_bs,
+        "error": cr.errornorm(flow(msh)[0] if uh.ufl_shape else solution(msh), uh),
+    }
+    if COMM.rank == 0:
+        print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], *map(int, sys.argv[2:]))

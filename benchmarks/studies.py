@@ -1,0 +1,54 @@
+"""Further measurements: scaling, ranks, variable degree, users' forms, and Stokes flow."""
+
+import argparse
+
+from harness import launch, medians, print_table
+from meshes import jittered_square
+
+#: For each study its runs, as (method of run_dolfinx.py, degree, divisions, ranks).
+STUDIES = {
+    "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
+    "largest": [("tuned", 4, 750, 1)],
+    "ranks": [("tuned", degree, 128, ranks) for degree in (4, 8) for ranks in (1, 2, 4, 8)],
+    "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
+    "forms": [(method, 4, 128, 1) for method in ("ufl_low_order", "ufl_mumps", "ufl_default")],
+    "stokes": [("stokes", 4, 96, 1), ("taylor_hood", 4, 85, 1), ("taylor_hood", 4, 96, 1)],
+    "stokes_size": [("stokes", 4, divisions, 1) for divisions in (16, 32, 64, 128)],
+}
+# With more ranks than cores, MPICH's waiting ranks must sleep.
+OVERSUBSCRIBED = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+}
+COLUMNS = {
+    "unknowns": ",.0f",
+    "seconds": ".2f",
+    "megabytes": ".0f",
+    "iterations": ".0f",
+    "error": ".2e",
+}
+
+
+def main() -> None:
+    """Print one table per study."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    for study in options.studies:
+        runs = {case: [] for case in STUDIES[study]}
+        for divisions in {4, *(case[2] for case in runs)}:
+            jittered_square(divisions)
+        for _ in range(options.repeats):
+            for (*case, ranks), series in runs.items():
+                env = OVERSUBSCRIBED if ranks > 2 else {}
+                series.append(launch("run_dolfinx.py", *case, ranks=ranks, **env))
+        rows = []
+        for (method, degree, divisions, ranks), series in runs.items():
+            values = (format(medians(series)[key], style) for key, style in COLUMNS.items())
+            rows.append([method, degree, f"{2 * divisions**2:,}", ranks, *values])
+        print_table(["method", "p", "cells", "ranks", *COLUMNS], rows)
+
+
+if __name__ == "__main__":
+    main()

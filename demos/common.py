@@ -1,0 +1,101 @@
+"""What the demos share: the command line, printing, meshing, and the L-shape's singularity."""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry, mesh
+from matplotlib.figure import Figure
+
+import dolfinx_cr as cr
+
+COMM = MPI.COMM_WORLD
+#: The H1 seminorm of `corner_solution` on the L-shape.
+CORNER_SEMINORM = 1.8362267**0.5
+
+
+def command_line(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser that has the option --output."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--output", type=Path, default=Path("results"), help="the folder to write")
+    return parser
+
+
+def say(text: str) -> None:
+    """Print on rank 0."""
+    if COMM.rank == 0:
+        print(text, flush=True)
+
+
+def panels(count: int) -> list[Any]:
+    """Return the axes of a new figure, side by side."""
+    figure = Figure(figsize=(4.8 * count, 3.9), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def save(ax: Any, path: Path) -> None:
+    """Save the figure of some axes, from rank 0."""
+    if COMM.rank == 0:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        ax.figure.savefig(path, dpi=110, bbox_inches="tight")
+    say(f"wrote {path}")
+
+
+def integral(form: ufl.Form) -> float:
+    """Return the real part of an integral over all ranks."""
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form))).real
+
+
+def values_at(uh: fem.Function, points: Any) -> np.ndarray:
+    """Return a function at points (n, 2), averaged over the cells that meet there."""
+    msh = uh.function_space.mesh
+    points = np.c_[points, np.zeros(len(points))]
+    owned = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+    tree = geometry.bb_tree(msh, 2, entities=owned, padding=1e-10)
+    cells = geometry.compute_colliding_cells(
+        msh, geometry.compute_collisions_points(tree, points), points
+    )
+    rows = np.repeat(np.arange(len(points)), np.diff(cells.offsets))
+    sums = np.zeros((len(points), uh.function_space.value_size))
+    np.add.at(sums, rows, uh.eval(points[rows], cells.array).real.reshape(len(rows), sums.shape[1]))
+    return COMM.allreduce(sums) / COMM.allreduce(np.diff(cells.offsets))[:, None]
+
+
+def gmsh_mesh(build: Callable[[Any], None], order: int = 1) -> Any:
+    """Mesh the model that `build(gmsh)` makes, and return it as `read_mesh` does."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise SystemExit(f"This demo needs Gmsh ({error}). See docs/installation.md.") from error
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "mesh.msh"
+        if COMM.rank == 0:
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            gmsh.option.setNumber("General.Terminal", 0)
+            build(gmsh)
+            gmsh.model.mesh.generate(2)
+            gmsh.model.mesh.setOrder(order)
+            gmsh.write(str(path))
+            gmsh.finalize()
+        return cr.read_mesh(path)
+
+
+def corner_solution(msh: mesh.Mesh) -> Any:
+    """Return r^(2/3) sin(2θ/3), with the branch cut of θ in the missing quadrant."""
+    x = ufl.SpatialCoordinate(msh)
+    angle = ufl.atan2(-x[0] - x[1], x[1] - x[0]) + 3 * np.pi / 4
+    return ufl.dot(x, x) ** (1 / 3) * ufl.sin(2 * angle / 3)
+
+
+def solve_graded(levels: int, **degrees: Any) -> tuple[fem.Function, Any]:
+    """Solve for `corner_solution` on a graded L-shape with degrees by layer. Return both."""
+    msh = cr.lshape_mesh(levels)
+    V = cr.functionspace(msh, cr.layer_degrees(msh, [(0, 0)], **degrees))
+    exact = corner_solution(msh)
+    return cr.PoissonProblem(V, 0.0, bcs=[cr.dirichletbc(exact, V)]).solve(), exact

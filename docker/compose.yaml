@@ -1,0 +1,25 @@
+# mkdir -p results && docker compose -f docker/compose.yaml run --rm poisson
+x-demo: &demo
+  image: dolfinx_cr
+  build:
+    context: ..
+    dockerfile: docker/Dockerfile
+    args:
+      BASE: ${BASE:-debian:13-slim}
+  user: ${HOST_USER:-1000:1000}
+  shm_size: 1gb
+  volumes:
+    - ../results:/results
+
+services:
+  poisson: *demo
+  parallel: { <<: *demo, command: mpirun -n 2 python3 demos/poisson.py }
+  hp_lshape: { <<: *demo, command: python3 demos/hp_lshape.py }
+  hp_adaptive: { <<: *demo, command: python3 demos/hp_adaptive.py }
+  stokes: { <<: *demo, command: python3 demos/stokes.py }
+  navier_stokes: { <<: *demo, command: python3 demos/navier_stokes.py }
+  eigenvalues: { <<: *demo, command: python3 demos/eigenvalues.py }
+  cook: { <<: *demo, command: python3 demos/cook.py }
+  heat: { <<: *demo, command: python3 demos/heat.py }
+  paper: { <<: *demo, command: python3 demos/paper.py }
+  tests: { <<: *demo, command: python3 -m pytest -q }

@@ -1,0 +1,126 @@
+"""Every demo runs on one and on two ranks, and prints the right values."""
+
+import csv
+import re
+
+import numpy as np
+import pytest
+from helpers import IS_COMPLEX, ROOT, external_mesh, real_only, require_gmsh, run_python
+
+pytestmark = [pytest.mark.serial, pytest.mark.script, pytest.mark.parametrize("ranks", [1, 2])]
+
+
+class Demo:
+    def __init__(self, name, ranks, folder, *arguments):
+        self.text = run_python(
+            ROOT / "demos" / f"{name}.py", "--output", folder, *arguments, ranks=ranks
+        )
+        pictures = list(folder.glob(f"{name}*.png"))
+        assert pictures
+        assert all(picture.stat().st_size > 10_000 for picture in pictures)
+
+    def __getitem__(self, label):
+        (value,) = re.findall(rf"^{re.escape(label)}: (\S+)", self.text, re.MULTILINE)
+        return float(value)
+
+
+@real_only
+def test_poisson(ranks, tmp_path):
+    _, _, iterations, _, l2_rate, _, dg_rate = (
+        Demo("poisson", ranks, tmp_path).text.splitlines()[5].split()
+    )
+    assert [float(l2_rate), float(dg_rate)] == pytest.approx([5, 4], abs=0.05)
+    assert int(iterations) <= 30
+
+
+@real_only
+def test_poisson_on_a_mesh_file(ranks, tmp_path):
+    output = run_python(
+        ROOT / "demos" / "poisson.py", "--mesh", "absent.msh", ranks=ranks, check=False
+    )
+    assert "error: The mesh file absent.msh does not exist" in output
+    demo = Demo("poisson", ranks, tmp_path, "--mesh", external_mesh("north_sea.msh"), "--degree", 4)
+    assert demo["integral of u"] == pytest.approx(2.2654681e22, rel=1e-6)
+
+
+@real_only
+def test_hp_lshape(ranks, tmp_path):
+    assert Demo("hp_lshape", ranks, tmp_path)["final error"] < 2e-5
+
+
+@real_only
+def test_hp_adaptive(ranks, tmp_path):
+    assert Demo("hp_adaptive", ranks, tmp_path)["final error"] < 1e-4
+
+
+@real_only
+def test_stokes(ranks, tmp_path):
+    demo = Demo("stokes", ranks, tmp_path)
+    assert demo["divergence"] < 1e-8
+    assert demo["strength of the vortex"] == pytest.approx(0.10008, abs=2e-5)
+
+
+@real_only
+def test_navier_stokes(ranks, tmp_path):
+    require_gmsh()
+    demo = Demo("navier_stokes", ranks, tmp_path)
+    assert demo["drag"] == pytest.approx(5.57953523384, rel=1e-4)
+    assert demo["lift"] == pytest.approx(0.010618948, rel=1e-3)
+    assert demo["pressure drop"] == pytest.approx(0.11752016697, rel=1e-3)
+
+
+@real_only
+def test_eigenvalues(ranks, tmp_path):
+    pytest.importorskip("slepc4py")
+    demo = Demo("eigenvalues", ranks, tmp_path)
+    values = [demo[f"eigenvalue {i}"] for i in (1, 2, 3)]
+    assert values == pytest.approx([9.639723844021941, 15.197251926454, 2 * np.pi**2], abs=1e-8)
+
+
+@real_only
+def test_cook(ranks, tmp_path):
+    demo = Demo("cook", ranks, tmp_path)
+    assert demo["plane stress"] == pytest.approx(23.95, rel=1e-3)
+    stiff = [demo[f"λ/μ = {r}, {m} mesh"] for r in ("1e+03", "1e+07") for m in ("coarse", "fine")]
+    assert stiff == pytest.approx([stiff[1]] * 4, rel=2e-3)
+
+
+@real_only
+def test_heat(ranks, tmp_path):
+    coarse, fine = (Demo("heat", ranks, tmp_path, "--steps", n)["L2 error"] for n in (20, 40))
+    assert fine < 1e-4
+    assert coarse / fine == pytest.approx(4, rel=0.1)
+
+
+def test_helmholtz(ranks, tmp_path):
+    if IS_COMPLEX:
+        assert Demo("helmholtz", ranks, tmp_path)["L2 error"] < 1e-4
+    else:
+        assert "complex build" in run_python(
+            ROOT / "demos" / "helmholtz.py", ranks=ranks, check=False
+        )
+
+
+@real_only
+def test_paper(ranks, tmp_path):
+    require_gmsh()
+    Demo("paper", ranks, tmp_path, "--quick")
+
+    def errors(name, **wanted):
+        with (tmp_path / f"paper_{name}.csv").open() as file:
+            rows = [
+                r for r in csv.DictReader(file) if all(r[k] == str(v) for k, v in wanted.items())
+            ]
+        return np.array([float(row["error"]) for row in rows])
+
+    assert errors("round_off").max() < 1e-12
+    for method in ("new CR", "standard CR", "SIPG"):
+        for p in (2, 4):
+            coarse, fine = errors("h_convergence", method=method, p=p)
+            assert np.log2(coarse / fine) == pytest.approx(p, abs=0.5)
+        low, high = errors("p_convergence", method=method)
+        assert high < 0.01 * low
+    assert errors("eta_sweep", eta=64).max() < 0.05
+    assert errors("hp_lshape") == pytest.approx([1.876e-1, 7.399e-2], rel=0.02)
+    coarse, fine = errors("stokes", method="velocity, consistent")
+    assert fine < 0.5 * coarse < 0.2
