@@ -19,7 +19,7 @@ def code(page):
 
 @real_only
 @pytest.mark.script
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
 def test_examples_run_and_print_what_they_say(page, tmp_path):
     """The blocks of a page form one script. A comment after a `print` is its output."""
     write_tagged_square(tmp_path)

@@ -45,6 +45,7 @@ def assert_is_the_square(data, left="left", right="right"):
     [
         ("plain.msh", TEXT),
         ("crlf.msh", TEXT.replace("\n", "\r\n")),
+        ("cr.msh", TEXT.replace("\n", "\r")),
         ("bom.msh", codecs.BOM_UTF8 + TEXT.encode()),
         ("utf16.msh", TEXT.encode("utf-16")),
         ("latin.msh", TEXT.encode("cp1252")),

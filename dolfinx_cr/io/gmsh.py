@@ -88,6 +88,8 @@ def _sections(raw: bytes) -> dict[str, bytes]:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         raw = raw.decode("utf-16").encode()
     raw = raw.removeprefix(codecs.BOM_UTF8)
+    if b"\n" not in raw:
+        raw = raw.replace(b"\r", b"\n")
     sections: dict[str, bytes] = {}
     position = 0
     while match := _SECTION.search(raw, position):

@@ -76,7 +76,11 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._low_order = LowOrder(spaces[0], conditions) if preconditioner else None
         methods = petsc_options or {}
         if self._low_order:
-            defaults = petsc.cg_options(500) | self._low_order.options
+            size = (
+                spaces[0].ufl_element().embedded_superdegree,
+                mesh.topology.index_map(2).size_global,
+            )
+            defaults = petsc.cg_options(500, *size) | self._low_order.options
             if "pc_type" in methods:
                 self._low_order = None
         elif methods.get("ksp_type", "preonly") == "preonly" and "pc_type" not in methods:

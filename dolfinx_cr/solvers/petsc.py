@@ -99,12 +99,17 @@ def direct_options(factorization: str = "lu") -> dict[str, Any]:
     return options
 
 
-def cg_options(max_iterations: int) -> dict[str, Any]:
-    """Return the options of CG, stopping when the error in the energy norm has fallen by 1e12."""
+def cg_options(max_iterations: int, degree: int, cells: int) -> dict[str, Any]:
+    """Return the options of CG, with a tolerance for the error in the energy norm."""
+    tolerance = 1e-12
+    if degree > 8:
+        tolerance = 1e-13  # The first error, that of the lifted Dirichlet data, grows with p.
+    elif degree <= 2 and cells > 10_000:
+        tolerance = 1e-10  # No mesh that fits in memory has a discretization error below this.
     return {
         "ksp_type": "cg",
         "ksp_norm_type": "natural",
-        "ksp_rtol": 1e-12,
+        "ksp_rtol": tolerance,
         "ksp_atol": 1e-150,
         "ksp_max_it": max_iterations,
     }

@@ -39,11 +39,8 @@ class ComponentSolver:
         self._rhs, _ = operator.vectors.create()
         self._solution, self._values = operator.vectors.create()
         prefix = petsc.unique_prefix(operator.vectors.comm, "poisson")
-        defaults = petsc.cg_options(MAX_ITERATIONS if self._may_switch else 10_000)
-        layout = operator.layout
-        if layout.degree <= 2 and layout.edges.cell_map.size_global > 10_000:
-            # At these degrees no mesh that fits in memory has a discretization error below this.
-            defaults["ksp_rtol"] = 1e-10
+        size = operator.layout.degree, operator.layout.edges.cell_map.size_global
+        defaults = petsc.cg_options(MAX_ITERATIONS if self._may_switch else 10_000, *size)
         two_level = None
         if "pc_type" in (options or {}) or PETSc.Options(prefix).hasName("pc_type"):
             self.solver = petsc.create_solver(operator.matrix.assembled(), prefix)

@@ -119,7 +119,7 @@ class CondensedSystem(System):
             )
         self.options = {f"velocity_{key}": value for key, value in two_level.options.items()}
         self.velocities = 2 * operator.vectors.owned
-        interior = sum(part.interior_share for part in self._components)
+        interior = np.add(*(part.interior_share for part in self._components))
         self._interior = kernels.interleaved(-interior)
         # The interior velocities give their part of the Schur complement exactly.
         schur = interior + EDGE_SHARE * self.viscosity[:, None] * np.eye(functions)
