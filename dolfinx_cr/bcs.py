@@ -47,12 +47,8 @@ class DirichletBC(fem.DirichletBC):
         place = np.zeros(parallel.local_size(V.dofmap.index_map), dtype=np.int64)
         place[V.dofmap.list.ravel()] = np.arange(V.dofmap.list.size)
         self._cells, self._columns = np.divmod(place[nodes], V.dofmap.list.shape[1])
-        points = V.element.interpolation_points[self._node_columns]
+        points = V.element.interpolation_points[: 3 * self._layout.degree]
         self._sample_nodes = self.trace.data.cell_sampler(points)
-
-    @property
-    def _node_columns(self) -> slice:
-        return slice(3 * self._layout.degree)
 
     def _positions(self, V: fem.FunctionSpace) -> np.ndarray:
         """Return the constrained unknowns in the numbering of a space with this element."""

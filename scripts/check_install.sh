@@ -15,6 +15,6 @@ git clone --quiet "$root" source
 env/bin/pip install --quiet "$(echo wheels/*.whl)[binary]"
 env/bin/python script.py
 env/bin/pip uninstall --quiet --yes dolfinx_cr
-env/bin/pip install --quiet "dolfinx_cr[binary] @ git+file://$root"
+env/bin/pip install --quiet "dolfinx_cr[binary] @ git+file://localhost$root"
 env/bin/mpiexec -n 2 env/bin/python script.py
 echo "The wheel and the git URL both install and run."

@@ -117,7 +117,10 @@ def test_paper(ranks, tmp_path):
     for method in ("new CR", "standard CR", "SIPG"):
         for p in (2, 4):
             coarse, fine = errors("h_convergence", method=method, p=p)
-            assert np.log2(coarse / fine) == pytest.approx(p, abs=0.5)
+            if (method, p) == ("SIPG", 4):  # The paper's η is too small for it to have a rate.
+                assert 1e-3 > fine > errors("h_convergence", method="new CR", p=p)[1]
+            else:
+                assert np.log2(coarse / fine) == pytest.approx(p, abs=0.5)
         low, high = errors("p_convergence", method=method)
         assert high < 0.01 * low
     assert errors("eta_sweep", eta=64).max() < 0.05

@@ -152,6 +152,11 @@ def test_conditions_of_the_wrong_kind_or_space(V, route):
         solve(route, V, 1.0, [native])
 
 
+def test_conditions_left_out_of_the_stabilization(V):
+    with pytest.warns(UserWarning, match="Pass the conditions to stabilization"):
+        cr.LinearProblem(*ufl.system(poisson_form(V, 1.0, [])), bcs=[cr.dirichletbc(0, V)])
+
+
 def test_spaces_that_are_not_cr(V):
     mixed = basix.ufl.mixed_element([V.ufl_element()] * 2)
     for element in (("Lagrange", 2), mixed):

@@ -1,5 +1,6 @@
 """Linear problems given as UFL forms."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +10,11 @@ import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.bcs import as_list, constraints, update_all
+from dolfinx_cr.bcs import DirichletBC, as_list, constraints, update_all
 from dolfinx_cr.data import COMPILER_OPTIONS
 from dolfinx_cr.solvers import petsc
 from dolfinx_cr.solvers.low_order import LowOrder
+from dolfinx_cr.spaces import Layout
 
 
 class LinearProblem(dolfinx.fem.petsc.LinearProblem):
@@ -61,7 +63,8 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
                     "A Dirichlet condition belongs to a space that the forms do not use. "
                     "Make it from the space of the trial function, or from a .sub(i) of it."
                 )
-        for V in spaces:
+        for index, V in enumerate(spaces):
+            _warn_of_missing_terms(a[index][index] if is_blocked else a, V, conditions)
             conditions = constraints(V, conditions)
         if not is_blocked and (L == 0 or (isinstance(L, ufl.Form) and L.empty())):
             L = ufl.ZeroBaseForm((ufl.TestFunction(spaces[0]),))
@@ -139,6 +142,24 @@ def assemble_lifted(rhs: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: list[fem.Diri
     dolfinx.fem.petsc.assemble_vector(rhs, L)
     dolfinx.fem.petsc.apply_lifting(rhs, [a], bcs=[bcs])
     rhs.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+
+def _warn_of_missing_terms(a: Any, V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> None:
+    """Warn if a form is stabilized on the interior edges but not on the Dirichlet ones."""
+    kinds = (
+        {integral.integral_type() for integral in a.integrals()} if isinstance(a, ufl.Form) else ()
+    )
+    if "interior_facet" not in kinds or "exterior_facet" in kinds:
+        return
+    layouts = [
+        Layout(bc.space) for bc in bcs if isinstance(bc, DirichletBC) and V.contains(bc.space)
+    ]
+    if any(layout.bubble_degree < layout.degree for layout in layouts):
+        warnings.warn(
+            "The form has no terms on the Dirichlet edges, so the solution loses accuracy there. "
+            "Pass the conditions to stabilization too.",
+            stacklevel=3,
+        )
 
 
 def _test_space(row: Sequence[Any]) -> fem.FunctionSpace:

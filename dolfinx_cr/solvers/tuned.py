@@ -1,5 +1,7 @@
 """The tuned path: static condensation, and CG with the two-level preconditioner."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,6 +12,7 @@ from dolfinx_cr.solvers import petsc
 from dolfinx_cr.solvers.condensation import CondensedOperator
 from dolfinx_cr.solvers.diffusion import INCOMPATIBLE, Diffusion, OperatorInputs, require_balance
 from dolfinx_cr.solvers.loads import Loads
+from dolfinx_cr.solvers.reference import ReferenceCell
 from dolfinx_cr.solvers.two_level import TwoLevel
 
 #: CG needs 15 to 40 iterations on fair meshes. Past this many, a factorization is cheaper.
@@ -42,7 +45,7 @@ class ComponentSolver:
         size = operator.layout.degree, operator.layout.edges.cell_map.size_global
         defaults = petsc.cg_options(MAX_ITERATIONS if self._may_switch else 10_000, *size)
         two_level = None
-        if "pc_type" in (options or {}) or PETSc.Options(prefix).hasName("pc_type"):
+        if "pc_type" in (options or {}):
             self.solver = petsc.create_solver(operator.matrix.assembled(), prefix)
         elif operator.matrix.prepare():
             self.solver = petsc.create_solver(operator.matrix.shell(), prefix)
@@ -100,12 +103,14 @@ class ComponentSolver:
             self.solver = petsc.solve_directly(matrix, rhs, solution, "cholesky")
         petsc.require_solution(self.solver, rhs, solution)
 
-    def _cell_products(self, arrays: list[np.ndarray], vector: str) -> np.ndarray:
+    def _cell_products(
+        self, arrays: list[np.ndarray], vector: Callable[[ReferenceCell], np.ndarray]
+    ) -> np.ndarray:
         """Return the product of each owned cell's array with a vector of its reference cell."""
         result = np.zeros(self.operator.layout.edges.owned_cells)
         for group, array in zip(self.operator.groups, arrays, strict=True):
             reference = group.reference
-            result[group.cells] = array[:, : reference.functions] @ getattr(reference, vector)
+            result[group.cells] = array[:, : reference.functions] @ vector(reference)
         return result
 
     def _spread(self, integrals: np.ndarray) -> np.ndarray:
@@ -117,7 +122,7 @@ class ComponentSolver:
     def _balance(self, loads: Loads) -> None:
         """Check that the loads add up to zero, and take what quadrature left out of f."""
         operator, edges = self.operator, self.operator.layout.edges
-        integrals = self._cell_products(loads.arrays, "one")
+        integrals = self._cell_products(loads.arrays, lambda reference: reference.one)
         net, gross = map(edges.pieces.sum, (integrals, loads.gross))
         require_balance(net * self.floating, gross, INCOMPATIBLE)
         excess = self._spread(integrals) * operator.areas
@@ -128,7 +133,9 @@ class ComponentSolver:
     def _remove_mean(self, cells: list[np.ndarray], values: np.ndarray) -> None:
         operator, layout = self.operator, self.operator.layout
         edges = layout.edges
-        shift = self._spread(self._cell_products(cells, "means") * operator.areas)
+        shift = self._spread(
+            self._cell_products(cells, lambda reference: reference.means) * operator.areas
+        )
         for group, array in zip(operator.groups, cells, strict=True):
             one = group.reference.one
             array[:, : len(one)] -= shift[group.cells, None] * one
