@@ -23,7 +23,7 @@ import dolfinx_cr as cr
 
 COMM = MPI.COMM_WORLD
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
-# Of MUMPS's orderings, QAMD (6) was the fastest on these meshes.
+# No other ordering of MUMPS is clearly faster than QAMD (6) on these meshes.
 CHOLESKY = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
