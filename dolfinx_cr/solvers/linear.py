@@ -7,9 +7,11 @@ from typing import Any
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
+import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_cr import parallel
 from dolfinx_cr.bcs import DirichletBC, as_list, constraints, update_all
 from dolfinx_cr.data import COMPILER_OPTIONS
 from dolfinx_cr.solvers import petsc
@@ -73,7 +75,17 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         )
         if petsc_options_prefix is None:
             petsc_options_prefix = petsc.unique_prefix(mesh.comm, "linear")
-        super().__init__(a, L, petsc_options_prefix=petsc_options_prefix, bcs=conditions, **kwargs)
+        # Finding the exact pattern of `dS` terms takes almost as long as iterating. So DOLFINx gets
+        # an empty form, and the matrix gets its room from a bound.
+        is_bounded = preconditioner and not kwargs.get("entity_maps")
+        first = ufl.ZeroBaseForm(a.arguments()) if is_bounded else a  # type: ignore[union-attr]
+        super().__init__(
+            first, L, petsc_options_prefix=petsc_options_prefix, bcs=conditions, **kwargs
+        )
+        if is_bounded:
+            compiler = {key: kwargs.get(key) for key in ("form_compiler_options", "jit_options")}
+            self._a = fem.form(a, **compiler)
+            _preallocate(self.A, spaces[0])
 
         self._may_switch = not petsc_options
         self._low_order = LowOrder(spaces[0], conditions) if preconditioner else None
@@ -142,6 +154,21 @@ def assemble_lifted(rhs: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: list[fem.Diri
     dolfinx.fem.petsc.assemble_vector(rhs, L)
     dolfinx.fem.petsc.apply_lifting(rhs, [a], bcs=[bcs])
     rhs.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+
+def _preallocate(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:
+    """Make room in each row for the unknowns of its cells and of their neighbours."""
+    dofmap, owned = V.dofmap, V.dofmap.index_map.size_local
+    cells = dofmap.list[: V.mesh.topology.index_map(2).size_local]
+    counts = np.bincount(cells.ravel(), minlength=parallel.local_size(dofmap.index_map))
+    counts = parallel.summed(dofmap.index_map, counts)[:owned]
+    shared = len(dofmap.dof_layout.entity_closure_dofs(1, 0))
+    # The cells around an edge or a vertex are neighbours of each other.
+    neighbours = np.where(counts == 1, 3, 2 * counts)
+    room = dofmap.bs * ((counts + neighbours) * (cells.shape[1] - shared) + counts * shared)
+    room = room.repeat(dofmap.bs).astype(PETSc.IntType)
+    here, everywhere = matrix.getSizes()[1]
+    matrix.setPreallocationNNZ((np.minimum(room, here), np.minimum(room, everywhere - here)))
 
 
 def _warn_of_missing_terms(a: Any, V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> None:

@@ -175,7 +175,9 @@ def without_round_off(matrix: PETSc.Mat) -> PETSc.Mat:
         columns[target], values[target] = columns[part][kept], values[part][kept]
         new_starts[row : row + 2049] = target.start + np.searchsorted(kept, bounds)
     rows = new_starts, columns[: new_starts[-1]], values[: new_starts[-1]]
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=rows, comm=matrix.comm)
+    compact = PETSc.Mat().createAIJ(matrix.getSizes(), csr=rows, comm=matrix.comm)
+    compact.setOption(PETSc.Mat.Option.USE_INODES, False)  # Few rows share their pattern now.
+    return compact
 
 
 def failure(solver: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
