@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr import geometry
 from dolfinx_cr.bcs import zero_constraint
 from dolfinx_cr.data import cell_function, cell_integrals, cell_test_function, components, tensor
 from dolfinx_cr.elements.standard import field
@@ -41,10 +40,7 @@ class AssembledPath:
     def _create(self, floating: np.ndarray) -> LinearProblem:
         problem, layout, mesh = self._problem, self._problem.layout, self._problem.mesh
         u, v = field(ufl.TrialFunction(layout.space)), field(ufl.TestFunction(layout.space))
-        extra = 0 if geometry.is_affine(mesh) else 2
-        self._dx = ufl.dx(
-            domain=mesh, degree=problem.source.quadrature_degree(layout.degree) + extra
-        )
+        self._dx = problem.source_measure()
         self._ds = ufl.ds(domain=mesh, degree=2 * layout.degree + 14)
         self._neumann = problem.neumann_data()
         source, bcs = problem.source.expression, list(problem.bcs)

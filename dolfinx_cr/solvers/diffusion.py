@@ -103,6 +103,12 @@ class Diffusion:
         form = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)) * ufl.dx
         return form + edge_form(self.layout, u, v, self.bcs, self.diffusivity, None, self.eta)
 
+    def source_measure(self) -> ufl.Measure:
+        """Return the measure with which forms integrate f."""
+        extra = 0 if geometry.is_affine(self.mesh) else 2
+        degree = self.source.quadrature_degree(self.layout.degree) + extra
+        return ufl.dx(domain=self.mesh, degree=degree)
+
     def update(self) -> None:
         """Evaluate all data again."""
         update_all(self.bcs)

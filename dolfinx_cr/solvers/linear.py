@@ -68,8 +68,8 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         for index, V in enumerate(spaces):
             _warn_of_missing_terms(a[index][index] if is_blocked else a, V, conditions)
             conditions = constraints(V, conditions)
-        if not is_blocked and (L == 0 or (isinstance(L, ufl.Form) and L.empty())):
-            L = ufl.ZeroBaseForm((ufl.TestFunction(spaces[0]),))
+        if not is_blocked:
+            L = compilable(L, spaces[0])
         kwargs["form_compiler_options"] = COMPILER_OPTIONS | (
             kwargs.get("form_compiler_options") or {}
         )
@@ -145,6 +145,12 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             self._solver = petsc.solve_directly(compact, self.b, self.x, "lu")
         self.x.ghostUpdate()
         dolfinx.fem.petsc.assign(self.x, self.u)
+
+
+def compilable(L: Any, V: fem.FunctionSpace) -> Any:
+    """Return a linear form, or for an empty one a zero form that DOLFINx can compile."""
+    is_empty = L == 0 or (isinstance(L, ufl.Form) and L.empty())
+    return ufl.ZeroBaseForm((ufl.TestFunction(V),)) if is_empty else L
 
 
 def assemble_lifted(rhs: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: list[fem.DirichletBC]) -> None:

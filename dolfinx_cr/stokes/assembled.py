@@ -7,12 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr import geometry
 from dolfinx_cr.bcs import constraints
 from dolfinx_cr.data import compiled
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.solvers import petsc
-from dolfinx_cr.solvers.linear import assemble_lifted
+from dolfinx_cr.solvers.linear import assemble_lifted, compilable
 from dolfinx_cr.solvers.low_order import LowOrder
 from dolfinx_cr.spaces import local_basis
 from dolfinx_cr.stokes.coupling import pressure_coupling
@@ -39,12 +38,7 @@ def coupling_forms(flow: Flow) -> tuple[fem.Form, fem.Form]:
     V, mesh = flow.momentum.layout.space, flow.momentum.mesh
     fields = ufl.TrialFunction(V), ufl.zero(), ufl.zero(2), ufl.TestFunction(flow.pressure)
     form = pressure_coupling(V, *fields, flow.momentum.bcs, coupling=flow.coupling)
-    return compiled(ufl.lhs(form), mesh), compiled(_rhs(form, flow.pressure), mesh)
-
-
-def _rhs(form: ufl.Form, V: fem.FunctionSpace) -> ufl.BaseForm:
-    result = ufl.rhs(form)
-    return ufl.ZeroBaseForm((ufl.TestFunction(V),)) if result == 0 or result.empty() else result
+    return compiled(ufl.lhs(form), mesh), compiled(compilable(ufl.rhs(form), flow.pressure), mesh)
 
 
 class AssembledSystem(System):
@@ -57,11 +51,9 @@ class AssembledSystem(System):
         u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
         form = problem.residual(u, v)
         if has_source:
-            extra = 0 if geometry.is_affine(mesh) else 2
-            dx = ufl.dx(degree=problem.source.quadrature_degree(problem.layout.degree) + extra)
-            form -= ufl.inner(problem.source.expression, v) * dx
+            form -= ufl.inner(problem.source.expression, v) * problem.source_measure()
         self._bcs = constraints(V, problem.bcs)
-        self._momentum = compiled(ufl.lhs(form), mesh), compiled(_rhs(form, V), mesh)
+        self._momentum = compiled(ufl.lhs(form), mesh), compiled(compilable(ufl.rhs(form), V), mesh)
         self._continuity = coupling_forms(flow)
         viscous, divergence = (
             assembled(f[0], self._bcs) for f in (self._momentum, self._continuity)
