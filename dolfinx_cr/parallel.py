@@ -73,3 +73,15 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     result = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def exchange(comm: MPI.Comm, targets: np.ndarray, arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Send entry i of each array to the rank `targets[i]`, and return what arrives."""
+    order = np.argsort(targets, kind="stable")
+    sent = np.bincount(targets, minlength=comm.size)
+    expected = np.empty_like(sent)
+    comm.Alltoall(sent, expected)
+    results = [np.empty(expected.sum(), dtype=array.dtype) for array in arrays]
+    for array, result in zip(arrays, results, strict=True):
+        comm.Alltoallv([array[order], sent], [result, expected])
+    return results

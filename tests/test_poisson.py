@@ -25,7 +25,7 @@ from hypothesis import strategies as st
 from ufl import div, dx, grad
 
 import dolfinx_cr as cr
-from dolfinx_cr.solvers import coarse
+from dolfinx_cr.solvers import coarse, multigrid
 
 
 def space(msh, kind):
@@ -201,6 +201,52 @@ def test_multigrid_on_the_coarse_level(monkeypatch):
     direct = iterations(V)
     monkeypatch.setattr(coarse, "DIRECT_LIMIT", 0)
     assert iterations(V) <= direct + 4
+
+
+EXACT_COARSE = {"mg_coarse_pc_type": "lu", "mg_coarse_pc_factor_mat_solver_type": "mumps"}
+
+
+def islands(msh):
+    kappa = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    kappa.interpolate(lambda x: np.where(np.sin(19 * x[0]) * np.sin(22 * x[1]) > 0.4, 1e6, 1))
+    return kappa
+
+
+@real_only
+@pytest.mark.parametrize("case", ["plain", "islands", "tensor", "reaction", "only reaction"])
+def test_levels_of_aggregates_serve_as_well_as_a_factorization(case, monkeypatch):
+    monkeypatch.setattr(multigrid, "SMALLEST", 200)
+    monkeypatch.setattr(multigrid, "SMALLEST_PER_RANK", 0)
+    V = cr.functionspace(square(72), 2)
+    data = {
+        "islands": {"diffusivity": islands(V.mesh)},
+        "tensor": {"diffusivity": ((10, 3), (3, 2))},
+        "reaction": {"reaction": 1e5},
+        "only reaction": {"reaction": 1e9},
+    }.get(case, {})
+    assert iterations(V, **data) <= 1.25 * iterations(V, petsc_options=EXACT_COARSE, **data)
+
+
+@real_only
+def test_petsc_multigrid_respects_islands_of_high_diffusivity(monkeypatch):
+    monkeypatch.setattr(coarse, "DIRECT_LIMIT", 0)
+    V = cr.functionspace(square(72), 3)
+    whole_matrix = {"mg_coarse_ksp_type": "preonly"}
+    assert iterations(V, diffusivity=islands(V.mesh), petsc_options=whole_matrix) < 60
+
+
+@real_only
+@pytest.mark.parametrize("p", [2, 3, 4])
+def test_polynomial_on_a_floating_mesh_with_levels_of_aggregates(p):
+    msh = square(64)
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    exact = x[0] ** p - x[0] * x[1] - 1 / (p + 1) + 1 / 4
+    neumann = [(ufl.dot(ufl.grad(exact), n), None)]
+    source = -ufl.div(ufl.grad(exact))
+    problem = cr.PoissonProblem(cr.functionspace(msh, p), source, neumann=neumann)
+    assert cr.errornorm(exact, problem.solve()) < 1e-10
+    assert problem.solver.getType() == "cg"
+    assert problem.solver.getIterationNumber() < 30
 
 
 @real_only

@@ -1,5 +1,6 @@
 /* Assembly of the edge matrix from the condensed cells, one block row at a time. */
 #include <stdlib.h>
+#include <string.h>
 
 #include "cells.h"
 
@@ -7,31 +8,30 @@
 
 /* An edge couples to those of its own cells, of their neighbours, and of their neighbours. */
 #define MAX_BLOCKS 32
+#define UNROLL _Pragma("GCC unroll 4")
 
-/* The coupling of the present edge to another. Its first `full` columns have entries in all rows,
- * and the others up to `width` in the first row only. */
+/* The couplings of the present edge to others. The first `full` columns of a block have entries in
+ * all rows, and the others up to `width` in the first row only.
+ *
+ * Whether a coupling is wanted is as good as random, and branching on it costs more than the sums.
+ * So block 0 takes what is not wanted, and block 1 is the diagonal. */
 typedef struct {
-  int32_t edge, full, width;
-  double value[MAX_DEGREE * MAX_DEGREE];
-} Block;
-
-typedef struct {
-  int32_t edge, used;
-  uint8_t *block_of; /* For each edge, one more than the number of its block, or zero. */
-  Block blocks[MAX_BLOCKS];
+  int32_t used, stride, edge[MAX_BLOCKS], full[MAX_BLOCKS], width[MAX_BLOCKS];
+  uint16_t *block_of; /* For each edge the number of its block, or UNSEEN. */
+  double value[(MAX_BLOCKS + 1) * MAX_DEGREE * MAX_DEGREE];
 } BlockRow;
+#define UNSEEN 255
 
 /* Return the block of an edge, noting that `height` rows of `width` columns are to be added. */
 INLINE double *block_at(BlockRow *row, int32_t edge, int height, int width) {
-  int number = row->block_of[edge], is_new = !number;
+  int number = row->block_of[edge], is_new = number == UNSEEN;
+  row->edge[row->used] = edge;
+  number ^= (number ^ row->used) & -is_new;
+  row->block_of[edge] = number;
   row->used += is_new;
-  row->block_of[edge] = number = is_new ? row->used : number;
-  Block *block = row->blocks + number - 1;
-  int full = height > 1 ? width : 0;
-  block->edge = edge;
-  block->full = full > block->full ? full : block->full;
-  block->width = width > block->width ? width : block->width;
-  return block->value;
+  if (height > 1) row->full[number] = width > row->full[number] ? width : row->full[number];
+  row->width[number] = width > row->width[number] ? width : row->width[number];
+  return row->value + number * row->stride;
 }
 
 INLINE double entry(const double *matrix, int i, int j) {
@@ -40,12 +40,11 @@ INLINE double entry(const double *matrix, int i, int j) {
 
 /* Add a cell's share to a block row of `rows` rows. The edge of that row is local edge `place` of
  * the cell, or from 3 on the outer edge `place` - 3, which only its jump involves. */
-INLINE void add_cell(BlockRow *row, int rows, int height, int place, MESH_PARAMETERS,
-                     const uint8_t *fixed, int64_t cell, const double *matrix, int interior,
-                     int degree, int jumps) {
+INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place, MESH_PARAMETERS, int64_t cell,
+                     const double *matrix, int interior, int degree, int jumps, int uniform) {
   double local[(3 * MAX_DEGREE + 3) * MAX_DEGREE]; /* Column by column. */
   int size = 3 * degree + jumps, first_jump = interior + 3 * degree;
-  if (place >= 3) {
+  if (is_far) {
     for (int j = 0; j < size; j++)
       local[j] = JUMP_SIGNS[2 + (place - 3) % 2] *
                  entry(matrix, first_jump + (place - 3) / 2, interior + j);
@@ -63,25 +62,24 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int place, MESH_PARAME
                            signs[1] * entry(matrix, first_jump + after, interior + j);
   }
 
-  for (int k = 0; k < jumps; k++) {
-    /* Without an interior to eliminate, different jumps do not couple. */
-    if (!interior && place >= 3 && k != (place - 3) / 2) continue;
+  /* Without an interior to eliminate, different jumps do not couple. */
+  int only_one = !interior && is_far;
+  UNROLL for (int j = 0; j < (only_one ? 1 : jumps); j++) {
+    int k = only_one ? (place - 3) / 2 : j;
     const double *column = local + (3 * degree + k) * height;
-    for (int n = 0; n < 2; n++) {
+    UNROLL for (int n = 0; n < 2; n++) {
       for (int r = 0; r < height; r++)
         local[ENDS[k][n] * degree * height + r] += JUMP_SIGNS[n] * column[r];
-      int32_t edge = outer[6 * cell + 2 * k + n];
-      if ((uint32_t)edge > (uint32_t)row->edge || fixed[edge]) continue;
-      double *target = block_at(row, edge, height, 1);
+      double *target = block_at(row, outer[6 * cell + 2 * k + n], height, 1);
       for (int r = 0; r < height; r++) target[r] += JUMP_SIGNS[2 + n] * column[r];
     }
   }
-  for (int k = 0; k < 3; k++) {
+  UNROLL for (int k = 0; k < 3; k++) {
     int32_t edge = edges[3 * cell + k];
-    if (edge > row->edge || fixed[edge]) continue;
-    int width = start[edge + 1] - start[edge];
+    if (height > 4 && !row->block_of[edge]) continue;
+    int width = uniform ? degree : start[edge + 1] - start[edge];
     double *target = block_at(row, edge, height, width);
-    for (int m = 0; m < width; m++) {
+    UNROLL for (int m = 0; m < width; m++) {
       double sign = mode_sign(flipped[3 * cell + k], m, reflection);
       for (int r = 0; r < height; r++)
         target[m * rows + r] += sign * local[(k * degree + m) * height + r];
@@ -89,36 +87,41 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int place, MESH_PARAME
   }
 }
 
-/* Move a finished block row to the output arrays, and clear it for the next. */
-INLINE void write_row(BlockRow *row, int rows, const int32_t *start, double *diagonal,
+/* Move a finished block row to the output arrays, and clear it for the next. At a uniform degree
+ * each block is copied whole, and the next overwrites the excess. */
+INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start, double *diagonal,
                       int32_t *counts, int32_t **columns, double **values) {
-  for (int pass = 0; pass < 2; pass++) {
-    int32_t *column = *columns, height = pass ? 1 : rows;
-    for (int b = 0; b < row->used; b++) {
-      Block *block = row->blocks + b;
-      if (block->edge == row->edge) continue;
-      for (int m = pass ? block->full : 0; m < (pass ? block->width : block->full); m++) {
-        *column++ = start[block->edge] + m;
-        for (int r = 0; r < height; r++) *(*values)++ = block->value[m * rows + r];
-      }
-    }
-    counts[pass] = column - *columns;
-    *columns = column;
+  int32_t *column = *columns;
+  double *value = *values;
+  for (int b = 2; b < row->used; b++) {
+    const double *block = row->value + b * row->stride;
+    int span = uniform ? rows : row->full[b], first = start[row->edge[b]];
+    for (int m = 0; m < span; m++) column[m] = first + m;
+    memcpy(value, block, span * rows * sizeof(double));
+    column += row->full[b], value += row->full[b] * rows;
   }
-  for (int b = 0; b < row->used; b++) {
-    Block *block = row->blocks + b;
-    for (int i = 0; i < block->width * rows && block->edge == row->edge; i++)
-      diagonal[i] = block->value[i];
-    for (int m = 0; m < block->width; m++)
-      for (int r = 0; r < rows; r++) block->value[m * rows + r] = 0;
-    row->block_of[block->edge] = block->full = block->width = 0;
+  counts[0] = column - *columns;
+  for (int b = 2; b < row->used; b++) {
+    double *block = row->value + b * row->stride;
+    int full = row->full[b], single = row->width[b] - full, first = start[row->edge[b]] + full;
+    for (int m = 0; m < (uniform ? rows : single); m++)
+      column[m] = first + m, value[m] = block[(full + m) * rows];
+    column += single, value += single;
+    memset(block, 0, (uniform ? rows : row->width[b]) * rows * sizeof(double));
+    row->block_of[row->edge[b]] = UNSEEN;
+    row->full[b] = row->width[b] = 0;
   }
-  row->used = 0;
+  counts[1] = column - *columns - counts[0];
+  memcpy(diagonal, row->value + row->stride, rows * rows * sizeof(double));
+  memset(row->value + row->stride, 0, rows * rows * sizeof(double));
+  *columns = column, *values = value;
 }
 
 /* Assemble the owned cells in the format that sweeps.c describes. `matrix_at` locates each cell's
- * matrix in `factors`. `diagonal` starts as zero. Returns 1 if memory ran out. */
-int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, MESH_PARAMETERS,
+ * matrix in `factors`. `highest` is the largest degree, which all cells have if `uniform`. The
+ * outputs need room for one more block. Returns 1 if memory ran out. */
+int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t highest,
+                   int64_t uniform, MESH_PARAMETERS,
                    const uint8_t *fixed, const double *factors, const int64_t *matrix_at,
                    const int32_t *interiors, const int32_t *degrees, double *diagonal,
                    int32_t *counts, int32_t *columns, double *values) {
@@ -126,9 +129,10 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, MESH_PAR
   int places = jumps ? 9 : 3;
   uint32_t *own = calloc(2 * num_edges + 1, sizeof(uint32_t));
   uint32_t *far = calloc(4 * num_edges + 1, sizeof(uint32_t));
-  uint8_t *found = calloc(3 * num_edges + 1, 1);
+  uint8_t *found = calloc(2 * num_edges + 1, 1);
+  uint16_t *block_of = calloc(num_edges + 1, sizeof(uint16_t));
   BlockRow *row = calloc(1, sizeof(BlockRow));
-  int failed = !(own && far && found && row) || num_cells >> 28;
+  int failed = !(own && far && found && block_of && row) || num_cells >> 28;
   if (failed) goto done;
   for (int64_t c = 0; c < num_cells; c++)
     for (int n = 0; n < places; n++) {
@@ -138,26 +142,33 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, MESH_PAR
       else far[4 * edge + found[2 * edge + 1]++] = 16 * c + n;
     }
 
-  row->block_of = found + 2 * num_edges;
+  /* Later edges, fixed edges and the edge -1 all have block 0. */
+  row->block_of = block_of + 1;
+  row->stride = highest * highest;
   for (int64_t e = 0; e < num_edges; e++, counts += 2) {
     int size = start[e + 1] - start[e];
-    row->edge = e;
-#define ADD(rows, height, at)                                                                 \
-  add_cell(row, rows, height, at % 16, MESH, fixed, at / 16, factors + matrix_at[at / 16],    \
-           interiors[at / 16], degrees[at / 16], jumps)
-#define ASSEMBLE(rows)                                                                        \
-  for (int n = 0; n < found[2 * e]; n++) ADD(rows, rows, own[2 * e + n]);                     \
-  for (int n = 0; n < found[2 * e + 1]; n++) ADD(rows, 1, far[4 * e + n]);                    \
-  write_row(row, rows, start, diagonal, counts, &columns, &values)
-    switch (size) {
-      case 2: ASSEMBLE(2); break;
-      case 3: ASSEMBLE(3); break;
-      case 4: ASSEMBLE(4); break;
-      default: ASSEMBLE(size);
+    row->block_of[e] = 1, row->used = 2;
+#define ADD(rows, height, is_far, at, jumps, uniform)                                   \
+  add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, factors + matrix_at[at / 16],     \
+           uniform ? (rows - 1) * (rows - 2) / 2 : interiors[at / 16],                  \
+           uniform ? rows : degrees[at / 16], jumps, uniform)
+#define ASSEMBLE(rows, jumps, uniform)                                                  \
+  for (int n = 0; n < found[2 * e]; n++)                                                \
+    ADD(rows, rows, 0, own[2 * e + n], jumps, uniform);                            \
+  for (int n = 0; n < found[2 * e + 1] && jumps; n++)                                   \
+    ADD(rows, 1, 1, far[4 * e + n], jumps, uniform);                               \
+  write_row(row, rows, uniform, start, diagonal, counts, &columns, &values)
+    /* The usual cases get loops of constant length. */
+    switch (uniform ? 10 * size + jumps : 0) {
+      case 23: ASSEMBLE(2, 3, 1); break;
+      case 30: ASSEMBLE(3, 0, 1); break;
+      case 43: ASSEMBLE(4, 3, 1); break;
+      default: ASSEMBLE(size, jumps, 0);
     }
+    row->block_of[e] = fixed[e] ? 0 : UNSEEN;
     diagonal += size * size;
   }
 done:
-  free(own), free(far), free(found), free(row);
+  free(own), free(far), free(found), free(block_of), free(row);
   return failed;
 }

@@ -24,7 +24,7 @@ static inline void jump_edges(const int32_t *edges, const int32_t *outer, int k,
 static const double JUMP_SIGNS[4] = {1, -1, -1, 1};
 
 static inline double mode_sign(int flipped, int mode, const double *reflection) {
-  return flipped ? reflection[mode] : 1.0;
+  return 1 + flipped * (reflection[mode] - 1); /* A branch would be mispredicted. */
 }
 
 #define MESH_PARAMETERS \

@@ -44,18 +44,25 @@ def hat_coefficients(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
     return np.where(np.abs(coefficients) > 1e-13, coefficients, 0.0)
 
 
-def coarse_options(size: int, ranks: int) -> dict[str, Any]:
+def has_hypre() -> bool:
+    """Return whether PETSc offers hypre's algebraic multigrid."""
+    return PETSc.Sys.hasExternalPackage("hypre") and PETSc.ScalarType is np.float64
+
+
+def coarse_options(size: int, ranks: int, parallel_limit: int = PARALLEL_DIRECT_LIMIT) -> dict[str, Any]:
     """Return the options, under `mg_coarse_`, of a solver for a coarse problem of this size."""
     options: dict[str, Any] = {"ksp_type": "preonly"}
     if size <= DIRECT_LIMIT and ranks == 1:
         # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
         options |= {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-    elif size <= min(DIRECT_LIMIT, PARALLEL_DIRECT_LIMIT):
+    elif size <= min(DIRECT_LIMIT, parallel_limit):
         # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
         options = direct_options("cholesky") | {"mat_mumps_icntl_7": 6}
-    elif PETSc.Sys.hasExternalPackage("hypre") and PETSc.ScalarType is np.float64:
+    elif has_hypre():
         options |= {"pc_type": "hypre"}
     else:
         options |= {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+        # Without a threshold, GAMG joins unknowns across jumps in the diffusivity.
+        options |= {"pc_gamg_threshold": 0.02}
         options |= {"pc_gamg_graph_symmetrize": False, "pc_gamg_coarse_eq_limit": 500}
     return {f"mg_coarse_{key}": value for key, value in options.items()}

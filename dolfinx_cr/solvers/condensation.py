@@ -188,15 +188,17 @@ class CondensedOperator:
         # unknowns and six outer bubbles. The pages that stay unused are never touched.
         highest = degrees.highest[: edges.owned_cells].astype(np.int64)
         outer = 2 * self.jumps
-        columns = np.empty((3 * highest * (1 + outer) + outer**2).sum(), dtype=np.int32)
-        values = np.zeros((3 * highest**2 + 4 * outer * highest + outer**2).sum() + kernels.PADDING)
+        spare = self.layout.degree**2 + kernels.PADDING
+        columns = np.empty((3 * highest * (1 + outer) + outer**2).sum() + spare, dtype=np.int32)
+        values = np.zeros((3 * highest**2 + 4 * outer * highest + outer**2).sum() + spare)
         diagonal = np.zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + kernels.PADDING)
         counts = np.empty((edges.count, 2), dtype=np.int32)
         cell_sizes = (a.astype(np.int32) for a in (shapes.num_interior(degrees.cells), highest))
         with parallel.collective_errors(edges.comm):
             if kernels.call(
                 "assemble_edges",
-                *(edges.owned_cells, edges.count, self.jumps, *self.connectivity, self.fixed),
+                *(edges.owned_cells, edges.count, self.jumps, self.layout.degree),
+                *(not self.layout.is_variable, *self.connectivity, self.fixed),
                 *(storage, positions, *cell_sizes, diagonal, counts, columns, values),
             ):
                 raise MemoryError("Out of memory while assembling. Use more ranks or fewer cells.")

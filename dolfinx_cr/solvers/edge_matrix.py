@@ -1,5 +1,7 @@
 """The symmetric matrix of the edge unknowns, and its block Gauss-Seidel smoother."""
 
+import contextlib
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,10 +13,10 @@ from dolfinx_cr.solvers.edge_vectors import (
     Entries,
     add_ghosts,
     ranges,
-    symmetric_matrix,
+    symmetric_entries,
 )
 from dolfinx_cr.solvers.interface import Interface
-from dolfinx_cr.solvers.petsc import WeakContext
+from dolfinx_cr.solvers.petsc import WeakContext, from_entries
 
 
 class EdgeMatrix:
@@ -37,16 +39,11 @@ class EdgeMatrix:
         if vectors.comm.size > 1:
             add_ghosts(blocks.create(diagonal[: blocks.start[-1]])[0])
         self._diagonal = diagonal[: blocks.owned + kernels.PADDING]
-        # A block row has two runs: one of full columns, and one of columns of height 1.
-        heights = np.ones_like(counts)
-        heights[:, 0] = vectors.sizes
-        self._heights = heights.ravel()
-        self._column_start = np.concatenate([[0], np.cumsum(counts)])
-        self._value_start = np.concatenate([[0], np.cumsum(counts * heights)])
-        self._columns, self._values = columns[: self._column_start[-1]], values
         self._rows = (vectors.owned_edges, vectors.start, counts, columns, values)
-        end = 2 * vectors.owned_edges
-        self._lengths = np.array([self._column_start[end], self._value_start[end], blocks.owned])
+        full, single = counts[: vectors.owned_edges].T
+        singles = single.sum()
+        stored = full @ vectors.sizes[: len(full)].astype(np.int64) + singles
+        self._lengths = np.array([full.sum() + singles, stored, blocks.owned])
         self._interface: Interface | None = None
 
     def add_to_diagonal(self, edges: np.ndarray, first: np.ndarray | float, rest: float) -> None:
@@ -56,13 +53,17 @@ class EdgeMatrix:
         self._diagonal[corners] += first
         self._diagonal[corners.repeat(sizes - 1) + modes * (sizes + 1).repeat(sizes - 1)] += rest
 
-    def _lower_entries(self, stored: np.ndarray) -> Entries:
-        """Return the entries of some stored columns."""
-        runs = np.searchsorted(self._column_start, stored, side="right") - 1
-        heights = self._heights[runs]
-        first = self._value_start[runs] + (stored - self._column_start[runs]) * heights
-        rows = ranges(self.vectors.start[runs // 2], heights)
-        return rows, self._columns[stored].repeat(heights), self._values[ranges(first, heights)]
+    def _lower_entries(self, marked: np.ndarray, ghost_rows: bool = False) -> Entries:
+        """Return the entries left of the diagonal blocks whose row or column is marked."""
+        first, start, counts, columns, values = self._rows
+        if ghost_rows:
+            columns, values = columns[self._lengths[0] :], values[self._lengths[1] :]
+            start, counts = start[first:], counts[first:]
+        arguments = len(counts), start, counts, columns, values, marked
+        size = kernels.call("marked_entries", *arguments, None, None, None)
+        entries = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32), np.empty(size)
+        kernels.call("marked_entries", *arguments, *entries)
+        return entries
 
     def _block_entries(self, edges: np.ndarray) -> Entries:
         """Return the entries of the diagonal blocks of some owned edges."""
@@ -74,47 +75,50 @@ class EdgeMatrix:
     def prepare(self) -> bool:
         """Set up products and sweeps. Return whether all diagonal blocks are positive definite."""
         vectors = self.vectors
-        self._inverse = self._diagonal.copy()
-        failed = kernels.call("invert_blocks", vectors.owned_edges, vectors.start, self._inverse)
+        shared = np.zeros(vectors.start[-1], dtype=bool)
         if vectors.comm.size > 1:
-            self._split_off_interface()
+            shared = self._split_off_interface()
+        inverse = np.zeros(len(self._diagonal))
+        self._multiply = kernels.bind("multiply", *self._rows, self._diagonal)
+        self._forward = kernels.bind("sweep_forward", *self._rows, inverse)
+        self._backward = kernels.bind("sweep_backward", *self._rows, inverse, self._lengths)
+        blocks = shared, self._diagonal, inverse
+        failed = kernels.call("invert_blocks", vectors.owned_edges, vectors.start, *blocks)
         return not parallel.anywhere(vectors.comm, failed)
 
-    def _split_off_interface(self) -> None:
+    def _split_off_interface(self) -> np.ndarray:
+        """Mark the unknowns of the edges that the cells of a rank other than their owner couple."""
         vectors = self.vectors
-        rows, columns, _ = self._lower_entries(np.arange(self._lengths[0], len(self._columns)))
+        everything = np.ones(vectors.start[-1], dtype=bool)
+        coupled = np.concatenate(self._lower_entries(everything, ghost_rows=True)[:2])
         touched = np.zeros(len(vectors.sizes), dtype=np.int32)
-        touched[np.searchsorted(vectors.start, np.concatenate([rows, columns]), "right") - 1] = 1
-        shared = parallel.summed(vectors.edges.index_map, touched) > 0
-        own = np.flatnonzero(shared[: vectors.owned_edges])
-        self._inverse[self._blocks.entries(own)] = 0
-        involved = np.take(shared.repeat(vectors.sizes), self._columns)
-        first, last = (self._column_start[2 * np.flatnonzero(shared) + end] for end in (0, 2))
-        involved[ranges(first, last - first)] = True
-        lower = self._lower_entries(np.flatnonzero(involved))
-        self._interface = Interface(vectors, shared, lower, self._block_entries(own))
+        touched[np.searchsorted(vectors.start, coupled[coupled >= vectors.owned], "right") - 1] = 1
+        edges = parallel.summed(vectors.edges.index_map, touched) > 0
+        shared = edges.repeat(vectors.sizes)
+        blocks = self._block_entries(np.flatnonzero(edges[: vectors.owned_edges]))
+        self._interface = Interface(vectors, shared, self._lower_entries(shared), blocks)
+        return shared
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
-        kernels.call("multiply", *self._rows, self._diagonal, x.array_r, y.array)
+        self._multiply(x.array_r, y.array)
         if self._interface:
-            self._interface.add_remote_product(x.array_r, y.array)
+            self._interface.add_remote_product(x, y)
 
     multTranspose = mult
 
     def smooth_before(self, rhs: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Set x by a forward sweep from zero, and compute its residual."""
-        rhs.copy(residual)
-        kernels.call("sweep", *self._rows, self._inverse, None, x.array, residual.array)
+        self._forward(rhs.array_r, x.array, residual.array)
         if self._interface:
-            self._interface.relax_before(x.array, residual.array)
+            self._interface.relax_before(rhs, x, residual)
 
     def smooth_after(self, rhs: PETSc.Vec, x: PETSc.Vec, work: PETSc.Vec) -> None:
         """Improve x by a backward sweep."""
-        if self._interface:
-            self._interface.relax_after(x.array, rhs.array_r)
         rhs.copy(work)
-        kernels.call("sweep", *self._rows, self._inverse, self._lengths, x.array, work.array)
+        interface = self._interface
+        with interface.relaxed_after(x, work) if interface else contextlib.nullcontext():
+            self._backward(x.array, work.array)
 
     def shell(self) -> PETSc.Mat:
         """Return a PETSc matrix that applies this one, once it is prepared."""
@@ -124,6 +128,8 @@ class EdgeMatrix:
     def assembled(self) -> PETSc.Mat:
         """Return a copy in PETSc's AIJ format, for its own preconditioners."""
         vectors = self.vectors
-        lower = self._lower_entries(np.arange(len(self._columns)))
+        lower = self._lower_entries(np.ones(vectors.start[-1], dtype=bool))
         blocks = self._block_entries(np.arange(vectors.owned_edges))
-        return symmetric_matrix(vectors, lower, blocks)
+        rows, columns, values = symmetric_entries(lower, blocks)
+        numbers, shape = vectors.numbers(), (vectors.owned, vectors.owned)
+        return from_entries(vectors.comm, shape, numbers[rows], numbers[columns], values)

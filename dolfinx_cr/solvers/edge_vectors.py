@@ -5,7 +5,6 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr import parallel
-from dolfinx_cr.solvers.petsc import from_entries
 from dolfinx_cr.topology import Edges
 
 #: Local rows, local columns and values.
@@ -44,6 +43,11 @@ class EdgeVectors:
         """Return the local positions of the blocks of some edges."""
         return ranges(self.start[edges], self.sizes[edges])
 
+    def numbers(self) -> np.ndarray:
+        """Return the global position of each local entry."""
+        owned = np.arange(self.offset, self.offset + self.owned, dtype=PETSc.IntType)
+        return np.concatenate([owned, self.ghosts])
+
     def create(self, array: np.ndarray | None = None) -> tuple[PETSc.Vec, np.ndarray]:
         """Return a ghosted vector, zero by default, and the array of its local entries."""
         array = np.zeros(self.start[-1]) if array is None else array
@@ -56,10 +60,8 @@ def add_ghosts(vector: PETSc.Vec) -> None:
     vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
 
 
-def symmetric_matrix(vectors: EdgeVectors, lower: Entries, *others: Entries) -> PETSc.Mat:
-    """Return the sum over the ranks of `lower`, its transpose, and the other entries."""
+def symmetric_entries(lower: Entries, blocks: Entries) -> Entries:
+    """Return the entries of `lower`, of its transpose, and of the diagonal blocks."""
     upper = lower[1], lower[0], lower[2]
-    rows, columns, values = map(np.concatenate, zip(lower, upper, *others, strict=True))
-    numbers = np.concatenate([vectors.offset + np.arange(vectors.owned), vectors.ghosts])
-    shape = vectors.owned, vectors.owned
-    return from_entries(vectors.comm, shape, numbers[rows], numbers[columns], values)
+    rows, columns, values = map(np.concatenate, zip(lower, upper, blocks, strict=True))
+    return rows, columns, values

@@ -1,89 +1,93 @@
 """The part of the edge matrix and of its smoother that couples ranks."""
 
+import contextlib
+from collections.abc import Iterator
+
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 
-from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries, symmetric_matrix
-from dolfinx_cr.solvers.petsc import options_set, unique_prefix
+from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries, symmetric_entries
+from dolfinx_cr.solvers.petsc import from_entries
 
-# Block Jacobi by rank has eigenvalues below 2 along a cut, and a little more where cuts meet.
-_OPTIONS = {
-    "ksp_type": "chebyshev",
-    "ksp_chebyshev_eigenvalues": "0.25,2.75",
-    "ksp_max_it": 3,
-    "ksp_norm_type": "none",
-    "pc_type": "bjacobi",
-    "sub_pc_type": "cholesky",
-    "sub_pc_factor_mat_ordering_type": "rcm",
-}
+#: Block Jacobi by rank has eigenvalues below 2 along a cut, and a little more where cuts meet.
+DAMPING = 2 / 3
 
 
 class Interface:
-    """The edges that couple to edges of other ranks.
+    """The shared unknowns: those of the edges that the cells of several ranks involve.
 
-    Sweeping them on all ranks at once makes the smoother diverge. So the sweeps skip them, and
-    they are relaxed together, after the forward sweep and before the backward one.
+    Sweeping them on all ranks at once makes the smoother diverge. So the sweeps leave them out, and
+    they get a damped step of block Jacobi by rank, after the forward sweep and before the backward
+    one.
     """
 
     def __init__(
         self, vectors: EdgeVectors, shared: np.ndarray, lower: Entries, blocks: Entries
     ) -> None:
-        """Set up from the entries left of, below and in the diagonal blocks of the shared edges."""
-        compact = EdgeVectors(vectors.edges, vectors.sizes * shared)
-        entries = vectors.entries(np.flatnonzero(shared))
-        self._own = entries[: compact.owned]
-        numbers = np.full(vectors.start[-1], -1, dtype=np.int32)
-        numbers[entries] = np.arange(len(entries))
+        """Set up from the entries left of, below and in the diagonal blocks of shared unknowns."""
+        comm, numbers = vectors.comm, vectors.numbers()
+        self._own = np.flatnonzero(shared[: vectors.owned])
+        count = len(self._own)
+        vector, positions = vectors.create()
+        positions[self._own] = (comm.exscan(count) or 0) + np.arange(count)
+        vector.ghostUpdate()
+        compact = np.where(shared, positions, -1).astype(PETSc.IntType)
 
-        def renumbered(part: Entries, chosen: np.ndarray | slice) -> Entries:
-            return numbers[part[0][chosen]], numbers[part[1][chosen]], part[2][chosen]
+        rows, columns, values = symmetric_entries(lower, blocks)
+        wide = count, vectors.owned
+        self._rows = from_entries(comm, wide, compact[rows], numbers[columns], values)
+        rows, columns, values = (part[lower[0] >= vectors.owned] for part in lower)
+        self._remote = from_entries(comm, wide, compact[rows], numbers[columns], values)
 
-        rows, columns, values = lower
-        within = (numbers[rows] >= 0) & (numbers[columns] >= 0)
-        diagonal = renumbered(blocks, slice(None))
-        self._matrix = symmetric_matrix(compact, renumbered(lower, within), diagonal)
-        self._remote = symmetric_matrix(compact, renumbered(lower, rows >= vectors.owned))
-        rows, columns, values = rows[~within], columns[~within], values[~within]
-        self._near, outside = np.unique(
-            np.where(numbers[rows] < 0, rows, columns), return_inverse=True
+        self._defect, self._step = self._rows.createVecLeft(), self._rows.createVecLeft()
+        alone = PETSc.COMM_SELF
+        self._local = [
+            PETSc.Vec().createWithArray(vector.array, comm=alone)
+            for vector in (self._defect, self._step)
+        ]
+        block = self._rows.getDiagonalBlock().createSubMatrix(
+            PETSc.IS().createStride(count, 0, 1, comm=alone),
+            PETSc.IS().createGeneral(self._own.astype(PETSc.IntType), comm=alone),
         )
-        inside = np.maximum(numbers[rows], numbers[columns])
-        shape = len(self._near), compact.owned
-        self._to_near = scipy.sparse.csr_array((values, (outside, inside)), shape=shape)
-        self._from_near = self._to_near.T
+        block.scale(1 / DAMPING)
+        self._solver = PETSc.PC().create(alone)
+        self._solver.setOperators(block)
+        self._solver.setType(PETSc.PC.Type.CHOLESKY)
+        self._solver.setFactorOrdering("rcm")
+        self._solver.setUp()
 
-        self._first, self._second = self._matrix.createVecs()
-        self._solver = PETSc.KSP().create(vectors.comm)
-        self._solver.setOperators(self._matrix)
-        self._solver.setOptionsPrefix(unique_prefix(vectors.comm, "interface"))
-        with options_set(self._solver.getOptionsPrefix(), _OPTIONS):
-            self._solver.setFromOptions()
-            self._solver.setUp()
-            self._solver.setUpOnBlocks()
-
-    def _product(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        self._first.array = values
-        matrix.mult(self._first, self._second)
-        return self._second.array_r
-
-    def _solve(self, values: np.ndarray) -> np.ndarray:
-        self._first.array = values
-        self._solver.solve(self._first, self._second)
-        return self._second.array_r.copy()
-
-    def add_remote_product(self, x: np.ndarray, y: np.ndarray) -> None:
+    def add_remote_product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Add to y the product of x with the entries that ranks hold in their ghost rows."""
-        y[self._own] += self._product(self._remote, x[self._own])
+        self._step.array = x.array_r[self._own]
+        self._remote.multTransposeAdd(self._step, y, y)
+        self._remote.mult(x, self._step)
+        y.array[self._own] += self._step.array_r
 
-    def relax_before(self, x: np.ndarray, residual: np.ndarray) -> None:
-        """Set the shared unknowns, which are zero, and update the residual."""
-        x[self._own] = step = self._solve(residual[self._own])
-        residual[self._own] -= self._product(self._matrix, step)
-        residual[self._near] -= self._to_near @ step
+    def _relax(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Compute the defect of the shared unknowns, and the step that reduces it."""
+        self._rows.mult(x, self._defect)
+        self._defect.array = rhs.array_r[self._own] - self._defect.array_r
+        self._solver.apply(*self._local)
 
-    def relax_after(self, x: np.ndarray, rhs: np.ndarray) -> None:
-        """Improve the shared unknowns."""
-        product = self._product(self._matrix, x[self._own]) + self._from_near @ x[self._near]
-        x[self._own] += self._solve(rhs[self._own] - product)
+    def _hand_over(self, values: np.ndarray, load: PETSc.Vec) -> None:
+        """Subtract from a load the effect of some values of the shared unknowns."""
+        self._step.array = -values
+        self._rows.multTransposeAdd(self._step, load, load)
+
+    def relax_before(self, rhs: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        """Set the shared unknowns, which are zero, and complete the residual of a sweep."""
+        self._relax(rhs, x)
+        x.array[self._own] = self._step.array_r
+        residual.array[self._own] = self._defect.array_r
+        self._hand_over(self._step.array_r, residual)
+
+    @contextlib.contextmanager
+    def relaxed_after(self, x: PETSc.Vec, load: PETSc.Vec) -> Iterator[None]:
+        """Improve the shared unknowns, and move them to the load while a sweep runs."""
+        self._relax(load, x)
+        values = x.array_r[self._own] + self._step.array_r
+        self._hand_over(values, load)
+        x.array[self._own] = 0
+        yield
+        x.array[self._own] = values

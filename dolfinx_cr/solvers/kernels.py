@@ -1,6 +1,7 @@
 """Compile and call the C kernels, with the compiler and the cache that DOLFINx uses for forms."""
 
 import ctypes
+import functools
 import hashlib
 import os
 import platform
@@ -8,6 +9,7 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,6 +25,8 @@ LANES = 8
 #: The number of zeros that must follow the values of an edge matrix.
 PADDING = 3
 
+Argument = np.ndarray | int | None
+
 _FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _SOURCES = [path for path in _FILES if path.suffix == ".c"]
 _FLAGS = f"-O2 -shared -fPIC -fno-math-errno -DLANES={LANES} -DMAX_DEGREE={MAX_DEGREE}".split()
@@ -37,17 +41,23 @@ def load(comm: MPI.Comm) -> None:
                 _libraries.append(ctypes.CDLL(str(_build())))
 
 
-def call(name: str, *arguments: np.ndarray | int | None) -> int:
+def _converted(argument: Argument) -> object:
+    if not isinstance(argument, np.ndarray):
+        return None if argument is None else ctypes.c_int64(argument)
+    if not argument.flags.c_contiguous:
+        raise ValueError("A kernel was given an array with gaps.")
+    return argument.ctypes.data_as(ctypes.c_void_p)  # This pointer keeps the array alive.
+
+
+def bind(name: str, *leading: Argument) -> Callable[..., int]:
+    """Return a kernel with its leading arguments filled in, for calls in a loop."""
+    kernel = functools.partial(getattr(_libraries[0], name), *map(_converted, leading))
+    return lambda *rest: kernel(*map(_converted, rest))
+
+
+def call(name: str, *arguments: Argument) -> int:
     """Call a kernel. Arrays must be contiguous and of the type that it declares."""
-    converted: list[object] = []
-    for argument in arguments:
-        if isinstance(argument, np.ndarray):
-            if not argument.flags.c_contiguous:
-                raise ValueError(f"The kernel {name} was given an array with gaps.")
-            converted.append(ctypes.c_void_p(argument.ctypes.data))
-        else:
-            converted.append(None if argument is None else ctypes.c_int64(argument))
-    return getattr(_libraries[0], name)(*converted)
+    return bind(name)(*arguments)
 
 
 def interleaved(array: np.ndarray) -> np.ndarray:

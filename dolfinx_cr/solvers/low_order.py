@@ -117,7 +117,9 @@ class LowOrder:
         diagonal = reduced.getDiagonal()
         size = diagonal.norm(PETSc.NormType.INFINITY) or 1.0
         empty = reduced.getOwnershipRange()[0] + np.flatnonzero(diagonal.array == 0)
-        filler = from_entries(pc.comm, reduced.getLocalSize(), empty, empty, np.ones(len(empty)))
+        filler = from_entries(
+            self._mesh.comm, reduced.getLocalSize(), empty, empty, np.ones(len(empty))
+        )
         reduced.axpy(size, filler)
         if self._width == 2:
             reduced.setBlockSize(2)

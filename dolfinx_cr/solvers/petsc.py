@@ -10,7 +10,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from dolfinx.mesh import Mesh
+
+from dolfinx_cr import parallel
 
 Options = Mapping[str, Any]
 
@@ -149,12 +152,37 @@ def from_entries(
 
     Entries with a negative row or column are left out.
     """
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([(size, PETSc.DECIDE) for size in shape])
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(*(np.array(i, dtype=PETSc.IntType).ravel() for i in (rows, columns)))
-    matrix.setValuesCOO(np.ascontiguousarray(values, dtype=PETSc.ScalarType).ravel())
-    return matrix
+    heights, widths = np.array(comm.allgather(shape)).T
+    ends = np.cumsum(heights)
+    rows, columns = (np.asarray(i, dtype=PETSc.IntType).ravel() for i in (rows, columns))
+    kept = (rows >= 0) & (columns >= 0)
+    entries = [rows, columns, np.asarray(values, dtype=PETSc.ScalarType).ravel()]
+    first = int(ends[comm.rank]) - shape[0]
+    own = kept & (rows >= first) & (rows < first + shape[0])
+    parts = [part[own] for part in entries]
+    if comm.size > 1:
+        away = np.flatnonzero(kept & ~own)
+        owners = np.searchsorted(ends, rows[away], side="right")
+        received = parallel.exchange(comm, owners, [part[away] for part in entries])
+        parts = list(map(np.concatenate, zip(parts, received, strict=True)))
+    # SciPy sorts by counting, which is several times faster than PETSc's COO interface.
+    local = scipy.sparse.csr_array(
+        (parts[2], (parts[0] - first, parts[1])), shape=(shape[0], widths.sum())
+    )
+    return from_rows(comm, shape, local.indptr, local.indices, local.data)
+
+
+def from_rows(
+    comm: MPI.Comm,
+    shape: tuple[int, int],
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> PETSc.Mat:
+    """Return a matrix of the given local shape from its owned rows in CSR format."""
+    indices = (array.astype(PETSc.IntType, copy=False) for array in (starts, columns))
+    sizes = [(size, PETSc.DECIDE) for size in shape]
+    return PETSc.Mat().createAIJ(sizes, csr=(*indices, values), comm=comm)
 
 
 def without_round_off(matrix: PETSc.Mat) -> PETSc.Mat:

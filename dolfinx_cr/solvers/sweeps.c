@@ -77,30 +77,37 @@ void multiply(int64_t count, const int32_t *start, const int32_t *counts, const 
   }
 }
 
+/* Ask for what the sweep reads some rows later. The counts are those of a long row, since a loop
+ * over the true ones would be mispredicted. */
+INLINE void fetch_ahead(int rows, int step, const int32_t *columns, const double *values,
+                        const double *inverse) {
+  UNROLL for (int at = 0; at < rows * (3 * rows + 12); at += 8)
+    __builtin_prefetch(values + at + 1024 * step);
+  UNROLL for (int at = 0; at < rows * rows; at += 8) __builtin_prefetch(inverse + at + 256 * step);
+  UNROLL for (int at = 0; at < 8 * rows + 16; at += 16)
+    __builtin_prefetch(columns + at + 512 * step);
+}
+
 INLINE void relax_row(int rows, int full, int single, const int32_t *columns, const double *values,
-                      const double *inverse, double *restrict x, double *restrict load,
+                      const double *inverse, const double *rhs, double *restrict x, double *load,
                       int32_t first, int backward) {
   quad own[MAX_QUADS], sum[MAX_QUADS];
   const double *singles = values + rows * full;
-  if (backward) {
-    /* Rows are read forward but visited backward, a pattern that processors do not foresee. The
-     * counts are those of a long row, since a loop over the true ones would be mispredicted. */
-    UNROLL for (int at = 0; at < rows * (3 * rows + 12); at += 8)
-      __builtin_prefetch(values + at - 1024);
-    UNROLL for (int at = 0; at < rows * rows; at += 8) __builtin_prefetch(inverse + at - 256);
-    UNROLL for (int at = 0; at < 8 * rows + 16; at += 16) __builtin_prefetch(columns + at - 512);
+  fetch_ahead(rows, backward ? -1 : 1, columns, values, inverse);
+  /* Going backward, the vectors are first met through scattered columns, far ahead of the row. */
+  UNROLL for (int at = 0; at < rows && backward; at += 8) {
+    __builtin_prefetch(x + first + at - 8192);
+    __builtin_prefetch(load + first + at - 8192);
   }
   UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = own[q] = (quad){0};
   for (int c = 0; c < full; c++) add_column(rows, values + c * rows, x[columns[c]], sum);
   double bubble = 0;
   for (int c = 0; c < single; c++) bubble += singles[c] * x[columns[full + c]];
-  int skipped = inverse[0] == 0;
   UNROLL for (int r = 0; r < rows; r++) {
-    double defect = load[first + r] - sum[r / 4][r % 4] - (r ? 0 : bubble);
+    double defect = rhs[first + r] - sum[r / 4][r % 4] - (r ? 0 : bubble);
     add_column(rows, inverse + r * rows, defect, own);
-    load[first + r] = skipped ? defect : 0;
+    if (!backward) load[first + r] = 0;
   }
-  if (skipped && backward) load_block(rows, x + first, own);
   int last = rows - 4 * (QUADS(rows) - 1);
   if (last < 4) own[QUADS(rows) - 1] *= (quad){1, last > 1, last > 2, 0};
   UNROLL for (int r = 0; r < rows; r++) x[first + r] = own[r / 4][r % 4];
@@ -108,42 +115,84 @@ INLINE void relax_row(int rows, int full, int single, const int32_t *columns, co
   for (int c = 0; c < single; c++) load[columns[full + c]] -= singles[c] * own[0][0];
 }
 
-/* With the matrix L + D + L^T and `backward` null: solve (D + L) x = load, and leave -L^T x in
- * `load`. Otherwise replace x by the solution y of (D + L^T) y = load - L x; then `backward`
- * counts the entries that these rows have in `columns`, `values` and `inverse`. An edge whose
- * inverse block is zero is skipped: its x is zero after a forward and unchanged by a backward sweep. */
-void sweep(int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,
-           const double *values, const double *inverse, const int64_t *backward, double *x,
-           double *load) {
-  if (backward) columns += backward[0], values += backward[1], inverse += backward[2];
-  for (int64_t step = 0; step < count; step++) {
-    int64_t e = backward ? count - 1 - step : step;
-    int size = start[e + 1] - start[e], full = counts[2 * e], single = counts[2 * e + 1];
-    int length = size * full + single;
-    if (backward) columns -= full + single, values -= length, inverse -= size * size;
-#define RELAX(rows) relax_row(rows, full, single, columns, values, inverse, x, load, start[e], !!backward)
-    FOR_SIZE(size, RELAX)
-    if (!backward) columns += full + single, values += length, inverse += size * size;
+/* With the matrix L + D + L^T: solve (D + L) x = rhs, and set `residual` to -L^T x. Where a block
+ * of `inverse` is zero, so is x, and the residual has no meaning. */
+void sweep_forward(int64_t count, const int32_t *start, const int32_t *counts,
+                   const int32_t *columns, const double *values, const double *inverse,
+                   const double *rhs, double *x, double *residual) {
+  for (int64_t e = 0; e < count; e++, counts += 2) {
+    int size = start[e + 1] - start[e], full = counts[0], single = counts[1];
+#define FORWARD(rows) \
+  relax_row(rows, full, single, columns, values, inverse, rhs, x, residual, start[e], 0)
+    FOR_SIZE(size, FORWARD)
+    columns += full + single, values += size * full + single, inverse += size * size;
   }
 }
 
-/* Invert the diagonal blocks in place. Returns 1 if one is not positive definite. */
-int invert_blocks(int64_t count, const int32_t *start, double *block) {
-  for (int64_t e = 0; e < count; e++) {
-    int size = start[e + 1] - start[e];
-    for (int k = 0; k < size; k++) {
-      double row[MAX_DEGREE], scale = 1 / block[k * size + k];
-      if (!(block[k * size + k] > 0)) return 1;
-      block[k * size + k] = 1;
-      for (int j = 0; j < size; j++) row[j] = block[k * size + j] * scale;
-      for (int i = 0; i < size; i++) {
-        double factor = block[i * size + k];
-        block[i * size + k] = 0;
-        for (int j = 0; j < size; j++) block[i * size + j] -= factor * row[j];
-      }
-      for (int j = 0; j < size; j++) block[k * size + j] = row[j];
+/* Replace x by the solution y of (D + L^T) y = load - L x, and spoil `load`. `lengths` counts the
+ * entries that these rows have in `columns`, `values` and `inverse`. */
+void sweep_backward(int64_t count, const int32_t *start, const int32_t *counts,
+                    const int32_t *columns, const double *values, const double *inverse,
+                    const int64_t *lengths, double *x, double *load) {
+  columns += lengths[0], values += lengths[1], inverse += lengths[2];
+  for (int64_t e = count - 1; e >= 0; e--) {
+    int size = start[e + 1] - start[e], full = counts[2 * e], single = counts[2 * e + 1];
+    columns -= full + single, values -= size * full + single, inverse -= size * size;
+#define BACKWARD(rows) \
+  relax_row(rows, full, single, columns, values, inverse, load, x, load, start[e], 1)
+    FOR_SIZE(size, BACKWARD)
+  }
+}
+
+INLINE int invert_block(int size, const double *block, double *inverse) {
+  for (int i = 0; i < size * size; i++) inverse[i] = block[i];
+  for (int k = 0; k < size; k++) {
+    if (!(inverse[k * size + k] > 0)) return 1;
+    double row[MAX_DEGREE], scale = 1 / inverse[k * size + k];
+    for (int j = 0; j < size; j++) row[j] = (j == k ? 1 : inverse[k * size + j]) * scale;
+    for (int i = 0; i < size; i++) {
+      double factor = inverse[i * size + k];
+      for (int j = 0; j < size; j++)
+        inverse[i * size + j] = (j == k ? 0 : inverse[i * size + j]) - factor * row[j];
     }
-    block += size * size;
+    for (int j = 0; j < size; j++) inverse[k * size + j] = row[j];
   }
   return 0;
+}
+
+/* Invert the diagonal blocks, except those whose unknowns are marked in `left_out`. Returns 1 if one
+ * is not positive definite. */
+int invert_blocks(int64_t count, const int32_t *start, const uint8_t *left_out,
+                  const double *diagonal, double *inverse) {
+  int failed = 0;
+  for (int64_t e = 0; e < count; e++) {
+    int size = start[e + 1] - start[e];
+#define INVERT(rows) failed |= invert_block(rows, diagonal, inverse)
+    if (!left_out[start[e]]) FOR_SIZE(size, INVERT)
+    diagonal += size * size, inverse += size * size;
+  }
+  return failed;
+}
+
+/* List the entries left of the diagonal blocks whose row or column is marked, and return their
+ * number. If `rows` is null, only count them. */
+int marked_entries(int64_t count, const int32_t *start, const int32_t *counts,
+                   const int32_t *columns, const double *values, const uint8_t *marked,
+                   int32_t *rows, int32_t *found_columns, double *found_values) {
+  int found = 0;
+  for (int64_t e = 0; e < count; e++, counts += 2) {
+    int size = start[e + 1] - start[e], width = counts[0] + counts[1], any = 0;
+    for (int r = 0; r < size; r++) any |= marked[start[e] + r];
+    for (int c = 0; c < width; c++) any |= marked[columns[c]];
+    const double *value = values;
+    for (int c = 0; c < width && any; c++)
+      for (int r = 0; r < (c < counts[0] ? size : 1); r++, value++) {
+        if (!(marked[start[e] + r] | marked[columns[c]])) continue;
+        if (rows)
+          rows[found] = start[e] + r, found_columns[found] = columns[c], found_values[found] = *value;
+        found++;
+      }
+    columns += width, values += size * counts[0] + counts[1];
+  }
+  return found;
 }

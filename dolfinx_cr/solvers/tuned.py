@@ -49,17 +49,17 @@ class ComponentSolver:
             self.solver = petsc.create_solver(operator.matrix.assembled(), prefix)
         elif operator.matrix.prepare():
             self.solver = petsc.create_solver(operator.matrix.shell(), prefix)
-            self._two_level = two_level = TwoLevel(operator, springs, prefix)
+            self._two_level = two_level = TwoLevel(operator, springs, prefix, options)
             self.solver.getPC().setType(PETSc.PC.Type.PYTHON)
             self.solver.getPC().setPythonContext(petsc.WeakContext(two_level))
-            defaults |= two_level.options
+            defaults |= two_level.coarse.options
         else:
             raise petsc.SolverError(petsc.INDEFINITE_ADVICE)
         self._options = petsc.merged(defaults, options)
         with petsc.solver_errors(), petsc.options_set(prefix, self._options):
             self.solver.setFromOptions()
             if two_level:
-                two_level.coarse_solver.setFromOptions()
+                two_level.coarse.solver.setFromOptions()
 
     def _anchor(self) -> np.ndarray:
         """Tie one bubble of each floating piece to zero with a spring, and return the springs.

@@ -4,9 +4,34 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.solvers import coarse
+from dolfinx_cr.solvers import coarse, kernels
 from dolfinx_cr.solvers.condensation import CondensedOperator
-from dolfinx_cr.solvers.petsc import from_entries
+from dolfinx_cr.solvers.edge_vectors import add_ghosts
+from dolfinx_cr.solvers.multigrid import Multigrid
+from dolfinx_cr.solvers.petsc import Options, from_entries
+
+
+def _hat_matrix(
+    operator: CondensedOperator, springs: np.ndarray | float, count: int, numbers: np.ndarray
+) -> PETSc.Mat:
+    """Return the matrix of conforming elements, which hat functions see as they have no jumps."""
+    edges, owned = operator.layout.edges, slice(operator.vectors.owned_edges)
+    g00, g01, g11, mass = operator.weights[0]
+    stiffness = np.array([g01, -g01 - g11, -g00 - g01]) / 2
+    sides = edges.of_cell[: edges.owned_cells].T.ravel()
+    between = np.bincount(sides, (stiffness + mass / 24).ravel(), edges.count).astype(float)
+    own = np.bincount(sides, (mass / 24 - stiffness).ravel(), edges.count).astype(float)
+    between[owned] += springs
+    own[owned] += springs
+    diagonal = np.bincount(edges.vertices.ravel(), own.repeat(2), len(numbers))
+    start, end = numbers[edges.vertices.T]
+    return from_entries(
+        edges.comm,
+        (count, count),
+        np.concatenate([start, end, numbers]),
+        np.concatenate([end, start, numbers]),
+        np.concatenate([between, between, diagonal]),
+    )
 
 
 class TwoLevel:
@@ -15,65 +40,50 @@ class TwoLevel:
     It has the `apply` of a PETSc Python preconditioner.
 
     Attributes:
-        coarse_solver: The KSP of the coarse problem.
-        options: The default options of that solver.
+        coarse: The solver of the coarse problem.
     """
 
     def __init__(
-        self, operator: CondensedOperator, springs: np.ndarray | float, prefix: str
+        self,
+        operator: CondensedOperator,
+        springs: np.ndarray | float,
+        prefix: str,
+        options: Options | None,
     ) -> None:
         """Set up. `springs` holds for each owned edge what was added to its bubble's diagonal."""
-        layout, edges = operator.layout, operator.layout.edges
+        layout, edges, vectors = operator.layout, operator.layout.edges, operator.vectors
         self._matrix = operator.matrix
         count, numbers = coarse.number_vertices(edges, operator.fixed)
-        ends = numbers[edges.vertices]
         hats = coarse.hat_coefficients(layout.degree, layout.bubble_degree, "modal")
-        modes = np.flatnonzero(hats[:, 0])
-        vectors, owned = operator.vectors, slice(operator.vectors.owned_edges)
-        # Only some functions of an edge see the hats, and each of those sees two.
-        rows = (vectors.start[owned, None] + modes).ravel()
-        columns = np.repeat(np.sort(ends[owned], axis=1), len(modes), axis=0)
-        swapped = (ends[owned, 0] > ends[owned, 1])[:, None, None]
-        values = np.where(swapped, hats[modes, ::-1], hats[modes]).reshape(-1, 2)
-        kept = columns >= 0
-        lengths = np.zeros(vectors.owned + 1, dtype=PETSc.IntType)
-        lengths[rows + 1] = kept[:, 0].astype(PETSc.IntType) + kept[:, 1]
-        self._prolongation = PETSc.Mat().createAIJ(
-            ((vectors.owned, PETSc.DECIDE), (count, PETSc.DECIDE)),
-            csr=(np.cumsum(lengths, dtype=PETSc.IntType), columns[kept], values[kept]),
-            comm=edges.comm,
-        )
+        matrix = _hat_matrix(operator, springs * hats[0, 0] ** 2, count, numbers)
 
-        # Hat functions have no jumps, so their matrix is that of conforming elements.
-        g00, g01, g11, mass = operator.weights[0]
-        stiffness = np.array([g01, -g01 - g11, -g00 - g01]) / 2
-        sides = edges.of_cell[: edges.owned_cells].T.ravel()
-        between = np.bincount(sides, (stiffness + mass / 24).ravel(), edges.count).astype(float)
-        own = np.bincount(sides, (mass / 24 - stiffness).ravel(), edges.count).astype(float)
-        between[owned] += springs * hats[0, 0] ** 2
-        own[owned] += springs * hats[0, 0] ** 2
-        diagonal = np.bincount(edges.vertices.ravel(), own.repeat(2), len(numbers))
-        matrix = from_entries(
-            edges.comm,
-            (count, count),
-            np.concatenate([ends[:, 0], ends[:, 1], numbers]),
-            np.concatenate([ends[:, 1], ends[:, 0], numbers]),
-            np.concatenate([between, between, diagonal]),
+        # A vector of vertex values ends with one entry that stands for all Dirichlet vertices.
+        free = numbers >= 0
+        places = np.where(free, np.cumsum(free) - 1, free.sum()).astype(np.int32)
+        ends, modes = places[edges.vertices[: vectors.owned_edges]], np.flatnonzero(hats[:, 0])
+        fixed = len(ends), vectors.start, ends, len(modes), modes, hats[modes]
+        self._test_with_hats = kernels.bind("test_with_hats", *fixed)
+        self._add_hats = kernels.bind("add_hats", *fixed)
+        self._loads, self._values = np.zeros((2, free.sum() + 1))
+        self._coarse_rhs, self._correction = (
+            PETSc.Vec().createGhostWithArray(
+                numbers[free][count:], array[:-1], (count, PETSc.DECIDE), comm=edges.comm
+            )
+            for array in (self._loads, self._values)
         )
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.coarse_solver = PETSc.KSP().create(edges.comm)
-        self.coarse_solver.setOptionsPrefix(f"{prefix}mg_coarse_")
-        self.coarse_solver.setOperators(matrix)
-        self._size = matrix.getSize()[0]
-        self.options = coarse.coarse_options(self._size, edges.comm.size)
-        self._correction, self._coarse_rhs = matrix.createVecs()
-        self._residual = self._prolongation.createVecLeft()
+        self._residual, _ = vectors.create()
+
+        # Options for the coarse solver are meant for the whole matrix of the hat functions.
+        is_ours = not any("mg_coarse_" in key for key in options or ())
+        self.coarse = Multigrid(matrix, prefix, coarsen=is_ours)
 
     def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Set x to an approximate solution."""
         self._matrix.smooth_before(rhs, x, self._residual)
-        if self._size:
-            self._prolongation.multTranspose(self._residual, self._coarse_rhs)
-            self.coarse_solver.solve(self._coarse_rhs, self._correction)
-            self._prolongation.multAdd(self._correction, x, x)
+        self._loads[:] = 0
+        self._test_with_hats(self._residual.array_r, self._loads)
+        add_ghosts(self._coarse_rhs)
+        self.coarse.solve(self._coarse_rhs, self._correction)
+        self._correction.ghostUpdate()
+        self._add_hats(self._values, x.array)
         self._matrix.smooth_after(rhs, x, self._residual)

@@ -94,7 +94,9 @@ class AssembledSystem(System):
         diagonal = np.zeros(self.integrals.shape)
         diagonal[cells, 0] = -self.viscosity[cells, 0]
         rows = np.arange(*divergence.getOwnershipRange())
-        return petsc.from_entries(divergence.comm, (len(rows), len(rows)), rows, rows, diagonal)
+        return petsc.from_entries(
+            divergence.comm.tompi4py(), (len(rows), len(rows)), rows, rows, diagonal
+        )
 
     def load(self, rhs: np.ndarray, forces: np.ndarray | None) -> None:
         """Fill the right-hand side."""

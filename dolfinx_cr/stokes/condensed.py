@@ -99,7 +99,14 @@ class _Component:
 class CondensedSystem(System):
     """The system over the edge velocities and all pressures."""
 
-    def __init__(self, flow: Flow, viscosity: np.ndarray, eta: float | None, prefix: str) -> None:
+    def __init__(
+        self,
+        flow: Flow,
+        viscosity: np.ndarray,
+        eta: float | None,
+        prefix: str,
+        options: petsc.Options,
+    ) -> None:
         self.flow, problem = flow, flow.momentum
         fixed, comm = problem.parts.fixed, problem.mesh.comm
         self.viscosity, self._components = viscosity[:, None], []
@@ -113,11 +120,11 @@ class CondensedSystem(System):
                 operator = CondensedOperator(problem.layout, fixed[index], viscosity, reaction, eta)
                 if not operator.matrix.prepare():
                     raise petsc.SolverError(petsc.INDEFINITE_ADVICE)
-                two_level = TwoLevel(operator, 0.0, f"{prefix}velocity_")
+                two_level = TwoLevel(operator, 0.0, f"{prefix}velocity_", options)
             self._components.append(
                 _Component(operator, two_level, index, flow.coupling, self.scales)
             )
-        self.options = {f"velocity_{key}": value for key, value in two_level.options.items()}
+        self.options = {f"velocity_{key}": value for key, value in two_level.coarse.options.items()}
         self.velocities = 2 * operator.vectors.owned
         interior = np.add(*(part.interior_share for part in self._components))
         self._interior = kernels.interleaved(-interior)
@@ -180,7 +187,7 @@ class CondensedSystem(System):
     def set_up(self) -> None:
         """Configure the coarse solvers."""
         for part in self._components:
-            part.two_level.coarse_solver.setFromOptions()
+            part.two_level.coarse.solver.setFromOptions()
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
         """Apply the block-triangular preconditioner."""

@@ -134,7 +134,7 @@ class StokesProblem:
         prefix = petsc.unique_prefix(momentum.mesh.comm, "stokes")
         self._system: System
         if momentum.suits_reference_matrices and not self._is_direct:
-            self._system = CondensedSystem(self._flow, viscosity[:, 0], eta, prefix)
+            self._system = CondensedSystem(self._flow, viscosity[:, 0], eta, prefix, self._options)
         else:
             krylov_prefix = None if self._is_direct else prefix
             self._system = AssembledSystem(self._flow, krylov_prefix, not self._reconstruction)
