@@ -34,14 +34,14 @@ GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_thresho
 Outcome = tuple[fem.Function, PETSc.KSP]
 
 
-def create_mesh(divisions: int) -> mesh.Mesh:
+def create_mesh(divisions: int, comm: MPI.Comm = COMM) -> mesh.Mesh:
     """Return the benchmark mesh, with ghost cells."""
     points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
-    if COMM.rank == 0:
+    if comm.rank == 0:
         points, cells = jittered_square(divisions)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(COMM, cells, element, points, partitioner)
+    return mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
 def solution(msh: mesh.Mesh) -> Any:
@@ -156,6 +156,7 @@ def taylor_hood(msh: mesh.Mesh, degree: int) -> Outcome:
 
 METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
     "tuned": tuned,
+    "apart": tuned,  # Each rank solves a problem of its own, without communication.
     "few_high": few_high,
     "ufl_mumps": through_ufl,
     "ufl_default": functools.partial(through_ufl, preconditioner=None),
@@ -170,8 +171,8 @@ METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
 
 def main(method: str, degree: int, divisions: int) -> None:
     """Warm up on a small mesh, and then measure."""
-    seconds = []
-    for msh in map(create_mesh, (4, divisions)):
+    seconds, comm = [], MPI.COMM_SELF if method == "apart" else COMM
+    for msh in (create_mesh(size, comm) for size in (4, divisions)):
         COMM.barrier()
         start = time.perf_counter()
         uh, solver = METHODS[method](msh, degree)

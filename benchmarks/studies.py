@@ -4,12 +4,22 @@ import argparse
 
 from harness import launch, medians, print_table
 from meshes import jittered_square
+from poisson import CASES
 
 #: For each study its runs, as (method of run_dolfinx.py, degree, divisions, ranks).
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
     "ranks": [("tuned", degree, 128, ranks) for degree in (4, 8) for ranks in (1, 2, 4, 8)],
+    "ceiling": [
+        run
+        for degree, whole in CASES
+        for run in (
+            ("tuned", degree, whole, 1),
+            ("tuned", degree, whole, 2),
+            ("apart", degree, round(whole / 2**0.5), 2),
+        )
+    ],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
     "forms": [(method, 4, 128, 1) for method in ("ufl_low_order", "ufl_mumps", "ufl_default")],
     "stokes": [("stokes", 4, 96, 1), ("taylor_hood", 4, 85, 1), ("taylor_hood", 4, 96, 1)],
@@ -22,7 +32,7 @@ OVERSUBSCRIBED = {
 }
 COLUMNS = {
     "unknowns": ",.0f",
-    "seconds": ".2f",
+    "seconds": ".3f",
     "megabytes": ".0f",
     "iterations": ".0f",
     "error": ".2e",

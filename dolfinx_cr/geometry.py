@@ -40,10 +40,13 @@ def orientations(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
 
 def edge_vectors(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
     """Return the vectors from start to end of each side, with shape (2, 3, cells)."""
-    nodes = mesh.geometry.dofmaps[0][cells, :3].T
-    corners = np.array([mesh.geometry.x[:, axis][nodes] for axis in range(2)], dtype=np.float64)
-    start, end = shapes.EDGE_VERTICES.T
-    return corners[:, end] - corners[:, start]
+    nodes = mesh.geometry.dofmaps[0][cells, :3].T.astype(np.intp, order="C")
+    vectors = np.empty((2, *nodes.shape))
+    for axis in range(2):
+        corners = mesh.geometry.x[:, axis][nodes]
+        for k, (start, end) in enumerate(shapes.EDGE_VERTICES):
+            np.subtract(corners[end], corners[start], out=vectors[axis, k], dtype=np.float64)
+    return vectors
 
 
 def areas(vectors: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@
 
 /* An edge couples to those of its own cells, of their neighbours, and of their neighbours. */
 #define MAX_BLOCKS 32
+/* The matrices of an edge are fetched this many edges ahead. */
+#define AHEAD 8
 #define UNROLL _Pragma("GCC unroll 4")
 
 /* The couplings of the present edge to others. The first `full` columns of a block have entries in
@@ -35,7 +37,14 @@ INLINE double *block_at(BlockRow *row, int32_t edge, int height, int width) {
 }
 
 INLINE double entry(const double *matrix, int i, int j) {
-  return matrix[LANES * (i < j ? ROW(j) + i : ROW(i) + j)];
+  uint32_t row = i < j ? j : i, column = i + j - row;
+  return matrix[LANES * (row * (row + 1) / 2 + column)];
+}
+
+/* Ask for the Schur complements of a batch of cells. */
+INLINE void fetch_batch(const double *matrix, int interior, int size) {
+  for (int i = interior; i < interior + size; i++)
+    for (int j = interior; j <= i; j++) __builtin_prefetch(matrix + LANES * (ROW(i) + j), 0, 2);
 }
 
 /* Add a cell's share to a block row of `rows` rows. The edge of that row is local edge `place` of
@@ -49,7 +58,7 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
       local[j] = JUMP_SIGNS[2 + (place - 3) % 2] *
                  entry(matrix, first_jump + (place - 3) / 2, interior + j);
   } else {
-    const int before = place == 0 ? 1 : 0, after = place == 2 ? 1 : 2;
+    const int before = place == 0, after = 2 - (place == 2);
     const double signs[2] = {JUMP_SIGNS[ENDS[before][1] == place],
                              JUMP_SIGNS[ENDS[after][1] == place]};
     for (int r = 0; r < height; r++) {
@@ -145,9 +154,15 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t 
   /* Later edges, fixed edges and the edge -1 all have block 0. */
   row->block_of = block_of + 1;
   row->stride = highest * highest;
-  for (int64_t e = 0; e < num_edges; e++, counts += 2) {
+  for (int64_t e = 0, fetched = 0; e < num_edges; e++, counts += 2) {
     int size = start[e + 1] - start[e];
     row->block_of[e] = 1, row->used = 2;
+    /* The cells of an edge lie too far apart for the processor to foresee them. */
+    for (int n = 0; n < 6 && e + AHEAD < num_edges; n++) {
+      int64_t cell = (n < 2 ? own[2 * (e + AHEAD) + n] : far[4 * (e + AHEAD) + n - 2]) / 16;
+      for (; fetched <= cell; fetched += LANES)
+        fetch_batch(factors + matrix_at[fetched], interiors[fetched], 3 * degrees[fetched] + jumps);
+    }
 #define ADD(rows, height, is_far, at, jumps, uniform)                                   \
   add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, factors + matrix_at[at / 16],     \
            uniform ? (rows - 1) * (rows - 2) / 2 : interiors[at / 16],                  \

@@ -160,3 +160,16 @@ void multiply_cells(int64_t count, int64_t rows, const lanes *blocks, const doub
     }
   }
 }
+
+/* For each side of the first `count` cells, list the neighbour's edges opposite the start and the
+ * end of that side, or -1 on the boundary and on fixed edges. */
+void outer_edges(int64_t count, const int32_t *edges, const uint8_t *flipped, const int32_t *side,
+                 const int32_t *other_side, const uint8_t *fixed, int32_t *outer) {
+  for (int64_t own = 0; own < 3 * count; own++) {
+    int32_t edge = edges[own], other = side[edge] + (other_side[edge] - own);
+    int couples = other_side[edge] >= 0 && !fixed[edge];
+    for (int n = 0; n < 2; n++)
+      outer[2 * own + n] =
+          couples ? edges[other / 3 * 3 + ENDS[other % 3][n ^ flipped[own] ^ flipped[other]]] : -1;
+  }
+}

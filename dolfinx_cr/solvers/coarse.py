@@ -49,7 +49,9 @@ def has_hypre() -> bool:
     return PETSc.Sys.hasExternalPackage("hypre") and PETSc.ScalarType is np.float64
 
 
-def coarse_options(size: int, ranks: int, parallel_limit: int = PARALLEL_DIRECT_LIMIT) -> dict[str, Any]:
+def coarse_options(
+    size: int, ranks: int, parallel_limit: int = PARALLEL_DIRECT_LIMIT
+) -> dict[str, Any]:
     """Return the options, under `mg_coarse_`, of a solver for a coarse problem of this size."""
     options: dict[str, Any] = {"ksp_type": "preonly"}
     if size <= DIRECT_LIMIT and ranks == 1:

@@ -118,17 +118,10 @@ class CondensedOperator:
         if not self.jumps:
             return np.zeros((edges.owned_cells, 0), dtype=np.int32)
         edges.require_ghosts()
-        coupled = np.flatnonzero((edges.other_side >= 0) & ~self.fixed)
-        sides = edges.side[coupled], edges.other_side[coupled]
-        flipped = edges.flipped.ravel()
-        swap = flipped[sides[0]] != flipped[sides[1]]
-        outer = np.full((2, flipped.size), -1, dtype=np.int32)
-        start, end = (edges.of_cell[:, ends].ravel() for ends in shapes.EDGE_VERTICES.T)
-        for own, other in (sides, sides[::-1]):
-            first, second = start[other], end[other]
-            outer[0, own] = np.where(swap, second, first)
-            outer[1, own] = np.where(swap, first, second)
-        return np.ascontiguousarray(outer.T[: 3 * edges.owned_cells]).reshape(-1, 6)
+        outer = np.empty((edges.owned_cells, 6), dtype=np.int32)
+        sides = edges.of_cell, edges.flipped, edges.side, edges.other_side
+        kernels.call("outer_edges", edges.owned_cells, *sides, self.fixed, outer)
+        return outer
 
     def _set_weights(
         self, diffusivity: np.ndarray, reaction: np.ndarray, eta: float | None

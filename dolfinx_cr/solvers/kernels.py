@@ -29,7 +29,8 @@ Argument = np.ndarray | int | None
 
 _FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _SOURCES = [path for path in _FILES if path.suffix == ".c"]
-_FLAGS = f"-O2 -shared -fPIC -fno-math-errno -DLANES={LANES} -DMAX_DEGREE={MAX_DEGREE}".split()
+_FLAGS = ["-O2", "-fpeel-loops", "-shared", "-fPIC", "-fno-math-errno"]
+_FLAGS += [f"-DLANES={LANES}", f"-DMAX_DEGREE={MAX_DEGREE}"]
 _libraries: list[ctypes.CDLL] = []
 
 
