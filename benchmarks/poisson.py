@@ -20,6 +20,9 @@ LABELS = {
     "sipg": "SIPG, MUMPS",
 }
 NGSOLVE = ("cholesky", "bddc")
+PEERS = ("lagrange_mumps", "lagrange_gamg", *NGSOLVE)
+#: Short runs vary most. A method that takes more seconds than this stops after three.
+SLOW = 3.0
 
 
 def run(method: str, degree: int, divisions: int, cores: int, ngsolve: str, **env: str) -> dict:
@@ -27,6 +30,19 @@ def run(method: str, degree: int, divisions: int, cores: int, ngsolve: str, **en
     if method in NGSOLVE:
         return launch("run_ngsolve.py", method, degree, divisions, cores, python=ngsolve)
     return launch("run_dolfinx.py", method, degree, divisions, ranks=cores, **env)
+
+
+def ratios(times: dict[tuple[str, int], float]) -> dict[str, float]:
+    """Compare the seconds of one case, which are given by method and cores."""
+    result = {}
+    for cores in sorted({cores for _, cores in times}):
+        if peers := [times[peer, cores] for peer in PEERS if (peer, cores) in times]:
+            result[f"ours / fastest peer, {cores} core(s)"] = times["tuned", cores] / min(peers)
+        if ("sipg", cores) in times:
+            result[f"SIPG / ours, {cores} core(s)"] = times["sipg", cores] / times["tuned", cores]
+        if cores > 1:
+            result[f"ours, 1 rank / {cores} ranks"] = times["tuned", 1] / times["tuned", cores]
+    return result
 
 
 def report(results: list[dict], output: Path) -> None:
@@ -37,6 +53,12 @@ def report(results: list[dict], output: Path) -> None:
     cases = sorted({(r["degree"], r["cells"]) for r in results})
     table = {(r["method"], r["degree"], r["cells"], r["cores"]): r for r in results}
     header = ["method", *(f"p = {degree}, {cells:,}" for degree, cells in cases)]
+    columns = [
+        ratios({(m, cores): r["seconds"] for (m, *at, cores), r in table.items() if (*at,) == case})
+        for case in cases
+    ]
+    rows = [[name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]]
+    print_table(["ratio", *header[1:]], rows)
     views = [("seconds", cores, ".2f") for cores in sorted({r["cores"] for r in results})]
     for key, cores, style in [*views, ("error", 1, ".1e"), ("megabytes", 1, ".0f")]:
         print(f"{key} on {cores} core(s)\n")
@@ -61,7 +83,7 @@ def main() -> None:
     """Run the methods in turn, several times, so that a slow spell of the machine hits them all."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--cores", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--degrees", type=int, nargs="+", default=[2, 3, 4, 8])
     parser.add_argument("--methods", nargs="+", default=list(LABELS), choices=LABELS)
@@ -82,11 +104,13 @@ def main() -> None:
             runs = {(method, cores): [] for cores in options.cores for method in methods}
             for _ in range(options.repeats):
                 for (method, cores), series in runs.items():
+                    if len(series) >= 3 and medians(series)["seconds"] > SLOW:
+                        continue
                     arguments = method, degree, divisions, cores, options.ngsolve
                     series.append(run(*arguments, **caches[method]))
             for (method, cores), series in runs.items():
                 case = {"method": method, "degree": degree, "cells": cells, "cores": cores}
-                results.append(case | medians(series))
+                results.append(case | medians(series) | {"runs": [r["seconds"] for r in series]})
                 print(case, f"{results[-1]['seconds']:.2f} s", flush=True)
             (options.output / "poisson.json").write_text(json.dumps(results, indent=1))
     report(results, options.output)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import extract_arguments, extract_type
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
 from ufl.checks import is_cellwise_constant
 
 from dolfinx_cr import geometry, parallel
@@ -195,7 +195,8 @@ class Data:
             return lambda cells: self._call(geometry.physical_points(self.mesh, points, cells))
         if isinstance(self.value, fem.Constant):
             return lambda cells: self._constant(len(cells), len(points))
-        self.mesh.topology.create_entity_permutations()
+        if extract_coefficients(self.value):
+            self.mesh.topology.create_entity_permutations()
         expression = self._expression(points)
         return lambda cells: self._numbers(expression.eval(self.mesh, cells))
 

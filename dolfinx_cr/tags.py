@@ -3,7 +3,8 @@
 import dataclasses
 import numbers
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, locate_entities_boundary
@@ -80,3 +81,11 @@ def _indices(mesh: Mesh, facets: object, count: int) -> np.ndarray:
     if indices.min() < 0 or indices.max() >= count:
         raise ValueError(f"Facet indices must be local to the rank, from 0 to {count - 1}.")
     return indices
+
+
+def marked_parts(mesh: Mesh, pairs: Iterable[Any], name: str) -> list[tuple[Any, np.ndarray]]:
+    """Return a user's (value, facets) pairs, with marks on the local edges for the facets."""
+    pairs = list(pairs)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise TypeError(f"{name.lower()} must be a list of (value, facets) pairs.")
+    return [(value, marked_edges(mesh, facets, name)) for value, facets in pairs]

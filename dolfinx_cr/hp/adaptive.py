@@ -23,7 +23,7 @@ from dolfinx_cr.hp.refinement import Refinement, as_mesh_data
 from dolfinx_cr.norms import errornorm
 from dolfinx_cr.solvers.poisson import PoissonProblem
 from dolfinx_cr.spaces import functionspace, num_active_dofs
-from dolfinx_cr.tags import Facets, marked_edges
+from dolfinx_cr.tags import Facets, marked_parts
 from dolfinx_cr.topology import edges_of
 
 #: A marked cell is split if its expansion falls more slowly than this, and else gains a degree.
@@ -112,12 +112,6 @@ def _moved(value: Value, step: Refinement) -> Value:
     return ufl.replace(value, moved)
 
 
-def _parts(mesh: Mesh, pairs: Iterable[Any], name: str) -> list[tuple[Value, np.ndarray]]:
-    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
-        raise TypeError(f"{name.lower()} must be a list of (value, facets) pairs.")
-    return [(value, marked_edges(mesh, facets, name)) for value, facets in pairs]
-
-
 def _can_split(mesh: Mesh) -> np.ndarray:
     """Return whether the coordinates of each owned cell have the digits to be halved."""
     owned = slice(edges_of(mesh).owned_cells)
@@ -170,7 +164,10 @@ def solve_adaptive(
     if not (tolerance >= 0 and 0 < fraction <= 1):
         raise ValueError("tolerance must not be negative, and fraction must lie in (0, 1].")
     pairs = dirichlet if isinstance(dirichlet, tuple | list) else [(dirichlet, None)]
-    parts = [_parts(data.mesh, pairs, "Dirichlet"), _parts(data.mesh, list(neumann), "Neumann")]
+    parts = [
+        marked_parts(data.mesh, pairs, "Dirichlet"),
+        marked_parts(data.mesh, neumann, "Neumann"),
+    ]
     V = functionspace(data.mesh, degrees)
     if num_active_dofs(V) > max_unknowns:
         raise ValueError(f"The first space has {num_active_dofs(V)} unknowns. Raise max_unknowns.")

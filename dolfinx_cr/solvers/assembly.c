@@ -48,9 +48,10 @@ INLINE void fetch_batch(const double *matrix, int interior, int size) {
 }
 
 /* Add a cell's share to a block row of `rows` rows. The edge of that row is local edge `place` of
- * the cell, or from 3 on the outer edge `place` - 3, which only its jump involves. */
-INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place, MESH_PARAMETERS, int64_t cell,
-                     const double *matrix, int interior, int degree, int jumps, int uniform) {
+ * the cell, or if `is_far` the outer edge `place` - 3, which only its jump involves. */
+INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place, MESH_PARAMETERS,
+                     int64_t cell, const double *matrix, int interior, int degree, int jumps,
+                     int uniform) {
   double local[(3 * MAX_DEGREE + 3) * MAX_DEGREE]; /* Column by column. */
   int size = 3 * degree + jumps, first_jump = interior + 3 * degree;
   if (is_far) {
@@ -130,10 +131,9 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
  * matrix in `factors`. `highest` is the largest degree, which all cells have if `uniform`. The
  * outputs need room for one more block. Returns 1 if memory ran out. */
 int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t highest,
-                   int64_t uniform, MESH_PARAMETERS,
-                   const uint8_t *fixed, const double *factors, const int64_t *matrix_at,
-                   const int32_t *interiors, const int32_t *degrees, double *diagonal,
-                   int32_t *counts, int32_t *columns, double *values) {
+                   int64_t uniform, MESH_PARAMETERS, const uint8_t *fixed, const double *factors,
+                   const int64_t *matrix_at, const int32_t *interiors, const int32_t *degrees,
+                   double *diagonal, int32_t *counts, int32_t *columns, double *values) {
   /* List where each edge occurs, as 16 c + place. Own places and outer ones have separate lists. */
   int places = jumps ? 9 : 3;
   uint32_t *own = calloc(2 * num_edges + 1, sizeof(uint32_t));
@@ -160,18 +160,17 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t 
     /* The cells of an edge lie too far apart for the processor to foresee them. */
     for (int n = 0; n < 6 && e + AHEAD < num_edges; n++) {
       int64_t cell = (n < 2 ? own[2 * (e + AHEAD) + n] : far[4 * (e + AHEAD) + n - 2]) / 16;
-      for (; fetched <= cell; fetched += LANES)
+      for (; fetched <= cell && cell < num_cells; fetched += LANES)
         fetch_batch(factors + matrix_at[fetched], interiors[fetched], 3 * degrees[fetched] + jumps);
     }
-#define ADD(rows, height, is_far, at, jumps, uniform)                                   \
-  add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, factors + matrix_at[at / 16],     \
-           uniform ? (rows - 1) * (rows - 2) / 2 : interiors[at / 16],                  \
+#define ADD(rows, height, is_far, at, jumps, uniform)                                       \
+  add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, factors + matrix_at[at / 16], \
+           uniform ? (rows - 1) * (rows - 2) / 2 : interiors[at / 16],                      \
            uniform ? rows : degrees[at / 16], jumps, uniform)
-#define ASSEMBLE(rows, jumps, uniform)                                                  \
-  for (int n = 0; n < found[2 * e]; n++)                                                \
-    ADD(rows, rows, 0, own[2 * e + n], jumps, uniform);                            \
-  for (int n = 0; n < found[2 * e + 1] && jumps; n++)                                   \
-    ADD(rows, 1, 1, far[4 * e + n], jumps, uniform);                               \
+#define ASSEMBLE(rows, jumps, uniform)                                                      \
+  for (int n = 0; n < found[2 * e]; n++) ADD(rows, rows, 0, own[2 * e + n], jumps, uniform); \
+  for (int n = 0; n < found[2 * e + 1] && jumps; n++)                                       \
+    ADD(rows, 1, 1, far[4 * e + n], jumps, uniform);                                        \
   write_row(row, rows, uniform, start, diagonal, counts, &columns, &values)
     /* The usual cases get loops of constant length. */
     switch (uniform ? 10 * size + jumps : 0) {

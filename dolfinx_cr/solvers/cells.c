@@ -67,8 +67,9 @@ static inline void scatter(MESH_PARAMETERS, int64_t cell, int degree, int jumps,
   }
 }
 
-/* Eliminate the interior from the cell loads in place, which leaves that part forward-solved, and add
- * the rest to `rhs`. Cells marked in `lifted` also subtract the effect of the edge vector `known`. */
+/* Eliminate the interior from the cell loads in place, which leaves that part forward-solved, and
+ * add the rest to `rhs`. Cells marked in `lifted` also subtract the effect of the edge vector
+ * `known`. */
 void condense_loads(int64_t count, const int32_t *cells, int64_t interior, int64_t degree,
                     int64_t size, const lanes *factors, MESH_PARAMETERS, double *loads,
                     const uint8_t *lifted, const double *known, double *rhs) {

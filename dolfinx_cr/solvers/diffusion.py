@@ -15,7 +15,7 @@ from dolfinx_cr.edge_fields import EdgeData, indicator, masked
 from dolfinx_cr.forms import edge_form
 from dolfinx_cr.solvers.petsc import collect_garbage
 from dolfinx_cr.spaces import Layout
-from dolfinx_cr.tags import Facets, marked_edges
+from dolfinx_cr.tags import Facets, marked_parts
 
 
 class Diffusion:
@@ -51,15 +51,12 @@ class Diffusion:
         self.bcs = as_list(bcs)
         self.parts = DirichletParts(layout, self.bcs, exclusive=True)
         self.source = Data(f, mesh, "f", layout.shape, layout.degree)
-        self.fluxes = [self._flux(pair) for pair in neumann]
+        self.fluxes = [self._flux(*part) for part in marked_parts(mesh, neumann, "Neumann")]
         self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, name)
         self.reaction = Reaction(reaction, mesh, layout.degree)
 
-    def _flux(self, pair: tuple[Value, Facets]) -> EdgeData:
-        if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError("neumann must be a list of (flux, facets) pairs.")
+    def _flux(self, value: Value, marked: np.ndarray) -> EdgeData:
         layout, comm = self.layout, self.mesh.comm
-        marked = marked_edges(self.mesh, pair[1], "Neumann")
         parallel.require(
             comm,
             layout.edges.on_boundary[marked].all(),
@@ -71,7 +68,7 @@ class Diffusion:
             "A Neumann part overlaps a Dirichlet part. Give dirichletbc its facets: without them "
             "it takes the whole boundary.",
         )
-        return EdgeData(pair[0], self.mesh, marked, "The Neumann flux", layout.shape, layout.degree)
+        return EdgeData(value, self.mesh, marked, "The Neumann flux", layout.shape, layout.degree)
 
     @property
     def suits_reference_matrices(self) -> bool:
@@ -92,8 +89,13 @@ class Diffusion:
         return self.diffusivity.checked(), self.reaction.checked(), eta
 
     def floating(self, reaction: np.ndarray) -> np.ndarray:
-        """Return whether each component is free up to a constant on each piece of the mesh."""
+        """Return whether each component is free up to a constant on each piece of the mesh.
+
+        If all of the boundary has Dirichlet data, the pieces are not needed and none are listed.
+        """
         edges = self.layout.edges
+        if not parallel.anywhere(edges.comm, (edges.on_boundary & ~self.parts.fixed).any()):
+            return np.zeros((self.layout.size, 0), dtype=bool)
         damped = edges.pieces.sum((reaction != 0).any(axis=1)) > 0
         return np.array([~damped & ~edges.pieces.touching(fixed) for fixed in self.parts.fixed])
 

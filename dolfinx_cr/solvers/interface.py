@@ -40,12 +40,14 @@ class Interface:
         rows, columns, values = (part[lower[0] >= vectors.owned] for part in lower)
         self._remote = from_entries(comm, wide, compact[rows], numbers[columns], values)
 
-        self._defect, self._step = self._rows.createVecLeft(), self._rows.createVecLeft()
-        alone = PETSc.COMM_SELF
+        # The products need distributed vectors, and the factorization local ones.
+        self._defect, self._step = np.zeros((2, count))
+        alone, size = PETSc.COMM_SELF, (count, PETSc.DECIDE)
         self._local = [
-            PETSc.Vec().createWithArray(vector.array, comm=alone)
-            for vector in (self._defect, self._step)
+            PETSc.Vec().createWithArray(a, comm=alone) for a in (self._defect, self._step)
         ]
+        self._defects = PETSc.Vec().createWithArray(self._defect, size, comm=comm)
+        self._steps = PETSc.Vec().createWithArray(self._step, size, comm=comm)
         block = self._rows.getDiagonalBlock().createSubMatrix(
             PETSc.IS().createStride(count, 0, 1, comm=alone),
             PETSc.IS().createGeneral(self._own.astype(PETSc.IntType), comm=alone),
@@ -59,34 +61,34 @@ class Interface:
 
     def add_remote_product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Add to y the product of x with the entries that ranks hold in their ghost rows."""
-        self._step.array = x.array_r[self._own]
-        self._remote.multTransposeAdd(self._step, y, y)
-        self._remote.mult(x, self._step)
-        y.array[self._own] += self._step.array_r
+        self._step[:] = x.array_r[self._own]
+        self._remote.multTransposeAdd(self._steps, y, y)
+        self._remote.mult(x, self._steps)
+        y.array[self._own] += self._step
 
     def _relax(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Compute the defect of the shared unknowns, and the step that reduces it."""
-        self._rows.mult(x, self._defect)
-        self._defect.array = rhs.array_r[self._own] - self._defect.array_r
+        self._rows.mult(x, self._defects)
+        self._defect[:] = rhs.array_r[self._own] - self._defect
         self._solver.apply(*self._local)
 
     def _hand_over(self, values: np.ndarray, load: PETSc.Vec) -> None:
         """Subtract from a load the effect of some values of the shared unknowns."""
-        self._step.array = -values
-        self._rows.multTransposeAdd(self._step, load, load)
+        self._step[:] = -values
+        self._rows.multTransposeAdd(self._steps, load, load)
 
     def relax_before(self, rhs: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Set the shared unknowns, which are zero, and complete the residual of a sweep."""
         self._relax(rhs, x)
-        x.array[self._own] = self._step.array_r
-        residual.array[self._own] = self._defect.array_r
-        self._hand_over(self._step.array_r, residual)
+        x.array[self._own] = self._step
+        residual.array[self._own] = self._defect
+        self._hand_over(self._step, residual)
 
     @contextlib.contextmanager
     def relaxed_after(self, x: PETSc.Vec, load: PETSc.Vec) -> Iterator[None]:
         """Improve the shared unknowns, and move them to the load while a sweep runs."""
         self._relax(load, x)
-        values = x.array_r[self._own] + self._step.array_r
+        values = x.array_r[self._own] + self._step
         self._hand_over(values, load)
         x.array[self._own] = 0
         yield

@@ -1,6 +1,6 @@
 """Algebraic multigrid for the large coarse problems of the tuned path.
 
-Its set-up takes less than half the time of GAMG's, because it knows that the matrix is that of
+Its set-up takes about half the time of GAMG's, because it knows that the matrix is that of
 scalar diffusion. It builds the large levels, and leaves the last to a PETSc solver.
 """
 
@@ -12,11 +12,11 @@ from dolfinx_cr.solvers import coarse, kernels
 from dolfinx_cr.solvers.petsc import create_solver, from_rows
 
 #: A level is coarsened while it has more unknowns than this.
-SMALLEST = 3_000
+SMALLEST = 2_000
 #: And than this per rank. Below that GAMG takes over, which can move a level to fewer ranks.
 SMALLEST_PER_RANK = 500
-#: Above this size a parallel solve with MUMPS's factors takes longer than the sweeps around it.
-PARALLEL_DIRECT_LIMIT = 500
+#: In parallel, a last level above this size goes to GAMG, whose cycle is faster than MUMPS.
+PARALLEL_DIRECT_LIMIT = 200
 
 _SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 
@@ -80,7 +80,8 @@ class Multigrid:
         self._is_empty = size == 0
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.solver = create_solver(matrix, f"{prefix}mg_coarse_")
-        self.options = coarse.coarse_options(size, ranks, PARALLEL_DIRECT_LIMIT)
+        limit = PARALLEL_DIRECT_LIMIT if self._levels else coarse.PARALLEL_DIRECT_LIMIT
+        self.options = coarse.coarse_options(size, ranks, limit)
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, depth: int = 0) -> None:
         """Set x by one V-cycle from the given level."""

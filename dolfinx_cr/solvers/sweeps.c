@@ -160,8 +160,8 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
   return 0;
 }
 
-/* Invert the diagonal blocks, except those whose unknowns are marked in `left_out`. Returns 1 if one
- * is not positive definite. */
+/* Invert the diagonal blocks, except those whose unknowns are marked in `left_out`. Returns 1 if
+ * one is not positive definite. */
 int invert_blocks(int64_t count, const int32_t *start, const uint8_t *left_out,
                   const double *diagonal, double *inverse) {
   int failed = 0;
@@ -188,8 +188,11 @@ int marked_entries(int64_t count, const int32_t *start, const int32_t *counts,
     for (int c = 0; c < width && any; c++)
       for (int r = 0; r < (c < counts[0] ? size : 1); r++, value++) {
         if (!(marked[start[e] + r] | marked[columns[c]])) continue;
-        if (rows)
-          rows[found] = start[e] + r, found_columns[found] = columns[c], found_values[found] = *value;
+        if (rows) {
+          rows[found] = start[e] + r;
+          found_columns[found] = columns[c];
+          found_values[found] = *value;
+        }
         found++;
       }
     columns += width, values += size * counts[0] + counts[1];
