@@ -20,6 +20,7 @@ STUDIES = {
             ("apart", degree, round(whole / 2**0.5), 2),
         )
     ],
+    "two_ranks": [("tuned", degree, 256, ranks) for degree in (3, 4) for ranks in (1, 2)],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
     "forms": [(method, 4, 128, 1) for method in ("ufl_low_order", "ufl_mumps", "ufl_default")],
     "stokes": [("stokes", 4, 96, 1), ("taylor_hood", 4, 85, 1), ("taylor_hood", 4, 96, 1)],
