@@ -42,9 +42,8 @@ INLINE double entry(const double *matrix, int i, int j) {
 }
 
 /* Ask for the Schur complements of a batch of cells. */
-INLINE void fetch_batch(const double *matrix, int interior, int size) {
-  for (int i = interior; i < interior + size; i++)
-    for (int j = interior; j <= i; j++) __builtin_prefetch(matrix + LANES * (ROW(i) + j), 0, 2);
+INLINE void fetch_batch(const double *matrix, int size) {
+  for (int at = 0; at < ROW(size); at++) __builtin_prefetch(matrix + LANES * at, 0, 2);
 }
 
 /* Add a cell's share to a block row of `rows` rows. The edge of that row is local edge `place` of
@@ -53,11 +52,11 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
                      int64_t cell, const double *matrix, int interior, int degree, int jumps,
                      int uniform) {
   double local[(3 * MAX_DEGREE + 3) * MAX_DEGREE]; /* Column by column. */
-  int size = 3 * degree + jumps, first_jump = interior + 3 * degree;
+  int size = 3 * degree + jumps, first_jump = 3 * degree;
   if (is_far) {
     for (int j = 0; j < size; j++)
       local[j] = JUMP_SIGNS[2 + (place - 3) % 2] *
-                 entry(matrix, first_jump + (place - 3) / 2, interior + j);
+                 entry(matrix, first_jump + (place - 3) / 2, j);
   } else {
     const int before = place == 0, after = 2 - (place == 2);
     const double signs[2] = {JUMP_SIGNS[ENDS[before][1] == place],
@@ -65,11 +64,11 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
     for (int r = 0; r < height; r++) {
       double sign = mode_sign(flipped[3 * cell + place], r, reflection);
       for (int j = 0; j < size; j++)
-        local[j * height + r] = sign * entry(matrix, interior + place * degree + r, interior + j);
+        local[j * height + r] = sign * entry(matrix, place * degree + r, j);
     }
     for (int j = 0; j < size && jumps; j++)
-      local[j * height] += signs[0] * entry(matrix, first_jump + before, interior + j) +
-                           signs[1] * entry(matrix, first_jump + after, interior + j);
+      local[j * height] += signs[0] * entry(matrix, first_jump + before, j) +
+                           signs[1] * entry(matrix, first_jump + after, j);
   }
 
   /* Without an interior to eliminate, different jumps do not couple. */
@@ -128,10 +127,10 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
 }
 
 /* Assemble the owned cells in the format that sweeps.c describes. `matrix_at` locates each cell's
- * matrix in `factors`. `highest` is the largest degree, which all cells have if `uniform`. The
+ * matrix in `schur`. `highest` is the largest degree, which all cells have if `uniform`. The
  * outputs need room for one more block. Returns 1 if memory ran out. */
 int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t highest,
-                   int64_t uniform, MESH_PARAMETERS, const uint8_t *fixed, const double *factors,
+                   int64_t uniform, MESH_PARAMETERS, const uint8_t *fixed, const double *schur,
                    const int64_t *matrix_at, const int32_t *interiors, const int32_t *degrees,
                    double *diagonal, int32_t *counts, int32_t *columns, double *values) {
   /* List where each edge occurs, as 16 c + place. Own places and outer ones have separate lists. */
@@ -161,10 +160,10 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t 
     for (int n = 0; n < 6 && e + AHEAD < num_edges; n++) {
       int64_t cell = (n < 2 ? own[2 * (e + AHEAD) + n] : far[4 * (e + AHEAD) + n - 2]) / 16;
       for (; fetched <= cell && cell < num_cells; fetched += LANES)
-        fetch_batch(factors + matrix_at[fetched], interiors[fetched], 3 * degrees[fetched] + jumps);
+        fetch_batch(schur + matrix_at[fetched], 3 * degrees[fetched] + jumps);
     }
 #define ADD(rows, height, is_far, at, jumps, uniform)                                       \
-  add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, factors + matrix_at[at / 16], \
+  add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, schur + matrix_at[at / 16],   \
            uniform ? (rows - 1) * (rows - 2) / 2 : interiors[at / 16],                      \
            uniform ? rows : degrees[at / 16], jumps, uniform)
 #define ASSEMBLE(rows, jumps, uniform)                                                      \

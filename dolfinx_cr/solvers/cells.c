@@ -7,18 +7,18 @@
  * are the first four of a cell's 16 for a function, and a later four for each jump. */
 void factor_cells(int64_t count, const int32_t *cells, int64_t interior, int64_t functions,
                   int64_t size, const double *reference, const double *weights, int64_t stride,
-                  lanes *factors) {
-  for (int64_t first = 0; first < count; first += LANES, factors += ROW(size)) {
+                  lanes *factors, lanes *schur) {
+  for (int64_t first = 0; first < count; first += LANES, factors += FACTOR_ROW(size)) {
     lanes w[16];
     for (int r = 0; r < 4 * (1 + size - functions); r++)
       for (int l = 0; l < LANES; l++)
         w[r][l] = weights[r * stride + cells[first + l < count ? first + l : first]];
     for (int i = 0; i < size; i++) {
-      lanes *row = factors + ROW(i);
+      lanes *row = factors + FACTOR_ROW(i);
       const lanes *c = w + (i < functions ? 0 : 4 * (1 + i - functions));
       const double *ref = reference + 4 * ROW(i);
       for (int j = 0; j <= i; j++, ref += 4) {
-        const lanes *other = factors + ROW(j);
+        const lanes *other = factors + FACTOR_ROW(j);
         lanes even = c[0] * ref[0] + c[1] * ref[1], odd = c[2] * ref[2] + c[3] * ref[3];
         int known = j < interior ? j : interior, k = 0;
         for (; k + 1 < known; k += 2) {
@@ -27,7 +27,7 @@ void factor_cells(int64_t count, const int32_t *cells, int64_t interior, int64_t
         }
         if (k < known) even -= row[k] * other[k];
         even += odd;
-        if (j >= interior) row[j] = even;
+        if (j >= interior) *schur++ = even;
         else if (j < i) row[j] = even * other[j];
         else for (int l = 0; l < LANES; l++) row[j][l] = 1 / sqrt(even[l]);
       }
@@ -68,32 +68,32 @@ static inline void scatter(MESH_PARAMETERS, int64_t cell, int degree, int jumps,
 }
 
 /* Eliminate the interior from the cell loads in place, which leaves that part forward-solved, and
- * add the rest to `rhs`. Cells marked in `lifted` also subtract the effect of the edge vector
- * `known`. */
+ * add the rest to `rhs`. Unless `known` is null, the batches marked in `lifted` also subtract the
+ * effect of that edge vector. `schur` holds those batches only. */
 void condense_loads(int64_t count, const int32_t *cells, int64_t interior, int64_t degree,
                     int64_t size, const lanes *factors, MESH_PARAMETERS, double *loads,
-                    const uint8_t *lifted, const double *known, double *rhs) {
+                    const uint8_t *lifted, const lanes *schur, const double *known, double *rhs) {
   int jumps = size > interior + 3 * degree;
-  for (int64_t first = 0; first < count; first += LANES, factors += ROW(size)) {
-    int used = count - first < LANES ? count - first : LANES, lift = 0;
+  for (int64_t first = 0; first < count; first += LANES, factors += FACTOR_ROW(size)) {
+    int used = count - first < LANES ? count - first : LANES;
     lanes f[MAX_LOCAL], x[MAX_LOCAL];
     for (int l = 0; l < LANES; l++) {
       int64_t c = first + (l < used ? l : 0);
-      lift |= lifted[cells[c]];
       for (int i = 0; i < size; i++) f[i][l] = loads[c * size + i];
     }
     for (int i = 0; i < size; i++) {
-      const lanes *row = factors + ROW(i);
+      const lanes *row = factors + FACTOR_ROW(i);
       lanes sum = f[i];
       for (int k = 0; k < (i < interior ? i : interior); k++) sum -= row[k] * f[k];
       f[i] = i < interior ? sum * row[i] : sum;
     }
-    if (lift) {
+    if (known && lifted[first / LANES]) {
       for (int l = 0; l < LANES; l++)
         gather(MESH, cells[first + (l < used ? l : 0)], degree, jumps, known, x + interior, l);
-      for (int i = interior; i < size; i++)
-        for (int j = interior; j < size; j++)
-          f[i] -= factors[i < j ? ROW(j) + i : ROW(i) + j] * x[j];
+      for (int i = 0; i < size - interior; i++)
+        for (int j = 0; j < size - interior; j++)
+          f[interior + i] -= schur[i < j ? ROW(j) + i : ROW(i) + j] * x[interior + j];
+      schur += ROW(size - interior);
     }
     for (int l = 0; l < used; l++) {
       for (int i = 0; i < size; i++) loads[(first + l) * size + i] = f[i][l];
@@ -107,7 +107,7 @@ void recover_cells(int64_t count, const int32_t *cells, int64_t interior, int64_
                    int64_t size, const lanes *factors, MESH_PARAMETERS, double *loads,
                    const double *solution) {
   int jumps = size > interior + 3 * degree;
-  for (int64_t first = 0; first < count; first += LANES, factors += ROW(size)) {
+  for (int64_t first = 0; first < count; first += LANES, factors += FACTOR_ROW(size)) {
     int used = count - first < LANES ? count - first : LANES;
     lanes x[MAX_LOCAL];
     for (int l = 0; l < LANES; l++) {
@@ -116,7 +116,7 @@ void recover_cells(int64_t count, const int32_t *cells, int64_t interior, int64_
       gather(MESH, cells[c], degree, jumps, solution, x + interior, l);
     }
     for (int i = size - 1; i >= 0; i--) {
-      const lanes *row = factors + ROW(i);
+      const lanes *row = factors + FACTOR_ROW(i);
       if (i < interior) x[i] *= row[i];
       lanes value = x[i];
       for (int k = 0; k < (i < interior ? i : interior); k++) x[k] -= row[k] * value;

@@ -1,14 +1,16 @@
 /* The storage of cells.
  *
  * The unknowns of a cell come in the order interior, edges, jumps. Cells are stored in batches of
- * LANES, interleaved, so that one vector instruction serves a batch. Each cell keeps the lower
- * triangle of its partly factored matrix: the Cholesky factor in the interior columns, with
- * reciprocal pivots, and the Schur complement in the others. */
+ * LANES, interleaved, so that one vector instruction serves a batch. The lower triangle of a
+ * partly factored cell matrix lies in two arrays, row by row. `factors` has the interior columns,
+ * which are those of the Cholesky factor with reciprocal pivots. `schur` has the others. */
 #include <stdint.h>
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 #define MAX_LOCAL ((MAX_DEGREE + 1) * (MAX_DEGREE + 2) / 2 + 3)
 #define ROW(i) ((int64_t)(i) * ((i) + 1) / 2)
+/* Where row i starts in `factors`, given a variable `interior`. */
+#define FACTOR_ROW(i) ((i) < interior ? ROW(i) : ROW(interior) + ((i) - interior) * interior)
 
 /* The vertices at the start and the end of each local edge. */
 static const int ENDS[3][2] = {{1, 2}, {0, 2}, {0, 1}};

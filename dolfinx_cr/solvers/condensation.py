@@ -28,19 +28,28 @@ class CellGroup:
         cells: Their indices.
         reference: Their basis.
         size: The number of functions and jumps of each.
-        factors: Their factored matrices, in the format of cells.h.
+        factors: The interior columns of their factored matrices, in the format of cells.h.
+        lifted: Whether each batch involves a Dirichlet edge.
+        schur: The Schur complements of those batches. No others are needed after assembly.
     """
 
     cells: np.ndarray
     reference: ReferenceCell
     size: int
     factors: np.ndarray
+    lifted: np.ndarray
+    schur: np.ndarray
 
     @property
     def arguments(self) -> tuple[np.ndarray | int, ...]:
         """The leading arguments of the kernels that work on loads."""
         sizes = self.reference.interior, self.reference.degree, self.size
         return len(self.cells), self.cells, *sizes, self.factors
+
+
+def _triangle(size: int) -> int:
+    """Return the length of the packed lower triangles of a batch."""
+    return size * (size + 1) // 2 * kernels.LANES
 
 
 def has_jumps(layout: Layout, eta: float | None) -> bool:
@@ -104,10 +113,6 @@ class CondensedOperator:
             self.vectors.start,
             reflection,
         )
-        is_fixed = np.append(fixed, False)
-        involved = np.c_[edges.of_cell[: edges.owned_cells], self._outer]
-        self._lifted = np.zeros(edges.owned_cells, dtype=bool)
-        self._lifted[np.flatnonzero(is_fixed[involved]) // involved.shape[1]] = True
         self._set_weights(diffusivity, reaction, eta)
         self.matrix = self._assemble(*self._factor())
         self.matrix.add_to_diagonal(np.flatnonzero(fixed[: self.vectors.owned_edges]), 1.0, 1.0)
@@ -150,29 +155,41 @@ class CondensedOperator:
             np.multiply(share, metric, out=self.weights[1 + k, :3])
             self.weights[1 + k, 3] = sigma / (2 * layout.bubble_degree + 1)
 
+    def _lifted_cells(self) -> np.ndarray:
+        """Return whether each owned cell involves a Dirichlet edge."""
+        edges = self.layout.edges
+        involved = np.c_[edges.of_cell[: edges.owned_cells], self._outer]
+        lifted = np.zeros(edges.owned_cells, dtype=bool)
+        lifted[np.flatnonzero(np.append(self.fixed, False)[involved]) // involved.shape[1]] = True
+        return lifted
+
     def _factor(self) -> tuple[np.ndarray, np.ndarray]:
-        """Factor the cell matrices. Return their storage and the position of each in it."""
+        """Factor the cell matrices. Return the Schur complements and the position of each."""
         layout, count = self.layout, self.layout.edges.owned_cells
         kinds = layout.degrees.highest[:count] * 32 + layout.degrees.cells[:count]
         # Every rank has every group, because evaluating data for a group may compile code.
         present = parallel.total(layout.edges.comm, np.bincount(kinds, minlength=32 * 32))
         members = {k: np.flatnonzero(kinds == k).astype(np.int32) for k in np.flatnonzero(present)}
         references = {k: reference_cell(*divmod(int(k), 32), layout.bubble_degree) for k in members}
-        sizes = {k: reference.functions + self.jumps for k, reference in references.items()}
-        strides = {k: size * (size + 1) // 2 * kernels.LANES for k, size in sizes.items()}
-        lengths = {k: -(-len(members[k]) // kernels.LANES) * strides[k] for k in members}
-        storage = np.empty(sum(lengths.values()) + kernels.LANES)
-        offset = -storage.ctypes.data // 8 % kernels.LANES  # Aligns the batches with cache lines.
-        positions = np.empty(count, dtype=np.int64)
-        self.groups = []
+        strides = {k: _triangle(3 * r.degree + self.jumps) for k, r in references.items()}
+        batches = {k: -(-len(cells) // kernels.LANES) for k, cells in members.items()}
+        storage = kernels.aligned(sum(batches[k] * strides[k] for k in members))
+        positions, is_lifted = np.empty(count, dtype=np.int64), self._lifted_cells()
+        self.groups, offset = [], 0
         for kind, cells in members.items():
-            reference, size, factors = references[kind], sizes[kind], storage[offset:]
+            reference, stride = references[kind], strides[kind]
+            size = reference.functions + self.jumps
+            factors = kernels.aligned(batches[kind] * (_triangle(size) - stride))
+            schur = storage[offset : offset + batches[kind] * stride].reshape(-1, stride)
             counts = len(cells), cells, reference.interior, reference.functions, size
-            kernels.call("factor_cells", *counts, reference.rows, self.weights, count, factors)
+            inputs = reference.rows, self.weights, count
+            kernels.call("factor_cells", *counts, *inputs, factors, schur)
             batch, lane = np.divmod(np.arange(len(cells)), kernels.LANES)
-            positions[cells] = offset + batch * strides[kind] + lane
-            self.groups.append(CellGroup(cells, reference, size, factors))
-            offset += lengths[kind]
+            positions[cells] = offset + batch * stride + lane
+            lifted = np.zeros(len(schur), dtype=bool)
+            lifted[batch[is_lifted[cells]]] = True
+            self.groups.append(CellGroup(cells, reference, size, factors, lifted, schur[lifted]))
+            offset += schur.size
         return storage, positions
 
     def _assemble(self, storage: np.ndarray, positions: np.ndarray) -> EdgeMatrix:
@@ -205,11 +222,10 @@ class CondensedOperator:
             known: An edge vector with the Dirichlet values and zeros elsewhere, or None.
             rhs: A ghosted edge vector for the result, which is zero on the Dirichlet edges.
         """
-        lifted = np.zeros_like(self._lifted) if known is None else self._lifted
         with rhs.localForm() as local:
             local.set(0)
             for group, load in zip(self.groups, loads, strict=True):
-                arrays = load, lifted, known, local.array
+                arrays = load, group.lifted, group.schur, known, local.array
                 kernels.call("condense_loads", *group.arguments, *self.connectivity, *arrays)
             local.array[self.fixed_entries] = 0
         add_ghosts(rhs)

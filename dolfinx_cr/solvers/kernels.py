@@ -61,6 +61,12 @@ def call(name: str, *arguments: Argument) -> int:
     return bind(name)(*arguments)
 
 
+def aligned(length: int) -> np.ndarray:
+    """Return an empty array whose batches start at cache lines."""
+    storage = np.empty(length + LANES)
+    return storage[-storage.ctypes.data // 8 % LANES :][:length]
+
+
 def interleaved(array: np.ndarray) -> np.ndarray:
     """Return a copy of an array by cell in which the cells of each batch lie side by side."""
     padded = np.pad(array, [(0, -len(array) % LANES)] + [(0, 0)] * (array.ndim - 1))
