@@ -53,17 +53,17 @@ def report(results: list[dict], output: Path) -> None:
     cases = sorted({(r["degree"], r["cells"]) for r in results})
     table = {(r["method"], r["degree"], r["cells"], r["cores"]): r for r in results}
     header = ["method", *(f"p = {degree}, {cells:,}" for degree, cells in cases)]
+    views = [("seconds", cores, ".2f") for cores in sorted({r["cores"] for r in results})]
+    for key, cores, style in [*views, ("error", 1, ".1e"), ("megabytes", 1, ".0f")]:
+        print(f"{key} on {cores} core(s)\n")
+        rows = [[format(table[m, *case, cores][key], style) for case in cases] for m in methods]
+        print_table(header, [[LABELS[m], *row] for m, row in zip(methods, rows, strict=True)])
     columns = [
         ratios({(m, cores): r["seconds"] for (m, *at, cores), r in table.items() if (*at,) == case})
         for case in cases
     ]
     rows = [[name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]]
     print_table(["ratio", *header[1:]], rows)
-    views = [("seconds", cores, ".2f") for cores in sorted({r["cores"] for r in results})]
-    for key, cores, style in [*views, ("error", 1, ".1e"), ("megabytes", 1, ".0f")]:
-        print(f"{key} on {cores} core(s)\n")
-        rows = [[format(table[m, *case, cores][key], style) for case in cases] for m in methods]
-        print_table(header, [[LABELS[m], *row] for m, row in zip(methods, rows, strict=True)])
 
     ax = Figure(layout="constrained").add_subplot(xscale="log", yscale="log")
     for method, marker in zip(methods, "osDv^<>", strict=False):

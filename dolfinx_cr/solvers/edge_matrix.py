@@ -75,7 +75,7 @@ class EdgeMatrix:
     def prepare(self) -> bool:
         """Set up products and sweeps. Return whether all diagonal blocks are positive definite."""
         vectors = self.vectors
-        shared = np.zeros(vectors.start[-1], dtype=bool)
+        shared = np.zeros(len(vectors.sizes), dtype=bool)
         if vectors.comm.size > 1:
             shared = self._split_off_interface()
         inverse = np.zeros(len(self._diagonal))
@@ -87,16 +87,17 @@ class EdgeMatrix:
         return not parallel.anywhere(vectors.comm, failed)
 
     def _split_off_interface(self) -> np.ndarray:
-        """Mark the unknowns of the edges that the cells of a rank other than their owner couple."""
+        """Mark the edges that the cells of a rank other than their owner couple."""
         vectors = self.vectors
         everything = np.ones(vectors.start[-1], dtype=bool)
-        coupled = np.concatenate(self._lower_entries(everything, ghost_rows=True)[:2])
+        remote = self._lower_entries(everything, ghost_rows=True)
+        coupled = np.concatenate(remote[:2])
         touched = np.zeros(len(vectors.sizes), dtype=np.int32)
         touched[np.searchsorted(vectors.start, coupled[coupled >= vectors.owned], "right") - 1] = 1
-        edges = parallel.summed(vectors.edges.index_map, touched) > 0
-        shared = edges.repeat(vectors.sizes)
-        blocks = self._block_entries(np.flatnonzero(edges[: vectors.owned_edges]))
-        self._interface = Interface(vectors, shared, self._lower_entries(shared), blocks)
+        shared = parallel.summed(vectors.edges.index_map, touched) > 0
+        lower = self._lower_entries(shared.repeat(vectors.sizes))
+        blocks = self._block_entries(np.flatnonzero(shared[: vectors.owned_edges]))
+        self._interface = Interface(vectors, shared, symmetric_entries(lower, blocks), remote)
         return shared
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries, symmetric_entries
+from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries
 from dolfinx_cr.solvers.petsc import from_entries
 
 #: Block Jacobi by rank has eigenvalues below 2 along a cut, and a little more where cuts meet.
@@ -23,22 +23,26 @@ class Interface:
     """
 
     def __init__(
-        self, vectors: EdgeVectors, shared: np.ndarray, lower: Entries, blocks: Entries
+        self, vectors: EdgeVectors, shared: np.ndarray, entries: Entries, remote: Entries
     ) -> None:
-        """Set up from the entries left of, below and in the diagonal blocks of shared unknowns."""
-        comm, numbers = vectors.comm, vectors.numbers()
-        self._own = np.flatnonzero(shared[: vectors.owned])
-        count = len(self._own)
-        vector, positions = vectors.create()
-        positions[self._own] = (comm.exscan(count) or 0) + np.arange(count)
-        vector.ghostUpdate()
-        compact = np.where(shared, positions, -1).astype(PETSc.IntType)
+        """Set up.
 
-        rows, columns, values = symmetric_entries(lower, blocks)
-        wide = count, vectors.owned
-        self._rows = from_entries(comm, wide, compact[rows], numbers[columns], values)
-        rows, columns, values = (part[lower[0] >= vectors.owned] for part in lower)
-        self._remote = from_entries(comm, wide, compact[rows], numbers[columns], values)
+        Args:
+            vectors: The layout of edge vectors.
+            shared: Whether each edge is shared.
+            entries: This rank's entries in the rows of those edges. Others are ignored.
+            remote: Those that it holds left of the diagonal blocks of its ghost rows.
+        """
+        comm, numbers = vectors.comm, vectors.numbers()
+        layout = EdgeVectors(vectors.edges, vectors.sizes * shared)
+        count, positions = layout.owned, vectors.entries(np.flatnonzero(shared))
+        self._own = positions[:count]
+        compact = np.full(len(numbers), -1, dtype=PETSc.IntType)
+        compact[positions] = layout.numbers()
+        self._rows, self._remote = (
+            from_entries(comm, (count, vectors.owned), compact[rows], numbers[columns], values)
+            for rows, columns, values in (entries, remote)
+        )
 
         # The products need distributed vectors, and the factorization local ones.
         self._defect, self._step = np.zeros((2, count))

@@ -22,7 +22,7 @@ from dolfinx_cr.elements.family import MAX_DEGREE
 
 #: The number of cells that share one vector instruction.
 LANES = 8
-#: The number of zeros that must follow the values of an edge matrix.
+#: The number of finite values that must follow those of an edge matrix.
 PADDING = 3
 
 Argument = np.ndarray | int | None
@@ -42,18 +42,19 @@ def load(comm: MPI.Comm) -> None:
                 _libraries.append(ctypes.CDLL(str(_build())))
 
 
-def _converted(argument: Argument) -> object:
+def _converted(name: str, argument: Argument) -> object:
     if not isinstance(argument, np.ndarray):
         return None if argument is None else ctypes.c_int64(argument)
     if not argument.flags.c_contiguous:
-        raise ValueError("A kernel was given an array with gaps.")
+        raise ValueError(f"The kernel {name} was given an array with gaps.")
     return argument.ctypes.data_as(ctypes.c_void_p)  # This pointer keeps the array alive.
 
 
 def bind(name: str, *leading: Argument) -> Callable[..., int]:
     """Return a kernel with its leading arguments filled in, for calls in a loop."""
-    kernel = functools.partial(getattr(_libraries[0], name), *map(_converted, leading))
-    return lambda *rest: kernel(*map(_converted, rest))
+    convert = functools.partial(_converted, name)
+    kernel = functools.partial(getattr(_libraries[0], name), *map(convert, leading))
+    return lambda *rest: kernel(*map(convert, rest))
 
 
 def call(name: str, *arguments: Argument) -> int:

@@ -160,7 +160,7 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
   return 0;
 }
 
-/* Invert the diagonal blocks, except those whose unknowns are marked in `left_out`. Returns 1 if
+/* Invert the diagonal blocks, except those of the edges marked in `left_out`. Returns 1 if
  * one is not positive definite. */
 int invert_blocks(int64_t count, const int32_t *start, const uint8_t *left_out,
                   const double *diagonal, double *inverse) {
@@ -168,7 +168,7 @@ int invert_blocks(int64_t count, const int32_t *start, const uint8_t *left_out,
   for (int64_t e = 0; e < count; e++) {
     int size = start[e + 1] - start[e];
 #define INVERT(rows) failed |= invert_block(rows, diagonal, inverse)
-    if (!left_out[start[e]]) FOR_SIZE(size, INVERT)
+    if (!left_out[e]) FOR_SIZE(size, INVERT)
     diagonal += size * size, inverse += size * size;
   }
   return failed;
