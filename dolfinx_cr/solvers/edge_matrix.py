@@ -8,13 +8,7 @@ import numpy as np
 
 from dolfinx_cr import parallel
 from dolfinx_cr.solvers import kernels
-from dolfinx_cr.solvers.edge_vectors import (
-    EdgeVectors,
-    Entries,
-    add_ghosts,
-    ranges,
-    symmetric_entries,
-)
+from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries, add_ghosts, ranges
 from dolfinx_cr.solvers.interface import Interface
 from dolfinx_cr.solvers.petsc import WeakContext, from_entries
 
@@ -53,58 +47,52 @@ class EdgeMatrix:
         self._diagonal[corners] += first
         self._diagonal[corners.repeat(sizes - 1) + modes * (sizes + 1).repeat(sizes - 1)] += rest
 
-    def _lower_entries(self, marked: np.ndarray, ghost_rows: bool = False) -> Entries:
+    def _lower_entries(self, marked: np.ndarray, remove: bool = False) -> Entries:
         """Return the entries left of the diagonal blocks whose row or column is marked."""
-        first, start, counts, columns, values = self._rows
-        if ghost_rows:
-            columns, values = columns[self._lengths[0] :], values[self._lengths[1] :]
-            start, counts = start[first:], counts[first:]
-        arguments = len(counts), start, counts, columns, values, marked
-        size = kernels.call("marked_entries", *arguments, None, None, None)
+        _, start, counts, columns, values = self._rows
+        involved = np.empty(len(counts), dtype=bool)
+        arguments = len(counts), start, counts, columns, marked, involved
+        size = kernels.call("count_marked", *arguments)
         entries = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32), np.empty(size)
-        kernels.call("marked_entries", *arguments, *entries)
+        kernels.call("list_marked", *arguments, values, remove, *entries)
         return entries
 
-    def _block_entries(self, edges: np.ndarray) -> Entries:
-        """Return the entries of the diagonal blocks of some owned edges."""
-        first, sizes = self.vectors.start[edges], self.vectors.sizes[edges]
-        widths = sizes.repeat(sizes)
-        values = self._diagonal[self._blocks.entries(edges)]
+    def _block_entries(self) -> Entries:
+        """Return the entries of the owned diagonal blocks."""
+        owned = slice(self.vectors.owned_edges)
+        first, sizes = self.vectors.start[owned], self.vectors.sizes[owned]
+        widths, values = sizes.repeat(sizes), self._diagonal[: self._blocks.owned]
         return ranges(first, sizes).repeat(widths), ranges(first.repeat(sizes), widths), values
 
     def prepare(self) -> bool:
         """Set up products and sweeps. Return whether all diagonal blocks are positive definite."""
         vectors = self.vectors
-        shared = np.zeros(len(vectors.sizes), dtype=bool)
-        if vectors.comm.size > 1:
-            shared = self._split_off_interface()
         inverse = np.zeros(len(self._diagonal))
         self._multiply = kernels.bind("multiply", *self._rows, self._diagonal)
         self._forward = kernels.bind("sweep_forward", *self._rows, inverse)
         self._backward = kernels.bind("sweep_backward", *self._rows, inverse, self._lengths)
-        blocks = shared, self._diagonal, inverse
-        failed = kernels.call("invert_blocks", vectors.owned_edges, vectors.start, *blocks)
+        blocks = vectors.owned_edges, vectors.start, self._diagonal, inverse
+        failed = kernels.call("invert_blocks", *blocks)
+        if vectors.comm.size > 1:
+            self._split_off_interface(inverse)
         return not parallel.anywhere(vectors.comm, failed)
 
-    def _split_off_interface(self) -> np.ndarray:
-        """Mark the edges that the cells of a rank other than their owner couple."""
-        vectors = self.vectors
-        everything = np.ones(vectors.start[-1], dtype=bool)
-        remote = self._lower_entries(everything, ghost_rows=True)
-        coupled = np.concatenate(remote[:2])
-        touched = np.zeros(len(vectors.sizes), dtype=np.int32)
-        touched[np.searchsorted(vectors.start, coupled[coupled >= vectors.owned], "right") - 1] = 1
-        shared = parallel.summed(vectors.edges.index_map, touched) > 0
-        lower = self._lower_entries(shared.repeat(vectors.sizes))
-        blocks = self._block_entries(np.flatnonzero(shared[: vectors.owned_edges]))
-        self._interface = Interface(vectors, shared, symmetric_entries(lower, blocks), remote)
-        return shared
+    def _split_off_interface(self, inverse: np.ndarray) -> None:
+        """Move all that involves an edge with a ghost row on some rank to the interface."""
+        vectors, counts = self.vectors, self._rows[2]
+        ghosts = slice(vectors.owned_edges, None)
+        has_row = np.zeros(len(counts), dtype=np.int32)
+        has_row[ghosts] = counts[ghosts].any(axis=1)
+        shared = parallel.summed(vectors.edges.index_map, has_row) > 0
+        entries = self._lower_entries(shared.repeat(vectors.sizes), remove=True)
+        blocks = self._blocks.entries(np.flatnonzero(shared[: vectors.owned_edges]))
+        self._interface = Interface(vectors, shared, entries, inverse[blocks])
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
         self._multiply(x.array_r, y.array)
         if self._interface:
-            self._interface.add_remote_product(x, y)
+            self._interface.add_product(x, y)
 
     multTranspose = mult
 
@@ -112,13 +100,13 @@ class EdgeMatrix:
         """Set x by a forward sweep from zero, and compute its residual."""
         self._forward(rhs.array_r, x.array, residual.array)
         if self._interface:
-            self._interface.relax_before(rhs, x, residual)
+            self._interface.finish_forward(rhs, x, residual)
 
     def smooth_after(self, rhs: PETSc.Vec, x: PETSc.Vec, work: PETSc.Vec) -> None:
         """Improve x by a backward sweep."""
         rhs.copy(work)
         interface = self._interface
-        with interface.relaxed_after(x, work) if interface else contextlib.nullcontext():
+        with interface.backward(x, work) if interface else contextlib.nullcontext():
             self._backward(x.array, work.array)
 
     def shell(self) -> PETSc.Mat:
@@ -129,8 +117,14 @@ class EdgeMatrix:
     def assembled(self) -> PETSc.Mat:
         """Return a copy in PETSc's AIJ format, for its own preconditioners."""
         vectors = self.vectors
-        lower = self._lower_entries(np.ones(vectors.start[-1], dtype=bool))
-        blocks = self._block_entries(np.arange(vectors.owned_edges))
-        rows, columns, values = symmetric_entries(lower, blocks)
         numbers, shape = vectors.numbers(), (vectors.owned, vectors.owned)
-        return from_entries(vectors.comm, shape, numbers[rows], numbers[columns], values)
+        lower, blocks = (
+            (numbers[rows], numbers[columns], values)
+            for rows, columns, values in (
+                self._lower_entries(np.ones(len(numbers), dtype=bool)),
+                self._block_entries(),
+            )
+        )
+        halves = [lower, self._interface.entries] if self._interface else [lower]
+        parts = [blocks, *halves, *((columns, rows, values) for rows, columns, values in halves)]
+        return from_entries(vectors.comm, shape, *map(np.concatenate, zip(*parts, strict=True)))

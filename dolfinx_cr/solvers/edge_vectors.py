@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_cr import parallel
 from dolfinx_cr.topology import Edges
 
-#: Local rows, local columns and values.
+#: Rows, columns and values.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -58,10 +58,3 @@ class EdgeVectors:
 def add_ghosts(vector: PETSc.Vec) -> None:
     """Add the ghost entries of a vector to those of their owners."""
     vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-
-
-def symmetric_entries(lower: Entries, blocks: Entries) -> Entries:
-    """Return the entries of `lower`, of its transpose, and of the diagonal blocks."""
-    upper = lower[1], lower[0], lower[2]
-    rows, columns, values = map(np.concatenate, zip(lower, upper, blocks, strict=True))
-    return rows, columns, values

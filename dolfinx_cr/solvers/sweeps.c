@@ -115,8 +115,8 @@ INLINE void relax_row(int rows, int full, int single, const int32_t *columns, co
   for (int c = 0; c < single; c++) load[columns[full + c]] -= singles[c] * own[0][0];
 }
 
-/* With the matrix L + D + L^T: solve (D + L) x = rhs, and set `residual` to -L^T x. Where a block
- * of `inverse` is zero, so is x, and the residual has no meaning. */
+/* With the matrix L + D + L^T: solve (D + L) x = rhs, and set `residual`, which may be `rhs`, to
+ * -L^T x. */
 void sweep_forward(int64_t count, const int32_t *start, const int32_t *counts,
                    const int32_t *columns, const double *values, const double *inverse,
                    const double *rhs, double *x, double *residual) {
@@ -160,42 +160,49 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
   return 0;
 }
 
-/* Invert the diagonal blocks, except those of the edges marked in `left_out`. Returns 1 if
- * one is not positive definite. */
-int invert_blocks(int64_t count, const int32_t *start, const uint8_t *left_out,
-                  const double *diagonal, double *inverse) {
+/* Invert the diagonal blocks. Returns 1 if one is not positive definite. */
+int invert_blocks(int64_t count, const int32_t *start, const double *diagonal, double *inverse) {
   int failed = 0;
   for (int64_t e = 0; e < count; e++) {
     int size = start[e + 1] - start[e];
 #define INVERT(rows) failed |= invert_block(rows, diagonal, inverse)
-    if (!left_out[e]) FOR_SIZE(size, INVERT)
+    FOR_SIZE(size, INVERT)
     diagonal += size * size, inverse += size * size;
   }
   return failed;
 }
 
-/* List the entries left of the diagonal blocks whose row or column is marked, and return their
- * number. If `rows` is null, only count them. */
-int marked_entries(int64_t count, const int32_t *start, const int32_t *counts,
-                   const int32_t *columns, const double *values, const uint8_t *marked,
-                   int32_t *rows, int32_t *found_columns, double *found_values) {
+/* `marked` has a flag for each unknown, the same throughout an edge, and `involved` one per edge. */
+#define MARK_PARAMETERS                                                                  \
+  int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,    \
+      const uint8_t *marked, uint8_t *involved
+
+/* Count the entries left of the diagonal blocks whose row or column is marked, and note which block
+ * rows have any. */
+int count_marked(MARK_PARAMETERS) {
   int found = 0;
   for (int64_t e = 0; e < count; e++, counts += 2) {
-    int size = start[e + 1] - start[e], width = counts[0] + counts[1], any = 0;
-    for (int r = 0; r < size; r++) any |= marked[start[e] + r];
+    int size = start[e + 1] - start[e], width = counts[0] + counts[1], any = marked[start[e]];
     for (int c = 0; c < width; c++) any |= marked[columns[c]];
-    const double *value = values;
     for (int c = 0; c < width && any; c++)
+      if (marked[start[e]] | marked[columns[c]]) found += c < counts[0] ? size : 1;
+    involved[e] = any, columns += width;
+  }
+  return found;
+}
+
+/* List the entries that `count_marked` found. If asked to remove them, leave zeros in their place. */
+void list_marked(MARK_PARAMETERS, double *values, int64_t remove, int32_t *found_rows,
+                 int32_t *found_columns, double *found_values) {
+  for (int64_t e = 0; e < count; e++, counts += 2) {
+    int size = start[e + 1] - start[e], width = counts[0] + counts[1];
+    double *value = values;
+    for (int c = 0; c < width && involved[e]; c++)
       for (int r = 0; r < (c < counts[0] ? size : 1); r++, value++) {
-        if (!(marked[start[e] + r] | marked[columns[c]])) continue;
-        if (rows) {
-          rows[found] = start[e] + r;
-          found_columns[found] = columns[c];
-          found_values[found] = *value;
-        }
-        found++;
+        if (!(marked[start[e]] | marked[columns[c]])) continue;
+        *found_rows++ = start[e] + r, *found_columns++ = columns[c], *found_values++ = *value;
+        if (remove) *value = 0;
       }
     columns += width, values += size * counts[0] + counts[1];
   }
-  return found;
 }
