@@ -13,13 +13,24 @@ def is_affine(mesh: Mesh) -> bool:
 
 
 def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the images of reference points, with shape (3, cells, points)."""
+    """Return the images of reference points, with shape (3, cells, points).
+
+    A coordinate that is constant along an edge is exact there, so that data with a branch cut or a
+    root on the boundary is evaluated on the right side.
+    """
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     weights = np.asarray(element.tabulate(0, points.astype(element.dtype)))[0, :, :, 0].T
+    weights = np.where(np.abs(weights) > 20 * np.finfo(element.dtype).eps, weights, 0)
     nodes = mesh.geometry.dofmaps[0][cells]
     images = np.zeros((3, len(cells), len(points)))
     for axis in range(2):
-        np.matmul(mesh.geometry.x[:, axis][nodes], weights, out=images[axis])
+        coordinates = mesh.geometry.x[:, axis][nodes]
+        if weights.all():
+            np.matmul(coordinates, weights, out=images[axis])
+            continue
+        for node, base in enumerate(coordinates.T[:, :, None]):
+            nearest = weights.argmax(axis=0) == node
+            images[axis][:, nearest] = base + (coordinates - base) @ weights[:, nearest]
     return images
 
 

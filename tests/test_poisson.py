@@ -16,6 +16,7 @@ from helpers import (
     real_only,
     side,
     solve,
+    split,
     square,
     square_arrays,
     two_squares,
@@ -277,6 +278,20 @@ def test_fewer_cells_than_ranks(p):
     for route in ("tuned", "ufl"):
         uh = solve(route, V, constant(V.mesh, 0), bcs)
         assert cr.errornorm(lambda x: x[0] - 2 * x[1], uh) < 1e-12
+
+
+@pytest.mark.parametrize("make", [cr.functionspace, cr.standard_functionspace])
+@pytest.mark.parametrize("level", [0, 0.3, 1])
+@pytest.mark.parametrize("order", [1, 2])
+def test_callables_see_points_exactly_on_a_straight_side(make, level, order):
+    points, cells = square_arrays(5) if order == 1 else split(*square_arrays(5))
+    V = make(make_mesh(points + np.array([0, level]), cells), 4)
+
+    def angle(x):  # It is 2π just below the side.
+        return np.arctan2(x[1] - level, x[0] + 1) % (2 * np.pi)
+
+    bc = cr.dirichletbc(lambda x: 1 + angle(x), V, facets=side(1, level))
+    assert cr.errornorm(1, cr.PoissonProblem(V, 0, bcs=[bc]).solve()) < 1e-10
 
 
 def test_odd_degrees_need_no_ghost_cells():
