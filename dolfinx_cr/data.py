@@ -18,6 +18,7 @@ from ufl.checks import is_cellwise_constant
 from dolfinx_cr import geometry, parallel
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
+from dolfinx_cr.formulas import numpy_formula
 from dolfinx_cr.topology import edges_of
 
 #: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
@@ -195,10 +196,27 @@ class Data:
             return lambda cells: self._call(geometry.physical_points(self.mesh, points, cells))
         if isinstance(self.value, fem.Constant):
             return lambda cells: self._constant(len(cells), len(points))
+        # On the edges x must be rounded as in forms, or a formula such as sqrt(x) may turn NaN.
+        is_inside = min(points.min(initial=1), 1 - points.sum(axis=1).max(initial=0)) > 1e-6
+        if is_inside and self._formulas:
+            return functools.partial(self._evaluate_formulas, points)
         if extract_coefficients(self.value):
             self.mesh.topology.create_entity_permutations()
         expression = self._expression(points)
         return lambda cells: self._numbers(expression.eval(self.mesh, cells))
+
+    @functools.cached_property
+    def _formulas(self) -> list[Any]:
+        """The entries as NumPy functions of x, if all are simple enough for that."""
+        formulas = list(map(numpy_formula, components(self.value)))
+        return formulas if self.dtype == np.float64 and all(formulas) else []
+
+    def _evaluate_formulas(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        x = geometry.physical_points(self.mesh, points, cells)
+        values = np.empty((len(cells), len(points), len(self._formulas)))
+        for index, formula in enumerate(self._formulas):
+            values[:, :, index] = formula(x)
+        return self._numbers(values.reshape(len(cells), len(points), *self.shape))
 
     def edge_sampler(self, parameters: np.ndarray) -> Any:
         """Return a function from sides to values, (sides, parameters, *shape).
