@@ -112,13 +112,17 @@ class Interface:
 
         # The work vectors hold the owned shared unknowns, and then all others that they couple to.
         own = self._own + vectors.offset
-        numbers = np.concatenate([own, np.setdiff1d(columns, own)])
-        order = np.argsort(numbers)
-        columns = order[np.searchsorted(numbers, columns, sorter=order)].astype(np.int32)
+        numbers, first, found = np.unique(np.r_[own, columns], True, True)
+        order = np.argsort(first)
+        numbers, columns = numbers[order], np.argsort(order).astype(np.int32)[found[len(own) :]]
         x, load = np.zeros((2, len(numbers)))
-        self._x, self._load = (PETSc.Vec().createWithArray(a, comm=MPI.COMM_SELF) for a in (x, load))
+        self._x, self._load = (
+            PETSc.Vec().createWithArray(a, comm=MPI.COMM_SELF) for a in (x, load)
+        )
         self._own_x, self._own_load, self._loads = x[: len(own)], load[: len(own)], load
-        whole = PETSc.Vec().createWithArray(np.empty(vectors.owned), (vectors.owned, None), comm=comm)
+        whole = PETSc.Vec().createWithArray(
+            np.empty(vectors.owned), (vectors.owned, None), comm=comm
+        )
         wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=MPI.COMM_SELF)
         self._exchange = PETSc.Scatter().create(whole, wanted, self._x, None)
 

@@ -47,13 +47,14 @@ def _converted(name: str, argument: Argument) -> object:
         return None if argument is None else ctypes.c_int64(argument)
     if not argument.flags.c_contiguous:
         raise ValueError(f"The kernel {name} was given an array with gaps.")
-    return argument.ctypes.data_as(ctypes.c_void_p)  # This pointer keeps the array alive.
+    return ctypes.c_void_p(argument.ctypes.data)
 
 
 def bind(name: str, *leading: Argument) -> Callable[..., int]:
     """Return a kernel with its leading arguments filled in, for calls in a loop."""
     convert = functools.partial(_converted, name)
     kernel = functools.partial(getattr(_libraries[0], name), *map(convert, leading))
+    vars(kernel)["arrays"] = leading  # The pointers alone do not keep them alive.
     return lambda *rest: kernel(*map(convert, rest))
 
 
