@@ -89,6 +89,10 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=list(LABELS), choices=LABELS)
     parser.add_argument("--output", type=Path, default=Path("results"))
     options = parser.parse_args()
+    if "tuned" not in options.methods or 1 not in options.cores:
+        parser.error(
+            "All is compared with tuned on 1 core. List it in --methods, and 1 in --cores."
+        )
     options.output.mkdir(parents=True, exist_ok=True)
     methods = [method for method in options.methods if options.ngsolve or method not in NGSOLVE]
     jittered_square(4)
