@@ -68,15 +68,16 @@ class Multigrid:
         """Build the levels. Unless asked to coarsen, leave the whole matrix to the KSP."""
         self._levels: list[_Level] = []
         ranks, size = matrix.comm.size, matrix.getSize()[0]
-        while (
-            coarsen and not coarse.has_hypre() and size > max(SMALLEST, SMALLEST_PER_RANK * ranks)
-        ):
+        while coarsen and size > max(SMALLEST, SMALLEST_PER_RANK * ranks):
             prolongation = _prolongation(matrix)
             if 2 * prolongation.getSize()[1] > size:
                 break  # Such a level would cost more than it saves.
             self._levels.append(_Level(matrix, prolongation))
             size = prolongation.getSize()[1]
-            matrix = matrix.ptap(prolongation)
+            if ranks > 1:
+                matrix = matrix.ptap(prolongation)
+            else:  # Here two products take a quarter less time.
+                matrix = prolongation.transpose(PETSc.Mat()).matMult(matrix.matMult(prolongation))
         self._is_empty = size == 0
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.solver = create_solver(matrix, f"{prefix}mg_coarse_")
