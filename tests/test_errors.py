@@ -177,10 +177,11 @@ def test_bad_neumann_parts(V):
 
 @pytest.mark.parametrize("make", [square, curved])
 @pytest.mark.parametrize("p", [2, 4])
-def test_eta_too_small_for_cg(p, make):
+@pytest.mark.parametrize("eta", [0.01, 0.5])
+def test_eta_too_small_for_cg(eta, p, make):
     V = cr.functionspace(make(6), p)
     with pytest.raises(cr.SolverError, match=r"eta.*too small"):
-        cr.PoissonProblem(V, 1, bcs=[cr.dirichletbc(0, V)], eta=0.01).solve()
+        cr.PoissonProblem(V, 1, bcs=[cr.dirichletbc(0, V)], eta=eta).solve()
 
 
 def test_solver_that_runs_out_of_iterations(V):
