@@ -18,6 +18,7 @@ class EdgeMatrix:
 
     Each rank holds what its own cells contribute, and the matrix is the sum over the ranks. Ghost
     edges are numbered last, so their rows contain every entry that involves another rank.
+    `prepare` moves those entries to an `Interface`.
     """
 
     def __init__(

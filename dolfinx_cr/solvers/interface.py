@@ -39,6 +39,7 @@ def _sent_to_later_rows(
         The turn of each rank, and the entries that arrive here, by global position.
     """
     comm, (rows, columns, values) = vectors.comm, entries
+    # Few unknowns are involved, so the tables below list only those.
     involved = np.zeros(len(shared), dtype=bool)
     involved[rows] = involved[columns] = True
     involved = np.flatnonzero(involved)
@@ -81,12 +82,22 @@ def _packed(sizes: np.ndarray, entries: Entries) -> tuple[np.ndarray, np.ndarray
     return counts, columns[order], sums.astype(np.float64, copy=False)
 
 
+def _numbered_by_first_use(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct numbers in the order in which they appear, and the place of each."""
+    distinct, first, places = np.unique(numbers, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return distinct[order], np.argsort(order).astype(np.int32)[places]
+
+
 class Interface:
-    """The rows of the shared edges, those for which several ranks have assembled a row.
+    """The rows of the shared edges, those in whose row a rank other than the owner has entries.
 
     They come last in a forward sweep, and the ranks take turns such that no two relax coupled edges
     at once. So the smoother is exactly Gauss-Seidel, which converges without damping. Each row lies
     whole on its owner, with the couplings to all edges that come before it.
+
+    Attributes:
+        entries: Those of this rank's rows, left of the diagonal blocks, by global position.
     """
 
     def __init__(
@@ -112,18 +123,15 @@ class Interface:
 
         # The work vectors hold the owned shared unknowns, and then all others that they couple to.
         own = self._own + vectors.offset
-        numbers, first, found = np.unique(np.r_[own, columns], True, True)
-        order = np.argsort(first)
-        numbers, columns = numbers[order], np.argsort(order).astype(np.int32)[found[len(own) :]]
+        numbers, columns = _numbered_by_first_use(np.concatenate([own, columns]))
+        columns = columns[len(own) :]
         x, load = np.zeros((2, len(numbers)))
-        self._x, self._load = (
-            PETSc.Vec().createWithArray(a, comm=MPI.COMM_SELF) for a in (x, load)
-        )
         self._own_x, self._own_load, self._loads = x[: len(own)], load[: len(own)], load
-        whole = PETSc.Vec().createWithArray(
-            np.empty(vectors.owned), (vectors.owned, None), comm=comm
-        )
-        wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        alone = MPI.COMM_SELF
+        self._x, self._load = (PETSc.Vec().createWithArray(a, comm=alone) for a in (x, load))
+        wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=alone)
+        size = vectors.owned, PETSc.DECIDE
+        whole = PETSc.Vec().createWithArray(np.empty(vectors.owned), size, comm=comm)
         self._exchange = PETSc.Scatter().create(whole, wanted, self._x, None)
 
         start = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)

@@ -13,9 +13,9 @@ from dolfinx_cr.solvers.petsc import create_solver, from_rows
 
 #: A level is coarsened while it has more unknowns than this.
 SMALLEST = 2_000
-#: And than this per rank. Below that GAMG takes over, which can move a level to fewer ranks.
+#: And than this per rank. Below that hypre or GAMG, which suit tiny local parts, take over.
 SMALLEST_PER_RANK = 500
-#: In parallel, a last level above this size goes to GAMG, whose cycle is faster than MUMPS.
+#: In parallel, a last level above this size gets a multigrid cycle, which beats MUMPS.
 PARALLEL_DIRECT_LIMIT = 200
 
 _SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP

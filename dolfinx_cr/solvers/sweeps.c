@@ -172,7 +172,7 @@ int invert_blocks(int64_t count, const int32_t *start, const double *diagonal, d
   return failed;
 }
 
-/* `marked` has a flag for each unknown, the same throughout an edge, and `involved` one per edge. */
+/* `marked` has a flag per unknown, the same throughout an edge, and `involved` one per edge. */
 #define MARK_PARAMETERS                                                                  \
   int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,    \
       const uint8_t *marked, uint8_t *involved
@@ -191,7 +191,7 @@ int count_marked(MARK_PARAMETERS) {
   return found;
 }
 
-/* List the entries that `count_marked` found. If asked to remove them, leave zeros in their place. */
+/* List the entries that `count_marked` found. If asked to remove them, leave zeros behind. */
 void list_marked(MARK_PARAMETERS, double *values, int64_t remove, int32_t *found_rows,
                  int32_t *found_columns, double *found_values) {
   for (int64_t e = 0; e < count; e++, counts += 2) {
