@@ -27,7 +27,7 @@ Value = Any
 #: By default FFCx rounds basis values within 1e-6 of ±1 or 1e-9 of 0, which limits the accuracy.
 COMPILER_OPTIONS = {"table_rtol": 1e-13, "table_atol": 1e-12}
 
-_POINTS_PER_BATCH = 2**16
+_POINTS_PER_BATCH = 2**15
 
 
 def scalar_type(mesh: Mesh) -> np.dtype:

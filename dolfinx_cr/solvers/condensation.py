@@ -173,13 +173,13 @@ class CondensedOperator:
         references = {k: reference_cell(*divmod(int(k), 32), layout.bubble_degree) for k in members}
         strides = {k: _triangle(3 * r.degree + self.jumps) for k, r in references.items()}
         batches = {k: -(-len(cells) // kernels.LANES) for k, cells in members.items()}
-        storage = kernels.aligned(sum(batches[k] * strides[k] for k in members))
+        storage = kernels.zeros(sum(batches[k] * strides[k] for k in members))
         positions, is_lifted = np.empty(count, dtype=np.int64), self._lifted_cells()
         self.groups, offset = [], 0
         for kind, cells in members.items():
             reference, stride = references[kind], strides[kind]
             size = reference.functions + self.jumps
-            factors = kernels.aligned(batches[kind] * (_triangle(size) - stride))
+            factors = kernels.zeros(batches[kind] * (_triangle(size) - stride))
             schur = storage[offset : offset + batches[kind] * stride].reshape(-1, stride)
             counts = len(cells), cells, reference.interior, reference.functions, size
             inputs = reference.rows, self.weights, count
@@ -188,7 +188,9 @@ class CondensedOperator:
             positions[cells] = offset + batch * stride + lane
             lifted = np.zeros(len(schur), dtype=bool)
             lifted[batch[is_lifted[cells]]] = True
-            self.groups.append(CellGroup(cells, reference, size, factors, lifted, schur[lifted]))
+            kept = kernels.zeros(lifted.sum() * stride).reshape(-1, stride)
+            schur.take(np.flatnonzero(lifted), axis=0, out=kept, mode="clip")
+            self.groups.append(CellGroup(cells, reference, size, factors, lifted, kept))
             offset += schur.size
         return storage, positions
 
@@ -199,9 +201,9 @@ class CondensedOperator:
         highest = degrees.highest[: edges.owned_cells].astype(np.int64)
         outer = 2 * self.jumps
         spare = self.layout.degree**2 + kernels.PADDING
-        columns = np.empty((3 * highest * (1 + outer) + outer**2).sum() + spare, dtype=np.int32)
-        values = np.zeros((3 * highest**2 + 4 * outer * highest + outer**2).sum() + spare)
-        diagonal = np.zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + kernels.PADDING)
+        columns = kernels.zeros((3 * highest * (1 + outer) + outer**2).sum() + spare, np.int32)
+        values = kernels.zeros((3 * highest**2 + 4 * outer * highest + outer**2).sum() + spare)
+        diagonal = kernels.zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + kernels.PADDING)
         counts = np.empty((edges.count, 2), dtype=np.int32)
         cell_sizes = (a.astype(np.int32) for a in (shapes.num_interior(degrees.cells), highest))
         with parallel.collective_errors(edges.comm):

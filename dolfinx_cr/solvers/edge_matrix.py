@@ -68,7 +68,7 @@ class EdgeMatrix:
     def prepare(self) -> bool:
         """Set up products and sweeps. Return whether all diagonal blocks are positive definite."""
         vectors = self.vectors
-        inverse = np.zeros(len(self._diagonal))
+        inverse = kernels.zeros(len(self._diagonal))
         self._multiply = kernels.bind("multiply", *self._rows, self._diagonal)
         self._forward = kernels.bind("sweep_forward", *self._rows, inverse)
         self._backward = kernels.bind("sweep_backward", *self._rows, inverse, self._lengths)

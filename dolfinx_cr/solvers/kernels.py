@@ -1,8 +1,10 @@
 """Compile and call the C kernels, with the compiler and the cache that DOLFINx uses for forms."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
+import mmap
 import os
 import platform
 import shlex
@@ -27,6 +29,7 @@ PADDING = 3
 
 Argument = np.ndarray | int | None
 
+_HUGE_PAGE = 2**21
 _FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _SOURCES = [path for path in _FILES if path.suffix == ".c"]
 _FLAGS = ["-O2", "-fpeel-loops", "-shared", "-fPIC", "-fno-math-errno"]
@@ -63,10 +66,21 @@ def call(name: str, *arguments: Argument) -> int:
     return bind(name)(*arguments)
 
 
-def aligned(length: int) -> np.ndarray:
-    """Return an empty array whose batches start at cache lines."""
-    storage = np.empty(length + LANES)
-    return storage[-storage.ctypes.data // 8 % LANES :][:length]
+def zeros(length: int | np.integer, dtype: type = np.float64) -> np.ndarray:
+    """Return an array that starts at a cache line, and if it is large lies wholly in huge pages.
+
+    NumPy leaves arrays under 4 MB, and both ends of larger ones, in small pages. The first touch
+    of those takes a tenth of a short solve.
+    """
+    size = int(length) * np.dtype(dtype).itemsize
+    if size < _HUGE_PAGE // 4 or not hasattr(mmap, "MADV_HUGEPAGE"):
+        storage, boundary = np.zeros(size + 64, dtype=np.uint8), 64
+    else:
+        pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+        with contextlib.suppress(OSError):  # Not every kernel has huge pages.
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        storage, boundary = np.frombuffer(pages, dtype=np.uint8), _HUGE_PAGE
+    return storage[-storage.ctypes.data % boundary :][:size].view(dtype)
 
 
 def interleaved(array: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from dolfinx_cr.bcs import DirichletParts
 from dolfinx_cr.data import Data, batches
 from dolfinx_cr.edge_fields import EdgeData
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.solvers import kernels
 from dolfinx_cr.solvers.condensation import CellGroup, CondensedOperator
 
 
@@ -26,7 +27,10 @@ class Loads:
         self._operator, self._component, self._measure = operator, component, measure
         self.offsets = np.zeros((len(operator.areas), 3))
         self.gross = np.zeros(len(operator.areas))
-        self.arrays = [np.zeros((len(group.cells), group.size)) for group in operator.groups]
+        self.arrays = [
+            kernels.zeros(len(group.cells) * group.size).reshape(-1, group.size)
+            for group in operator.groups
+        ]
         self.known = np.zeros(operator.vectors.start[-1])
 
     def add_source(self, source: Data) -> None:
