@@ -1,5 +1,7 @@
 """Bad input raises on every rank, with its cause. A rank that did not raise would hang the run."""
 
+import os
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
+    ROOT,
     both_routes,
     constant,
     curved,
@@ -182,6 +185,25 @@ def test_eta_too_small_for_cg(eta, p, make):
     V = cr.functionspace(make(6), p)
     with pytest.raises(cr.SolverError, match=r"eta.*too small"):
         cr.PoissonProblem(V, 1, bcs=[cr.dirichletbc(0, V)], eta=eta).solve()
+
+
+@pytest.mark.serial
+@pytest.mark.script
+def test_eta_too_small_with_nan_in_fresh_memory(monkeypatch):
+    monkeypatch.setenv("MALLOC_PERTURB_", "256")
+    script = """
+import signal
+from helpers import cr, curved
+V = cr.functionspace(curved(6), 4)
+problem = cr.PoissonProblem(V, 1, bcs=[cr.dirichletbc(0, V)], eta=0.01)
+signal.alarm(120)
+try:
+    problem.solve()
+except cr.SolverError as error:
+    print(error)
+"""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
+    assert run_python("-c", script, ranks=2).count("too small") == 2
 
 
 def test_solver_that_runs_out_of_iterations(V):

@@ -105,8 +105,9 @@ class LowOrder:
         self.options: dict[str, Any] = {
             "mg_levels_ksp_type": "richardson" if V.mesh.comm.size == 1 else "chebyshev",
             "mg_levels_ksp_chebyshev_esteig": "0,0.5,0,1.1",
-            # On an indefinite matrix, an estimate by CG can fail or hang before the cause is named.
-            "mg_levels_esteig_ksp_type": "gmres",
+            # GMRES misjudges badly scaled systems. CG, on an indefinite matrix, passes memory that
+            # it has not set to LAPACK, which may then hang.
+            "mg_levels_esteig_ksp_type": "minres",
             "mg_levels_ksp_max_it": 1,
             "mg_levels_pc_type": "sor",
         } | coarse.coarse_options(vertex_map.size_global, V.mesh.comm.size)
