@@ -67,13 +67,13 @@ def call(name: str, *arguments: Argument) -> int:
 
 
 def zeros(length: int | np.integer, dtype: type = np.float64) -> np.ndarray:
-    """Return an array that starts at a cache line, and if it is large lies wholly in huge pages.
+    """Return an array that starts at a cache line, and from 0.5 to 32 MB lies in huge pages.
 
     NumPy leaves arrays under 4 MB, and both ends of larger ones, in small pages. The first touch
-    of those takes a tenth of a short solve.
+    of those slows a short solve. In still larger arrays the ends do not matter.
     """
     size = int(length) * np.dtype(dtype).itemsize
-    if size < _HUGE_PAGE // 4 or not hasattr(mmap, "MADV_HUGEPAGE"):
+    if not _HUGE_PAGE // 4 <= size <= 16 * _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
         storage, boundary = np.zeros(size + 64, dtype=np.uint8), 64
     else:
         pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
