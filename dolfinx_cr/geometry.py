@@ -21,7 +21,7 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     weights = np.asarray(element.tabulate(0, points.astype(element.dtype)))[0, :, :, 0].T
     weights = np.where(np.abs(weights) > 20 * np.finfo(element.dtype).eps, weights, 0)
-    nodes = mesh.geometry.dofmaps[0][cells]
+    nodes, nearest = mesh.geometry.dofmaps[0][cells], weights.argmax(axis=0)
     images = np.zeros((3, len(cells), len(points)))
     for axis in range(2):
         coordinates = mesh.geometry.x[:, axis][nodes]
@@ -29,8 +29,8 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
             np.matmul(coordinates, weights, out=images[axis])
             continue
         for node, base in enumerate(coordinates.T[:, :, None]):
-            nearest = weights.argmax(axis=0) == node
-            images[axis][:, nearest] = base + (coordinates - base) @ weights[:, nearest]
+            near = nearest == node
+            images[axis][:, near] = base + (coordinates - base) @ weights[:, near]
     return images
 
 

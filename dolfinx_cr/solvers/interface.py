@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_cr import parallel
 from dolfinx_cr.solvers import kernels
-from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries
+from dolfinx_cr.solvers.edge_vectors import EdgeVectors, Entries, ranges
 
 _ADD = PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE
 
@@ -66,7 +66,7 @@ def _packed(sizes: np.ndarray, entries: Entries) -> tuple[np.ndarray, np.ndarray
     """Sum entries into the `counts`, `columns` and `values` of sweeps.c."""
     rows, columns, values = entries
     blocks = np.arange(len(sizes)).repeat(sizes)
-    modes = (np.arange(len(blocks)) - (np.cumsum(sizes) - sizes).repeat(sizes)).take(rows)
+    modes = ranges(np.zeros_like(sizes), sizes).take(rows)
     width = int(columns.max(initial=0)) + 1
     pairs, pair_of = np.unique(blocks.take(rows) * width + columns, return_inverse=True)
     blocks, columns = np.divmod(pairs, width)
