@@ -14,17 +14,17 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
-from dolfinx_cr import geometry, parallel
-from dolfinx_cr.bcs import dirichletbc
-from dolfinx_cr.data import Value
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
-from dolfinx_cr.hp.estimator import decay_rates, energy_norm, estimate_error
+from dolfinx_cr.estimates.residual import decay_rates, energy_norm, estimate_error
 from dolfinx_cr.hp.refinement import Refinement, as_mesh_data
-from dolfinx_cr.norms import errornorm
-from dolfinx_cr.solvers.poisson import PoissonProblem
-from dolfinx_cr.spaces import functionspace, num_active_dofs
-from dolfinx_cr.tags import Facets, marked_parts
-from dolfinx_cr.topology import edges_of
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.tags import Facets, marked_parts
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.problems.poisson import PoissonProblem
+from dolfinx_cr.spaces.conditions import dirichletbc
+from dolfinx_cr.spaces.data import Value
+from dolfinx_cr.spaces.layout import functionspace, num_active_dofs
+from dolfinx_cr.spaces.norms import errornorm
 
 #: A marked cell is split if its expansion falls more slowly than this, and else gains a degree.
 ROUGH_DECAY = 0.25

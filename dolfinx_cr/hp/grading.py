@@ -9,11 +9,11 @@ import numpy.typing as npt
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr import geometry, parallel
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
 from dolfinx_cr.hp.refinement import Refinement, as_mesh_data
 from dolfinx_cr.io.read import ghosted_mesh
-from dolfinx_cr.topology import edges_of
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import edges_of
 
 
 def lshape_mesh(levels: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:

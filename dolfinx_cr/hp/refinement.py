@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_cr import geometry, parallel
-from dolfinx_cr.tags import GROUPS, FacetGroups
-from dolfinx_cr.topology import edges_of
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.tags import GROUPS, FacetGroups
+from dolfinx_cr.mesh.topology import edges_of
 
 _UNTAGGED = np.iinfo(np.int32).min
 

@@ -13,21 +13,21 @@ from dolfinx import fem
 from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType, Mesh
 
-from dolfinx_cr import parallel
-from dolfinx_cr.data import scalar_type
 from dolfinx_cr.elements.family import CRElement, element
 from dolfinx_cr.elements.standard import is_standard, scalar_element
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.io.sampling import gathered
 from dolfinx_cr.io.staging import staged
-from dolfinx_cr.spaces import (
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.data import scalar_type
+from dolfinx_cr.spaces.layout import (
     Layout,
     field_shape,
     functionspace,
     local_basis,
     standard_functionspace,
 )
-from dolfinx_cr.topology import edges_of
 
 FORMAT, VERSION = "dolfinx_cr function", 1
 

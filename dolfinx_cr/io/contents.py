@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from dolfinx_cr import geometry
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.mesh import geometry
 
 
 @dataclasses.dataclass

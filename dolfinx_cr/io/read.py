@@ -13,11 +13,11 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array
 from dolfinx.mesh import CellType, GhostMode, Mesh, MeshTags
 
-from dolfinx_cr import parallel
 from dolfinx_cr.io.contents import Contents, cleaned, row_labels
 from dolfinx_cr.io.gmsh import parse_gmsh
 from dolfinx_cr.io.xdmf import parse_xdmf
-from dolfinx_cr.tags import GROUPS, FacetGroups
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.tags import GROUPS, FacetGroups
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:

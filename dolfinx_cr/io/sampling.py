@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr import geometry
-from dolfinx_cr.spaces import field_shape
-from dolfinx_cr.topology import edges_of
-from dolfinx_cr.transfer import cell_values
+from dolfinx_cr.mesh import geometry
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.layout import field_shape
+from dolfinx_cr.spaces.transfer import cell_values
 
 
 def lattice(divisions: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_cr import parallel
+from dolfinx_cr.mesh import parallel
 
 
 class Staging:

@@ -9,11 +9,11 @@ import basix
 import dolfinx
 from dolfinx import fem
 
-from dolfinx_cr import parallel
 from dolfinx_cr.io import formats
 from dolfinx_cr.io.sampling import full_degree, sample
 from dolfinx_cr.io.staging import Staging, staged
-from dolfinx_cr.transfer import sampled
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.spaces.transfer import sampled
 
 
 class _Output:

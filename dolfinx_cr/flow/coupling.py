@@ -1,0 +1,70 @@
+"""The terms that couple velocity and pressure."""
+
+from collections.abc import Iterable
+
+import basix
+import basix.ufl
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from dolfinx_cr.forms.stabilization import EdgeTerms, Side, checked_fields
+from dolfinx_cr.mesh import geometry
+from dolfinx_cr.spaces.layout import Layout
+
+
+def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
+    """Raise unless a space can hold the velocity of a flow with this coupling."""
+    if coupling not in ("consistent", "broken"):
+        raise ValueError(f"coupling must be 'consistent' or 'broken', got {coupling!r}.")
+    if layout.shape != (2,):
+        raise ValueError(f"A velocity space needs shape=(2,), but this one has {layout.shape}.")
+    if layout.is_variable:
+        raise ValueError("Flow problems need a uniform degree. Give functionspace an integer.")
+
+
+def pressure_space(layout: Layout) -> fem.FunctionSpace:
+    """Return the pressure space with the orthonormal basis, whose first function is √2."""
+    mesh, variant = layout.space.mesh, basix.LagrangeVariant.legendre
+    return fem.functionspace(mesh, basix.ufl.element("DG", "triangle", layout.degree - 1, variant))
+
+
+def pressure_coupling(
+    V: fem.FunctionSpace,
+    u: Expr,
+    s: Expr,
+    v: Expr,
+    q: Expr,
+    bcs: Iterable[fem.DirichletBC] = (),
+    *,
+    coupling: str = "consistent",
+) -> ufl.Form:
+    """Return the pressure gradient and the incompressibility terms of a residual form.
+
+    They are b(v, s) + b(u, q), where b(v, s) = -∫ s div v + Σ_F ∫ {s} [v · n] with the sum over
+    the interior and Dirichlet edges, and with u - g for [u] on Dirichlet edges.
+
+    Args:
+        V: The velocity space, or that part of a mixed space.
+        u: The velocity, a trial function or a `Function`.
+        s: The pressure, likewise.
+        v: The test velocity.
+        q: The test pressure.
+        bcs: The Dirichlet conditions of the problem.
+        coupling: "broken" leaves out the edge terms. The velocity is then divergence free in each
+            cell, but converges more slowly if the bubble degree is below the degree.
+    """
+    layout = Layout(V)
+    require_velocity(layout, coupling)
+    u, v = checked_fields(layout, u, v)
+    form = -(ufl.inner(s, ufl.div(v)) + ufl.inner(ufl.div(u), q)) * ufl.dx(domain=V.mesh)
+    # On straight edges, the jumps of classical elements are orthogonal to the pressure.
+    vanish = layout.bubble_degree == layout.degree and geometry.is_affine(V.mesh)
+    if coupling == "broken" or vanish:
+        return form
+    normal = ufl.FacetNormal(V.mesh)
+
+    def term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
+        return weight * (ufl.inner(side(s * normal), jump_v) + ufl.inner(jump_u, side(q * normal)))
+
+    return form + EdgeTerms(layout, bcs).integrate(term, u, v)

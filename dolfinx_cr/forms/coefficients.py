@@ -1,0 +1,80 @@
+"""Material coefficients, which must have a sign."""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.spaces.data import Data, Value
+
+
+class Diffusivity(Data):
+    """A positive scalar, or a symmetric positive definite tensor."""
+
+    def __init__(
+        self,
+        value: Value,
+        mesh: Mesh,
+        degree: int,
+        name: str = "diffusivity",
+    ) -> None:
+        super().__init__(value, mesh, name, None, degree)
+
+    def checked(self) -> np.ndarray:
+        """Return the values in the owned cells, (cells, points, *shape), or raise on all ranks."""
+        values = _samples(self)
+        if self.shape:
+            skew = np.abs(values[..., 0, 1] - values[..., 1, 0])
+            size = np.abs(values[..., 0, 0] + values[..., 1, 1])
+            tolerance = 100 * np.finfo(self.dtype).eps
+            parallel.require(
+                self.mesh.comm,
+                (skew <= tolerance * size).all(),
+                f"A tensor {self.name} must be symmetric. Write a skew part as advection in UFL.",
+            )
+        parallel.require(
+            self.mesh.comm,
+            self._positive(values).all(),
+            f"{self.name} must be positive{' definite' if self.shape else ''} everywhere. "
+            "Check that every cell has been given a value.",
+        )
+        return values
+
+    def _positive(self, values: np.ndarray) -> np.ndarray:
+        real = values.real
+        if not self.shape:
+            return real > 0
+        determinant = real[..., 0, 0] * real[..., 1, 1] - real[..., 0, 1] * real[..., 1, 0]
+        return (real[..., 0, 0] > 0) & (determinant > 0)
+
+    def _limited(self, coefficients: np.ndarray) -> np.ndarray:
+        # The projection of a jump inside a cell overshoots. Where that costs the sign, the mean
+        # takes its place.
+        rim = shapes.edge_points(np.linspace(0, 1, 2 * self.degree + 1)).reshape(-1, 2)
+        points = np.concatenate([rim, shapes.cell_rule(2 * self.degree)[0]])
+        values = shapes.orthonormal(self.degree, points).T @ coefficients
+        positive = self._positive(values.reshape(*values.shape[:2], *self.shape))
+        coefficients[~positive.all(axis=1), 1:] = 0
+        return coefficients
+
+
+class Reaction(Data):
+    """A scalar that is zero or positive."""
+
+    def __init__(self, value: Value, mesh: Mesh, degree: int) -> None:
+        super().__init__(value, mesh, "reaction", (), degree)
+
+    def checked(self) -> np.ndarray:
+        """Return the values in the owned cells, (cells, points), or raise on all ranks."""
+        values = _samples(self)
+        parallel.require(
+            self.mesh.comm,
+            (values.real >= 0).all(),
+            "reaction must be zero or positive. Write an indefinite problem, such as Helmholtz, "
+            "in UFL and solve it with LinearProblem.",
+        )
+        return values
+
+
+def _samples(data: Data) -> np.ndarray:
+    return data.at_points(shapes.cell_rule(1 if data.is_cellwise_constant else 6)[0])

@@ -1,0 +1,91 @@
+"""The maps from the reference triangle to the cells of a mesh."""
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.mesh import parallel
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Return whether the mesh has straight three-node cells."""
+    return mesh.geometry.cmaps[0].degree == 1
+
+
+def edge_length(mesh: Mesh) -> Expr:
+    """Return |F|. On a curved edge it is the local stretch of the parametrization."""
+    return abs(ufl.classes.FacetJacobianDeterminant(mesh))
+
+
+def area_ratio(mesh: Mesh) -> Expr:
+    """Return |F| / |K|. On a curved cell it is the ratio of the local stretches."""
+    return 2 * edge_length(mesh) / abs(ufl.JacobianDeterminant(mesh))
+
+
+def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the images of reference points, with shape (3, cells, points).
+
+    A coordinate that is constant along an edge is exact there, so that data with a branch cut or a
+    root on the boundary is evaluated on the right side.
+    """
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    weights = np.asarray(element.tabulate(0, points.astype(element.dtype)))[0, :, :, 0].T
+    weights = np.where(np.abs(weights) > 20 * np.finfo(element.dtype).eps, weights, 0)
+    nodes, nearest = mesh.geometry.dofmaps[0][cells], weights.argmax(axis=0)
+    images = np.zeros((3, len(cells), len(points)))
+    for axis in range(2):
+        coordinates = mesh.geometry.x[:, axis][nodes]
+        if weights.all():
+            np.matmul(coordinates, weights, out=images[axis])
+            continue
+        for node, base in enumerate(coordinates.T[:, :, None]):
+            near = nearest == node
+            images[axis][:, near] = base + (coordinates - base) @ weights[:, near]
+    return images
+
+
+def adjugates(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return det(J) J⁻¹ at reference points, with shape (cells, points, 2, 2)."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    slopes = np.asarray(element.tabulate(1, points.astype(element.dtype)))[1:, :, :, 0]
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2]
+    (xs, xt), (ys, yt) = np.einsum("cni,apn->iacp", nodes - nodes[:, :1], slopes, optimize=True)
+    return np.stack([yt, -xt, -ys, xs], axis=-1).reshape(len(cells), len(points), 2, 2)
+
+
+def orientations(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Return the sign of det J in each cell."""
+    vectors = edge_vectors(mesh, cells)
+    return np.sign(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1])
+
+
+def edge_vectors(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+    """Return the vectors from start to end of each side, with shape (2, 3, cells)."""
+    nodes = mesh.geometry.dofmaps[0][cells, :3].T.astype(np.intp, order="C")
+    vectors = np.empty((2, *nodes.shape))
+    for axis in range(2):
+        corners = mesh.geometry.x[:, axis][nodes]
+        for k, (start, end) in enumerate(shapes.EDGE_VERTICES):
+            np.subtract(corners[end], corners[start], out=vectors[axis, k], dtype=np.float64)
+    return vectors
+
+
+def areas(vectors: np.ndarray) -> np.ndarray:
+    """Return the areas of the straight triangles with the given edge vectors."""
+    return np.abs(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1]) / 2
+
+
+def degenerate(vectors: np.ndarray) -> np.ndarray:
+    """Return whether each triangle with the given edge vectors has no area, up to round-off."""
+    return ~(areas(vectors) > 1e-14 * (vectors[:, 1:] ** 2).sum(axis=(0, 1)))
+
+
+def require_area(mesh: Mesh) -> None:
+    """Raise on every rank if a cell has no area."""
+    parallel.require(
+        mesh.comm,
+        not degenerate(edge_vectors(mesh, slice(None))).any(),
+        "The mesh has cells of zero area or with non-finite points. Repair it or mesh again.",
+    )

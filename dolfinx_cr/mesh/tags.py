@@ -1,0 +1,91 @@
+"""Turn a user's choice of facets into edges, with the groups read from a mesh file."""
+
+import dataclasses
+import numbers
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh, locate_entities_boundary
+
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.topology import edges_of
+
+Facets = np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
+
+
+@dataclasses.dataclass
+class FacetGroups:
+    """The tagged facets of a mesh. Unlike `MeshTags`, groups may overlap.
+
+    Attributes:
+        members: The local facets of each tag.
+        names: The tag of each named group.
+    """
+
+    members: dict[int, np.ndarray]
+    names: dict[str, int]
+
+    def find(self, key: int | str) -> np.ndarray:
+        """Return the facets of a tag number or name."""
+        tag = self.names.get(key) if isinstance(key, str) else key
+        if tag not in self.members:
+            labels = {number: f"{name!r} ({number})" for name, number in self.names.items()}
+            known = ", ".join(labels.get(number, str(number)) for number in sorted(self.members))
+            raise ValueError(
+                f"The mesh has no facet tag {key!r}. Known tags: {known or 'none'}. Tags come with "
+                "a mesh from read_mesh; facet indices go in a NumPy array."
+            )
+        return self.members[tag]
+
+
+GROUPS: weakref.WeakKeyDictionary[Mesh, FacetGroups] = weakref.WeakKeyDictionary()
+
+
+def marked_edges(mesh: Mesh, facets: Facets, name: str) -> np.ndarray:
+    """Return whether each local edge is chosen on some rank. An empty choice is an error."""
+    edges = edges_of(mesh)
+    if facets is None:
+        return edges.on_boundary.copy()
+    if callable(facets):
+        with parallel.collective_errors(mesh.comm):
+            facets(mesh.geometry.x.T)  # DOLFINx would leave the other ranks waiting on an error.
+        facets = locate_entities_boundary(mesh, 1, facets)
+    marked = np.zeros(edges.count, dtype=np.int32)
+    with parallel.collective_errors(mesh.comm):
+        marked[_indices(mesh, facets, edges.count)] = 1
+    parallel.require(
+        mesh.comm,
+        parallel.anywhere(mesh.comm, marked.any()),
+        f"The {name} part is empty: no rank has any of its facets. Check the tag or the marker.",
+    )
+    return parallel.summed(edges.index_map, marked) > 0
+
+
+def _indices(mesh: Mesh, facets: object, count: int) -> np.ndarray:
+    single = isinstance(facets, str | numbers.Integral) and not isinstance(facets, bool)
+    keys = [facets] if single else facets
+    if isinstance(keys, list | tuple) and keys:
+        groups = GROUPS.get(mesh, FacetGroups({}, {}))
+        if single or groups.members or any(isinstance(key, str) for key in keys):
+            return np.concatenate([groups.find(key) for key in keys])
+    indices = np.asarray(facets)
+    if indices.size == 0:
+        return np.zeros(0, dtype=np.int32)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        raise TypeError(
+            "facets must be an integer array of local facet indices, tag names or numbers, or a "
+            f"marker function; got {type(facets).__name__} with entries of type {indices.dtype}."
+        )
+    if indices.min() < 0 or indices.max() >= count:
+        raise ValueError(f"Facet indices must be local to the rank, from 0 to {count - 1}.")
+    return indices
+
+
+def marked_parts(mesh: Mesh, pairs: Iterable[Any], name: str) -> list[tuple[Any, np.ndarray]]:
+    """Return a user's (value, facets) pairs, with marks on the local edges for the facets."""
+    pairs = list(pairs)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise TypeError(f"{name.lower()} must be a list of (value, facets) pairs.")
+    return [(value, marked_edges(mesh, facets, name)) for value, facets in pairs]

@@ -1,0 +1,1 @@
+"""The problem classes, which put equations on the engine."""

@@ -1,0 +1,104 @@
+"""The general path for diffusion problems: UFL forms and the low-order preconditioner."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
+from dolfinx_cr.problems.linear import LinearProblem
+from dolfinx_cr.spaces.conditions import zero_constraint
+from dolfinx_cr.spaces.data import (
+    cell_function,
+    cell_integrals,
+    cell_test_function,
+    components,
+    tensor,
+)
+from dolfinx_cr.spaces.layout import unknowns
+from dolfinx_cr.spaces.transfer import add_constants
+
+
+class AssembledPath:
+    """Solves a `Diffusion` problem on any cells, with any coefficients, in any CR space."""
+
+    def __init__(self, problem: Diffusion, options: petsc.Options | None) -> None:
+        petsc.require_petsc_precision(problem.mesh)
+        self._problem, self._options = problem, options
+        self._floating = np.zeros(0, dtype=bool)
+        self._prepare()
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP."""
+        return self._linear.solver
+
+    def _prepare(self) -> None:
+        problem = self._problem
+        floating = problem.floating(problem.coefficients()[1])
+        if not np.array_equal(floating, self._floating):
+            self._floating = floating
+            self._linear = self._create(floating)
+
+    def _create(self, floating: np.ndarray) -> LinearProblem:
+        problem, layout, mesh = self._problem, self._problem.layout, self._problem.mesh
+        u, v = field(ufl.TrialFunction(layout.space)), field(ufl.TestFunction(layout.space))
+        self._dx = problem.source_measure()
+        self._ds = ufl.ds(domain=mesh, degree=2 * layout.degree + 14)
+        self._neumann = problem.neumann_data()
+        source, bcs = problem.source.expression, list(problem.bcs)
+        if floating.any():
+            self._excess = [cell_function(mesh, np.zeros(0)) for _ in floating]
+            source = source - tensor(self._excess, layout.shape)
+            bcs.append(zero_constraint(layout.space, self._anchors(floating)))
+        form = problem.residual(u, v) - ufl.inner(source, v) * self._dx
+        if problem.fluxes:
+            form -= ufl.inner(self._neumann, v) * self._ds
+        options = {"petsc_options": self._options, "preconditioner": "low_order"}
+        return LinearProblem(*ufl.system(form), bcs=bcs, **options)  # type: ignore[arg-type]
+
+    def _anchors(self, floating: np.ndarray) -> np.ndarray:
+        """Return an unknown for each floating piece and component that a constant cannot leave."""
+        layout = self._problem.layout
+        V = layout.space.sub(0) if layout.is_standard else layout.space
+        cells = map(layout.edges.pieces.anchors, floating)
+        return np.concatenate([unknowns(V, c, 0)[:, index] for index, c in enumerate(cells)])
+
+    def _means(self, integrals: np.ndarray, component: int) -> np.ndarray:
+        """Return for each owned cell the mean over its piece if that floats, and else zero."""
+        mesh, edges = self._problem.mesh, self._problem.layout.edges
+        areas = cell_integrals(ufl.conj(cell_test_function(mesh)) * self._dx, mesh)
+        return edges.pieces.means(integrals, areas, self._floating[component])
+
+    def _integrals(self, inside: ufl.core.expr.Expr, outside: ufl.core.expr.Expr) -> np.ndarray:
+        test = cell_test_function(self._problem.mesh)
+        form = ufl.inner(inside, test) * self._dx
+        if outside != 0:
+            form += ufl.inner(outside, test) * self._ds
+        return cell_integrals(form, self._problem.mesh)
+
+    def _balance(self, component: int, floating: np.ndarray) -> None:
+        """Check that the data adds up to zero, and take what quadrature left out of f."""
+        problem, edges = self._problem, self._problem.layout.edges
+        data = [components(d)[component] for d in (problem.source.expression, self._neumann)]
+        integrals = self._integrals(*data)
+        gross = edges.pieces.sum(self._integrals(*map(abs, data)))
+        require_balance(edges.pieces.sum(integrals) * floating, gross, INCOMPATIBLE)
+        excess = cell_function(problem.mesh, self._means(integrals, component))
+        self._excess[component].x.array[:] = excess.x.array
+
+    def solve(self, uh: fem.Function) -> None:
+        """Write the solution for the present data to a function."""
+        problem = self._problem
+        problem.source.require_finite()
+        self._prepare()
+        floating = [(i, pieces) for i, pieces in enumerate(self._floating) if pieces.any()]
+        for component, pieces in floating:
+            self._balance(component, pieces)
+        uh.x.array[:] = self._linear.solve().x.array
+        for component, _ in floating:
+            integrals = self._integrals(components(field(uh))[component], ufl.zero())
+            add_constants(uh, -self._means(integrals, component), component)

@@ -1,0 +1,171 @@
+"""The data of a diffusion problem, and the checks that both of its solvers share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.engine.petsc import collect_garbage
+from dolfinx_cr.forms import fluxes, penalty
+from dolfinx_cr.forms.coefficients import Diffusivity, Reaction
+from dolfinx_cr.forms.stabilization import edge_form
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.tags import Facets, marked_parts
+from dolfinx_cr.spaces.conditions import DirichletParts, as_list, update_all
+from dolfinx_cr.spaces.data import Data, Value
+from dolfinx_cr.spaces.edge_fields import EdgeData, indicator, masked
+from dolfinx_cr.spaces.layout import Layout
+
+
+class Diffusion:
+    """The problem -div(κ∇u) + cu = f with its boundary data.
+
+    Attributes:
+        layout: The space.
+        source: f.
+        bcs: The Dirichlet conditions.
+        parts: The same by component and edge.
+        fluxes: The Neumann data.
+        diffusivity: κ.
+        reaction: c.
+        eta: The user's penalty parameter, or None.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        f: Value,
+        bcs: Any,
+        neumann: Iterable[tuple[Value, Facets]],
+        diffusivity: Value,
+        reaction: Value,
+        eta: Any,
+        name: str = "diffusivity",
+    ) -> None:
+        self.layout = layout = whole_layout(V)
+        self.mesh = mesh = V.mesh
+        with parallel.collective_errors(mesh.comm):
+            penalty.checked_eta(eta)
+        self.eta = eta
+        self.bcs = as_list(bcs)
+        self.parts = DirichletParts(layout, self.bcs, exclusive=True)
+        self.source = Data(f, mesh, "f", layout.shape, layout.degree)
+        self.fluxes = [self._flux(*part) for part in marked_parts(mesh, neumann, "Neumann")]
+        self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, name)
+        self.reaction = Reaction(reaction, mesh, layout.degree)
+
+    def _flux(self, value: Value, marked: np.ndarray) -> EdgeData:
+        layout, comm = self.layout, self.mesh.comm
+        parallel.require(
+            comm,
+            layout.edges.on_boundary[marked].all(),
+            "A Neumann part has facets inside the domain. Write a line source in UFL, with dS.",
+        )
+        parallel.require(
+            comm,
+            not self.parts.fixed.all(axis=0)[marked].any(),
+            "A Neumann part overlaps a Dirichlet part. Give dirichletbc its facets: without them "
+            "it takes the whole boundary.",
+        )
+        return EdgeData(value, self.mesh, marked, "The Neumann flux", layout.shape, layout.degree)
+
+    @property
+    def suits_reference_matrices(self) -> bool:
+        """Whether every cell matrix is a real combination of the modal reference matrices."""
+        return (
+            geometry.is_affine(self.mesh)
+            and self.layout.basis == "modal"
+            and not self.layout.is_standard
+            and self.diffusivity.is_cellwise_constant
+            and self.reaction.is_cellwise_constant
+            and self.source.dtype.kind == "f"
+        )
+
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray, float | None]:
+        """Return the checked present values of κ and c in the owned cells, and of η."""
+        with parallel.collective_errors(self.mesh.comm):
+            eta = penalty.checked_eta(self.eta)
+        return self.diffusivity.checked(), self.reaction.checked(), eta
+
+    def floating(self, reaction: np.ndarray) -> np.ndarray:
+        """Return whether each component is free up to a constant on each piece of the mesh.
+
+        If all of the boundary has Dirichlet data, the pieces are not needed and none are listed.
+        """
+        edges = self.layout.edges
+        if not parallel.anywhere(edges.comm, (edges.on_boundary & ~self.parts.fixed).any()):
+            return np.zeros((self.layout.size, 0), dtype=bool)
+        damped = edges.pieces.sum((reaction != 0).any(axis=1)) > 0
+        return np.array([~damped & ~edges.pieces.touching(fixed) for fixed in self.parts.fixed])
+
+    def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+        """Return the form without f and the fluxes. Its edge terms hold the Dirichlet data."""
+        flux = fluxes.diffusive_flux(self.diffusivity.expression, ufl.grad(u))
+        form = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)) * ufl.dx
+        return form + edge_form(self.layout, u, v, self.bcs, self.diffusivity, None, self.eta)
+
+    def source_measure(self) -> ufl.Measure:
+        """Return the measure with which forms integrate f."""
+        extra = 0 if geometry.is_affine(self.mesh) else 2
+        degree = self.source.quadrature_degree(self.layout.degree) + extra
+        return ufl.dx(domain=self.mesh, degree=degree)
+
+    def update(self) -> None:
+        """Evaluate all data again."""
+        update_all(self.bcs)
+        for data in (self.source, self.diffusivity, self.reaction):
+            data.update()
+        for flux in self.fluxes:
+            flux.update()
+
+    def neumann_data(self) -> ufl.core.expr.Expr:
+        """Return the given flux for integrals over the whole boundary, zero where there is none."""
+        terms = [masked(indicator(self.mesh, h.marked), h.expression) for h in self.fluxes]
+        return sum(terms, ufl.zero(*self.layout.shape))
+
+
+class OperatorInputs:
+    """Remembers from which values a condensed operator was built."""
+
+    def __init__(self) -> None:
+        self._accepted: list[np.ndarray] = []
+
+    def is_current(self, problem: Diffusion, *coefficients: np.ndarray | float | None) -> bool:
+        """Return whether the operator still holds. If not, get ready for building another."""
+        mesh = problem.mesh
+        self._latest = [mesh.geometry.x, *(np.asarray(0 if c is None else c) for c in coefficients)]
+        same = self._accepted and all(map(np.array_equal, self._latest, self._accepted))
+        if not parallel.anywhere(mesh.comm, not same):
+            return True
+        self._accepted = []
+        geometry.require_area(mesh)
+        collect_garbage(mesh)
+        return False
+
+    def accept(self) -> None:
+        """Record that an operator has been built from the values last seen."""
+        self._accepted = [array.copy() for array in self._latest]
+
+
+def whole_layout(V: fem.FunctionSpace) -> Layout:
+    """Return the layout of a space that has unknowns of its own."""
+    layout = Layout(V)
+    if len(V.component()):
+        raise ValueError("V is a view into a larger space. Pass V.collapse()[0] instead.")
+    return layout
+
+
+def require_balance(net: np.ndarray, gross: np.ndarray, message: str) -> None:
+    """Raise unless integrals vanish, up to quadrature error, beside those of absolute values."""
+    excess = np.abs(net) > 1e-4 * np.abs(gross)
+    if excess.any():
+        raise ValueError(message.format(net=np.real_if_close(net[excess][0])))
+
+
+INCOMPATIBLE = (
+    "The data is incompatible: without Dirichlet data or reaction, the integrals of f and of the "
+    "Neumann flux must add up to zero, but they give {net:.3g}. Subtract the mean from f, add a "
+    "Dirichlet condition, or refine a mesh that is too coarse to integrate the data."
+)

@@ -1,0 +1,96 @@
+"""The right-hand side of the condensed solver, cell by cell."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.engine import kernels
+from dolfinx_cr.engine.condensation import CellGroup, CondensedOperator
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.spaces.conditions import DirichletParts
+from dolfinx_cr.spaces.data import Data, batches
+from dolfinx_cr.spaces.edge_fields import EdgeData
+
+
+class Loads:
+    """The loads of the owned cells for one component, in the local direction of their edges.
+
+    Attributes:
+        arrays: For each group of the operator the loads on the functions and jumps, (cells, size).
+        known: An edge vector that holds the Dirichlet values.
+        offsets: What the jumps of each owned cell lack on Dirichlet edges, (cells, 3).
+        gross: If asked to measure, the integral of the absolute data over each owned cell.
+    """
+
+    def __init__(self, operator: CondensedOperator, component: int, measure: bool = False) -> None:
+        self._operator, self._component, self._measure = operator, component, measure
+        self.offsets = np.zeros((len(operator.areas), 3))
+        self.gross = np.zeros(len(operator.areas))
+        self.arrays = [
+            kernels.zeros(len(group.cells) * group.size).reshape(-1, group.size)
+            for group in operator.groups
+        ]
+        self.known = np.zeros(operator.vectors.start[-1])
+
+    def add_source(self, source: Data) -> None:
+        """Add ∫ f v."""
+        for group, array in zip(self._operator.groups, self.arrays, strict=True):
+            points, weights = shapes.cell_rule(source.quadrature_degree(group.reference.degree))
+            basis = 2 * weights[:, None] * group.reference.tabulate(points)[0]
+            sample = source.cell_sampler(points)
+            with parallel.collective_errors(source.mesh.comm):
+                for batch in batches(group.cells, len(points)):
+                    cells = group.cells[batch]
+                    values = sample(cells).reshape(len(cells), len(points), -1)
+                    values = values[:, :, self._component] * self._operator.areas[cells, None]
+                    array[batch, : basis.shape[1]] += values @ basis
+                    if self._measure:
+                        self.gross[cells] += np.abs(values) @ (2 * weights)
+
+    def _sides(
+        self, marked: np.ndarray, moments: np.ndarray, indices: np.ndarray
+    ) -> Iterator[tuple[CellGroup, np.ndarray, int, np.ndarray, np.ndarray]]:
+        """Visit the marked sides of owned cells, by group and by local edge.
+
+        Yields the group, its loads, the local edge, the rows of the cells, and their `moments`,
+        which are given for the sorted edges `indices`, turned to the local direction.
+        """
+        edges = self._operator.layout.edges
+        for group, array in zip(self._operator.groups, self.arrays, strict=True):
+            orders = np.arange(group.reference.degree + 1)
+            for k in range(3):
+                rows = np.flatnonzero(marked[edges.of_cell[group.cells, k]])
+                cells = group.cells[rows]
+                local = moments[np.searchsorted(indices, edges.of_cell[cells, k]), : len(orders)]
+                signs = np.where(edges.flipped[cells, k, None], (-1.0) ** orders, 1.0)
+                yield group, array, k, rows, local * signs
+
+    def add_neumann(self, flux: EdgeData) -> None:
+        """Add ∫ h v over boundary edges."""
+        mesh = self._operator.layout.space.mesh
+        for group, array, k, rows, moments in self._sides(
+            flux.marked, flux.moments[:, :, self._component], flux.indices
+        ):
+            lengths = np.hypot(*geometry.edge_vectors(mesh, group.cells[rows])[:, k])
+            traces = group.reference.traces[k]
+            array[rows, : traces.shape[1]] += lengths[:, None] * moments @ traces
+            self.gross[group.cells[rows]] += lengths * np.abs(moments).max(axis=1)
+
+    def add_dirichlet(self, parts: DirichletParts) -> None:
+        """Set the known values, and add the edge terms for what they miss of the data."""
+        operator, layout = self._operator, self._operator.layout
+        for bc, source, marked in parts.of_component(self._component):
+            own = marked[bc.facets]
+            facets, values = bc.facets[own], bc.edge_values[own, :, source]
+            active = np.arange(layout.degree) < layout.degrees.edges[facets, None]
+            self.known[operator.vectors.entries(facets)] = values[active]
+            if len(operator.weights) == 1:
+                continue
+            missed = values @ shapes.edge_traces(layout.degree).T - bc.trace.moments[own, :, source]
+            for group, array, k, rows, moments in self._sides(marked, missed, facets):
+                weights = operator.weights[1 + k][:, group.cells[rows]]
+                fluxes, count = group.reference.fluxes[k], group.reference.functions
+                array[rows, :count] += (weights[:3, :, None] * (moments @ fluxes)).sum(axis=0)
+                array[rows, count + k] -= weights[3] * moments[:, layout.bubble_degree]
+                self.offsets[group.cells[rows], k] = moments[:, layout.bubble_degree]

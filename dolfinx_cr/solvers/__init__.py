@@ -1,1 +1,0 @@
-"""Problem classes and the linear algebra behind them."""

@@ -1,0 +1,1 @@
+"""Function spaces, and the data, conditions and functions that live on them."""

@@ -1,0 +1,259 @@
+"""Dirichlet conditions, and the other constraints that a CR space needs."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.elements.family import CRElement
+from dolfinx_cr.elements.standard import is_standard, scalar_element
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.tags import Facets, marked_edges
+from dolfinx_cr.spaces.data import Value, scalar_type
+from dolfinx_cr.spaces.edge_fields import EdgeData
+from dolfinx_cr.spaces.layout import Layout, unknowns
+
+
+class DirichletBC(fem.DirichletBC):
+    """A Dirichlet condition that remembers its data and facets. `dirichletbc` makes one.
+
+    Attributes:
+        space: The space or subspace that it constrains.
+        value: The data as it was given.
+        facets: The local facets, ghosts included.
+    """
+
+    def __init__(self, value: Value, V: fem.FunctionSpace, facets: Facets = None) -> None:
+        self._layout = layout = Layout(V)
+        marked = marked_edges(V.mesh, facets, "Dirichlet")
+        name = "The Dirichlet value"
+        self.trace = EdgeData(value, V.mesh, marked, name, layout.shape, layout.degree)
+        self.space, self.value, self.facets = V, value, self.trace.indices
+        self._constrained = V.sub(0) if layout.is_standard else V
+        is_view = len(self._constrained.component()) > 0
+        self._own = self._constrained.collapse()[0] if is_view else V
+        self._values = fem.Function(self._own, dtype=scalar_type(V.mesh))
+        self._native: Any = None
+        if layout.is_standard:
+            self._locate_nodes()
+        self.update()
+
+    def _locate_nodes(self) -> None:
+        """Find the Lagrange nodes of a standard space on the facets, and a cell for each."""
+        V = self._own
+        V.mesh.topology.create_connectivity(1, 2)
+        nodes = fem.locate_dofs_topological(V, 1, self.facets)
+        place = np.zeros(parallel.local_size(V.dofmap.index_map), dtype=np.int64)
+        place[V.dofmap.list.ravel()] = np.arange(V.dofmap.list.size)
+        self._cells, self._columns = np.divmod(place[nodes], V.dofmap.list.shape[1])
+        points = V.element.interpolation_points[: 3 * self._layout.degree]
+        self._sample_nodes = self.trace.data.cell_sampler(points)
+
+    def _positions(self, V: fem.FunctionSpace) -> np.ndarray:
+        """Return the constrained unknowns in the numbering of a space with this element."""
+        if self._layout.is_standard:
+            return unknowns(V, self._cells, self._columns)
+        return Layout(V).edge_dofs(self.facets)
+
+    def _store(self) -> None:
+        layout = self._layout
+        if layout.is_standard:
+            values = self._sample_nodes(self._cells)[np.arange(len(self._cells)), self._columns]
+        else:
+            values = self.edge_values
+        self._values.x.array[self._positions(self._own).ravel()] = values.ravel()
+
+    @property
+    def edge_values(self) -> np.ndarray:
+        """The values of the unknowns on the facets, (facets, degree, components)."""
+        degrees = self._layout.degrees.edges[self.facets]
+        return self._layout.edge_coefficients(self.trace.moments, degrees)
+
+    def update(self) -> None:
+        """Evaluate the data again. Only a callable under DOLFINx's own solvers needs this call."""
+        self.trace.update()
+        with parallel.collective_errors(self.space.mesh.comm):
+            self._store()
+
+    @property
+    def _cpp_object(self) -> Any:
+        # DOLFINx reads this whenever it applies the condition. Evaluating here keeps the strong
+        # values in step with the constants and functions that the weak terms read directly.
+        if not self.trace.data.is_callable:
+            try:
+                self.trace.evaluate()
+                self._store()
+            except ValueError:
+                # Other ranks cannot be told from here, and would wait. NaN reaches them all.
+                self._values.x.array[:] = np.nan
+        if self._native is None:
+            self._native = self._create_native()._cpp_object
+        return self._native
+
+    def _create_native(self) -> fem.DirichletBC:
+        spaces = self._constrained, self._own
+        dofs = [self._positions(V).ravel() for V in spaces]
+        if self._layout.is_variable:
+            # With these, DOLFINx's own solvers cannot quietly solve at the highest degree.
+            cells, columns = self._layout.inactive_functions()
+            dofs = [
+                np.concatenate([known, unknowns(V, cells, columns).ravel()])
+                for known, V in zip(dofs, spaces, strict=True)
+            ]
+        order = np.unique(dofs[0], return_index=True)[1]
+        pairs = [indices[order].astype(np.int32) for indices in dofs]
+        return fem.dirichletbc(self._values, pairs, self._constrained)
+
+
+class _ZeroConstraint(fem.DirichletBC):
+    """Holds inactive or redundant unknowns at zero."""
+
+
+def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: Facets = None) -> DirichletBC:
+    """Create the condition u = value on some facets.
+
+    It fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilization` too, which
+    imposes the remaining moment weakly. Where conditions share a facet, the last one counts.
+
+    Args:
+        value: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
+        V: A CR space, or a subspace or component that is one.
+        facets: A NumPy array of local facet indices, names or numbers of tags from `read_mesh`,
+            or a function that marks boundary points. By default the whole boundary.
+
+    Returns:
+        A condition for our solvers and for DOLFINx's.
+    """
+    return DirichletBC(value, V, facets)
+
+
+def as_list(bcs: Iterable[fem.DirichletBC] | fem.DirichletBC | None) -> list[fem.DirichletBC]:
+    """Return a user's conditions as a list."""
+    conditions = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+    for bc in conditions:
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bcs must hold the results of dirichletbc, got {type(bc).__name__}.")
+    return conditions
+
+
+def update_all(bcs: Iterable[fem.DirichletBC]) -> None:
+    """Evaluate the data of our conditions again."""
+    for bc in bcs:
+        if isinstance(bc, DirichletBC):
+            bc.update()
+
+
+class DirichletParts:
+    """Which condition governs each component of a space on each edge.
+
+    Attributes:
+        bcs: The conditions that act on the space.
+        owner: An index into `bcs`, or -1 where there is none, (components, edges).
+    """
+
+    def __init__(self, layout: Layout, bcs: Any, *, exclusive: bool = False) -> None:
+        """Sort out the conditions. If `exclusive`, one on another space is an error."""
+        V = layout.space
+        self.bcs: list[DirichletBC] = []
+        self.owner = np.full((layout.size, layout.edges.count), -1, dtype=np.int32)
+        self._sources: list[dict[int, int]] = []
+        foreign = False
+        for bc in as_list(bcs):
+            if isinstance(bc, _ZeroConstraint):
+                continue
+            if not isinstance(bc, DirichletBC):
+                if exclusive or V._cpp_object.contains(bc.function_space):
+                    raise TypeError(
+                        "A condition from dolfinx.fem.dirichletbc does not know its facets. "
+                        "Make it with dolfinx_cr.dirichletbc."
+                    )
+                continue
+            if bc.space.contains(V) and not V.contains(bc.space):
+                sources = {0: int(V.component()[-1])}
+            elif V.contains(bc.space):
+                whole = bc.space.contains(V)
+                sources = (
+                    {i: i for i in range(layout.size)}
+                    if whole
+                    else {int(bc.space.component()[-1]): 0}
+                )
+            else:
+                foreign |= bc.space.dofmap.index_map is not V.dofmap.index_map
+                continue
+            self.owner[np.ix_(list(sources), bc.facets)] = len(self.bcs)
+            self.bcs.append(bc)
+            self._sources.append(sources)
+        if foreign and (exclusive or not self.bcs):
+            raise ValueError(
+                "A Dirichlet condition belongs to another function space. Make it from the same "
+                "space object, or from a .sub(i) of it, and pass no others here."
+            )
+
+    @property
+    def fixed(self) -> np.ndarray:
+        """Whether each component has Dirichlet data on each edge, (components, edges)."""
+        return self.owner >= 0
+
+    def of_component(self, component: int) -> Iterator[tuple[DirichletBC, int, np.ndarray]]:
+        """Yield each condition on a component, the component of its data, and its edge marks."""
+        for index, (bc, sources) in enumerate(zip(self.bcs, self._sources, strict=True)):
+            if component in sources:
+                yield bc, sources[component], self.owner[component] == index
+
+
+def constraints(V: fem.FunctionSpace, bcs: Any = ()) -> list[fem.DirichletBC]:
+    """Return the conditions with all that DOLFINx's own solvers need beside them.
+
+    That is one more condition, which holds at zero the inactive unknowns of a variable-degree
+    space, and the redundant bubbles of a standard even-degree space. Our solvers add it themselves.
+
+    Args:
+        V: Any function space, mixed ones too.
+        bcs: The Dirichlet conditions of the problem.
+    """
+    conditions = as_list(bcs)
+    spare = list(_spare_dofs(V, conditions))
+    return [*conditions, zero_constraint(V, np.concatenate(spare))] if spare else conditions
+
+
+def zero_constraint(V: fem.FunctionSpace, dofs: np.ndarray) -> fem.DirichletBC:
+    """Return a condition that holds at zero the unknowns which any rank names."""
+    index_map, size = V.dofmap.index_map, V.dofmap.index_map_bs
+    chosen = np.zeros((parallel.local_size(index_map), size), dtype=np.int32)
+    chosen.ravel()[dofs] = 1
+    agreed = np.column_stack([parallel.summed(index_map, column) for column in chosen.T])
+    dofs = np.flatnonzero(agreed).astype(np.int32)
+    zero = fem.Function(V, dtype=scalar_type(V.mesh))
+    return _ZeroConstraint(fem.dirichletbc(zero, [dofs, dofs], V)._cpp_object)
+
+
+def _spare_dofs(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> Iterator[np.ndarray]:
+    element = V.ufl_element()
+    scalar = scalar_element(element)
+    if is_standard(element):
+        yield _redundant_bubbles(V, bcs)
+    elif element.is_mixed:
+        for index in range(V.num_sub_spaces):
+            yield from _spare_dofs(V.sub(index), bcs)
+    elif isinstance(scalar, CRElement) and scalar.distribution is not None:
+        yield unknowns(V, *Layout(V).inactive_functions()).ravel()
+
+
+def _redundant_bubbles(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.ndarray:
+    """Return one bubble for each component and each piece of the mesh without Dirichlet data.
+
+    There the sum of all bubbles is continuous, so the Lagrange part holds it a second time.
+    """
+    layout = Layout(V)
+    edges, index_map = layout.edges, V.dofmap.index_map
+    fixed = np.zeros(parallel.local_size(index_map), dtype=bool)
+    for bc in bcs:
+        if V._cpp_object.contains(bc.function_space) and not isinstance(bc, _ZeroConstraint):
+            fixed[bc.dof_indices()[0]] = True
+    owned = np.arange(edges.owned_cells)
+    # The first node of an edge is fixed only if the edge is.
+    nodes = 3 + (layout.degree - 1) * np.arange(3)
+    touched = fixed[unknowns(V.sub(0), owned[:, None], nodes)].any(axis=1)
+    cells = (edges.pieces.anchors(edges.pieces.sum(column) == 0) for column in touched.T)
+    return np.concatenate([unknowns(V.sub(1), c, 0)[:, index] for index, c in enumerate(cells)])

@@ -1,0 +1,324 @@
+"""User data, in any accepted form, as a UFL expression and as values at points."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
+from ufl.checks import is_cellwise_constant
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.numpy_formulas import numpy_formula
+
+#: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
+Value = Any
+
+#: By default FFCx rounds basis values within 1e-6 of ±1 or 1e-9 of 0, which limits the accuracy.
+COMPILER_OPTIONS = {"table_rtol": 1e-13, "table_atol": 1e-12}
+
+_POINTS_PER_BATCH = 2**15
+
+
+def scalar_type(mesh: Mesh) -> np.dtype:
+    """Return the type of function values: real or complex as in PETSc, as precise as the mesh."""
+    is_complex = np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
+    return np.result_type(mesh.geometry.x.dtype, np.complex64 if is_complex else np.float32)
+
+
+def compiled(form: Any, mesh: Mesh) -> Any:
+    """Compile UFL forms for a mesh."""
+    return fem.form(form, dtype=scalar_type(mesh), form_compiler_options=dict(COMPILER_OPTIONS))
+
+
+def cell_integrals(form: ufl.Form, mesh: Mesh) -> np.ndarray:
+    """Assemble a form that is linear in `cell_test_function`, and return it by owned cell."""
+    vector = fem.assemble_vector(compiled(form, mesh))
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    cells = form.arguments()[0].ufl_function_space().dofmap.list[:, 0]
+    return vector.array[cells[: edges_of(mesh).owned_cells]]
+
+
+def cell_test_function(mesh: Mesh) -> ufl.Argument:
+    """Return the test function that splits an integral by cell."""
+    return ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+
+
+def cell_function(mesh: Mesh, values: np.ndarray) -> fem.Function:
+    """Return the DG0 function with the given values on the owned cells."""
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0)), dtype=scalar_type(mesh))
+    function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def batches(cells: np.ndarray, points_per_cell: int) -> Iterator[slice]:
+    """Yield slices of the cells whose point values fit in the processor's cache."""
+    step = max(1, _POINTS_PER_BATCH // points_per_cell)
+    return (slice(start, start + step) for start in range(0, len(cells), step))
+
+
+class Data:
+    """A field that a user gave.
+
+    Constants and functions stay linked, so later changes to them count. The `sampler` methods are
+    collective because they may compile code; the functions that they return are not.
+    """
+
+    def __init__(
+        self, value: Value, mesh: Mesh, name: str, shape: tuple[int, ...] | None, degree: int
+    ) -> None:
+        """Check and wrap a value.
+
+        Args:
+            value: The data. A scalar is repeated to fill the shape.
+            mesh: The mesh on which it is used.
+            name: What error messages call it.
+            shape: The shape that it must have, or None for a scalar or a 2 x 2 tensor.
+            degree: The degree of the piecewise polynomial that stands for a callable in forms.
+        """
+        self.mesh, self.name, self.degree = mesh, name, degree
+        self.dtype = scalar_type(mesh)
+        self.is_callable = callable(value) and not isinstance(value, ufl.core.expr.Expr)
+        self._expressions: dict[tuple[Any, bytes], fem.Expression] = {}
+        with parallel.collective_errors(mesh.comm):
+            self.value = value if self.is_callable else self._as_ufl(value)
+            given = self._callable_shape(shape) if self.is_callable else self.value.ufl_shape
+        if shape is None:
+            shape = max(mesh.comm.allgather(given))
+            if shape not in ((), (2, 2)):
+                raise ValueError(f"{name} must be a scalar or a 2 x 2 tensor, got shape {shape}.")
+        elif given not in ((), shape):
+            raise ValueError(f"{name} must have shape {shape}, got shape {given}.")
+        self.shape: tuple[int, ...] = shape
+        if not self.is_callable and given != shape:
+            self.value = tensor([self.value] * int(np.prod(shape)), shape)
+
+    def _as_ufl(self, value: Value) -> ufl.core.expr.Expr:
+        if isinstance(value, tuple | list) and _holds_ufl(value):
+            value = ufl.as_tensor(value)
+        if isinstance(value, ufl.core.expr.Expr):
+            if extract_arguments(value):
+                raise ValueError(f"{self.name} must not contain a trial or test function.")
+            domains = ufl.domain.extract_domains(value)
+            if any(domain != self.mesh.ufl_domain() for domain in domains):
+                raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
+            if domains:
+                return field(value)
+            entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]
+            value = np.reshape(entries, value.ufl_shape)
+        return fem.Constant(self.mesh, self._numbers(value))
+
+    def _numbers(self, value: Value) -> np.ndarray:
+        """Return finite numbers of the right type, or raise."""
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{self.name} must be a number, a tuple, a Constant, a Function, a UFL expression "
+                f"or a callable of x that returns numbers; got {value!r}."
+            )
+        if array.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError(f"{self.name} is complex. Use the complex build of DOLFINx.")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{self.name} must be finite, but it has NaN or infinite values.")
+        return array.astype(self.dtype, copy=False)
+
+    def _callable_shape(self, shape: tuple[int, ...] | None) -> tuple[int, ...]:
+        cells = np.arange(len(self.mesh.geometry.dofmaps[0][:1]))
+        if shape is not None or len(cells) == 0:
+            return ()
+        points = shapes.cell_rule(5)[0]
+        result = self.value(geometry.physical_points(self.mesh, points, cells)[:, 0])
+        rows = np.size(_stacked(result, len(points))) // len(points)
+        return {1: (), 4: (2, 2)}.get(rows, (rows,))
+
+    def _call(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate a callable at points (3, cells, n), giving (cells, n, *shape)."""
+        count, size = points[0].size, int(np.prod(self.shape))
+        if count == 0:
+            return np.zeros((*points.shape[1:], *self.shape), dtype=self.dtype)
+        values = self._numbers(_stacked(self.value(points.reshape(3, -1)), count))
+        if values.shape[-1] != count or values.size not in (count, size * count):
+            raise ValueError(
+                f"{self.name} must return shape {(*self.shape, count)} for points x of shape "
+                f"(3, {count}), but it returned shape {values.shape}."
+            )
+        values = np.broadcast_to(values.reshape(-1, count), (size, count))
+        return values.T.reshape(*points.shape[1:], *self.shape)
+
+    @property
+    def is_cellwise_constant(self) -> bool:
+        """Whether the data is constant in each cell by construction."""
+        return not self.is_callable and bool(is_cellwise_constant(self.value))
+
+    def quadrature_degree(self, test_degree: int) -> int:
+        """Return the degree of a rule that integrates the data against a polynomial."""
+        if self.is_callable:
+            return 2 * test_degree + 2
+        if self.is_cellwise_constant:
+            return test_degree
+        has_derivatives = extract_type(self.value, ufl.classes.Derivative)
+        value = expand_derivatives(self.value) if has_derivatives else self.value
+        estimate = estimate_total_polynomial_degree(value)
+        return test_degree + min(max(estimate, test_degree), test_degree + 20)
+
+    def _expression(self, points: np.ndarray) -> fem.Expression:
+        key = points.shape, points.tobytes()
+        if key not in self._expressions:
+            # DOLFINx refuses an expression that simplifies to one without x, such as the Laplacian
+            # of a quadratic. A zero that the compiler cannot see through keeps x in it.
+            zero = fem.Constant(self.mesh, self.dtype.type(0)) * ufl.SpatialCoordinate(self.mesh)[0]
+            self._expressions[key] = fem.Expression(
+                tensor([entry + zero for entry in components(self.value)], self.shape),
+                points.astype(self.mesh.geometry.x.dtype),
+                comm=self.mesh.comm,
+                dtype=self.dtype,
+                form_compiler_options=dict(COMPILER_OPTIONS),
+            )
+        return self._expressions[key]
+
+    def _constant(self, *leading: int) -> np.ndarray:
+        return np.broadcast_to(self._numbers(self.value.value), (*leading, *self.shape))
+
+    def cell_sampler(self, points: np.ndarray) -> Any:
+        """Return a function from cells to values at reference points, (cells, points, *shape)."""
+        if self.is_callable:
+            return lambda cells: self._call(geometry.physical_points(self.mesh, points, cells))
+        if isinstance(self.value, fem.Constant):
+            return lambda cells: self._constant(len(cells), len(points))
+        # On the edges x must be rounded as in forms, or a formula such as sqrt(x) may turn NaN.
+        is_inside = min(points.min(initial=1), 1 - points.sum(axis=1).max(initial=0)) > 1e-6
+        if is_inside and self._formulas:
+            return functools.partial(self._evaluate_formulas, points)
+        if extract_coefficients(self.value):
+            self.mesh.topology.create_entity_permutations()
+        expression = self._expression(points)
+        return lambda cells: self._numbers(expression.eval(self.mesh, cells))
+
+    @functools.cached_property
+    def _formulas(self) -> list[Any]:
+        """The entries as NumPy functions of x, if all are simple enough for that."""
+        formulas = list(map(numpy_formula, components(self.value)))
+        return formulas if self.dtype == np.float64 and all(formulas) else []
+
+    def _evaluate_formulas(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        x = geometry.physical_points(self.mesh, points, cells)
+        values = np.empty((len(cells), len(points), len(self._formulas)))
+        for index, formula in enumerate(self._formulas):
+            values[:, :, index] = formula(x)
+        return self._numbers(values.reshape(len(cells), len(points), *self.shape))
+
+    def edge_sampler(self, parameters: np.ndarray) -> Any:
+        """Return a function from sides to values, (sides, parameters, *shape).
+
+        The parameters lie in [0, 1], symmetrically, and follow the global direction of each edge.
+        """
+        flipped = edges_of(self.mesh).flipped.ravel()
+        if isinstance(self.value, fem.Constant):
+            return lambda sides: self._constant(len(sides), len(parameters))
+        if not self.is_callable:
+            self.mesh.topology.create_entity_permutations()
+            expression = self._expression(parameters[:, None])
+            return lambda sides: self._numbers(
+                expression.eval(self.mesh, np.column_stack(np.divmod(sides, 3)))
+            )
+        reference = shapes.edge_points(parameters).reshape(-1, 2)
+
+        def sample(sides: np.ndarray) -> np.ndarray:
+            points = geometry.physical_points(self.mesh, reference, sides // 3)
+            points = points.reshape(3, len(sides), 3, len(parameters))
+            points = points[:, np.arange(len(sides)), sides % 3]
+            return self._call(np.where(flipped[sides, None], points[..., ::-1], points))
+
+        return sample
+
+    def at_points(self, points: np.ndarray) -> np.ndarray:
+        """Return the values at reference points of every owned cell."""
+        sample = self.cell_sampler(points)
+        with parallel.collective_errors(self.mesh.comm):
+            values = sample(np.arange(edges_of(self.mesh).owned_cells, dtype=np.int32))
+        return values
+
+    def require_finite(self) -> None:
+        """Raise on every rank if the data is NaN or infinite inside a cell."""
+        self.at_points(shapes.cell_rule(2)[0])
+
+    @functools.cached_property
+    def expression(self) -> ufl.core.expr.Expr:
+        """The data in UFL. A callable becomes its L2 projection, cell by cell."""
+        if not self.is_callable:
+            return self.value
+        element = basix.ufl.element(
+            "DG",
+            "triangle",
+            self.degree,
+            basix.LagrangeVariant.legendre,
+            shape=self.shape,
+            dtype=self.mesh.geometry.x.dtype,
+        )
+        function = fem.Function(fem.functionspace(self.mesh, element), dtype=self.dtype)
+        self._project(function)
+        return function
+
+    def update(self) -> None:
+        """Evaluate a callable again, if a form uses it."""
+        if self.is_callable and "expression" in vars(self):
+            self._project(self.expression)
+
+    def _project(self, function: fem.Function) -> None:
+        points, weights = shapes.cell_rule(self.quadrature_degree(self.degree))
+        projection = shapes.orthonormal(self.degree, points) * weights
+        dofs = function.function_space.dofmap.list
+        target = function.x.array.reshape(-1, int(np.prod(self.shape)))
+        cells = np.arange(len(dofs))
+        sample = self.cell_sampler(points)
+        with parallel.collective_errors(self.mesh.comm):
+            for batch in batches(cells, len(points)):
+                values = sample(cells[batch]).reshape(len(cells[batch]), len(points), -1)
+                target[dofs[batch]] = self._limited(projection @ values)
+
+    def _limited(self, coefficients: np.ndarray) -> np.ndarray:
+        """Let subclasses correct a projection, given as (cells, polynomials, components)."""
+        return coefficients
+
+
+def _holds_ufl(value: Value) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_holds_ufl, value))
+    return isinstance(value, ufl.core.expr.Expr)
+
+
+def _stacked(result: Value, count: int) -> np.ndarray:
+    """Return a callable's result as an array. Plain numbers in it stand for all points."""
+    if isinstance(result, tuple | list) and len(result) != count:
+        return np.array([_stacked(entry, count) for entry in result])
+    return np.full(count, result) if np.ndim(result) == 0 else np.asarray(result)
+
+
+def _nested(entries: list[Any], shape: tuple[int, ...]) -> Any:
+    """Arrange a flat list as nested lists of the given shape."""
+    if not shape:
+        return entries[0]
+    step = len(entries) // shape[0]
+    return [_nested(entries[i * step : (i + 1) * step], shape[1:]) for i in range(shape[0])]
+
+
+def tensor(entries: list[Any], shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+    """Return the UFL tensor with the given entries, in row-major order."""
+    return ufl.as_tensor(_nested(entries, shape)) if shape else ufl.as_ufl(entries[0])
+
+
+def components(expression: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
+    """Return the scalar entries of a UFL tensor, in row-major order."""
+    shape = expression.ufl_shape
+    return [expression[index] for index in np.ndindex(shape)] if shape else [expression]

@@ -1,0 +1,106 @@
+"""Data that lives on edges, as Legendre coefficients and in UFL.
+
+DOLFINx accepts one set of facet tags per form, and that set belongs to the user. So our forms
+carry edge data as the normal components of H(div) functions, under a plain `ds` or `dS`.
+"""
+
+import functools
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.trace import trace_element
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.data import Data, Value, scalar_type, tensor
+
+
+class EdgeField:
+    """A scalar polynomial on each edge.
+
+    Attributes:
+        expression: Its value in facet integrals, the same from both sides.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self._function, self._dofs = self._create(mesh, degree)
+        unit, _ = self._create(mesh, 0)
+        unit.x.array[:] = 1
+        # The quotient cancels the Piola factor and the sign of the normal.
+        normal = ufl.FacetNormal(mesh)
+        self.expression = ufl.dot(self._function, normal) / ufl.dot(unit, normal)
+
+    @staticmethod
+    def _create(mesh: Mesh, degree: int) -> tuple[fem.Function, np.ndarray]:
+        space = fem.functionspace(mesh, trace_element(degree, mesh.geometry.x.dtype))
+        dofs = space.dofmap.list.reshape(-1, degree + 1)[edges_of(mesh).side]
+        return fem.Function(space, dtype=scalar_type(mesh)), dofs
+
+    def assign(self, edges: np.ndarray, coefficients: np.ndarray | float) -> None:
+        """Set the Legendre coefficients of some edges, (edges, degree + 1)."""
+        self._function.x.array[self._dofs[edges]] = coefficients
+
+
+def indicator(mesh: Mesh, marked: np.ndarray) -> ufl.core.expr.Expr:
+    """Return a factor for facet integrals that is 1 on the marked edges and 0 on the others."""
+    flags = EdgeField(mesh, 0)
+    flags.assign(marked, 1.0)
+    return ufl.conditional(ufl.gt(ufl.real(flags.expression), 0.5), 1.0, 0.0)
+
+
+def masked(flag: ufl.core.expr.Expr, value: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Return the value where an indicator is 1, and zero elsewhere even if the value is NaN."""
+    return ufl.conditional(ufl.gt(flag, 0.5), value, ufl.zero(*value.ufl_shape))
+
+
+class EdgeData:
+    """A user's data on some of the edges.
+
+    Attributes:
+        data: The data.
+        marked: Whether each local edge is among them.
+        indices: Those edges.
+        moments: Legendre coefficients in the global direction, (edges, degree + 1, components).
+    """
+
+    def __init__(
+        self,
+        value: Value,
+        mesh: Mesh,
+        marked: np.ndarray,
+        name: str,
+        shape: tuple[int, ...],
+        degree: int,
+    ) -> None:
+        self.data = Data(value, mesh, name, shape, degree)
+        self.marked = marked
+        self.indices = np.flatnonzero(marked).astype(np.int32)
+        self._sample = self.data.edge_sampler(shapes.edge_rule(degree)[0])
+        self._fields: list[EdgeField] = []
+        self.update()
+
+    def update(self) -> None:
+        """Evaluate the data again. Errors reach all ranks."""
+        with parallel.collective_errors(self.data.mesh.comm):
+            self.evaluate()
+
+    def evaluate(self) -> None:
+        """Evaluate the data again, without communication."""
+        values = self._sample(edges_of(self.data.mesh).side[self.indices])
+        values = values.reshape(*values.shape[:2], int(np.prod(self.data.shape)))
+        self.moments = shapes.edge_rule(self.data.degree)[1] @ values
+        for component, trace in enumerate(self._fields):
+            trace.assign(self.indices, self.moments[:, :, component])
+
+    @functools.cached_property
+    def expression(self) -> ufl.core.expr.Expr:
+        """The data for facet integrals. A callable becomes its projection on each edge."""
+        if not self.data.is_callable:
+            return self.data.value
+        for component in range(self.moments.shape[2]):
+            self._fields.append(EdgeField(self.data.mesh, self.data.degree))
+            self._fields[-1].assign(self.indices, self.moments[:, :, component])
+        return tensor([trace.expression for trace in self._fields], self.data.shape)

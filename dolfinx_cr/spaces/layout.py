@@ -1,0 +1,254 @@
+"""Function spaces: their degrees on a mesh and their active unknowns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.family import (
+    MAX_DEGREE,
+    CRElement,
+    blocked,
+    checked_integer,
+    checked_shape,
+    element,
+)
+from dolfinx_cr.elements.standard import is_standard, scalar_element, standard_element
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import Edges, edges_of, require_triangles
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distribution:
+    """The degrees of the owned and ghost entities of a mesh.
+
+    Attributes:
+        topology: The edge tables of that mesh.
+        cells: The degree of each cell.
+        edges: The degree of each edge, the larger of those of its cells.
+        highest: The highest degree present on each cell, its edges included.
+    """
+
+    topology: Edges
+    cells: np.ndarray
+    edges: np.ndarray
+    highest: np.ndarray
+
+
+class Layout:
+    """What kind of CR space a function space is.
+
+    Attributes:
+        is_standard: Whether it is a standard even-degree space.
+        is_variable: Whether it was made from a degree per cell.
+        degree: p, the highest degree.
+        bubble_degree: q, which equals p for a standard space.
+        basis: "modal" or "moment".
+        shape: The shape of the field.
+        size: The number of its components.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        if not isinstance(V, fem.FunctionSpace):
+            raise TypeError(f"Expected a function space, got {type(V).__name__}.")
+        whole = V.ufl_element()
+        scalar = scalar_element(whole)
+        self.is_standard = is_standard(whole)
+        if not (self.is_standard or isinstance(scalar, CRElement)):
+            raise ValueError(
+                "This is not a CR space. Make one with dolfinx_cr.functionspace or "
+                "dolfinx_cr.element. Of a mixed space W, pass the CR part, W.sub(i)."
+            )
+        self.space = V
+        self.edges = edges_of(V.mesh)
+        self.degree: int = whole.embedded_superdegree
+        self.bubble_degree = self.degree if self.is_standard else scalar.bubble_degree
+        self.basis = "modal" if self.is_standard else scalar.basis
+        self.shape = field_shape(V)
+        self.size = int(np.prod(self.shape))
+        self._distribution: Any = None if self.is_standard else scalar.distribution
+        self.is_variable = self._distribution is not None
+        if self._distribution is not None and self._distribution.topology is not self.edges:
+            raise ValueError("This element carries the cell degrees of another mesh.")
+
+    @property
+    def degrees(self) -> Distribution:
+        """The degrees of the cells and edges."""
+        if self.is_variable:
+            return self._distribution
+        cells = np.full(len(self.edges.of_cell), self.degree, dtype=np.int32)
+        return Distribution(self.edges, cells, np.full(self.edges.count, self.degree), cells)
+
+    def edge_dofs(self, edges: np.ndarray) -> np.ndarray:
+        """Return the unknowns of edges, inactive ones too, as (edges, degree, components)."""
+        cells, local = np.divmod(self.edges.side[edges], 3)
+        columns = local[:, None] * self.degree + np.arange(self.degree)
+        return unknowns(self.space, cells[:, None], columns)
+
+    def inactive_functions(self) -> tuple[np.ndarray, ...]:
+        """Return the cells and local numbers of the basis functions that are not active."""
+        limits = np.c_[self.degrees.edges[self.edges.of_cell], self.degrees.cells]
+        limits = limits.repeat([self.degree] * 3 + [shapes.num_interior(self.degree)], axis=1)
+        return np.nonzero(shapes.function_degrees(self.degree) > limits)
+
+    def edge_coefficients(self, moments: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        """Return the unknowns that match Legendre coefficients up to each edge's own degree.
+
+        The shape of `moments` is (edges, degree + 1, components).
+        """
+        kept = np.arange(self.degree + 1) <= degrees[:, None]
+        functionals = shapes.edge_functionals(self.degree, self.bubble_degree, self.basis)
+        return (functionals @ (moments * kept[:, :, None])) * kept[:, 1:, None]
+
+
+def unknowns(V: fem.FunctionSpace, cells: Any, columns: Any) -> np.ndarray:
+    """Return the indices in `x.array` of scalar basis functions, with the component last."""
+    dofmap = V.dofmap
+    size = int(np.prod(V.value_shape))
+    if dofmap.bs == size:
+        return dofmap.list[cells, columns][..., None] * size + np.arange(size, dtype=np.int32)
+    # A vector inside a mixed space lists its components one by one.
+    return dofmap.list.reshape(len(dofmap.list), dofmap.list.shape[1] // size, size)[cells, columns]
+
+
+def local_basis(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unknowns of the owned cells, and the signs that turn them to local coefficients.
+
+    The element must be a CR or Lagrange one. The shapes are (cells, functions, components or 1).
+    """
+    if is_standard(V.ufl_element()):
+        all_dofs, all_signs = zip(local_basis(V.sub(0)), local_basis(V.sub(1)), strict=True)
+        return np.concatenate(all_dofs, axis=1), np.concatenate(all_signs, axis=1)
+    edges, scalar = edges_of(V.mesh), scalar_element(V.ufl_element())
+    dofs = unknowns(V, np.arange(edges.owned_cells)[:, None], np.arange(scalar.dim))
+    signs = np.ones((*dofs.shape[:2], 1), dtype=np.int8)
+    if isinstance(scalar, CRElement):
+        degree = scalar.embedded_superdegree
+        reflection = shapes.reflection_signs(degree, scalar.bubble_degree, scalar.basis)
+        on_edges = np.where(edges.flipped[: len(dofs), :, None], reflection, 1)
+        signs[:, : 3 * degree, 0] = on_edges.reshape(len(dofs), 3 * degree)
+    return dofs, signs
+
+
+def tabulate(V: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """Return the values of the scalar functions of `local_basis`, (points, functions)."""
+    whole = V.ufl_element()
+    parts = map(scalar_element, whole.sub_elements if is_standard(whole) else [whole])
+    return np.hstack([part.tabulate(0, points.astype(part.dtype))[0] for part in parts])
+
+
+def functionspace(
+    mesh: Mesh,
+    degree: int | np.ndarray | fem.Function,
+    *,
+    bubble_degree: int | None = None,
+    shape: tuple[int, ...] | None = None,
+) -> fem.FunctionSpace:
+    """Create a Crouzeix-Raviart space of uniform or variable degree.
+
+    Args:
+        mesh: A mesh of triangles in the plane.
+        degree: An integer from 1 to 20, an array of them over the local cells (with or without
+            the ghost cells), or a DG0 function.
+        bubble_degree: q as in `element`. With a degree per cell it is 1.
+        shape: The value shape, such as `(2,)` for a vector field.
+
+    Returns:
+        The space. With a degree per cell it has the element of the highest degree, and its
+        functions have zeros for the unknowns that are not active.
+    """
+    require_triangles(mesh)
+    geometry.require_area(mesh)
+    dtype = mesh.geometry.x.dtype
+    per_cell = isinstance(degree, fem.Function | list | tuple) or np.ndim(degree) > 0
+    if not parallel.anywhere(mesh.comm, per_cell):
+        with parallel.collective_errors(mesh.comm):
+            uniform = element(degree, bubble_degree=bubble_degree, shape=shape, dtype=dtype)  # type: ignore[arg-type]
+        parallel.require(
+            mesh.comm,
+            len(set(mesh.comm.allgather((degree, bubble_degree)))) == 1,
+            "degree differs between ranks. For a variable degree, pass an array over the cells.",
+        )
+        return fem.functionspace(mesh, uniform)
+
+    edges = edges_of(mesh)
+    with parallel.collective_errors(mesh.comm):
+        if bubble_degree not in (None, 1):
+            raise ValueError("A space with a degree per cell has bubble_degree=1. Leave it out.")
+        owned = _checked_degrees(mesh, degree)
+    cells = parallel.with_ghosts(edges.cell_map, owned)
+    # An edge has at most two cells, so the sum of 4^p shows the larger p.
+    on_edges = (np.frexp(edges.sum_over_cells(4.0**cells))[1] - 1) // 2
+    highest = np.maximum.reduce(on_edges[edges.of_cell.T])
+    nested = CRElement(max(mesh.comm.allgather(int(owned.max(initial=1)))), 1, "modal", dtype)
+    nested.distribution = Distribution(edges, cells, on_edges, highest)
+    return fem.functionspace(mesh, blocked(nested, checked_shape(shape)))
+
+
+def _checked_degrees(mesh: Mesh, degree: Any) -> np.ndarray:
+    edges = edges_of(mesh)
+    if isinstance(degree, fem.Function):
+        space = degree.function_space
+        if space.mesh is not mesh or space.dofmap.list.shape[1] != 1 or space.value_shape:
+            raise ValueError("A degree function must be a scalar DG0 function on the same mesh.")
+        degree = np.real_if_close(degree.x.array[space.dofmap.list[:, 0]])
+    values = np.asarray(degree)
+    if values.shape not in ((edges.owned_cells,), (len(edges.of_cell),)):
+        raise ValueError(
+            f"The degree array must have one entry per local cell: length {edges.owned_cells}, or "
+            f"{len(edges.of_cell)} with ghosts, on rank {mesh.comm.rank}; got shape {values.shape}."
+        )
+    values = values[: edges.owned_cells]
+    if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
+        raise TypeError(f"Each degree must be an integer, but not all these {values.dtype} are.")
+    outside = values[(values < 1) | (values > MAX_DEGREE)]
+    if outside.size:
+        raise ValueError(f"Each degree must be from 1 to {MAX_DEGREE}, got {outside[0]}.")
+    return values.astype(np.int32)
+
+
+def standard_functionspace(
+    mesh: Mesh, degree: int, *, shape: tuple[int, ...] | None = None
+) -> fem.FunctionSpace:
+    """Create the standard even-degree CR space of Fortin-Soulie and Stoyan-Baran.
+
+    It is a mixed space of Lagrange elements and one bubble per cell, and it needs no
+    stabilization. In forms, apply `field` to its trial functions, test functions and functions.
+
+    Args:
+        mesh: A mesh of triangles in the plane.
+        degree: An even number from 2 to 20.
+        shape: The value shape, such as `(2,)` for a vector field.
+    """
+    require_triangles(mesh)
+    geometry.require_area(mesh)
+    with parallel.collective_errors(mesh.comm):
+        degree = checked_integer(degree, "degree", 2, MAX_DEGREE)
+        if degree % 2:
+            raise ValueError(f"degree must be even, got {degree}. For odd ones use functionspace.")
+    dtype = mesh.geometry.x.dtype
+    return fem.functionspace(mesh, standard_element(degree, checked_shape(shape), dtype))
+
+
+def field_shape(V: fem.FunctionSpace) -> tuple[int, ...]:
+    """Return the shape of the field that a function of the space stands for."""
+    return tuple((V.sub(0) if is_standard(V.ufl_element()) else V).value_shape)
+
+
+def cell_degrees(V: fem.FunctionSpace) -> np.ndarray:
+    """Return the degree of each local cell, owned cells first and then ghosts."""
+    return Layout(V).degrees.cells.copy()
+
+
+def num_active_dofs(V: fem.FunctionSpace) -> int:
+    """Return the number of active unknowns over all ranks, those on the boundary included."""
+    layout = Layout(V)
+    edges, degrees = layout.edges, layout.degrees
+    if layout.is_standard:
+        return V.dofmap.index_map.size_global - layout.size * edges.pieces.count
+    count = degrees.edges[: edges.index_map.size_local].sum()
+    count += np.sum(shapes.num_interior(degrees.cells[: edges.owned_cells]))
+    return layout.size * V.mesh.comm.allreduce(int(count))

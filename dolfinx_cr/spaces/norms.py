@@ -1,0 +1,46 @@
+"""Norms of the error."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.data import Data, Value, compiled
+
+
+def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
+    """Return a norm of `exact - uh`, the same number on all ranks.
+
+    Args:
+        exact: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
+            A callable is first projected on polynomials three degrees above those of `uh`.
+        uh: A function of any space on triangles.
+        norm: "L2"; "H1", the broken seminorm; or "DG", whose square adds ∫ [e]² / |F| over the
+            interior and boundary edges to the square of that seminorm.
+    """
+    if norm not in ("L2", "H1", "DG"):
+        raise ValueError(f"norm must be 'L2', 'H1' or 'DG', got {norm!r}.")
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"errornorm(exact, uh) needs a Function as uh, got {type(uh).__name__}.")
+    mesh = uh.function_space.mesh
+    approximation = field(uh)
+    degree = uh.ufl_element().embedded_superdegree + 3
+    data = Data(exact, mesh, "The exact solution", approximation.ufl_shape, degree)
+    error = data.expression - approximation
+    exactness = 2 * degree + (4 if geometry.is_affine(mesh) else 6)
+    dx, ds, dS = (ufl.Measure(name, domain=mesh)(degree=exactness) for name in ("dx", "ds", "dS"))
+
+    integrand = error if norm == "L2" else ufl.grad(error)
+    form = ufl.inner(integrand, integrand) * dx
+    if norm == "DG":
+        edges_of(mesh).require_ghosts()
+        jump = ufl.jump(approximation if data.is_callable else error)
+        length = geometry.edge_length(mesh)
+        form += ufl.inner(jump, jump) / length("+") * dS + ufl.inner(error, error) / length * ds
+    square = mesh.comm.allreduce(fem.assemble_scalar(compiled(form, mesh))).real
+    parallel.require(
+        mesh.comm, np.isfinite(square), "The error is not finite. Check `exact` and `uh` for NaN."
+    )
+    return float(np.sqrt(square))

@@ -1,0 +1,106 @@
+"""Moving fields into CR spaces and out of them."""
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.standard import is_standard, scalar_element
+from dolfinx_cr.spaces.data import Data, Value, scalar_type
+from dolfinx_cr.spaces.edge_fields import EdgeData
+from dolfinx_cr.spaces.layout import Layout, field_shape, local_basis, tabulate, unknowns
+
+
+def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
+    """Return a function's field at reference points of the owned cells, (cells, points, size)."""
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
+    V = uh.function_space
+    element = V.ufl_element()
+    if element.is_mixed and not is_standard(element):
+        raise ValueError("This function has several fields. Pass them one by one, as uh.sub(i).")
+    if element.pullback in (ufl.contravariant_piola, ufl.covariant_piola):
+        return Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)
+    dofs, signs = local_basis(V)
+    return np.einsum("pf,cfs->cps", tabulate(V, points), uh.x.array[dofs] * signs, optimize=True)
+
+
+def to_dg(uh: fem.Function) -> fem.Function:
+    """Return the same field in discontinuous Lagrange elements of its highest degree."""
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
+    return sampled(uh, uh.ufl_element().embedded_superdegree)
+
+
+def sampled(
+    uh: fem.Function, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.unset
+) -> fem.Function:
+    """Return the interpolant of a function's field in discontinuous Lagrange elements."""
+    mesh = uh.function_space.mesh
+    shape = field_shape(uh.function_space)
+    element = basix.ufl.element("DG", "triangle", degree, variant, dtype=mesh.geometry.x.dtype)
+    values = cell_values(uh, element.basix_element.points)
+    V = fem.functionspace(mesh, basix.ufl.blocked_element(element, shape) if shape else element)
+    result = fem.Function(V, name=uh.name, dtype=uh.dtype)
+    result.x.array.reshape(-1, values.shape[2])[V.dofmap.list[: len(values)]] = values
+    result.x.scatter_forward()
+    return result
+
+
+def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
+    """Return the interpolant of data in a CR space.
+
+    Unlike `Function.interpolate`, it respects the degree of each edge and cell of a variable-degree
+    space, and it fills the Lagrange part of a standard even-degree space.
+
+    Args:
+        value: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
+        V: A CR space.
+    """
+    layout, mesh = Layout(V), V.mesh
+    edges = layout.edges
+    cells = np.arange(edges.owned_cells)
+    data = Data(value, mesh, "The value", layout.shape, layout.degree)
+    result = fem.Function(V, dtype=scalar_type(mesh))
+    target = result.x.array
+
+    def sample(points: np.ndarray) -> np.ndarray:
+        return data.at_points(points).reshape(len(cells), len(points), layout.size)
+
+    if layout.is_standard:
+        points = V.sub(0).element.interpolation_points
+        target[unknowns(V.sub(0), cells[:, None], np.arange(len(points)))] = sample(points)
+        result.x.scatter_forward()
+        return result
+
+    trace = EdgeData(value, mesh, np.ones(edges.count, bool), data.name, data.shape, data.degree)
+    coefficients = layout.edge_coefficients(trace.moments, layout.degrees.edges)
+    target[layout.edge_dofs(trace.indices)] = coefficients
+    result.x.scatter_forward()
+    if layout.degree > 2:
+        # The interior part is the L2 projection of what the edge functions leave.
+        points, weights = shapes.cell_rule(2 * layout.degree + 4)
+        rest = sample(points) - cell_values(result, points)
+        columns = np.arange(3 * layout.degree, len(shapes.function_degrees(layout.degree)))
+        bubbles = tabulate(V, points)[:, columns].T
+        projection = np.linalg.solve((bubbles * weights) @ bubbles.T, bubbles * weights)
+        active = (
+            shapes.function_degrees(layout.degree)[columns] <= layout.degrees.cells[cells, None]
+        )
+        target[unknowns(V, cells[:, None], columns)] = projection @ rest * active[:, :, None]
+        result.x.scatter_forward()
+    return result
+
+
+def add_constants(uh: fem.Function, constants: np.ndarray, component: int) -> None:
+    """Add to one component a value per owned cell that is the same across every edge."""
+    V = uh.function_space
+    V = V.sub(0) if is_standard(V.ufl_element()) else V
+    element = scalar_element(V.ufl_element()).basix_element
+    one = element.interpolation_matrix.sum(axis=1)
+    columns = np.flatnonzero(np.abs(one) > 1e-12)
+    dofs = unknowns(V, np.arange(len(constants))[:, None], columns)[:, :, component]
+    uh.x.array[dofs] += constants[:, None] * one[columns]
+    uh.x.scatter_forward()

@@ -1,1 +1,0 @@
-"""Stokes flow: velocity CR(p, q)², pressure discontinuous P_(p-1)."""
