@@ -8,11 +8,13 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import numpy.typing as npt
+import scipy.linalg
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.custom import NamedElement, create_element
 
 MAX_DEGREE = 20
+BASES = ("modal", "nodal", "moment")
 
 
 class CRElement(NamedElement):
@@ -20,7 +22,7 @@ class CRElement(NamedElement):
 
     Attributes:
         bubble_degree: q, the degree of the Legendre polynomial in which functions may jump.
-        basis: "modal" or "moment".
+        basis: One of `BASES`.
         distribution: The degrees of a variable-degree space, or None. They travel with the
             element so that subspaces and mixed spaces keep them.
     """
@@ -32,6 +34,11 @@ class CRElement(NamedElement):
             _basix_element(degree, bubble_degree, basis, np.dtype(dtype)),
             f"CR({degree}, {bubble_degree}, {basis})",
         )
+        if basis == "nodal" and not self.basix_element.dof_transformations_are_permutations:
+            raise RuntimeError(
+                f"On this machine, round-off hides from Basix that the nodal basis of degree "
+                f"{degree} only permutes. Use a lower degree, or the modal basis."
+            )
         self.bubble_degree = bubble_degree
         self.basis = basis
         self.distribution: Any = None
@@ -53,7 +60,8 @@ def element(
     Args:
         degree: p, from 1 to 20.
         bubble_degree: q, odd and at most p. By default the largest such number.
-        basis: "modal" for the hierarchical basis, or "moment" for the basis dual to moments.
+        basis: "modal" for the hierarchical basis; "nodal" for one of point values, which DOLFINx
+            handles as it does Lagrange elements; or "moment" for the basis dual to moments.
         shape: The value shape, such as `(2,)` for a vector field.
         dtype: `numpy.float32` or `numpy.float64`. By default DOLFINx's real type.
 
@@ -69,8 +77,8 @@ def element(
             f"bubble_degree must be odd, got {bubble_degree}. For the standard even-degree space "
             "(Fortin-Soulie, Stoyan-Baran), call standard_functionspace."
         )
-    if basis not in ("modal", "moment"):
-        raise ValueError(f"basis must be 'modal' or 'moment', got {basis!r}.")
+    if basis not in BASES:
+        raise ValueError(f"basis must be 'modal', 'nodal' or 'moment', got {basis!r}.")
     dtype = np.dtype(dolfinx.default_real_type if dtype is None else dtype)
     if dtype not in (np.float32, np.float64):
         raise ValueError(
@@ -122,6 +130,23 @@ def _basix_element(
     if basis == "modal":
         expansion = projection @ shapes.modal_basis(degree, bubble_degree, points).T
         inside = np.linalg.solve(expansion, projection)[3 * degree :]
+    elif basis == "nodal":
+        nodes = (np.polynomial.legendre.leggauss(bubble_degree)[0] + 1) / 2
+        # Basix offers the coordinates of the unknowns only if there are no other points.
+        used = len(parameters) * (bubble_degree < degree)
+        parameters = np.concatenate([nodes, parameters[:used]])
+        means = on_edge[bubble_degree:, 0, :used]
+        on_edge = scipy.linalg.block_diag(np.eye(bubble_degree), means)[:, None]
+        points = np.asarray(
+            basix.create_lattice(
+                shapes.TRIANGLE,
+                degree,
+                basix.LatticeType.gll,
+                False,
+                basix.LatticeSimplexMethod.warp,
+            )
+        )
+        inside = np.eye(len(points))
     else:
         # Means over the cell against polynomials of unit mean square.
         inside = np.sqrt(2) * projection[: shapes.num_interior(degree)]

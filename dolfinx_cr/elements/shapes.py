@@ -38,11 +38,17 @@ def function_degrees(degree: int) -> np.ndarray:
     return np.concatenate([np.tile(levels, 3), np.repeat(levels[2:], levels[2:] - 2)])
 
 
-def reflection_signs(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
-    """Return the sign that each function of an edge takes when the edge is reversed."""
+def reversal(degree: int, bubble_degree: int, basis: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the order and the signs that the functions of an edge take when it is reversed."""
+    order = np.arange(degree)
+    if basis == "nodal":
+        order[:bubble_degree] = order[:bubble_degree][::-1]
+        paired = slice(bubble_degree, degree - 1 + degree % 2)
+        order[paired] = order[paired].reshape(-1, 2)[:, ::-1].ravel()
+        return order, np.ones(degree)
     if basis == "moment":
-        return (-1.0) ** np.delete(np.arange(degree + 1), bubble_degree)
-    return np.concatenate([[1.0], (-1.0) ** np.arange(degree - 1)])
+        return order, (-1.0) ** np.delete(np.arange(degree + 1), bubble_degree)
+    return order, np.concatenate([[1.0], (-1.0) ** np.arange(degree - 1)])
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:
@@ -89,8 +95,16 @@ def edge_functionals(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
     functionals = np.zeros((degree, degree + 1))
     if basis == "modal":
         functionals[:, orders] = np.linalg.inv(edge_traces(degree)[orders])
-    else:
+    elif basis == "moment":
         functionals[:, orders] = np.diag(1 / (2 * orders + 1))
+    else:
+        # Values where L_q vanishes. Then c_0 + c_j ± c_(j+1) for even j, which a reversal swaps.
+        nodes = legendre.leggauss(bubble_degree)[0]
+        functionals[:bubble_degree, orders] = legendre.legvander(nodes, degree)[:, orders]
+        for row in range(bubble_degree, degree):
+            even = row + row % 2
+            functionals[row, [0, even]] = 1
+            functionals[row, even + 1 : even + 2] = (-1) ** (row + 1)
     return functionals
 
 

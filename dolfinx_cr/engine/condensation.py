@@ -106,7 +106,7 @@ class CondensedOperator:
         self.vectors = EdgeVectors(edges, layout.degrees.edges)
         self.fixed_entries = self.vectors.entries(np.flatnonzero(fixed))
         self._outer = self._outer_edges()
-        reflection = shapes.reflection_signs(layout.degree, layout.bubble_degree, "modal")
+        reflection = shapes.reversal(layout.degree, layout.bubble_degree, "modal")[1]
         self.connectivity = (
             edges.of_cell,
             edges.flipped,

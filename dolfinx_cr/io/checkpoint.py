@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType, Mesh
 
-from dolfinx_cr.elements.family import CRElement, element
+from dolfinx_cr.elements.family import BASES, CRElement, element
 from dolfinx_cr.elements.standard import is_standard, scalar_element
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.io.sampling import gathered
@@ -56,7 +56,7 @@ def _space(mesh: Mesh, header: dict[str, Any], degrees: np.ndarray) -> fem.Funct
     if family == "variable":
         return functionspace(mesh, degrees, shape=shape)
     common = {"shape": shape, "dtype": mesh.geometry.x.dtype}
-    if family in ("modal", "moment"):
+    if family in BASES:
         chosen = element(degree, bubble_degree=header["bubble_degree"], basis=family, **common)
     else:
         variant = basix.LagrangeVariant[header["variant"]]

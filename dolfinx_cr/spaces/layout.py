@@ -46,7 +46,7 @@ class Layout:
         is_variable: Whether it was made from a degree per cell.
         degree: p, the highest degree.
         bubble_degree: q, which equals p for a standard space.
-        basis: "modal" or "moment".
+        basis: "modal", "nodal" or "moment".
         shape: The shape of the field.
         size: The number of its components.
     """
@@ -85,8 +85,10 @@ class Layout:
     def edge_dofs(self, edges: np.ndarray) -> np.ndarray:
         """Return the unknowns of edges, inactive ones too, as (edges, degree, components)."""
         cells, local = np.divmod(self.edges.side[edges], 3)
-        columns = local[:, None] * self.degree + np.arange(self.degree)
-        return unknowns(self.space, cells[:, None], columns)
+        # Where a reversal permutes the unknowns, DOLFINx lists them in the cell's own direction.
+        order = shapes.reversal(self.degree, self.bubble_degree, self.basis)[0]
+        places = np.where(self.edges.flipped[cells, local, None], order, np.arange(self.degree))
+        return unknowns(self.space, cells[:, None], local[:, None] * self.degree + places)
 
     def inactive_functions(self) -> tuple[np.ndarray, ...]:
         """Return the cells and local numbers of the basis functions that are not active."""
@@ -127,7 +129,7 @@ def local_basis(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     signs = np.ones((*dofs.shape[:2], 1), dtype=np.int8)
     if isinstance(scalar, CRElement):
         degree = scalar.embedded_superdegree
-        reflection = shapes.reflection_signs(degree, scalar.bubble_degree, scalar.basis)
+        reflection = shapes.reversal(degree, scalar.bubble_degree, scalar.basis)[1]
         on_edges = np.where(edges.flipped[: len(dofs), :, None], reflection, 1)
         signs[:, : 3 * degree, 0] = on_edges.reshape(len(dofs), 3 * degree)
     return dofs, signs
@@ -145,6 +147,7 @@ def functionspace(
     degree: int | np.ndarray | fem.Function,
     *,
     bubble_degree: int | None = None,
+    basis: str = "modal",
     shape: tuple[int, ...] | None = None,
 ) -> fem.FunctionSpace:
     """Create a Crouzeix-Raviart space of uniform or variable degree.
@@ -154,6 +157,7 @@ def functionspace(
         degree: An integer from 1 to 20, an array of them over the local cells (with or without
             the ghost cells), or a DG0 function.
         bubble_degree: q as in `element`. With a degree per cell it is 1.
+        basis: As in `element`. With a degree per cell it is "modal".
         shape: The value shape, such as `(2,)` for a vector field.
 
     Returns:
@@ -166,10 +170,11 @@ def functionspace(
     per_cell = isinstance(degree, fem.Function | list | tuple) or np.ndim(degree) > 0
     if not parallel.anywhere(mesh.comm, per_cell):
         with parallel.collective_errors(mesh.comm):
-            uniform = element(degree, bubble_degree=bubble_degree, shape=shape, dtype=dtype)  # type: ignore[arg-type]
+            options: Any = {"bubble_degree": bubble_degree, "basis": basis, "shape": shape}
+            uniform = element(degree, dtype=dtype, **options)  # type: ignore[arg-type]
         parallel.require(
             mesh.comm,
-            len(set(mesh.comm.allgather((degree, bubble_degree)))) == 1,
+            len(set(mesh.comm.allgather((degree, bubble_degree, basis)))) == 1,
             "degree differs between ranks. For a variable degree, pass an array over the cells.",
         )
         return fem.functionspace(mesh, uniform)
@@ -178,6 +183,11 @@ def functionspace(
     with parallel.collective_errors(mesh.comm):
         if bubble_degree not in (None, 1):
             raise ValueError("A space with a degree per cell has bubble_degree=1. Leave it out.")
+        if basis != "modal":
+            raise ValueError(
+                f"A space with a degree per cell has the modal basis, which alone nests; got "
+                f"basis={basis!r}. Leave it out, or choose one degree for all cells."
+            )
         owned = _checked_degrees(mesh, degree)
     cells = parallel.with_ghosts(edges.cell_map, owned)
     # An edge has at most two cells, so the sum of 4^p shows the larger p.

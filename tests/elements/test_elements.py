@@ -15,6 +15,7 @@ from scipy.special import eval_jacobi
 import dolfinx_cr as cr
 
 ALL = [(p, q) for p in range(1, 21) for q in range(1, p + 1, 2)]
+BASES = ["modal", "nodal", "moment"]
 POINTS = np.random.default_rng(1).dirichlet([1, 1, 1], 40)
 EDGES = [(1, 2), (0, 2), (0, 1)]
 
@@ -70,6 +71,28 @@ def test_moment_basis_is_dual_to_the_moments(p, q):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize(("p", "q"), ALL)
+def test_nodal_basis_is_dual_to_its_functionals_and_only_permutes(p, q):
+    """This pins the released order and scaling."""
+    element = cr.element(p, bubble_degree=q, basis="nodal")
+    nodes, (s, w) = Legendre.basis(q).roots(), np.polynomial.legendre.leggauss(p + 1)
+    mode = [(2 * j + 1) * Legendre.basis(j)(s) * (j <= p) for j in range(p + 2)]
+    tests = [1 + mode[j] + sign * mode[j + 1] for j in range(q + 1, p + 1, 2) for sign in (1, -1)]
+    rows = []
+    for a, b in EDGES:
+        coordinates = np.zeros((q + len(s), 3))
+        coordinates[:, a], coordinates[:, b] = (1 - np.r_[nodes, s]) / 2, (1 + np.r_[nodes, s]) / 2
+        trace = values(element, coordinates)
+        rows += [*trace[:, :q].T, *(trace[:, q:] @ (w / 2 * test) for test in tests[: p - q])]
+    lagrange = basix.ufl.element("P", "triangle", p, basix.LagrangeVariant.gll_warped)
+    if p > 2:
+        rows += list(element.tabulate(0, lagrange.basix_element.points[3 * p :])[0])
+    np.testing.assert_allclose(rows, np.eye(element.dim), atol=1e-10)
+    np.testing.assert_allclose(values(element).sum(axis=0), 1, atol=1e-10)
+    assert element.basix_element.dof_transformations_are_permutations
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("p", [1, 2, 3, 7, 19])
 def test_bases_with_linear_bubbles_nest(p):
     low, high = (values(cr.element(n, bubble_degree=1)) for n in (p, p + 1))
@@ -85,7 +108,7 @@ def test_default_bubble_degree_and_cache():
     assert cr.element(16) is cr.element(np.int64(16))
 
 
-@given(st.sampled_from(ALL[:30]), st.sampled_from(["modal", "moment"]), st.integers(0, 99))
+@given(st.sampled_from(ALL[:30]), st.sampled_from(BASES), st.integers(0, 99))
 def test_jumps_are_multiples_of_one_legendre_polynomial(degrees, basis, seed):
     p, q = degrees
     msh = square(3, seed=seed)

@@ -56,7 +56,7 @@ def test_bad_degrees(V, degree, options, error, words):
 
 def test_bad_basis_and_type():
     with pytest.raises(ValueError, match="modal"):
-        cr.element(2, basis="nodal")
+        cr.element(2, basis="spectral")
     with pytest.raises(ValueError, match="float32"):
         cr.element(2, dtype=np.complex128)
 
