@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
 import dolfinx_cr as cr
@@ -50,21 +50,6 @@ def save(ax: Any, path: Path) -> None:
 def integral(form: ufl.Form) -> float:
     """Return the real part of an integral over all ranks."""
     return COMM.allreduce(fem.assemble_scalar(fem.form(form))).real
-
-
-def values_at(uh: fem.Function, points: Any) -> np.ndarray:
-    """Return a function at points (n, 2), averaged over the cells that meet there."""
-    msh = uh.function_space.mesh
-    points = np.c_[points, np.zeros(len(points))]
-    owned = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
-    tree = geometry.bb_tree(msh, 2, entities=owned, padding=1e-10)
-    cells = geometry.compute_colliding_cells(
-        msh, geometry.compute_collisions_points(tree, points), points
-    )
-    rows = np.repeat(np.arange(len(points)), np.diff(cells.offsets))
-    sums = np.zeros((len(points), uh.function_space.value_size))
-    np.add.at(sums, rows, uh.eval(points[rows], cells.array).real.reshape(len(rows), sums.shape[1]))
-    return COMM.allreduce(sums) / COMM.allreduce(np.diff(cells.offsets))[:, None]
 
 
 def gmsh_mesh(build: Callable[[Any], None], order: int = 1) -> Any:

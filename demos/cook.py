@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from common import COMM, command_line, panels, save, say, values_at
+from common import COMM, command_line, panels, save, say
 from dolfinx import fem, mesh
 
 import dolfinx_cr as cr
@@ -46,13 +46,13 @@ coarse, fine = membrane(4), membrane(12)
 
 # Plane stress with E = 1 and ν = 1/3, for which the published deflection is about 23.95.
 uh = displacement(fine, options.degree, 3 / 8, 3 / 8)
-say(f"plane stress: {values_at(uh, [(48, 52)])[0, 1]:.4f}")
+say(f"plane stress: {cr.evaluate(uh, [(48, 52)])[0, 1]:.4f}")
 
 # A method that locks would stiffen on the coarse mesh as λ grows.
 for ratio in (1e3, 1e7):
     for name, msh in (("coarse", coarse), ("fine", fine)):
         wh = displacement(msh, options.degree, 1 / 3, ratio / 3)
-        say(f"λ/μ = {ratio:.0e}, {name} mesh: {values_at(wh, [(48, 52)])[0, 1]:.4f}")
+        say(f"λ/μ = {ratio:.0e}, {name} mesh: {cr.evaluate(wh, [(48, 52)])[0, 1]:.4f}")
 
 (ax,) = panels(1)
 cr.plot(uh, ax=ax, title="displacement")

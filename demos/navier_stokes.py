@@ -9,7 +9,7 @@ from mpi4py import MPI  # noqa: F401
 
 import basix.ufl
 import ufl
-from common import command_line, gmsh_mesh, integral, panels, save, say, values_at
+from common import command_line, gmsh_mesh, integral, panels, save, say
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 from ufl import div, dx, grad, inner
@@ -90,7 +90,7 @@ for name, direction in (("drag", (1, 0)), ("lift", (0, 1))):
     test = bump * ufl.as_vector(direction)
     force = -integral(momentum(test) - s * div(test) * dx)
     results[name] = 2 * force / ((2 / 3 * PEAK_SPEED) ** 2 * DIAMETER)
-front, back = values_at(wh.sub(1), [(0.15, 0.2), (0.25, 0.2)])[:, 0]
+front, back = cr.evaluate(wh.sub(1), [(0.15, 0.2), (0.25, 0.2)])
 results["pressure drop"] = front - back
 for name, value in results.items():
     say(f"{name}: {value:.8f} (relative error {abs(value / PUBLISHED[name] - 1):.1e})")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from common import COMM, command_line, integral, panels, save, say, values_at
+from common import COMM, command_line, integral, panels, save, say
 from dolfinx import mesh
 
 import dolfinx_cr as cr
@@ -28,7 +28,7 @@ S = cr.functionspace(msh, options.degree)
 psi = cr.PoissonProblem(S, ufl.curl(uh), bcs=[cr.dirichletbc(0, S)]).solve()
 ticks = np.linspace(0, 1, 201)
 grid = np.stack(np.meshgrid(ticks, ticks), axis=-1)
-stream = values_at(psi, grid.reshape(-1, 2)).reshape(grid.shape[:2])
+stream = cr.evaluate(psi, grid.reshape(-1, 2)).reshape(grid.shape[:2])
 say(f"strength of the vortex: {-stream.min():.5f}")
 
 (ax,) = panels(1)

@@ -22,6 +22,7 @@ from dolfinx_cr.io.write import TimeSeries, write
 from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.conditions import DirichletBC, constraints, dirichletbc
+from dolfinx_cr.spaces.evaluation import evaluate
 from dolfinx_cr.spaces.layout import (
     cell_degrees,
     functionspace,
@@ -49,6 +50,7 @@ __all__ = [
     "element",
     "errornorm",
     "estimate_error",
+    "evaluate",
     "field",
     "functionspace",
     "graded_mesh",

@@ -1,4 +1,4 @@
-"""What our custom Basix elements share."""
+"""Custom Basix elements without vertex unknowns."""
 
 from collections.abc import Sequence
 
@@ -6,29 +6,8 @@ import basix
 import basix.ufl
 import numpy as np
 import numpy.typing as npt
-import ufl
 
 from dolfinx_cr.elements import shapes
-
-
-class NamedElement(basix.ufl._BasixElement):
-    """A custom element with a short signature.
-
-    Basix derives the signature from a printout of every matrix entry, which takes seconds at high
-    degree. The hash serves the same purpose, keeping the JIT cache in step with the element.
-    """
-
-    def __init__(self, element: basix.finite_element.FiniteElement, name: str) -> None:
-        basix.ufl._ElementBase.__init__(
-            self,
-            f"{name} ({np.dtype(element.dtype).name}, {element.hash()})",
-            "triangle",
-            tuple(element.value_shape),
-            element.degree,
-            ufl.contravariant_piola if element.value_shape else ufl.identity_pullback,
-        )
-        self._is_custom = True
-        self._element = element
 
 
 def create_element(

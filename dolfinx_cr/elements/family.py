@@ -11,7 +11,8 @@ import numpy.typing as npt
 import scipy.linalg
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.custom import NamedElement, create_element
+from dolfinx_cr.elements.custom import create_element
+from dolfinx_cr.upstream.elements import NamedElement
 
 MAX_DEGREE = 20
 BASES = ("modal", "nodal", "moment")

@@ -8,8 +8,9 @@ import numpy as np
 import ufl
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.custom import NamedElement, create_element
+from dolfinx_cr.elements.custom import create_element
 from dolfinx_cr.elements.family import blocked
+from dolfinx_cr.upstream.elements import NamedElement, scalar_element
 
 
 class CellBubble(NamedElement):
@@ -34,11 +35,6 @@ def standard_element(
     )
     parts = [lagrange, CellBubble(enrichment, f"CR cell bubble({degree})")]
     return basix.ufl.mixed_element([blocked(part, shape) for part in parts])
-
-
-def scalar_element(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
-    """Return the element of one component of a blocked element, and any other element itself."""
-    return element.sub_elements[0] if element.sub_elements and not element.is_mixed else element
 
 
 def is_standard(element: basix.ufl._ElementBase) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.custom import NamedElement, create_element
+from dolfinx_cr.elements.custom import create_element
+from dolfinx_cr.upstream.elements import NamedElement
 
 
 @functools.cache

@@ -9,12 +9,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.standard import is_standard, scalar_element
+from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.engine import coarse
 from dolfinx_cr.engine.petsc import from_entries
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.layout import Layout, unknowns
+from dolfinx_cr.upstream.elements import scalar_element
 
 
 def constrained(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.ndarray:

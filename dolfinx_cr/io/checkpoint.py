@@ -14,7 +14,7 @@ from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_cr.elements.family import BASES, CRElement, element
-from dolfinx_cr.elements.standard import is_standard, scalar_element
+from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.io.sampling import gathered
 from dolfinx_cr.io.staging import staged
@@ -28,6 +28,7 @@ from dolfinx_cr.spaces.layout import (
     local_basis,
     standard_functionspace,
 )
+from dolfinx_cr.upstream.elements import scalar_element
 
 FORMAT, VERSION = "dolfinx_cr function", 1
 

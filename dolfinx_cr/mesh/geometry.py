@@ -1,5 +1,7 @@
 """The maps from the reference triangle to the cells of a mesh."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
@@ -12,6 +14,11 @@ from dolfinx_cr.mesh import parallel
 def is_affine(mesh: Mesh) -> bool:
     """Return whether the mesh has straight three-node cells."""
     return mesh.geometry.cmaps[0].degree == 1
+
+
+def coordinate_element(mesh: Mesh) -> Any:
+    """Return the scalar Basix element of the maps."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 
 def edge_length(mesh: Mesh) -> Expr:
@@ -30,7 +37,7 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
     A coordinate that is constant along an edge is exact there, so that data with a branch cut or a
     root on the boundary is evaluated on the right side.
     """
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    element = coordinate_element(mesh)
     weights = np.asarray(element.tabulate(0, points.astype(element.dtype)))[0, :, :, 0].T
     weights = np.where(np.abs(weights) > 20 * np.finfo(element.dtype).eps, weights, 0)
     nodes, nearest = mesh.geometry.dofmaps[0][cells], weights.argmax(axis=0)
@@ -48,7 +55,7 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
 
 def adjugates(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return det(J) J⁻¹ at reference points, with shape (cells, points, 2, 2)."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    element = coordinate_element(mesh)
     slopes = np.asarray(element.tabulate(1, points.astype(element.dtype)))[1:, :, :, 0]
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2]
     (xs, xt), (ys, yt) = np.einsum("cni,apn->iacp", nodes - nodes[:, :1], slopes, optimize=True)

@@ -64,7 +64,8 @@ class Edges:
             not cut.any(),
             "This parallel mesh has no ghost cells, which terms on interior edges need. Read it "
             "with dolfinx_cr.read_mesh, or pass partitioner=dolfinx.mesh.create_cell_partitioner("
-            "dolfinx.mesh.GhostMode.shared_facet, 2) to create_mesh or to DOLFINx's Gmsh reader.",
+            "dolfinx.mesh.GhostMode.shared_facet, 2) to create_mesh, uniform_refine or DOLFINx's "
+            "Gmsh reader.",
         )
 
     @functools.cached_property
@@ -163,7 +164,8 @@ def require_triangles(mesh: Mesh) -> None:
             f"CR elements need triangles, but this mesh has {mesh.topology.cell_type.name} cells. "
             "Mesh the domain with triangles."
         )
-    if mesh.geometry.dim != 2:
+    # DOLFINx's uniform_refine pads the points to three coordinates, but its forms read two.
+    if mesh.ufl_domain().geometric_dimension != 2:
         raise ValueError(
             f"CR elements need a mesh in the plane, but its points have {mesh.geometry.dim} "
             "coordinates. Read it with dolfinx_cr.read_mesh, or pass gdim=2 to DOLFINx's reader."

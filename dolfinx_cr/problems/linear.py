@@ -14,7 +14,13 @@ from dolfinx import fem
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.low_order import LowOrder
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.conditions import DirichletBC, as_list, constraints, update_all
+from dolfinx_cr.spaces.conditions import (
+    FOREIGN_CONDITION,
+    DirichletBC,
+    as_list,
+    constraints,
+    update_all,
+)
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS
 from dolfinx_cr.spaces.layout import Layout
 
@@ -61,15 +67,15 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         conditions = as_list(bcs)
         for bc in conditions:
             if not any(V._cpp_object.contains(bc.function_space) for V in spaces):
-                raise ValueError(
-                    "A Dirichlet condition belongs to a space that the forms do not use. "
-                    "Make it from the space of the trial function, or from a .sub(i) of it."
-                )
+                raise ValueError(FOREIGN_CONDITION)
         for index, V in enumerate(spaces):
             _warn_of_missing_terms(a[index][index] if is_blocked else a, V, conditions)
             conditions = constraints(V, conditions)
-        if not is_blocked:
-            L = compilable(L, spaces[0])
+        L = (
+            list(map(compilable, [*L, *[None] * len(spaces)], spaces))
+            if is_blocked
+            else compilable(L, spaces[0])
+        )
         kwargs["form_compiler_options"] = COMPILER_OPTIONS | (
             kwargs.get("form_compiler_options") or {}
         )
@@ -149,7 +155,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
 def compilable(L: Any, V: fem.FunctionSpace) -> Any:
     """Return a linear form, or for an empty one a zero form that DOLFINx can compile."""
-    is_empty = L == 0 or (isinstance(L, ufl.Form) and L.empty())
+    is_empty = L is None or L == 0 or (isinstance(L, ufl.Form) and L.empty())
     return ufl.ZeroBaseForm((ufl.TestFunction(V),)) if is_empty else L
 
 

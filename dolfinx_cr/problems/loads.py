@@ -43,6 +43,7 @@ class Loads:
                 for batch in batches(group.cells, len(points)):
                     cells = group.cells[batch]
                     values = sample(cells).reshape(len(cells), len(points), -1)
+                    values = self._operator.layout.by_component(values)
                     values = values[:, :, self._component] * self._operator.areas[cells, None]
                     array[batch, : basis.shape[1]] += values @ basis
                     if self._measure:
@@ -68,9 +69,10 @@ class Loads:
 
     def add_neumann(self, flux: EdgeData) -> None:
         """Add ∫ h v over boundary edges."""
-        mesh = self._operator.layout.space.mesh
+        layout = self._operator.layout
+        mesh = layout.space.mesh
         for group, array, k, rows, moments in self._sides(
-            flux.marked, flux.moments[:, :, self._component], flux.indices
+            flux.marked, layout.by_component(flux.moments)[:, :, self._component], flux.indices
         ):
             lengths = np.hypot(*geometry.edge_vectors(mesh, group.cells[rows])[:, k])
             traces = group.reference.traces[k]
@@ -87,7 +89,7 @@ class Loads:
             self.known[operator.vectors.entries(facets)] = values[active]
             if len(operator.weights) == 1:
                 continue
-            missed = values @ shapes.edge_traces(layout.degree).T - bc.trace.moments[own, :, source]
+            missed = values @ shapes.edge_traces(layout.degree).T - bc.moments[own, :, source]
             for group, array, k, rows, moments in self._sides(marked, missed, facets):
                 weights = operator.weights[1 + k][:, group.cells[rows]]
                 fluxes, count = group.reference.fluxes[k], group.reference.functions

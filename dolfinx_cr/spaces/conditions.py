@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.family import CRElement
-from dolfinx_cr.elements.standard import is_standard, scalar_element
+from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import Facets, marked_edges
-from dolfinx_cr.spaces.data import Value, scalar_type
+from dolfinx_cr.spaces.data import Value, components, scalar_type
 from dolfinx_cr.spaces.edge_fields import EdgeData
 from dolfinx_cr.spaces.layout import Layout, unknowns
+from dolfinx_cr.upstream.elements import scalar_element
+
+FOREIGN_CONDITION = (
+    "A Dirichlet condition belongs to another function space. Make it from the same space object "
+    "as the unknown, or from a .sub(i) of it."
+)
 
 
 class DirichletBC(fem.DirichletBC):
@@ -65,10 +72,21 @@ class DirichletBC(fem.DirichletBC):
         self._values.x.array[self._positions(self._own).ravel()] = values.ravel()
 
     @property
+    def moments(self) -> np.ndarray:
+        """The Legendre coefficients of the data, (facets, degree + 1, components)."""
+        return self._layout.by_component(self.trace.moments)
+
+    def expression(self, component: int) -> Expr:
+        """Return one component of the data, for facet integrals."""
+        entries = components(self.trace.expression)
+        chosen = np.flatnonzero(self._layout.components == component).tolist()
+        return sum(entries[index] for index in chosen) / len(chosen)
+
+    @property
     def edge_values(self) -> np.ndarray:
         """The values of the unknowns on the facets, (facets, degree, components)."""
         degrees = self._layout.degrees.edges[self.facets]
-        return self._layout.edge_coefficients(self.trace.moments, degrees)
+        return self._layout.edge_coefficients(self.moments, degrees)
 
     def update(self) -> None:
         """Evaluate the data again. Only a callable under DOLFINx's own solvers needs this call."""
@@ -158,7 +176,6 @@ class DirichletParts:
         self.bcs: list[DirichletBC] = []
         self.owner = np.full((layout.size, layout.edges.count), -1, dtype=np.int32)
         self._sources: list[dict[int, int]] = []
-        foreign = False
         for bc in as_list(bcs):
             if isinstance(bc, _ZeroConstraint):
                 continue
@@ -179,16 +196,12 @@ class DirichletParts:
                     else {int(bc.space.component()[-1]): 0}
                 )
             else:
-                foreign |= bc.space.dofmap.index_map is not V.dofmap.index_map
+                if exclusive:
+                    raise ValueError(FOREIGN_CONDITION)
                 continue
             self.owner[np.ix_(list(sources), bc.facets)] = len(self.bcs)
             self.bcs.append(bc)
             self._sources.append(sources)
-        if foreign and (exclusive or not self.bcs):
-            raise ValueError(
-                "A Dirichlet condition belongs to another function space. Make it from the same "
-                "space object, or from a .sub(i) of it, and pass no others here."
-            )
 
     @property
     def fixed(self) -> np.ndarray:

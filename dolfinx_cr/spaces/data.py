@@ -20,6 +20,7 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.numpy_formulas import numpy_formula
+from dolfinx_cr.spaces.quadrature import with_polynomials
 
 #: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
 Value = Any
@@ -114,7 +115,7 @@ class Data:
             if any(domain != self.mesh.ufl_domain() for domain in domains):
                 raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
             if domains:
-                return field(value)
+                return field(with_polynomials(value))
             entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]
             value = np.reshape(entries, value.ufl_shape)
         return fem.Constant(self.mesh, self._numbers(value))

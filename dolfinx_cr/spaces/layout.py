@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -16,9 +17,10 @@ from dolfinx_cr.elements.family import (
     checked_shape,
     element,
 )
-from dolfinx_cr.elements.standard import is_standard, scalar_element, standard_element
+from dolfinx_cr.elements.standard import is_standard, standard_element
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import Edges, edges_of, require_triangles
+from dolfinx_cr.upstream.elements import component_of_entry, scalar_element
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +50,8 @@ class Layout:
         bubble_degree: q, which equals p for a standard space.
         basis: "modal", "nodal" or "moment".
         shape: The shape of the field.
-        size: The number of its components.
+        size: The number of its components, which for a symmetric tensor is below that of entries.
+        components: The component that holds each entry of the field, row by row.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -68,7 +71,8 @@ class Layout:
         self.bubble_degree = self.degree if self.is_standard else scalar.bubble_degree
         self.basis = "modal" if self.is_standard else scalar.basis
         self.shape = field_shape(V)
-        self.size = int(np.prod(self.shape))
+        self.components = field_components(V)
+        self.size = int(self.components.max()) + 1
         self._distribution: Any = None if self.is_standard else scalar.distribution
         self.is_variable = self._distribution is not None
         if self._distribution is not None and self._distribution.topology is not self.edges:
@@ -81,6 +85,13 @@ class Layout:
             return self._distribution
         cells = np.full(len(self.edges.of_cell), self.degree, dtype=np.int32)
         return Distribution(self.edges, cells, np.full(self.edges.count, self.degree), cells)
+
+    def by_component(self, entries: np.ndarray) -> np.ndarray:
+        """Turn a last axis of entries into one of components. Entries that share one average."""
+        if len(self.components) == self.size:
+            return entries
+        shares = np.eye(self.size)[self.components]
+        return entries @ (shares / shares.sum(axis=0))
 
     def edge_dofs(self, edges: np.ndarray) -> np.ndarray:
         """Return the unknowns of edges, inactive ones too, as (edges, degree, components)."""
@@ -109,7 +120,7 @@ class Layout:
 def unknowns(V: fem.FunctionSpace, cells: Any, columns: Any) -> np.ndarray:
     """Return the indices in `x.array` of scalar basis functions, with the component last."""
     dofmap = V.dofmap
-    size = int(np.prod(V.value_shape))
+    size = V.ufl_element().block_size
     if dofmap.bs == size:
         return dofmap.list[cells, columns][..., None] * size + np.arange(size, dtype=np.int32)
     # A vector inside a mixed space lists its components one by one.
@@ -245,7 +256,16 @@ def standard_functionspace(
 
 def field_shape(V: fem.FunctionSpace) -> tuple[int, ...]:
     """Return the shape of the field that a function of the space stands for."""
-    return tuple((V.sub(0) if is_standard(V.ufl_element()) else V).value_shape)
+    whole = V.ufl_element()
+    part = whole.sub_elements[0] if is_standard(whole) else whole
+    # On a mesh from uniform_refine, DOLFINx gives H(div) elements a third entry, and UFL does not.
+    return tuple(ufl.FunctionSpace(V.ufl_domain(), part).value_shape)
+
+
+def field_components(V: fem.FunctionSpace) -> np.ndarray:
+    """Return for each entry of that field, row by row, the component that holds it."""
+    whole = V.ufl_element()
+    return component_of_entry(whole.sub_elements[0] if is_standard(whole) else whole)
 
 
 def cell_degrees(V: fem.FunctionSpace) -> np.ndarray:

@@ -8,6 +8,7 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.data import Data, Value, compiled
+from dolfinx_cr.spaces.quadrature import polynomial
 
 
 def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
@@ -24,7 +25,7 @@ def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
         raise ValueError(f"norm must be 'L2', 'H1' or 'DG', got {norm!r}.")
     if not isinstance(uh, fem.Function):
         raise TypeError(f"errornorm(exact, uh) needs a Function as uh, got {type(uh).__name__}.")
-    mesh = uh.function_space.mesh
+    mesh, uh = uh.function_space.mesh, polynomial(uh)
     approximation = field(uh)
     degree = uh.ufl_element().embedded_superdegree + 3
     data = Data(exact, mesh, "The exact solution", approximation.ufl_shape, degree)

@@ -7,31 +7,44 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.standard import is_standard, scalar_element
+from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.spaces.data import Data, Value, scalar_type
 from dolfinx_cr.spaces.edge_fields import EdgeData
-from dolfinx_cr.spaces.layout import Layout, field_shape, local_basis, tabulate, unknowns
+from dolfinx_cr.spaces.layout import (
+    Layout,
+    field_components,
+    field_shape,
+    local_basis,
+    tabulate,
+    unknowns,
+)
+from dolfinx_cr.spaces.quadrature import polynomial
+from dolfinx_cr.upstream.elements import scalar_element
+
+
+def single_field(uh: fem.Function) -> fem.Function:
+    """Return a function that has values everywhere, or raise unless it holds one field."""
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
+    if uh.ufl_element().is_mixed and not is_standard(uh.ufl_element()):
+        raise ValueError("This function has several fields. Pass them one by one, as uh.sub(i).")
+    return polynomial(uh)
 
 
 def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
     """Return a function's field at reference points of the owned cells, (cells, points, size)."""
-    if not isinstance(uh, fem.Function):
-        raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
-    V = uh.function_space
+    V = (uh := single_field(uh)).function_space
     element = V.ufl_element()
-    if element.is_mixed and not is_standard(element):
-        raise ValueError("This function has several fields. Pass them one by one, as uh.sub(i).")
     if element.pullback in (ufl.contravariant_piola, ufl.covariant_piola):
         return Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)
     dofs, signs = local_basis(V)
-    return np.einsum("pf,cfs->cps", tabulate(V, points), uh.x.array[dofs] * signs, optimize=True)
+    values = np.einsum("pf,cfs->cps", tabulate(V, points), uh.x.array[dofs] * signs, optimize=True)
+    return values[:, :, field_components(V)]
 
 
 def to_dg(uh: fem.Function) -> fem.Function:
     """Return the same field in discontinuous Lagrange elements of its highest degree."""
-    if not isinstance(uh, fem.Function):
-        raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
-    return sampled(uh, uh.ufl_element().embedded_superdegree)
+    return sampled(uh, single_field(uh).ufl_element().embedded_superdegree)
 
 
 def sampled(
@@ -67,7 +80,7 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
     target = result.x.array
 
     def sample(points: np.ndarray) -> np.ndarray:
-        return data.at_points(points).reshape(len(cells), len(points), layout.size)
+        return data.at_points(points).reshape(len(cells), len(points), len(layout.components))
 
     if layout.is_standard:
         points = V.sub(0).element.interpolation_points
@@ -76,13 +89,15 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
         return result
 
     trace = EdgeData(value, mesh, np.ones(edges.count, bool), data.name, data.shape, data.degree)
-    coefficients = layout.edge_coefficients(trace.moments, layout.degrees.edges)
+    coefficients = layout.edge_coefficients(
+        layout.by_component(trace.moments), layout.degrees.edges
+    )
     target[layout.edge_dofs(trace.indices)] = coefficients
     result.x.scatter_forward()
     if layout.degree > 2:
         # The interior part is the L2 projection of what the edge functions leave.
         points, weights = shapes.cell_rule(2 * layout.degree + 4)
-        rest = sample(points) - cell_values(result, points)
+        rest = layout.by_component(sample(points) - cell_values(result, points))
         columns = np.arange(3 * layout.degree, len(shapes.function_degrees(layout.degree)))
         bubbles = tabulate(V, points)[:, columns].T
         projection = np.linalg.solve((bubbles * weights) @ bubbles.T, bubbles * weights)

@@ -75,7 +75,7 @@ def test_moment_basis_is_dual_to_the_moments(p, q):
 def test_nodal_basis_is_dual_to_its_functionals_and_only_permutes(p, q):
     """This pins the released order and scaling."""
     element = cr.element(p, bubble_degree=q, basis="nodal")
-    nodes, (s, w) = Legendre.basis(q).roots(), np.polynomial.legendre.leggauss(p + 1)
+    nodes, (s, w) = Legendre.basis(q).roots().real, np.polynomial.legendre.leggauss(p + 1)
     mode = [(2 * j + 1) * Legendre.basis(j)(s) * (j <= p) for j in range(p + 2)]
     tests = [1 + mode[j] + sign * mode[j + 1] for j in range(q + 1, p + 1, 2) for sign in (1, -1)]
     rows = []

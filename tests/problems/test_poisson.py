@@ -30,14 +30,14 @@ from dolfinx_cr.engine import coarse, multigrid
 
 
 def space(msh, kind):
-    if kind == "moment":
-        return fem.functionspace(msh, cr.element(4, basis="moment"))
+    if kind in ("moment", "nodal"):
+        return cr.functionspace(msh, 4, basis=kind)
     if kind == "standard":
         return cr.standard_functionspace(msh, 4)
     return cr.functionspace(msh, random_degrees(msh, 4, 5) if kind == "variable" else 4)
 
 
-KINDS = pytest.mark.parametrize("kind", ["modal", "variable", "moment", "standard"])
+KINDS = pytest.mark.parametrize("kind", ["modal", "variable", "moment", "nodal", "standard"])
 
 
 @given(st.sampled_from([(2, 1), (3, 3), (4, 3)]), st.integers(0, 99), st.sampled_from([None, 90.0]))

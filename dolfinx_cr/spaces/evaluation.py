@@ -1,0 +1,65 @@
+"""Values of functions at given points."""
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.locate import locate
+from dolfinx_cr.spaces.layout import field_components, field_shape, local_basis, tabulate
+from dolfinx_cr.spaces.transfer import sampled, single_field
+
+
+def _checked_points(points: npt.ArrayLike) -> np.ndarray:
+    array = np.asarray(points)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"points must be real numbers, got {array.dtype}.")
+    array = array.reshape(0, 2) if array.size == 0 else np.atleast_2d(array)
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any():
+        raise ValueError(f"points must be (x, y) pairs, of shape (n, 2); got shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError("points must be finite, but some are NaN or infinite.")
+    return np.ascontiguousarray(array[:, :2], dtype=np.float64)
+
+
+def evaluate(uh: fem.Function, points: npt.ArrayLike) -> np.ndarray:
+    """Return the values of a function at points, the same on all ranks.
+
+    Args:
+        uh: A function of any space on triangles. Of a mixed one, pass `uh.sub(i)`.
+        points: The (x, y) pairs, with shape (n, 2). All ranks pass the same.
+
+    Returns:
+        The values, (n, *shape). Where cells meet they are the mean over those cells, and outside
+        the mesh they are NaN.
+    """
+    uh = single_field(uh)
+    mesh, element = uh.function_space.mesh, uh.ufl_element()
+    with parallel.collective_errors(mesh.comm):
+        targets = _checked_points(points)
+    parallel.require(
+        mesh.comm,
+        np.array_equal(targets, mesh.comm.bcast(targets)),
+        "The points differ between ranks. Pass the same on all, as from comm.bcast.",
+    )
+    is_mapped = element.pullback in (ufl.contravariant_piola, ufl.covariant_piola)
+    if is_mapped and geometry.is_affine(mesh):
+        uh, is_mapped = sampled(uh, element.embedded_superdegree), False
+    V = uh.function_space
+    rows, cells, reference = locate(mesh, targets)
+    size = int(np.prod(field_shape(V)))
+    sums = np.zeros((len(targets), size), dtype=uh.dtype)
+    if is_mapped:
+        mesh.topology.create_entity_permutations()
+        values = uh.eval(np.pad(targets[rows], ((0, 0), (0, 1))), cells, tol=1e-10)
+        np.add.at(sums, rows, values.reshape(len(rows), size))
+    elif len(rows):
+        dofs, signs = local_basis(V)
+        coefficients = uh.x.array[dofs[cells]] * signs[cells]
+        values = np.einsum("pf,pfs->ps", tabulate(V, reference), coefficients)
+        np.add.at(sums, rows, values[:, field_components(V)])
+    counts = parallel.total(mesh.comm, np.bincount(rows, minlength=len(targets)))
+    means = parallel.total(mesh.comm, sums) / np.maximum(counts, 1)[:, None].astype(uh.dtype)
+    means[counts == 0] = np.nan
+    return means.reshape(len(targets), *field_shape(V))
