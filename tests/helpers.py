@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 SCALAR = dolfinx.default_scalar_type
 IS_COMPLEX = np.issubdtype(SCALAR, np.complexfloating)
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 real_only = pytest.mark.skipif(IS_COMPLEX, reason="needs the real build of DOLFINx")
 
 
@@ -95,6 +96,16 @@ def square(n, levels=0, seed=0, **options):
     return make_mesh(*refined(*square_arrays(n, seed), levels), **options)
 
 
+def layered(n, origin=0.0, size=1.0, seed=0):
+    """A shuffled, unstructured square with edges all along its vertical middle line."""
+    points, cells = square_arrays(n, seed)
+    points[np.abs(points[:, 0] - 0.5) < 0.5 / n, 0] = 0.5
+    halves = [np.flatnonzero(sign * (points[:, 0] - 0.5) >= 0) for sign in (-1, 1)]
+    cells = np.concatenate([half[Delaunay(points[half]).simplices] for half in halves])
+    rng = np.random.default_rng(seed)
+    return make_mesh(origin + size * points, rng.permuted(rng.permutation(cells), axis=1))
+
+
 def curved(n, levels=0):
     """A smoothly warped square with six-node cells."""
     points, cells = split(*refined(*square_arrays(n), levels))
@@ -132,6 +143,13 @@ def boundary(msh, marker):
 
 def side(axis, value):
     return lambda x: np.isclose(x[axis], value)
+
+
+def lagrange_condition(values, V, marker=None):
+    data = fem.Function(V)
+    data.interpolate(values)
+    facets = boundary(V.mesh, marker or (lambda x: x[0] < np.inf))
+    return fem.dirichletbc(data, fem.locate_dofs_topological(V, 1, facets))
 
 
 def constant(msh, value):

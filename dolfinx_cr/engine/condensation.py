@@ -142,13 +142,21 @@ class CondensedOperator:
         shares = np.where(edges.on_boundary, 0.0, penalty.INTERIOR_WEIGHT)
         shares[self.fixed] = penalty.DIRICHLET_WEIGHT
         self.shares = shares
+        if not self.jumps:
+            return
         # Penalties are linear in 1 / |F|, so all of these are multiplied by |F|.
-        for k, (nx, ny) in enumerate(shapes.EDGE_NORMALS[: self.jumps]):
-            share = shares[edges.of_cell[owned, k]]
+        nx, ny = shapes.EDGE_NORMALS.T
+        stiffnesses = 2 * np.array([nx * nx, 2 * nx * ny, ny * ny]).T @ metric
+        sides = edges.of_cell[owned].T
+        side_shares = shares[sides]
+        first = edges.comm.bcast(diffusivity[:1].sum(axis=0))
+        if parallel.anywhere(edges.comm, (diffusivity != first).any()):
+            softness = (vectors**2).sum(axis=0) / (stiffnesses * self.areas)
+            sums = np.bincount(sides.ravel(), softness.ravel(), edges.count).astype(np.float64)
+            sums = parallel.summed(edges.index_map, sums)[sides]
+            np.divide(softness, sums, out=side_shares, where=side_shares == penalty.INTERIOR_WEIGHT)
+        for k, (share, stiffness) in enumerate(zip(side_shares, stiffnesses, strict=True)):
             if eta is None:
-                stiffness = 2 * (
-                    nx * nx * metric[0] + 2 * nx * ny * metric[1] + ny * ny * metric[2]
-                )
                 highest = layout.degrees.highest[owned]
                 sigma = penalty.default_penalty(share, highest, layout.bubble_degree, stiffness)
             else:

@@ -8,7 +8,8 @@ from ufl.core.expr import Expr
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.forms import fluxes
-from dolfinx_cr.forms.stabilization import EdgeTerms, Side
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
+from dolfinx_cr.forms.inside import from_inside
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
@@ -62,14 +63,14 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     area = abs(ufl.JacobianDeterminant(mesh)) / 2
     form = area / (4 * degree**2 * kappa) * _square(residual) * ufl.conj(test) * dx
 
-    kappa = fluxes.from_inside(kappa, mesh)
+    kappa = from_inside(kappa, mesh)
     stiffness = 2 * degree * kappa * geometry.area_ratio(mesh)
-    outflow = ufl.dot(fluxes.from_inside(_flux(data, u), mesh), normal)
+    outflow = ufl.dot(from_inside(_flux(data, u), mesh), normal)
     weighted = ufl.conj(test) / stiffness
     mismatches = zip(
         components(outflow("+") + outflow("-")),
         components(outflow - data.neumann_data()),
-        data.parts.fixed,
+        data.parts.fixed[layout.components],
         strict=True,
     )
     for inside, outside, fixed in mismatches:

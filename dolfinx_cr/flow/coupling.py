@@ -8,7 +8,8 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_cr.forms.stabilization import EdgeTerms, Side, checked_fields
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
+from dolfinx_cr.forms.stabilization import checked_fields
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.layout import Layout
 

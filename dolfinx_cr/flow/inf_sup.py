@@ -13,7 +13,7 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.flow.assembled import assembled, coupling_forms, saddle_point
 from dolfinx_cr.flow.stokes import create_flow
-from dolfinx_cr.forms.stabilization import EdgeTerms, Side
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.conditions import constraints, dirichletbc
 from dolfinx_cr.spaces.data import compiled

@@ -6,7 +6,7 @@ from typing import Any
 
 from dolfinx import fem
 
-#: ω, the weight of one cell's flux on an edge.
+#: ω, the weight of one cell's flux on an edge. Where κ jumps, an interior edge shares it unevenly.
 INTERIOR_WEIGHT = 0.5
 DIRICHLET_WEIGHT = 1.0
 

@@ -9,82 +9,15 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.forms import fluxes, penalty
+from dolfinx_cr.forms import penalty
 from dolfinx_cr.forms.coefficients import Diffusivity
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Side, unrestricted
+from dolfinx_cr.forms.fluxes import EdgeFlux
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
-from dolfinx_cr.spaces.data import Value, cell_function, components, scalar_type, tensor
-from dolfinx_cr.spaces.edge_fields import indicator, masked
+from dolfinx_cr.spaces.data import Value, cell_function, components, scalar_type
 from dolfinx_cr.spaces.layout import Layout
-
-#: Restricts an expression to one cell at an edge.
-Side = Callable[[Expr], Expr]
-
-
-class EdgeTerms:
-    """Builds integrals over the interior and the Dirichlet edges of a space.
-
-    A Dirichlet edge inside the domain counts as a boundary for each of its two cells.
-    """
-
-    def __init__(self, layout: Layout, bcs: Any) -> None:
-        self.mesh = mesh = layout.space.mesh
-        self._shape = layout.shape
-        self._exactness = 2 * len(shapes.edge_rule(layout.degree)[0]) - 1
-        parts = DirichletParts(layout, bcs)
-        layout.edges.require_ghosts()
-        self._has_boundary = bool(parts.bcs)
-        self._has_walls = parallel.anywhere(
-            mesh.comm, (parts.fixed & ~layout.edges.on_boundary).any()
-        )
-        self._flags, self._data = [], []
-        flags: dict[tuple[int, bool], Expr] = {}
-        for component in range(layout.size):
-            self._flags.append(ufl.zero())
-            self._data.append(ufl.zero())
-            for bc, source, marked in parts.of_component(component):
-                intact = not parallel.anywhere(mesh.comm, (marked != bc.trace.marked).any())
-                if not (intact and (id(bc), True) in flags):
-                    flags[id(bc), intact] = indicator(mesh, marked)
-                flag = flags[id(bc), intact]
-                self._flags[-1] += flag
-                self._data[-1] += masked(flag, components(bc.trace.expression)[source])
-
-    def _select(self, flags: list[Expr], value: Expr) -> Expr:
-        pairs = zip(flags, components(value), strict=True)
-        return tensor([flag * entry for flag, entry in pairs], self._shape)
-
-    def integrate(
-        self, term: Callable[..., Expr], u: Expr, v: Expr, degree: int | None = None
-    ) -> ufl.Form:
-        """Sum one term per cell over the interior and Dirichlet edges.
-
-        `term(weight, side, jump_u, jump_v)` gives a cell's integrand. There `side` restricts an
-        expression to the cell, and a jump is the cell's value less its neighbour's or the data.
-        `degree` is that of the quadrature on interior edges, by default UFL's estimate.
-        """
-        # The data is integrated with the same rule as its strongly imposed moments.
-        ds = ufl.ds(domain=self.mesh, degree=self._exactness)
-        dS = ufl.dS(domain=self.mesh, degree=self._exactness if self._has_walls else degree)
-        mismatch = self._select(self._flags, u) - tensor(self._data, self._shape)
-        on_wall = mismatch, self._select(self._flags, v)
-        inner = ufl.zero()
-        for own, other in ("+-", "-+"):
-
-            def side(expression: Expr, own: str = own) -> Expr:
-                return expression(own)
-
-            jumps = [w(own) - w(other) for w in (u, v)]
-            if self._has_walls:
-                jumps = [self._select([1 - side(f) for f in self._flags], w) for w in jumps]
-                inner += term(penalty.DIRICHLET_WEIGHT, side, *map(side, on_wall))
-            inner += term(penalty.INTERIOR_WEIGHT, side, *jumps)
-        form = inner * dS
-        if self._has_boundary:
-            form += term(penalty.DIRICHLET_WEIGHT, lambda expression: expression, *on_wall) * ds
-        return form
 
 
 def checked_fields(layout: Layout, *fields: Expr) -> list[Expr]:
@@ -97,12 +30,6 @@ def checked_fields(layout: Layout, *fields: Expr) -> list[Expr]:
                 "Of a mixed space, pass W.sub(i) and the matching parts."
             )
     return results
-
-
-def _times_normal(jump: Expr, normal: Expr) -> Expr:
-    """Return jump ⊗ n, which `ufl.outer` would conjugate."""
-    entries = [entry * normal[axis] for entry in components(jump) for axis in range(2)]
-    return tensor(entries, (*jump.ufl_shape, 2))
 
 
 def stabilization(
@@ -121,7 +48,8 @@ def stabilization(
 
         ∫ σ [u] [v] - {κ∇u · n} [v] - [u] {κ∇v · n},
 
-    with u - g for [u] on Dirichlet edges. The default σ makes the form coercive on every mesh.
+    with u - g for [u] on Dirichlet edges, and with a mean {·} that favours the cell with the
+    smaller κ. The default σ makes the form coercive on every mesh.
 
     Args:
         V: The CR space, or the CR part of a mixed space.
@@ -166,42 +94,34 @@ def edge_form(
         DirichletParts(layout, bcs)  # Wrong conditions are an error at every degree.
         return ufl.Form([])
 
-    if flux is None:
-        modulus = fluxes.from_inside(kappa.expression, mesh)
-
-        def tangent(gradient: Expr) -> Expr:
-            return fluxes.diffusive_flux(modulus, gradient)
-
-        flux_u = tangent(ufl.grad(u))
-    else:
-        tangent = fluxes.linearized(flux, u, mesh)  # type: ignore[assignment]
-        flux_u = fluxes.from_inside(flux(u), mesh)
+    # With q = p - 1 the flux that is lost at a singular edge is of full order. Otherwise a stiff
+    # penalty has to stand in for it.
+    firmness = 1.0 if layout.bubble_degree + 1 >= layout.degree else 1e6
+    terms, law = EdgeTerms(layout, bcs), kappa.expression if flux is None else flux
+    inner = outer = EdgeFlux(mesh, u, v, law, firmness)
+    if inner.may_be_infinite and terms.has_data is not None:
+        outer = EdgeFlux(mesh, u, v, law, firmness, terms.has_data)
 
     is_sharp = flux is None and kappa.is_cellwise_constant and geometry.is_affine(mesh)
     degree = cell_function(mesh, layout.degrees.highest) if layout.is_variable else layout.degree
     if eta is not None and not isinstance(eta, fem.Constant):
         eta = fem.Constant(mesh, np.array(eta, dtype=scalar_type(mesh)))
-    normal = ufl.FacetNormal(mesh)
-    # The tangent is linear, so one matrix per side gives its normal part for any jump.
-    units = [tensor(list(row), layout.shape) for row in np.eye(layout.size).tolist()]
-    moduli = [ufl.dot(tangent(_times_normal(unit, normal)), normal) for unit in units]
 
-    def term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
+    def term(weight: Any, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
+        own = outer if side is unrestricted else inner
         if eta is None:
             bubble_degree = layout.bubble_degree if is_sharp else 0
-            scale = penalty.default_penalty(
-                weight, degree, bubble_degree, geometry.area_ratio(mesh)
-            )
-            pairs = zip(moduli, components(jump_u), strict=True)
+            scale = penalty.default_penalty(1, degree, bubble_degree, geometry.area_ratio(mesh))
+            pairs = zip(own.moduli, components(jump_u), strict=True)
             force = [side(scale * column) * entry for column, entry in pairs]
-            result = ufl.inner(sum(force[1:], force[0]), jump_v)
+            result = weight * ufl.inner(sum(force[1:], force[0]), jump_v)
         else:
-            scale = penalty.given_penalty(weight, eta, geometry.edge_length(mesh))
+            scale = penalty.given_penalty(1, eta, geometry.edge_length(mesh))
             result = side(scale) * ufl.inner(jump_u, jump_v)
         if not is_classical:
-            flux_v = ufl.conj(tangent(ufl.conj(ufl.grad(v))))
-            result -= weight * ufl.inner(side(ufl.dot(flux_u, normal)), jump_v)
-            result -= weight * ufl.inner(jump_u, side(ufl.dot(flux_v, normal)))
-        return result
+            result -= ufl.inner(side(own.of_trial), jump_v) + ufl.inner(jump_u, side(own.of_test))
+        return weight * result
 
-    return EdgeTerms(layout, bcs).integrate(term, u, v)
+    # The flux times a test function decides the rule. UFL would count the weights and limits too.
+    exactness = None if is_sharp else layout.degree + 1 + min(inner.degree, 3 * layout.degree + 3)
+    return terms.integrate(term, u, v, exactness, inner.stiffness)

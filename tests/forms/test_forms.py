@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
+    LU,
     both_routes,
     boundary,
     constant,
@@ -28,8 +29,6 @@ from numpy.polynomial import Legendre
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
-
-LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 def study(p, route, make=square, stabilized=True):
