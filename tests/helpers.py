@@ -112,6 +112,22 @@ def curved(n, levels=0):
     return make_mesh(points + 0.08 * np.sin(3 * points[:, ::-1] + 1), cells)
 
 
+def curved_by(order, variant):
+    """A smoothly warped square whose cells have any order and placement of the nodes."""
+    points, cells = square_arrays(3)
+    scalar = basix.ufl.element("Lagrange", "triangle", order, basix.LagrangeVariant[variant])
+    reference = scalar.basix_element.points
+    nodes = (np.c_[1 - reference.sum(axis=1), reference] @ points[cells]).reshape(-1, 2)
+    _, first, cells = np.unique(nodes.round(9) + 0, axis=0, return_index=True, return_inverse=True)
+    points, cells = nodes[first], cells.reshape(-1, len(reference))
+    if COMM.rank > 0:
+        points, cells = points[:0], cells[:0]
+    points = points + 0.08 * np.sin(3 * points[:, ::-1] + 1)
+    element = basix.ufl.blocked_element(scalar, (2,))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(COMM, cells, element, points, partitioner)
+
+
 def with_hole(levels=0):
     """The unit square without its middle ninth."""
     ticks = np.linspace(0, 1, 4)

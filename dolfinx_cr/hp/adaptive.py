@@ -56,7 +56,7 @@ class AdaptiveResult:
         solution: The last solution.
         history: One entry per solve.
         converged: Whether the estimate met the tolerance.
-        mesh_data: The last mesh, with the cell and facet tags carried over.
+        mesh_data: The last mesh, with the tags carried over.
     """
 
     solution: fem.Function

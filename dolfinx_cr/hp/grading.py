@@ -65,7 +65,7 @@ def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> 
         levels: How often the cells at the points are halved in size.
 
     Returns:
-        A mesh, or `MeshData` with the cell and facet tags carried over if that was given.
+        A mesh, or `MeshData` with the tags carried over if that was given.
     """
     data = as_mesh_data(domain)
     for _ in range(2 * checked_integer(levels, "levels", 0, 100)):

@@ -19,11 +19,21 @@ def as_mesh_data(domain: Mesh | MeshData) -> MeshData:
     return domain if isinstance(domain, MeshData) else MeshData(domain, None, None, None, None, {})
 
 
+def _agreed(
+    index_map: Any, indices: np.ndarray, values: np.ndarray, default: int = _UNTAGGED
+) -> np.ndarray:
+    """Return for each local index the integer that some rank gives it, or the default."""
+    sums, counts = np.zeros((2, parallel.local_size(index_map)), dtype=np.int64)
+    sums[indices], counts[indices] = values, 1
+    sums, counts = (parallel.summed(index_map, array) for array in (sums, counts))
+    return np.where(counts > 0, sums // np.maximum(counts, 1), default)
+
+
 class Refinement:
     """A mesh in which the longest edge of each marked cell is halved. Cells stay on their rank.
 
     Attributes:
-        data: The new mesh, with the cell and facet tags of the old one.
+        data: The new mesh, with the tags of the old one.
     """
 
     def __init__(self, data: MeshData, marked: np.ndarray) -> None:
@@ -46,8 +56,10 @@ class Refinement:
         if groups := GROUPS.get(old):
             members = {tag: self._facets(facets) for tag, facets in groups.members.items()}
             GROUPS[mesh] = FacetGroups(members, groups.names)
-        tags = (self._tags(mesh, tags) for tags in (data.cell_tags, data.facet_tags))
-        self.data = MeshData(mesh, *tags, None, None, data.physical_groups)
+        tags = (
+            self._tags(old, mesh, t) for t in (data.cell_tags, data.facet_tags, data.ridge_tags)
+        )
+        self.data = MeshData(mesh, *tags, None, data.physical_groups)
 
     def cell_values(self, values: np.ndarray) -> np.ndarray:
         """Return for each new owned cell the value of its parent."""
@@ -57,11 +69,15 @@ class Refinement:
         """Return for each new edge the integer of the old edge in which it lies, or the default."""
         cells, local = np.nonzero(self._parent_edges >= 0)
         old = self._old.of_cell[self._parents[cells], self._parent_edges[cells, local]]
-        sums, counts = np.zeros((2, self._new.count), dtype=np.int64)
-        sums[self._new.of_cell[cells, local]] = values[old]
-        counts[self._new.of_cell[cells, local]] = 1
-        sums, counts = (parallel.summed(self._new.index_map, a) for a in (sums, counts))
-        return np.where(counts > 0, sums // np.maximum(counts, 1), default)
+        return _agreed(self._new.index_map, self._new.of_cell[cells, local], values[old], default)
+
+    def _vertex_values(self, old: Mesh, new: Mesh, values: np.ndarray) -> np.ndarray:
+        """Return for each new vertex the tag of the old one in its place."""
+        before = old.geometry.x[old.geometry.dofmaps[0][self._parents]]
+        after = new.geometry.x[new.geometry.dofmaps[0][: len(before)]]
+        cells, corners, parents = np.nonzero((after[:, :, None] == before[:, None]).all(axis=3))
+        tags = values[self._old.vertices_of_cell[self._parents[cells], parents]]
+        return _agreed(self._new.vertex_map, self._new.vertices_of_cell[cells, corners], tags)
 
     def edge_marks(self, marked: np.ndarray) -> np.ndarray:
         """Return whether each new edge lies in a marked old edge."""
@@ -71,13 +87,15 @@ class Refinement:
         marked = np.bincount(facets, minlength=self._old.count)
         return np.flatnonzero(self.edge_marks(parallel.summed(self._old.index_map, marked) > 0))
 
-    def _tags(self, mesh: Mesh, tags: MeshTags | None) -> Any:
+    def _tags(self, old: Mesh, mesh: Mesh, tags: MeshTags | None) -> Any:
         if tags is None:
             return None
-        index_map = self._old.index_map if tags.dim == 1 else self._old.cell_map
+        index_map = old.topology.index_map(tags.dim)
         values = np.full(parallel.local_size(index_map), _UNTAGGED)
         values[tags.indices] = tags.values
-        if tags.dim == 1:
+        if tags.dim == 0:
+            values = self._vertex_values(old, mesh, parallel.with_ghosts(index_map, values))
+        elif tags.dim == 1:
             values = self._edge_values(parallel.with_ghosts(index_map, values), _UNTAGGED)
         else:
             values = parallel.with_ghosts(self._new.cell_map, self.cell_values(values))

@@ -1,5 +1,6 @@
 """Save a function with its mesh, and load it on any number of ranks. See docs/files.md."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,24 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.io.gmsh import cell_perm_array
-from dolfinx.mesh import CellType, Mesh
+from dolfinx.mesh import Mesh
 
-from dolfinx_cr.elements.family import BASES, CRElement, element
-from dolfinx_cr.elements.standard import is_standard
+from dolfinx_cr.elements.family import (
+    BASES,
+    MAX_DEGREE,
+    CRElement,
+    checked_integer,
+    checked_shape,
+    element,
+)
+from dolfinx_cr.elements.standard import is_standard, standard_element
+from dolfinx_cr.io import limits
+from dolfinx_cr.io.contents import Contents, cleaned
+from dolfinx_cr.io.lattice import order_of
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.io.sampling import gathered
 from dolfinx_cr.io.staging import staged
-from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.spaces.layout import (
@@ -26,43 +36,67 @@ from dolfinx_cr.spaces.layout import (
     field_shape,
     functionspace,
     local_basis,
-    standard_functionspace,
 )
-from dolfinx_cr.upstream.elements import scalar_element
+from dolfinx_cr.upstream.elements import blocked_like, scalar_element
 
-FORMAT, VERSION = "dolfinx_cr function", 1
+FORMAT, VERSION = "dolfinx_cr function", 2
 
 
 def _describe(V: fem.FunctionSpace) -> dict[str, Any]:
     whole, scalar = V.ufl_element(), scalar_element(V.ufl_element())
-    common = {"degree": whole.embedded_superdegree, "shape": np.array(field_shape(V), dtype=int)}
+    common = {
+        "degree": whole.embedded_superdegree,
+        "shape": np.array(field_shape(V), dtype=int),
+        "symmetric": whole.is_symmetric,
+        "placement": geometry.coordinate_element(V.mesh).lagrange_variant.name,
+    }
     if is_standard(whole):
         return common | {"family": "standard"}
     if isinstance(scalar, CRElement):
         family = "variable" if scalar.distribution else scalar.basis
         return common | {"family": family, "bubble_degree": scalar.bubble_degree}
-    if whole.is_mixed or whole.is_symmetric or scalar.element_family != basix.ElementFamily.P:
+    if whole.is_mixed:
+        raise ValueError("save takes one field. Of a mixed function, save each uh.sub(i).")
+    if scalar.element_family != basix.ElementFamily.P:
         raise ValueError(
-            "save takes one CR or Lagrange field. Of a mixed one, save each uh.sub(i)."
+            f"save takes CR and Lagrange elements, not {scalar.family_name}. Save to_dg(uh)."
         )
     family = "DG" if scalar.discontinuous else "Lagrange"
     return common | {"family": family, "variant": scalar.lagrange_variant.name}
 
 
-def _space(mesh: Mesh, header: dict[str, Any], degrees: np.ndarray) -> fem.FunctionSpace:
-    family, degree = header["family"], int(header["degree"])
-    shape = tuple(header["shape"].tolist()) or None
+def _element(header: dict[str, Any], dtype: np.dtype) -> Any:
+    """Return the element that a header describes. For a variable degree it is the highest."""
+    family, shape = header["family"], checked_shape(header["shape"].tolist())
+    degree = checked_integer(header["degree"], "its degree", 0, 50)
     if family == "standard":
-        return standard_functionspace(mesh, degree, shape=shape)
-    if family == "variable":
-        return functionspace(mesh, degrees, shape=shape)
-    common = {"shape": shape, "dtype": mesh.geometry.x.dtype}
-    if family in BASES:
-        chosen = element(degree, bubble_degree=header["bubble_degree"], basis=family, **common)
-    else:
+        return standard_element(checked_integer(degree, "its degree", 2, MAX_DEGREE), shape, dtype)
+    if family in ("variable", *BASES):
+        basis = "modal" if family == "variable" else family
+        scalar = element(degree, bubble_degree=header["bubble_degree"], basis=basis, dtype=dtype)
+    elif family in ("Lagrange", "DG"):
         variant = basix.LagrangeVariant[header["variant"]]
-        chosen = basix.ufl.element(family, "triangle", degree, variant, **common)
+        scalar = basix.ufl.element(family, "triangle", degree, variant, dtype=dtype)
+    else:
+        raise ValueError(f"its family {family!r} is unknown, so it is damaged")
+    symmetry = bool(header.get("symmetric")) or None
+    return basix.ufl.blocked_element(scalar, shape, symmetry) if shape else scalar
+
+
+def _space(mesh: Mesh, header: dict[str, Any], degrees: np.ndarray | None) -> fem.FunctionSpace:
+    chosen = _element(header, mesh.geometry.x.dtype)
+    if degrees is not None:
+        chosen = blocked_like(functionspace(mesh, degrees).ufl_element(), chosen)
     return fem.functionspace(mesh, chosen)
+
+
+def _rows(mesh: Mesh) -> np.ndarray:
+    """Return the place of each owned cell in the order in which the cells were created."""
+    edges = edges_of(mesh)
+    try:
+        return mesh.topology.original_cell_index[: edges.owned_cells]
+    except RuntimeError:  # A submesh has no such order.
+        return np.arange(*edges.cell_map.local_range)
 
 
 def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
@@ -88,7 +122,7 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     }
     if header["family"] == "variable":
         arrays["degrees"] = Layout(V).degrees.cells[owned]
-    order = np.argsort(gathered(mesh, mesh.topology.original_cell_index[owned]))
+    order = np.argsort(gathered(mesh, _rows(mesh)))
     arrays = {key: gathered(mesh, array)[order] for key, array in arrays.items()}
     with staged(path, mesh.comm) as scratch, parallel.collective_errors(mesh.comm):
         if mesh.comm.rank == 0:
@@ -98,21 +132,65 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
                     file.create_dataset(key, data=array, fletcher32=True)
 
 
+def _require_shapes(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Raise unless the unread arrays fit each other, the header and the limits."""
+    cells, nodes = arrays["nodes"].shape if arrays["nodes"].ndim == 2 else (0, 0)
+    limits.require_room(sum(array.nbytes for array in arrays.values()), cells)
+    # An element for a damaged shape could be of any size.
+    entries = math.prod(header["shape"].tolist())
+    if cells == 0 or not 0 < entries <= 2 * math.prod(arrays["coefficients"].shape[2:]):
+        raise ValueError("its arrays do not fit its header, so it is damaged")
+    order_of(nodes)
+    whole = _element(header, np.dtype(np.float64))
+    size = (whole.sub_elements[0] if whole.is_mixed else whole).block_size
+    expected = {
+        "nodes": ((cells, nodes), "iu"),
+        "coordinates": ((cells, nodes, 2), "f"),
+        "coefficients": ((cells, whole.dim // size, size), "fc"),
+        "degrees": ((cells,), "iu"),
+    }
+    for key, array in arrays.items():
+        if array.shape != expected[key][0] or array.dtype.kind not in expected[key][1]:
+            raise ValueError(
+                f"its array {key!r} is {array.dtype} of shape {array.shape}, where the rest calls "
+                f"for shape {expected[key][0]}, so it is damaged"
+            )
+
+
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     import h5py
 
-    if not path.is_file():
-        raise FileNotFoundError(f"The file {path} does not exist.")
     try:
         with h5py.File(path, "r") as file:
             header = dict(file.attrs)
-            if header.get("format") != FORMAT:
-                raise ValueError(f"{path} was not written by dolfinx_cr.save.")
+            if str(header.get("format")) != FORMAT:
+                raise ValueError("it was not written by dolfinx_cr.save")
             if header["version"] > VERSION:
-                raise ValueError(f"{path} has format {header['version']}. Upgrade dolfinx_cr.")
-            return header, {key: file[key][()] for key in file}
-    except OSError as error:
-        raise ValueError(f"{path} is damaged, or was not written by dolfinx_cr.save.") from error
+                raise ValueError(f"it has format {header['version']}. Upgrade dolfinx_cr")
+            keys = ["nodes", "coordinates", "coefficients"]
+            keys += ["degrees"] * (header["family"] == "variable")
+            datasets = {key: limits.dataset(file, key) for key in keys}
+            _require_shapes(header, datasets)
+            arrays = {key: dataset[()] for key, dataset in datasets.items()}
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise ValueError("it is damaged, or was not written by dolfinx_cr.save") from error
+    if "degrees" in arrays and arrays["degrees"].max() != header["degree"]:
+        raise ValueError("its degrees do not fit its header, so it is damaged")
+    if header["version"] > 1:
+        basix.LagrangeVariant[header["placement"]]  # An unknown name raises.
+    return header | {"name": str(header["name"])}, arrays
+
+
+def _saved_mesh(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points and the cells."""
+    _, first, cells = np.unique(arrays["nodes"], return_index=True, return_inverse=True)
+    points = arrays["coordinates"].reshape(-1, 2)[first].astype(np.float64)
+    is_whole = len(cleaned(Contents(points, cells, {}, {})).cells) == len(cells)
+    if not (is_whole and np.array_equal(points[cells], arrays["coordinates"])):
+        raise ValueError("its nodes do not fit their coordinates, so it is damaged")
+    return points, cells
 
 
 def load(
@@ -127,25 +205,26 @@ def load(
         comm: The ranks that share a new mesh.
     """
     comm = comm if mesh is None else mesh.comm
-    with parallel.collective_errors(comm):
+    points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
+    with parallel.collective_errors(comm), limits.reading(Path(path), "saved function"):
         header, arrays = _read(Path(path))
-    coordinates = arrays["coordinates"]
-    if mesh is None:
-        _, first, cells = np.unique(arrays["nodes"], return_index=True, return_inverse=True)
-        order = np.argsort(cell_perm_array(CellType.triangle, cells.shape[1]))
-        mesh = ghosted_mesh(comm, coordinates.reshape(-1, 2)[first], cells[:, order])
-    edges = edges_of(mesh)
-    rows = mesh.topology.original_cell_index[: edges.owned_cells]
+        if mesh is None and comm.rank == 0:
+            points, cells = _saved_mesh(arrays)
+    # Format 1 does not name the placement of the nodes.
+    coordinates, placement = arrays["coordinates"], header.get("placement")
+    mesh = ghosted_mesh(comm, points, cells, placement) if mesh is None else mesh
+    edges, maps, rows = edges_of(mesh), geometry.coordinate_element(mesh), _rows(mesh)
     present = mesh.geometry.x[mesh.geometry.dofmaps[0][: edges.owned_cells], :2]
     parallel.require(
         comm,
         (edges.cell_map.size_global, *present.shape[1:]) == coordinates.shape
+        and (maps.degree < 3 or placement in (None, maps.lagrange_variant.name))
         and np.allclose(present, coordinates[rows], rtol=0, atol=1e-12 * np.abs(coordinates).max()),
         f"The mesh differs from the one in {path}. Leave it out to get the saved mesh.",
     )
     if np.iscomplexobj(arrays["coefficients"]) and scalar_type(mesh).kind != "c":
         raise TypeError(f"{path} holds a complex function. Use the complex build of DOLFINx.")
-    V = _space(mesh, header, arrays["degrees"][rows] if "degrees" in arrays else rows)
+    V = _space(mesh, header, arrays["degrees"][rows] if "degrees" in arrays else None)
     uh = fem.Function(V, name=header["name"], dtype=scalar_type(mesh))
     dofs, signs = local_basis(V)
     uh.x.array[dofs] = arrays["coefficients"][rows] * signs

@@ -5,7 +5,11 @@ import dataclasses
 import numpy as np
 
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.io.lattice import order_of
+from dolfinx_cr.io.limits import require_room
 from dolfinx_cr.mesh import geometry
+
+_ENTITIES = ("points", "facets", "cells")
 
 
 @dataclasses.dataclass
@@ -18,12 +22,32 @@ class Contents:
         tagged: For each dimension, the vertices of tagged entities and their tags. An entity
             comes once for each of its tags.
         names: The dimension and the tag of each named group.
+        notes: What could not be carried over, for warnings.
+        placement: Basix's variant for the nodes, or None if the format does not settle it.
     """
 
     points: np.ndarray
     cells: np.ndarray
     tagged: dict[int, tuple[np.ndarray, np.ndarray]]
     names: dict[str, tuple[int, int]]
+    notes: list[str] = dataclasses.field(default_factory=list)
+    placement: str | None = "equispaced"
+
+
+def named_groups(
+    groups: list[tuple[str, int, int]], notes: list[str]
+) -> dict[str, tuple[int, int]]:
+    """Return `Contents.names` for a list of names, dimensions and tags."""
+    names: dict[str, tuple[int, int]] = {}
+    # Where groups of several dimensions share a name, it stands for the facets.
+    for name, dimension, tag in sorted(groups, key=lambda group: group[1] != 1):
+        kept = names.setdefault(name, (dimension, tag))
+        if kept != (dimension, tag):
+            notes.append(
+                f"the name {name!r} stands for tag {kept[1]} of dimension {kept[0]}, and not also "
+                f"for tag {tag} of dimension {dimension}. Use the number, or another name"
+            )
+    return names
 
 
 def refuse_cells(kind: str, dimension: int) -> ValueError:
@@ -43,6 +67,8 @@ def cleaned(contents: Contents) -> Contents:
             "it has no triangles. Generate the 2D mesh, and if there are physical groups, put the "
             "surfaces in one too, because Gmsh then saves only their elements"
         )
+    order_of(cells.shape[1])
+    require_room(0, len(cells))
     entities = [cells, *(vertices for vertices, _ in contents.tagged.values())]
     if any(e.size and (e.min() < 0 or e.max() >= len(points)) for e in entities):
         raise ValueError("an element refers to a node that the file lacks. Export the mesh again")
@@ -74,15 +100,51 @@ def cleaned(contents: Contents) -> Contents:
     if counts.max() > 2:
         raise ValueError("more than two triangles share an edge. Remove overlapping surfaces")
 
-    tagged = {}
+    tagged, notes = {}, list(contents.notes)
     for dimension, (vertices, tags) in contents.tagged.items():
         vertices = np.sort(numbers[vertices], axis=1)
-        kept = vertices[:, 0] >= 0
-        if dimension == 1:
-            kept &= np.isin(vertices @ [len(points), 1], edges)
+        kept = _belong(vertices, cells, edges, len(points))
+        notes += _losses(_ENTITIES[dimension], vertices, tags, kept)
         if kept.any():
             tagged[dimension] = vertices[kept], tags[kept]
-    return Contents(np.ascontiguousarray(points[:, :2]), cells, tagged, contents.names)
+    for name, (dimension, tag) in contents.names.items():
+        if dimension not in contents.tagged or tag not in contents.tagged[dimension][1]:
+            notes.append(f"the group {name!r} has no elements here. In Gmsh, turn off Mesh.SaveAll")
+    points = np.ascontiguousarray(points[:, :2])
+    return Contents(points, cells, tagged, contents.names, notes, contents.placement)
+
+
+def _belong(vertices: np.ndarray, cells: np.ndarray, edges: np.ndarray, size: int) -> np.ndarray:
+    """Return whether each row of sorted vertices is an entity of the mesh."""
+    if vertices.shape[1] == 1:
+        return np.isin(vertices[:, 0], cells[:, :3])
+    if vertices.shape[1] == 2:
+        return (vertices[:, 0] >= 0) & np.isin(vertices @ [size, 1], edges)
+    labels = row_labels(np.concatenate([vertices, np.sort(cells[:, :3], axis=1)]) + 1)
+    return np.isin(labels[: len(vertices)], labels[len(vertices) :])
+
+
+def _losses(kind: str, vertices: np.ndarray, tags: np.ndarray, kept: np.ndarray) -> list[str]:
+    """Describe the tags that `MeshTags` will lack, and raise for those that it would change."""
+    if (wide := tags[tags != tags.astype(np.int32)]).size:
+        raise ValueError(f"its tag {wide[0]} does not fit DOLFINx's 32 bits. Number the tags anew")
+    notes = []
+    if not kept.all():
+        notes.append(
+            f"{(~kept).sum()} tagged {kind} are no part of the triangles, so they are left out of "
+            f"the tags {np.unique(tags[~kept]).tolist()[:10]}. Embed them in the surface"
+        )
+    if kept.any():
+        labels, tags = row_labels(vertices[kept]), tags[kept]
+        lowest = np.full(labels.max() + 1, tags.max())
+        np.minimum.at(lowest, labels, tags)
+        if hidden := np.unique(tags[tags != lowest[labels]]).tolist():
+            notes.append(
+                f"some {kind} have several tags, and MeshTags keeps the lowest, so measures miss "
+                f"{kind} of the tags {hidden[:10]}"
+                + (". The argument facets= finds them all" if kind == "facets" else "")
+            )
+    return notes
 
 
 def row_labels(rows: np.ndarray) -> np.ndarray:

@@ -12,12 +12,20 @@ _VTK_LAGRANGE_TRIANGLE = 69
 _VTK_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 
 
-def _in_space(values: np.ndarray) -> np.ndarray:
-    """Return one row per point, with plane vectors and tensors padded to three dimensions."""
+def in_space(values: np.ndarray) -> np.ndarray:
+    """Return (cells, points, components), with plane vectors and tensors padded to 3 and 3 x 3."""
     shape = values.shape[2:]
-    if shape in ((2,), (2, 2)):
-        values = np.pad(values, [(0, 0)] * 2 + [(0, 1)] * len(shape))
-    return values.reshape(values.shape[0] * values.shape[1], -1).astype(np.float64)
+    if len(shape) == 2 and set(shape) <= {2, 3}:
+        values = np.pad(values, [(0, 0), (0, 0), *((0, 3 - size) for size in shape)])
+    size = int(np.prod(values.shape[2:]))
+    values = values.reshape(*values.shape[:2], size)
+    return np.pad(values, [(0, 0), (0, 0), (0, int(size == 2))])
+
+
+def _rows(values: np.ndarray) -> np.ndarray:
+    """Return one row of `in_space` per point."""
+    padded = in_space(values)
+    return padded.reshape(-1, padded.shape[2]).astype(np.float64)
 
 
 def _point_arrays(samples: Samples, names: list[str]) -> dict[str, np.ndarray]:
@@ -27,7 +35,7 @@ def _point_arrays(samples: Samples, names: list[str]) -> dict[str, np.ndarray]:
             arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
         else:
             arrays[name] = values
-    return {name: _in_space(values) for name, values in arrays.items()}
+    return {name: _rows(values) for name, values in arrays.items()}
 
 
 def _save(root: Element, path: Path) -> None:
@@ -50,7 +58,7 @@ def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
     root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
     sizes = {"NumberOfPoints": str(cells * nodes), "NumberOfCells": str(cells)}
     piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", sizes)
-    add(SubElement(piece, "Points"), "Points", _in_space(samples.points))
+    add(SubElement(piece, "Points"), "Points", _rows(samples.points))
     topology = SubElement(piece, "Cells")
     add(topology, "connectivity", np.arange(cells * nodes))
     add(topology, "offsets", nodes * np.arange(1, cells + 1))
@@ -110,7 +118,7 @@ class XdmfSeries:
         topology.set("NumberOfElements", str(len(triangles)))
         self._item(topology, "triangles", triangles)
         nodes = SubElement(grid, "Geometry", GeometryType="XYZ")
-        self._item(nodes, "points", _in_space(samples.points))
+        self._item(nodes, "points", _rows(samples.points))
         for index, (name, values) in enumerate(_point_arrays(samples, names).items()):
             kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[1], "Matrix")
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")

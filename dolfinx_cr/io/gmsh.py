@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, refuse_cells
+from dolfinx_cr.io.contents import Contents, named_groups, refuse_cells
 
 #: The dimension and the number of nodes of Gmsh's points, lines and complete triangles.
 _ELEMENTS = (
@@ -20,7 +20,9 @@ _ELEMENTS = (
     | {kind: (1, order + 1) for order, kind in enumerate([1, 8, 26, 27, 28], 1)}
     | {kind: (2, (p + 1) * (p + 2) // 2) for p, kind in enumerate([2, 9, 21, 23, 25], 1)}
 )
-_QUADRILATERALS = {3, 10, 16, 36, 37, 38, 39, 40, 41}
+#: These are read on, since solid cells after them would be the true cause of the refusal.
+_QUADRILATERALS = {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20}
+_QUADRILATERAL = -1
 _SOLIDS = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 92, 93}
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
@@ -56,6 +58,11 @@ class _Numbers:
             self.require(count, len(self.values) - self.position)
             self.position += count
             values = self.values[self.position - count : self.position]
+            if kind != "real" and not ((values == np.rint(values)) & (abs(values) <= 2**53)).all():
+                raise ValueError(
+                    f"its ${self.name} section has a fraction or a huge number in place of an "
+                    "integer. Export the mesh again"
+                )
         else:
             values = self.records(np.dtype(self.types[kind]), count)
         return values.astype(np.float64 if kind == "real" else np.int64)
@@ -84,12 +91,30 @@ class _Numbers:
             )
 
 
+def _other_format(raw: bytes) -> str:
+    """Say what a file without a $MeshFormat section is."""
+    for pattern, cause in {
+        rb"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\r?\n": "it is a FreeFEM mesh. Save it in a Gmsh format",
+        rb"\s*\(\d+ ": "it is an Ansys Fluent mesh. Convert it with meshio",
+        rb"\x1f\x8b|PK\x03\x04|\xfd7zXZ|BZh": "it is compressed. Unpack it first",
+        rb"version \S+git-lfs": "it is a Git LFS pointer. Fetch the mesh with `git lfs pull`",
+    }.items():
+        if re.match(pattern, raw):
+            return cause
+    return (
+        "it has no $MeshFormat section, so it is not a Gmsh mesh. Scripts are never run: "
+        "make a mesh of one with `gmsh -2`"
+    )
+
+
 def _sections(raw: bytes) -> dict[str, bytes]:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         raw = raw.decode("utf-16").encode()
     raw = raw.removeprefix(codecs.BOM_UTF8)
     if b"\n" not in raw:
         raw = raw.replace(b"\r", b"\n")
+    if raw.lstrip().startswith((b"$NOD", b"$NOE")):
+        raise ValueError("its Gmsh format version is 1. Save it as version 4.1 or 2.2")
     sections: dict[str, bytes] = {}
     position = 0
     while match := _SECTION.search(raw, position):
@@ -102,10 +127,9 @@ def _sections(raw: bytes) -> dict[str, bytes]:
         sections[name] = raw[match.end() : position]
         position += len(name) + 4
     if "MeshFormat" not in sections:
-        raise ValueError(
-            "it has no $MeshFormat section, so it is not a Gmsh mesh. Scripts are never run: "
-            "make a mesh of one with `gmsh -2`"
-        )
+        raise ValueError(_other_format(raw))
+    if "ParametricNodes" in sections and "Nodes" not in sections:
+        raise ValueError("it has parametric nodes. Save it as version 4.1, or without them")
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise ValueError(f"it has no ${name} section: it is truncated, or was saved unmeshed")
@@ -114,7 +138,7 @@ def _sections(raw: bytes) -> dict[str, bytes]:
 
 def _element(kind: int) -> tuple[int, int]:
     if kind in _QUADRILATERALS:
-        raise refuse_cells("quadrilaterals", 2)
+        return _QUADRILATERAL, _QUADRILATERALS[kind]
     if kind in _SOLIDS:
         raise refuse_cells("tetrahedra or other solid cells", 3)
     if kind not in _ELEMENTS:
@@ -206,15 +230,13 @@ def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray]) ->
     numbers.require(total, found)
 
 
-def _names(body: bytes) -> dict[str, tuple[int, int]]:
+def _names(body: bytes) -> list[tuple[str, int, int]]:
     try:
         text = body.decode()
     except UnicodeDecodeError:
         text = body.decode("cp1252", errors="replace")
-    lines = re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', text, re.MULTILINE)
-    # Where groups of several dimensions share a name, it stands for the facets.
-    lines.sort(key=lambda line: line[0] == "1")
-    return {name: (int(dimension), int(tag)) for dimension, tag, name in lines}
+    lines = re.findall(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', text, re.MULTILINE)
+    return [(name, int(dimension), int(tag)) for dimension, tag, name in lines]
 
 
 def parse_gmsh(raw: bytes) -> Contents:
@@ -222,15 +244,18 @@ def parse_gmsh(raw: bytes) -> Contents:
     sections = _sections(raw)
     header, _, marker = sections["MeshFormat"].lstrip().partition(b"\n")
     version, binary, width = [*header.decode("latin-1").split(), "", "", ""][:3]
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1") or width not in ("4", "8"):
+    is_4 = bool(re.fullmatch(r"4\.10*", version))
+    if not (is_4 or re.fullmatch(r"2(\.[012]?0*)?", version)):
         raise ValueError(f"its Gmsh format version is {version!r}. Save it as version 4.1 or 2.2")
+    if binary not in ("0", "1") or width not in ("4", "8"):
+        raise ValueError(f"its $MeshFormat line {header[:40]!r} is corrupt. Export the mesh again")
     types = None
     if binary == "1":
         order = "<" if marker[:1] == b"\x01" else ">"
         types = {"int": f"{order}i4", "size": f"{order}u{width}", "real": f"{order}f8"}
 
     nodes, elements = (_Numbers(name, sections[name], types) for name in ("Nodes", "Elements"))
-    if version == "4.1":
+    if is_4:
         groups: dict[tuple[int, int], np.ndarray] = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
@@ -240,11 +265,13 @@ def parse_gmsh(raw: bytes) -> Contents:
         (labels, points), blocks = _nodes_2(nodes), list(_elements_2(elements))
     nodes.require_end()
     elements.require_end()
+    if any(block[0] == _QUADRILATERAL for block in blocks):
+        raise refuse_cells("quadrilaterals", 2)
     return _assemble(labels, points, blocks, _names(sections.get("PhysicalNames", b"")))
 
 
 def _assemble(
-    labels: np.ndarray, points: np.ndarray, blocks: list[Block], names: dict[str, tuple[int, int]]
+    labels: np.ndarray, points: np.ndarray, blocks: list[Block], names: list[tuple[str, int, int]]
 ) -> Contents:
     order = np.argsort(labels)
     labels = np.append(labels[order], np.iinfo(np.int64).max)
@@ -265,4 +292,5 @@ def _assemble(
             vertices = rows([table[:, : dimension + 1] for _, table, _ in chosen])
             tags = np.concatenate([block[2] for block in chosen])
             tagged[dimension] = vertices[tags != 0], tags[tags != 0]
-    return Contents(points[order], rows(triangles or [np.zeros((0, 3), int)]), tagged, names)
+    cells, notes = rows(triangles or [np.zeros((0, 3), int)]), list[str]()
+    return Contents(points[order], cells, tagged, named_groups(names, notes), notes)

@@ -1,7 +1,7 @@
 """Read a mesh file on one rank and distribute it."""
 
-import math
 import os
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,11 +10,13 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
-from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array
-from dolfinx.mesh import CellType, GhostMode, Mesh, MeshTags
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
+from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import Contents, cleaned, row_labels
 from dolfinx_cr.io.gmsh import parse_gmsh
+from dolfinx_cr.io.lattice import in_basix_order, likely_placement, order_of
 from dolfinx_cr.io.xdmf import parse_xdmf
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import GROUPS, FacetGroups
@@ -30,43 +32,46 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     Returns:
         DOLFINx's `MeshData`. Tags of a dimension without groups are None. An entity in several
         groups has the lowest of their tags there, while `facets=` knows the whole of each group.
+        A warning names any tag of the file that these objects lack.
     """
     contents = None
     with parallel.collective_errors(comm):
         if comm.rank == 0:
             contents = _parse(Path(path))
+    for note in comm.bcast(contents and contents.notes):
+        warnings.warn(f"In the mesh {path}, {note}.", stacklevel=2)
     return distribute(contents, comm)
 
 
 def _parse(path: Path) -> Contents:
-    if not path.is_file():
-        raise FileNotFoundError(f"The mesh file {path} does not exist.")
-    try:
+    with limits.reading(path, "mesh"):
         suffix = path.suffix.lower()
         if suffix not in (".msh", ".msh2", ".msh4", ".xdmf", ".xmf"):
             raise ValueError(
                 "its suffix is neither .msh nor .xdmf. Mesh a .geo script with `gmsh -2`, and "
                 "convert other formats with meshio"
             )
+        limits.require_room(path.stat().st_size)
         raw = path.read_bytes()
-        if not raw.strip():
+        if not raw or raw.isspace():
             raise ValueError("the file is empty. Export the mesh again")
         return cleaned(parse_gmsh(raw) if "msh" in suffix else parse_xdmf(raw, path.parent))
-    except (ValueError, IndexError, KeyError, TypeError, OverflowError) as error:
-        cause = error if isinstance(error, ValueError) else f"it is corrupt ({error!r})"
-        raise ValueError(f"Cannot read the mesh {path}: {cause}.") from error
 
 
-def ghosted_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
-    """Create a mesh with ghost cells from the arrays of rank 0, in Gmsh's order of nodes."""
-    nodes = comm.bcast(cells.shape[1])
-    degree = (math.isqrt(8 * nodes + 1) - 3) // 2
-    element = basix.ufl.element(
-        "Lagrange", "triangle", degree, basix.LagrangeVariant.equispaced, shape=(2,)
-    )
+def ghosted_mesh(
+    comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, placement: str | None = "equispaced"
+) -> Mesh:
+    """Create a mesh with ghost cells from the arrays of rank 0.
+
+    The nodes of a cell come in Basix's order. `placement` is their variant, or None to find it.
+    """
+    if comm.rank == 0:
+        placement = placement or likely_placement(points, cells)
+    nodes, placement = comm.bcast((cells.shape[1], placement))
+    variant = basix.LagrangeVariant[placement]
+    element = basix.ufl.element("Lagrange", "triangle", order_of(nodes), variant, shape=(2,))
     if comm.rank > 0:
         points, cells = np.zeros((0, 2)), np.zeros((0, nodes), dtype=np.int64)
-    cells = cells[:, cell_perm_array(CellType.triangle, nodes)]
     partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
@@ -74,7 +79,7 @@ def ghosted_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
 def distribute(contents: Contents | None, comm: MPI.Comm) -> MeshData:
     """Create the mesh and the tags that rank 0 holds."""
     contents = contents or Contents(np.zeros((0, 2)), np.zeros((0, 3), np.int64), {}, {})
-    mesh = ghosted_mesh(comm, contents.points, contents.cells)
+    mesh = ghosted_mesh(comm, contents.points, in_basix_order(contents.cells), contents.placement)
     mesh.topology.create_connectivity(1, 2)
     names, dimensions = comm.bcast((contents.names, sorted(contents.tagged)))
     tags: dict[int, MeshTags] = {}

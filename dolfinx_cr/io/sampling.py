@@ -7,30 +7,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.io.lattice import lattice, subtriangles
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.layout import field_shape
-from dolfinx_cr.spaces.transfer import cell_values
-
-
-def lattice(divisions: int) -> np.ndarray:
-    """Return the integer coordinates of a triangle's lattice, in the order of VTK's nodes."""
-    if divisions <= 0:
-        return np.zeros((int(divisions == 0), 2), dtype=int)
-    n, steps = divisions, np.arange(1, divisions)
-    rim = [[[0, 0], [n, 0], [0, n]], np.c_[steps, 0 * steps], np.c_[n - steps, steps]]
-    return np.concatenate([*rim, np.c_[0 * steps, n - steps], lattice(n - 3) + 1])
-
-
-def subtriangles(divisions: int) -> np.ndarray:
-    """Return the lattice numbers of the vertices of the small triangles in one cell."""
-    i, j = lattice(divisions).T
-    number = np.full((divisions + 2, divisions + 2), -1)
-    number[i, j] = np.arange(len(i))
-    upward = np.c_[number[i, j], number[i + 1, j], number[i, j + 1]]
-    downward = np.c_[number[i + 1, j], number[i + 1, j + 1], number[i, j + 1]]
-    triangles = np.concatenate([upward, downward])
-    return triangles[(triangles >= 0).all(axis=1)]
+from dolfinx_cr.spaces.transfer import cell_values, single_field
 
 
 def gathered(mesh: Mesh, values: np.ndarray) -> np.ndarray:
@@ -64,7 +45,7 @@ class Samples:
 
 def full_degree(mesh: Mesh, functions: Sequence[fem.Function]) -> int:
     """Return the lowest lattice degree that represents the cells and the functions exactly."""
-    degrees = (function.ufl_element().embedded_superdegree for function in functions)
+    degrees = (single_field(function).ufl_element().embedded_superdegree for function in functions)
     return max([mesh.geometry.cmaps[0].degree, *degrees])
 
 

@@ -26,7 +26,7 @@ class Staging:
             if comm.rank == 0:
                 self._require_replaceable()
                 self._destination.parent.mkdir(parents=True, exist_ok=True)
-                prefix = f"{self._destination.name}.incomplete-"
+                prefix = f"{self._destination.name[:50]}.incomplete-"
                 folder = tempfile.mkdtemp(prefix=prefix, dir=self._destination.parent)
         self.path = Path(comm.bcast(folder)) / self._destination.name
 

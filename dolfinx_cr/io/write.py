@@ -1,19 +1,67 @@
 """Files for ParaView."""
 
+import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import basix
 import dolfinx
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.io import formats
 from dolfinx_cr.io.sampling import full_degree, sample
 from dolfinx_cr.io.staging import Staging, staged
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.transfer import sampled
+from dolfinx_cr.spaces.transfer import sampled, single_field
+
+#: The names of arrays that mean something to VTK, and of those that a VTX file has already.
+_VTK_NAMES = {"vtkGhostType", "vtkOriginalPointIds"}
+_VTX_NAMES = {"geometry", "connectivity", "types", "step", "TIME", "vtk.xml"}
+_VTX_NAMES |= {"NumberOfNodes", "NumberOfCells", "NumberOfEntities"}
+#: What XML cannot hold, or its readers turn into spaces.
+_UNWRITABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def _for_vtx(values: np.ndarray) -> np.ndarray:
+    """Pad as in the other formats. DOLFINx would put all the zeros of a tensor last."""
+    padded = formats.in_space(values)
+    return padded[:, :, 0] if padded.shape[2] == 1 else padded
+
+
+def _unique_names(functions: Sequence[fem.Function]) -> list[str]:
+    names: list[str] = []
+    taken: set[str] = set()
+    for function in functions:
+        name, endings = function.name, ["_real", "_imag"] if function.dtype.kind == "c" else [""]
+        while taken & {name + ending for ending in endings}:
+            name += f"_{len(names)}"
+        names.append(name)
+        taken |= {name + ending for ending in endings}
+    return names
+
+
+def _require_names(path: Path, functions: Sequence[fem.Function]) -> None:
+    """Raise unless the readers of the format take the names of the file and the functions."""
+    suffix = path.suffix.lower()
+    if _UNWRITABLE.search(os.fspath(path) if suffix == ".bp" else path.name):
+        raise ValueError(f"Cannot write {str(path)!r}: rename it without control characters.")
+    if suffix == ".xdmf" and (":" in path.name or path.name[0].isspace()):
+        raise ValueError(
+            f"Cannot write {path}: XDMF cannot refer to a data file whose name has a colon or "
+            "starts with a space. Rename it."
+        )
+    reserved = _VTK_NAMES | (_VTX_NAMES if suffix == ".bp" else set())
+    for name in (function.name for function in functions):
+        if not name.strip() or _UNWRITABLE.search(name):
+            raise ValueError(
+                f"A function has the name {name!r}. Give it one of visible characters."
+            )
+        if name in reserved:
+            raise ValueError(f"{suffix} files reserve the name {name!r}. Rename the function.")
 
 
 class _Output:
@@ -23,12 +71,7 @@ class _Output:
         self._path, self._functions, self._suffix = path, functions, path.suffix.lower()
         self._mesh = functions[0].function_space.mesh
         self._degree = full_degree(self._mesh, functions)
-        self._names: list[str] = []
-        for function in functions:
-            name = function.name
-            while name in self._names:
-                name += f"_{len(self._names)}"
-            self._names.append(name)
+        self._names = _unique_names(functions)
         self._file: Any = None
 
     def add(self, time: float | None) -> None:
@@ -47,7 +90,9 @@ class _Output:
     def _add_vtx(self, time: float) -> None:
         # ParaView takes the nodes of a Lagrange cell to be equispaced.
         variant = basix.LagrangeVariant.equispaced
-        fields = [sampled(function, self._degree, variant) for function in self._functions]
+        fields = [
+            sampled(function, self._degree, variant, _for_vtx) for function in self._functions
+        ]
         if self._file is None:
             self._fields = fields
             for field, name in zip(fields, self._names, strict=True):
@@ -74,6 +119,10 @@ def _communicator(path: Any, functions: Sequence[fem.Function], suffixes: Sequen
     mesh = functions[0].function_space.mesh
     if any(function.function_space.mesh is not mesh for function in functions):
         raise ValueError("The functions of one file must share a mesh. Write them separately.")
+    for function in functions:
+        single_field(function)
+    with parallel.collective_errors(mesh.comm):
+        _require_names(Path(path), functions)
     return mesh.comm
 
 
@@ -114,7 +163,9 @@ class TimeSeries:
         """Record the present values."""
         if self._output is None:
             raise ValueError("This TimeSeries is closed. Write inside its `with` statement.")
-        self._output.add(float(time))
+        if not math.isfinite(time := float(time)):
+            raise ValueError(f"The time must be finite, got {time}.")
+        self._output.add(time)
 
     def close(self) -> None:
         """Finish the file and move it into place."""

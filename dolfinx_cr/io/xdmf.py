@@ -4,71 +4,105 @@ DOLFINx's own reader needs the names of grids and attributes, refuses meshio's m
 and does not fail on all ranks alike.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, refuse_cells
+from dolfinx_cr.io import limits
+from dolfinx_cr.io.contents import Contents, named_groups, refuse_cells
 
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tri": 2}
 #: The dimension and the number of nodes of the codes in a mixed topology.
 _MIXED = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6)}
+#: The codes of quadrilaterals, and their numbers of nodes.
+_QUADRILATERALS = {5: 4, 35: 9, 37: 8}
 #: Attributes that hold tags, best first. Failing these, the first with integer values counts.
 _PREFERRED = ("gmsh:physical", "name_to_read")
 
 
-def _array(parent: ElementTree.Element, folder: Path) -> np.ndarray:
-    item = parent.find("DataItem")
-    if item is None or not (item.text or "").strip():
-        raise ValueError(f"its {parent.tag} has no data. Export the mesh again")
-    text, encoding = (item.text or "").strip(), item.get("Format", "XML")
-    shape = tuple(map(int, item.get("Dimensions", "").split()))
-    if encoding == "XML":
-        values = np.array(text.split(), dtype=np.float64)
-        if item.get("NumberType", item.get("DataType", "")).endswith("Int"):
-            values = values.astype(np.int64)
-    elif encoding == "HDF":
-        values = _dataset(folder, *text.rsplit(":", 1))
-    else:
-        raise ValueError(f"its data has the format {encoding!r}. Save it as HDF or XML")
-    if values.size != math.prod(shape):
-        raise ValueError(
-            f"its {parent.tag} claims {math.prod(shape)} values but holds {values.size}, so it is "
-            "truncated or corrupt. Export the mesh again"
-        )
-    return values.reshape(shape)
+class _Arrays:
+    """The data items of one file."""
+
+    def __init__(self, root: Element, folder: Path) -> None:
+        self._root, self._folder = root, folder
+
+    def _item(self, parent: Element) -> Element:
+        item = parent.find("DataItem")
+        if item is not None and (target := item.get("Reference")):
+            target = (item.text or "").strip() if target == "XML" else target
+            try:
+                item = self._root.find(target.removeprefix("/Xdmf/"))
+            except (SyntaxError, KeyError, TypeError):
+                item = None
+            if item is None or item.get("Reference"):
+                raise ValueError(f"its reference {target!r} leads to no data. Export it again")
+        if item is not None and item.get("ItemType", "Uniform") != "Uniform":
+            raise ValueError(
+                f"its {parent.tag} is a {item.get('ItemType')} item. Save it as a plain array"
+            )
+        if item is None or not (item.text or "").strip():
+            raise ValueError(f"its {parent.tag} has no data. Export the mesh again")
+        return item
+
+    def read(self, parent: Element) -> np.ndarray:
+        """Return the array of a topology, geometry or attribute."""
+        item = self._item(parent)
+        text, encoding = (item.text or "").strip(), item.get("Format", "XML")
+        shape = tuple(map(int, item.get("Dimensions", "").split()))
+        if encoding == "XML":
+            values = np.array(text.split(), dtype=np.float64)
+            if item.get("NumberType", item.get("DataType", "")).endswith("Int"):
+                values = _integers(values, parent.tag)
+        elif encoding == "HDF":
+            values = self._dataset(*text.rsplit(":", 1))
+        else:
+            raise ValueError(f"its data has the format {encoding!r}. Save it as HDF or XML")
+        if values.size != math.prod(shape):
+            raise ValueError(
+                f"its {parent.tag} claims {math.prod(shape)} values but holds {values.size}, so it "
+                "is truncated or corrupt. Export the mesh again"
+            )
+        return values.reshape(shape)
+
+    def _dataset(self, name: str, key: str) -> np.ndarray:
+        import h5py  # Loading a second HDF5 library is left to those who need it.
+
+        path = self._folder / name
+        if not path.is_file():
+            raise FileNotFoundError(f"The data file {path} of an XDMF mesh does not exist.")
+        try:
+            with h5py.File(path, "r") as file:
+                return limits.dataset(file, key)[()]
+        except PermissionError:
+            raise
+        except OSError as error:
+            raise ValueError(f"its data file {name} is truncated or corrupt ({error})") from error
 
 
-def _dataset(folder: Path, name: str, key: str) -> np.ndarray:
-    import h5py  # Loading a second HDF5 library is left to those who need it.
-
-    if not (folder / name).is_file():
-        raise FileNotFoundError(f"The data file {folder / name} of an XDMF mesh does not exist.")
-    try:
-        with h5py.File(folder / name, "r") as file:
-            dataset = file[key]
-            # Compression does not shrink data ten thousand times.
-            if dataset.nbytes > 10_000 * (folder / name).stat().st_size:
-                raise ValueError(f"{name} claims more data than it holds. Export the mesh again")
-            return dataset[()]
-    except (OSError, KeyError) as error:
-        raise ValueError(f"its data file {name} is truncated or corrupt ({error})") from error
+def _is_whole(values: np.ndarray) -> bool:
+    return bool(((values == np.rint(values)) & (np.abs(values) <= 2**53)).all())
 
 
-def _entities(
-    topology: ElementTree.Element, folder: Path
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+def _integers(values: np.ndarray, name: str) -> np.ndarray:
+    if not _is_whole(values):
+        raise ValueError(f"its {name} has a fraction or a huge number in place of an integer")
+    return values.astype(np.int64)
+
+
+def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield the dimension, the nodes and the positions of the entities of one kind."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     family = kind.split("_")[0]
-    if family.startswith("quad"):
-        raise refuse_cells("quadrilaterals", 2)
     if family not in ("mixed", *_DIMENSIONS):
-        raise refuse_cells(f"{kind} cells", 3)
-    table = _array(topology, folder).astype(np.int64)
+        is_solid = family.startswith(("tet", "hex", "wedge", "pyr", "polyhedron", "3d"))
+        name = "quadrilaterals" if family.startswith("quad") else f"cells of the type {kind!r}"
+        raise refuse_cells(name, 2 + is_solid)
+    table = _integers(arrays.read(topology), "Topology")
     if family != "mixed":
         count = int(topology.get("NumberOfElements", len(table)))
         yield _DIMENSIONS[family], table.reshape(count, -1), np.arange(count)
@@ -77,26 +111,44 @@ def _entities(
     runs: dict[int, list[list[int]]] = {}
     while position < len(flat):
         code = flat[position]
-        if code not in _MIXED:
-            is_quad = code in (5, 35, 37)
-            raise refuse_cells("quadrilaterals" if is_quad else "solid cells", 3 - is_quad)
+        if code not in _MIXED and code not in _QUADRILATERALS:
+            raise refuse_cells("polygons", 2) if code == 3 else refuse_cells("solid cells", 3)
         first = position + (2 if code in (1, 2) else 1)  # These two also give their length.
-        position = first + _MIXED[code][1]
+        position = first + (_QUADRILATERALS.get(code) or _MIXED[code][1])
         runs.setdefault(code, []).append([count, *flat[first:position]])
         count += 1
+    if runs.keys() & _QUADRILATERALS.keys():
+        raise refuse_cells("quadrilaterals", 2)
     for code, rows in runs.items():
         yield _MIXED[code][0], np.array(rows)[:, 1:], np.array(rows)[:, 0]
 
 
-def _tags(grid: ElementTree.Element, folder: Path) -> np.ndarray | None:
-    attributes = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
-    attributes = [a for a in attributes if a.get("Name") != "gmsh:geometrical"]
-    for attribute in sorted(attributes, key=lambda a: a.get("Name") not in _PREFERRED):
-        values = _array(attribute, folder)
-        is_integer = values.dtype.kind in "iu" or attribute.get("Name") in _PREFERRED
-        if is_integer and values.size == len(values):
-            return values.ravel().astype(np.int64)
-    return None
+def _tags(grid: Element, arrays: _Arrays, is_mesh: bool, notes: list[str]) -> np.ndarray | None:
+    """Return the tags of a grid, and note the attributes that might have been tags too."""
+    found: list[tuple[tuple[bool, bool], str, np.ndarray]] = []
+    for attribute in grid.findall("Attribute"):
+        name = attribute.get("Name", "")
+        if attribute.get("Center") != "Cell" or name == "gmsh:geometrical":
+            continue
+        values = arrays.read(attribute)
+        # DOLFINx declares no type for the tags that it writes as text.
+        if values.size == len(values) and _is_whole(values):
+            found.append(((name not in _PREFERRED, values.dtype.kind == "f"), name, values))
+        elif name in _PREFERRED or not is_mesh:
+            notes.append(f"the attribute {name!r} is not one integer per entity, so it is no tag")
+    found.sort(key=lambda entry: entry[0])
+    if others := [name for _, name, _ in found[1:]]:
+        notes.append(f"the tags are those of {found[0][1]!r}, and {others} stay unread")
+    return found[0][2].ravel().astype(np.int64) if found else None
+
+
+def _names(root: Element) -> list[tuple[str, int, int]]:
+    """Return the physical groups, which meshio keeps as the text of an element."""
+    for listing in root.findall("Domain/Information"):
+        with contextlib.suppress(ElementTree.ParseError):  # Other programs write prose here.
+            entries = ElementTree.fromstring(listing.text or "")
+            return [(e.attrib["key"], int(e.attrib["dim"]), int(e.text or 0)) for e in entries]
+    return []
 
 
 def parse_xdmf(raw: bytes, folder: Path) -> Contents:
@@ -105,27 +157,43 @@ def parse_xdmf(raw: bytes, folder: Path) -> Contents:
         root = ElementTree.fromstring(raw)
     except ElementTree.ParseError as error:
         raise ValueError(f"it is truncated or not XML ({error}). Export the mesh again") from error
-    points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
-    tagged: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    arrays, notes = _Arrays(root, folder), list[str]()
+    points, cells, has_lines = np.zeros((0, 2)), None, False
+    parts: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for grid in root.iter("Grid"):
         topology, nodes = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
             continue
         if nodes is not None:
-            if len(points):
-                break  # Another mesh begins.
-            points = _array(nodes, folder).astype(np.float64)
-            points = points.reshape(-1, 2 if nodes.get("GeometryType") == "XY" else 3)
-        tags = _tags(grid, folder)
-        for dimension, table, positions in _entities(topology, folder):
-            if dimension == 2 and nodes is not None:
-                cells = table
-            if tags is not None:
-                tagged.setdefault(dimension, (table[:, : dimension + 1], tags[positions]))
-    # meshio keeps the names of physical groups as the text of this element.
-    listing = root.find("Domain/Information")
-    entries = ElementTree.fromstring((None if listing is None else listing.text) or "<none/>")
-    names = {
-        entry.attrib["key"]: (int(entry.attrib["dim"]), int(entry.text or 0)) for entry in entries
+            layout = nodes.get("GeometryType", nodes.get("Type", "XYZ"))
+            if layout not in ("XY", "XYZ"):
+                raise ValueError(f"its geometry has the type {layout!r}. Save it as XY or XYZ")
+            own = arrays.read(nodes).astype(np.float64).reshape(-1, len(layout))
+            if len(points) and not np.array_equal(own, points, equal_nan=True):
+                notes.append(
+                    f"from the grid {grid.get('Name')!r} on, it holds other meshes and tags"
+                )
+                break
+            points = own
+        entities = list(_entities(topology, arrays))
+        triangles = [table for dimension, table, _ in entities if dimension == 2]
+        is_mesh = cells is None and nodes is not None and bool(triangles)
+        if is_mesh and len(triangles) > 1:
+            raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+        cells, has_lines = triangles[0] if is_mesh else cells, has_lines or bool(entities)
+        if (tags := _tags(grid, arrays, is_mesh, notes)) is not None:
+            if len(tags) != sum(len(table) for _, table, _ in entities):
+                raise ValueError(f"its grid {grid.get('Name')!r} has not one tag for each entity")
+            for dimension, table, positions in entities:
+                parts.setdefault(dimension, []).append((table[:, : dimension + 1], tags[positions]))
+    if cells is None:
+        raise ValueError(
+            "it has only facets or tags, and no triangles with their points. Read the mesh's file"
+            if has_lines
+            else "it has no grid with a topology of its own. Read the mesh's file"
+        )
+    tagged = {
+        dimension: (np.concatenate([v for v, _ in pairs]), np.concatenate([t for _, t in pairs]))
+        for dimension, pairs in parts.items()
     }
-    return Contents(points, cells, tagged, names)
+    return Contents(points, cells, tagged, named_groups(_names(root), notes), notes, None)

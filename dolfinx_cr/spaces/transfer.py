@@ -1,5 +1,7 @@
 """Moving fields into CR spaces and out of them."""
 
+from collections.abc import Callable
+
 import basix
 import basix.ufl
 import numpy as np
@@ -7,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.family import blocked
 from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.spaces.data import Data, Value, scalar_type
 from dolfinx_cr.spaces.edge_fields import EdgeData
@@ -48,16 +51,22 @@ def to_dg(uh: fem.Function) -> fem.Function:
 
 
 def sampled(
-    uh: fem.Function, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.unset
+    uh: fem.Function,
+    degree: int,
+    variant: basix.LagrangeVariant = basix.LagrangeVariant.unset,
+    arrange: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> fem.Function:
-    """Return the interpolant of a function's field in discontinuous Lagrange elements."""
+    """Return the interpolant of a function's field in discontinuous Lagrange elements.
+
+    `arrange` may give the values (cells, points, *shape) another shape.
+    """
     mesh = uh.function_space.mesh
-    shape = field_shape(uh.function_space)
     element = basix.ufl.element("DG", "triangle", degree, variant, dtype=mesh.geometry.x.dtype)
     values = cell_values(uh, element.basix_element.points)
-    V = fem.functionspace(mesh, basix.ufl.blocked_element(element, shape) if shape else element)
+    values = arrange(values.reshape(*values.shape[:2], *field_shape(uh.function_space)))
+    V = fem.functionspace(mesh, blocked(element, values.shape[2:]))
     result = fem.Function(V, name=uh.name, dtype=uh.dtype)
-    result.x.array.reshape(-1, values.shape[2])[V.dofmap.list[: len(values)]] = values
+    result.x.array.reshape(-1, *values.shape[2:])[V.dofmap.list[: len(values)]] = values
     result.x.scatter_forward()
     return result
 

@@ -6,20 +6,18 @@ import subprocess
 import sys
 from xml.etree import ElementTree
 
-from mpi4py import MPI
-
 import basix.ufl
-import h5py
 import meshio
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import COMM, ROOT, curved, make_mesh, random_degrees, real_only, square, square_arrays
+from helpers import COMM, curved, random_degrees, real_only, square
 from mesh_files import put
 
 import dolfinx_cr as cr
 from dolfinx_cr.io import formats
 
+DG = basix.ufl.element("DG", "triangle", 1)
 # In its own process, because the ADIOS2 wheel and DOLFINx each bring that library.
 READ_VTX = """
 import pickle, sys, adios2
@@ -102,10 +100,10 @@ def test_xdmf_by_subdivision(folder, fields):
     assert (len(areas), np.abs(areas).sum()) == (18 * 25, pytest.approx(1))
 
 
-def read_vtx(path):
+def read_vtx(path, names=("température", "flow")):
     if not importlib.util.find_spec("adios2"):
         pytest.skip("needs the Python package adios2")
-    command = [sys.executable, "-c", READ_VTX, str(path), str(COMM.size), "température", "flow"]
+    command = [sys.executable, "-c", READ_VTX, str(path), str(COMM.size), *names]
     return pickle.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
@@ -197,63 +195,66 @@ def test_pictures(folder, fields):
     assert len(drawn[4][0].get_paths()) == 8
 
 
-SPACES = {
-    "variable": lambda msh: cr.functionspace(msh, random_degrees(msh, 1, 5), shape=(2,)),
-    "modal": lambda msh: cr.functionspace(msh, 4),
-    "moment": lambda msh: fem.functionspace(msh, cr.element(4, bubble_degree=1, basis="moment")),
-    "standard": lambda msh: cr.standard_functionspace(msh, 4),
-    "Lagrange": lambda msh: fem.functionspace(msh, ("Lagrange", 4)),
-    "DG": lambda msh: fem.functionspace(msh, basix.ufl.element("DG", "triangle", 0)),
-}
+def first_value(path, name):
+    """Return an array's value at the first point, as an independent reader finds it."""
+    if path.suffix.lower() == ".bp":
+        return read_vtx(path, [name])[0][1][0][name][0]
+    if path.suffix == ".xdmf":
+        return meshio.read(path).point_data[name][0]
+    if path.suffix == ".pvd":
+        path = path.with_name(next(ElementTree.parse(path).iter("DataSet")).get("file"))
+    reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput().GetPointData().GetArray(name).GetTuple(0)
 
 
-def wave(V):
-    def values(x):
-        return np.sin(5 * x[0] + 3 * x[1])
-
-    if V.ufl_element().family_name == "P":
-        uh = fem.Function(V)
-        uh.interpolate(values)
-        return uh
-    return cr.interpolate(values, V)
+formats_of_paraview = pytest.mark.parametrize("suffix", [".bp", ".vtu", ".pvd", ".xdmf"])
 
 
-@pytest.mark.parametrize("kind", SPACES)
-def test_saved_function_loads_on_another_number_of_ranks(folder, kind):
-    uh = wave(SPACES[kind](square(3)))
-    cr.save(folder / "u.h5", uh)
-    alone = make_mesh(*square_arrays(3), MPI.COMM_SELF)
-    assert cr.errornorm(wave(SPACES[kind](alone)), cr.load(folder / "u.h5", alone)) < 1e-13
-    rebuilt = cr.load(folder / "u.h5")
-    assert cr.errornorm(1, rebuilt) == pytest.approx(cr.errornorm(1, uh), rel=1e-12)
+@real_only
+@formats_of_paraview
+def test_tensors_come_out_the_same_in_every_format(folder, suffix):
+    msh, functions, expected = square(3), [], []
+    for index, (scalar, value, symmetry, padded) in enumerate(
+        [
+            (cr.element(3), [[1, 2], [3, 4]], None, [1, 2, 0, 3, 4, 0, 0, 0, 0]),
+            (cr.element(3), [[1, 2], [2, 4]], True, [1, 2, 0, 2, 4, 0, 0, 0, 0]),
+            (DG, [[1, 2, 3], [2, 4, 5], [3, 5, 6]], True, [1, 2, 3, 2, 4, 5, 3, 5, 6]),
+            (DG, [[1, 2, 3], [4, 5, 6]], None, [1, 2, 3, 4, 5, 6, 0, 0, 0]),
+            (DG, [1, 2, 3, 4], None, [1, 2, 3, 4]),
+            (DG, [[1, 2]], None, [1, 2, 0]),
+            (DG, [7], None, [7]),
+        ]
+    ):
+        element = basix.ufl.blocked_element(scalar, np.shape(value), symmetry)
+        functions.append(fem.Function(fem.functionspace(msh, element), name=f"t{index}"))
+        functions[-1].interpolate(lambda x, value=value: np.outer(value, np.ones(x.shape[1])))
+        expected.append(padded)
+    cr.write(folder / f"t{suffix}", *functions)
+    for function, padded in zip(functions, expected * (COMM.rank == 0), strict=False):
+        assert np.ravel(first_value(folder / f"t{suffix}", function.name)) == pytest.approx(padded)
 
 
-def test_saved_function_on_curved_and_on_refined_meshes(folder):
-    for msh in (curved(3), cr.graded_mesh(square(2), [(0, 0)], 3)):
-        uh = wave(cr.functionspace(msh, 4))
-        cr.save(folder / "u.h5", uh)
-        assert cr.errornorm(uh, cr.load(folder / "u.h5", msh)) < 1e-14
-        loaded = cr.load(folder / "u.h5", comm=MPI.COMM_SELF)
-        assert cr.errornorm(quartic, loaded) == pytest.approx(cr.errornorm(quartic, uh), rel=1e-12)
-
-
-def test_file_of_format_1_still_loads():
-    uh = cr.load(ROOT / "tests" / "format_1.h5")
-    assert cr.errornorm(lambda x: (quartic(x), x[0] * x[1] ** 3), uh, "DG") < 1e-11
-    assert set(np.concatenate(COMM.allgather(cr.cell_degrees(uh.function_space)))) == {4, 5}
-
-
-def test_bad_saved_files(folder):
-    path = folder / "u.h5"
-    cr.save(path, wave(cr.functionspace(square(3), 2)))
-    for other in (square(3, seed=1), square(2)):
-        with pytest.raises(ValueError, match="mesh differs"):
-            cr.load(path, other)
-    with pytest.raises(ValueError, match="damaged"):
-        cr.load(put(folder / "cut.h5", path.read_bytes()[:3000]))
-    if COMM.rank == 0:
-        with h5py.File(path, "a") as file:
-            file.attrs["version"] = 99
-    COMM.barrier()
-    with pytest.raises(ValueError, match="Upgrade"):
-        cr.load(path)
+@real_only
+@formats_of_paraview
+def test_any_name_gives_a_readable_file_or_an_error(folder, suffix):
+    V = cr.functionspace(square(2), 1)
+    names = ['a "b" <c> & d', "du/dx", " σ ", "Points", "offsets", "geometry_"]
+    functions = [cr.interpolate(index, V) for index in range(len(names))]
+    for function, name in zip(functions, names, strict=True):
+        function.name = name
+    for stem in ("R&D 100% <é>", "n" * 230):
+        cr.write(folder / f"{stem}{suffix}", *functions)
+        for index, name in enumerate(names * (COMM.rank == 0)):
+            assert np.ravel(first_value(folder / f"{stem}{suffix}", name)) == pytest.approx([index])
+    kept = put(folder / f"kept{suffix}", "whole")
+    for functions[0].name in ["", "a\nb", "vtkGhostType"] + ["geometry", "step"] * (
+        suffix == ".bp"
+    ):
+        with pytest.raises(ValueError, match="name"):
+            cr.write(kept, functions[0])
+    for stem in ["a\tb", "\udcff"] + ["12:30", " a"] * (suffix == ".xdmf"):
+        with pytest.raises(ValueError, match=r"[Rr]ename"):
+            cr.write(folder / f"{stem}{suffix}", functions[1])
+    assert kept.read_text() == "whole"

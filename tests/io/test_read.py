@@ -1,13 +1,18 @@
 import codecs
+import gzip
 import re
 import struct
+import warnings
+
+from mpi4py import MPI
 
 import dolfinx
 import meshio
 import numpy as np
 import pytest
 import ufl
-from helpers import COMM, constant, integral, require_gmsh
+from dolfinx import mesh
+from helpers import COMM, constant, curved_by, integral, require_gmsh, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 from mesh_files import (
@@ -27,6 +32,7 @@ from dolfinx_cr.io.contents import cleaned
 from dolfinx_cr.io.gmsh import parse_gmsh
 
 TEXT = gmsh_text()
+pytestmark = pytest.mark.filterwarnings("ignore:In the mesh")
 
 
 def assert_is_the_square(data, left="left", right="right"):
@@ -54,6 +60,7 @@ def assert_is_the_square(data, left="left", right="right"):
         ("raised.msh", gmsh_text(z=lambda x, y: 2.5)),
         ("overlap.msh", gmsh_text([*GROUPS, (13, LEFT_HALF + RIGHT_HALF)])),
         ("partly.msh", gmsh_text([*GROUPS[:3], (0, LEFT_HALF), GROUPS[4]])),
+        ("digits.msh", TEXT.replace("2.2 0 8", "2.200000 0 8")),
         ("huge numbers.msh", re.sub(r"\b90\b", "900000000000", TEXT)),
         ("comments.msh", f"$Comments\nmade by hand\n$EndComments\n{TEXT}"),
     ],
@@ -80,7 +87,8 @@ def test_facets_by_name_and_number(folder):
 @pytest.mark.parametrize(
     "options",
     [{"version": v, "binary": b, "groups": g} for v in (2.2, 4.1) for b in (0, 1) for g in (0, 1)]
-    + [{"SaveParametric": 1}, {"partitions": 2}, {"partitions": 2, "binary": 1}, {"order": 3}],
+    + [{"SaveParametric": 1}, {"partitions": 2}, {"partitions": 2, "binary": 1}, {"order": 3}]
+    + [{"order": order, "version": v} for order in (4, 5) for v in (2.2, 4.1)],
     ids=str,
 )
 def test_files_that_gmsh_writes(folder, options):
@@ -162,6 +170,21 @@ XDMF = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
         ("a.msh", gmsh_text([(1, [(10, 20, 41)])]), "node that the file lacks"),
         ("a.msh", gmsh_text(nodes=NODES | {10: (np.nan, 0)}), "not finite"),
         ("a.msh", gmsh_text(GROUPS[:2]), "no triangles"),
+        ("a.msh", "3 1 3\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", "FreeFEM"),
+        ("a.msh", '(0 "grid")\n(2 2)\n', "Fluent"),
+        ("a.msh", gzip.compress(TEXT.encode(), mtime=0), "compressed"),
+        ("a.msh", "$NOD\n0\n$ENDNOD\n", "version is 1"),
+        ("a.msh", TEXT.replace("Nodes", "ParametricNodes"), "parametric"),
+        (
+            "a.msh",
+            gmsh_text([(1, [(10, 20, 50, 40), range(10, 90, 10)])], kinds={4: 3, 8: 5}),
+            "3D",
+        ),
+        ("a.msh", gmsh_text([(2**31, LEFT_HALF)]), "32 bits"),
+        ("a.msh", gmsh_text([(1.5, LEFT_HALF)]), "fraction"),
+        ("a.xdmf", XDMF.format(4, "Polyline"), "only facets"),
+        ("a.xdmf", XDMF.format(4, "Polygon"), "polygon.*need triangles"),
+        ("a.xdmf", XDMF.format('4" Reference="XML" a="', "Triangle"), "reference"),
         ("a.vtk", TEXT, "suffix"),
         ("a.xdmf", XDMF[:100], "truncated"),
         ("a.xdmf", XDMF.format(10**12, "Triangle"), "claims"),
@@ -198,3 +221,119 @@ def test_scripts_are_never_run(folder):
 def test_every_truncation_is_an_error(length):
     with pytest.raises(ValueError, match=r"truncated|not a Gmsh mesh"):
         cleaned(parse_gmsh(TEXT[:length].encode()))
+
+
+@pytest.mark.parametrize("encoding", ["ASCII", "HDF5"])
+def test_all_tag_grids_of_dolfinx_are_read(folder, encoding):
+    write_tagged_square(folder)
+    kind = dolfinx.io.XDMFFile.Encoding[encoding]
+    comm = COMM if encoding == "HDF5" else MPI.COMM_SELF  # DOLFINx writes text on one rank only.
+    if encoding == "HDF5" or COMM.rank == 0:
+        msh = cr.read_mesh(folder / "square.msh", comm).mesh
+        with dolfinx.io.XDMFFile(comm, folder / "a.xdmf", "w", encoding=kind) as file:
+            file.write_mesh(msh)
+            for dim, tag, marker in [
+                (1, 1, lambda x: x[0] == 0),
+                (1, 2, lambda x: x[0] == 1),
+                (2, 11, lambda x: x[0] < 0.6),
+                (2, 12, lambda x: x[0] > 0.4),
+            ]:
+                tags = mesh.meshtags(msh, dim, mesh.locate_entities(msh, dim, marker), tag)
+                tags.name = f"tag{tag}"
+                file.write_meshtags(tags, msh.geometry)
+    COMM.barrier()
+    with warnings.catch_warnings(action="error"):
+        data = cr.read_mesh(folder / "a.xdmf")
+    assert_is_the_square(data, 1, 2)
+
+
+def test_xdmf_with_a_reference(folder):
+    points = '<DataItem Name="x" Dimensions="4 2">0 0 2 0 1 1 0 1</DataItem>'
+    link = '<DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="x"]</DataItem>'
+    text = re.sub("<DataItem.*?</DataItem>", link, XDMF.format(4, "Triangle"), count=1)
+    msh = cr.read_mesh(put(folder / "a.xdmf", text.replace("<Grid>", points + "<Grid>"))).mesh
+    assert integral(constant(msh, 1) * ufl.dx) == pytest.approx(1)
+
+
+def with_attributes(*values):
+    item = '<Attribute Name="{}" Center="Cell"><DataItem Dimensions="1">{}</DataItem></Attribute>'
+    items = "".join(item.format(*value) for value in values)
+    return XDMF.format(4, "Triangle").replace("</Grid>", items + "</Grid>")
+
+
+HALVES = GROUPS[3:]
+OTHER_GRID = re.search(
+    "<Grid>.*</Grid>", XDMF.format(4, "Triangle").replace("1 1 0", "2 2 0"), re.S
+)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("a.msh", TEXT, r"facets have several tags.*\[3\].*facets="),
+        ("a.msh", gmsh_text([*HALVES, (13, LEFT_HALF)]), r"cells have several tags.*\[13\]"),
+        ("a.msh", gmsh_text([*HALVES, (7, [(10, 90), (10, 5)])]), r"2 tagged facets.*\[7\]"),
+        ("a.msh", gmsh_text([*HALVES, (8, [(5,)])], kinds={1: 15, 3: 2}), r"tagged points.*\[8\]"),
+        ("a.msh", gmsh_text([(0, LEFT_HALF)]), "'soft' has no elements"),
+        ("a.msh", TEXT.replace('"hard"', '"left"'), "'left' stands for tag 1"),
+        ("a.xdmf", with_attributes(("rock", 1), ("zone", 2)), r"'rock'.*\['zone'\]"),
+        ("a.xdmf", with_attributes(("name_to_read", 1.5)), "not one integer"),
+        (
+            "a.xdmf",
+            with_attributes().replace("</Domain>", OTHER_GRID + "</Domain>"),
+            "other meshes",
+        ),
+    ],
+    ids=lambda value: "",
+)
+def test_no_tag_is_lost_without_a_warning(folder, name, content, words):
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        cr.read_mesh(put(folder / name, content))
+    assert any(re.search(words, str(warning.message)) for warning in seen)
+
+
+def test_point_tags_follow_a_refinement(folder):
+    text = gmsh_text([*HALVES, (8, [(50,), (90,)])], kinds={1: 15, 3: 2})
+    data = cr.graded_mesh(cr.read_mesh(put(folder / "a.msh", text)), [(0.5, 0.5)], 2)
+    nodes = mesh.entities_to_geometry(data.mesh, 0, data.ridge_tags.find(8))[:, 0]
+    points = np.concatenate(COMM.allgather(data.mesh.geometry.x[nodes, :2]))
+    assert np.unique(points, axis=0).tolist() == [[0.5, 0.5], [1, 1]]
+
+
+@pytest.mark.parametrize("variant", ["equispaced", "gll_warped"])
+def test_cubic_xdmf_from_dolfinx_keeps_its_shape(folder, variant):
+    msh = curved_by(3, variant)
+    with dolfinx.io.XDMFFile(COMM, folder / "a.xdmf", "w") as file:
+        file.write_mesh(msh)
+    meshes = msh, cr.read_mesh(folder / "a.xdmf").mesh
+    first, second = (integral(ufl.SpatialCoordinate(m)[0] ** 3 * ufl.dx) for m in meshes)
+    assert second == pytest.approx(first, rel=1e-13)
+
+
+@pytest.mark.serial
+@pytest.mark.script
+def test_files_past_the_limits_are_refused_under_a_memory_cap(folder):
+    script = """
+import resource, sys, h5py, dolfinx_cr as cr
+from dolfinx_cr.io import limits
+uh = cr.interpolate(1.0, cr.functionspace(cr.lshape_mesh(), 4))
+for size in (2**31, 2**36):
+    with open(f"{size}.msh", "w") as file:
+        file.truncate(size)
+    cr.save(f"{size}.h5", uh)
+    with h5py.File(f"{size}.h5", "a") as file:
+        del file["coefficients"]
+        file.create_dataset("coefficients", (size // 120, 15, 1), "f8", chunks=(1024, 15, 1))
+    with open(f"{size}.xdmf", "w") as file:
+        file.write(sys.argv[1].replace("NAME", f"{size}.h5"))
+resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
+for size in (2**31, 2**36):
+    for read, suffix in ((cr.read_mesh, "msh"), (cr.read_mesh, "xdmf"), (cr.load, "h5")):
+        try:
+            read(f"{size}.{suffix}")
+        except ValueError as error:
+            print(error)
+"""
+    text = XDMF.replace('2">0 0 1 0 1 1 0 1', '2" Format="HDF">NAME:/coefficients')
+    output = run_python("-c", script, text.format(4, "Triangle"), cwd=folder)
+    assert (output.count("memory left"), output.count("limit of 32 GiB")) == (3, 3)

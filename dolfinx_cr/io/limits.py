@@ -1,0 +1,77 @@
+"""How large a file may be. Sizes are checked before anything of that size is allocated."""
+
+import contextlib
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+#: The size of a mesh file, or of the arrays in it or in a saved function.
+MAX_BYTES = 32 * 2**30
+MAX_CELLS = 250_000_000
+#: Reading takes at least this many times the size of the data.
+_COPIES = 3
+
+
+def _free_memory() -> int:
+    """Return an upper bound of the bytes that this process can still allocate."""
+    page = os.sysconf("SC_PAGE_SIZE")
+    bounds, mapped = [page * os.sysconf("SC_PHYS_PAGES")], 0
+    with contextlib.suppress(OSError):
+        mapped = page * int(Path("/proc/self/statm").read_text().split()[0])
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, 0)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            bounds.append(limit - used)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # The cap of a container.
+        with contextlib.suppress(OSError, ValueError):
+            bounds.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(bounds)
+
+
+def require_room(size: int, cells: int = 0) -> None:
+    """Raise unless data of this many bytes and cells is within the limits and the memory."""
+    if cells > MAX_CELLS:
+        raise ValueError(f"it claims {cells:,} cells, past the limit of {MAX_CELLS:,}")
+    claim = f"it claims {size / 2**30:.3g} GiB of data"
+    if size > MAX_BYTES:
+        raise ValueError(f"{claim}, past the limit of {MAX_BYTES / 2**30:g} GiB")
+    if _COPIES * size > (free := _free_memory()):
+        raise ValueError(
+            f"{claim}, and reading takes {_COPIES} times that, but this process has at most "
+            f"{free / 2**30:.3g} GiB of memory left. Raise its limit, or use a larger machine"
+        )
+
+
+def dataset(file: Any, key: str) -> Any:
+    """Return an unread array of numbers in an HDF5 file, if that file itself holds it."""
+    import h5py
+
+    if isinstance(file.get(key, getlink=True), h5py.ExternalLink):
+        raise ValueError(f"its array {key!r} is a link to another file. Copy it in with h5repack")
+    array = file.get(key)
+    if not isinstance(array, h5py.Dataset) or array.shape is None or array.dtype.kind not in "iufc":
+        raise ValueError(f"it lacks the array of numbers {key!r}, so it is damaged")
+    if array.is_virtual or array.external:
+        raise ValueError(f"its array {key!r} lies in another file. Copy it in with h5repack")
+    require_room(array.nbytes)
+    # Compression does not shrink data ten thousand times.
+    if array.nbytes > 10_000 * array.id.get_storage_size():
+        raise ValueError(f"its array {key!r} claims more data than it holds, so it is damaged")
+    return array
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Put a file's name on the errors that its content causes."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name the {kind} file itself.")
+    if not path.is_file():
+        raise FileNotFoundError(f"The {kind} file {path} does not exist.")
+    try:
+        yield
+    except (ValueError, IndexError, KeyError, TypeError, OverflowError, MemoryError) as error:
+        cause = str(error) if isinstance(error, ValueError) else f"it is corrupt ({error!r})"
+        if isinstance(error, MemoryError):
+            cause = "it does not fit in memory. Raise the process's limit, or use a larger machine"
+        raise ValueError(f"Cannot read the {kind} {path}: {cause}.") from error
