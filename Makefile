@@ -42,6 +42,7 @@ bench: install
 	test -x .venv-ngsolve/bin/python || "$(RUN)" -m venv .venv-ngsolve
 	.venv-ngsolve/bin/python -m pip install --quiet ngsolve
 	"$(RUN)" benchmarks/poisson.py --ngsolve .venv-ngsolve/bin/python $(BENCH)
+	"$(RUN)" benchmarks/forms.py --ngsolve .venv-ngsolve/bin/python
 
 docker:
 	docker/build.sh

@@ -23,3 +23,13 @@ def jittered_square(divisions: int) -> tuple[np.ndarray, np.ndarray]:
         np.savez(path, points=points, cells=cells[np.argsort(cells.min(axis=1), kind="stable")])
     with np.load(path) as arrays:
         return arrays["points"], arrays["cells"]
+
+
+def warped_square(divisions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return that mesh with six-node cells, smoothly bent."""
+    points, cells = jittered_square(divisions)
+    sides = np.sort(cells[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2), axis=1)
+    edges, index = np.unique(sides, axis=0, return_inverse=True)
+    cells = np.c_[cells, len(points) + index.reshape(-1, 3)]
+    points = np.r_[points, points[edges].mean(axis=1)]
+    return points + 0.08 * np.sin(3 * points[:, ::-1] + 1), cells

@@ -16,7 +16,6 @@ LABELS = {
     "lagrange_gamg": "Lagrange, GAMG",
     "cholesky": "NGSolve, Cholesky",
     "bddc": "NGSolve, BDDC",
-    "ufl_mumps": "CR by UFL, MUMPS",
     "sipg": "SIPG, MUMPS",
 }
 NGSOLVE = ("cholesky", "bddc")

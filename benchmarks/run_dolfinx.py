@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from harness import peak_megabytes
-from meshes import jittered_square
+from meshes import jittered_square, warped_square
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import dolfinx_cr as cr
@@ -34,12 +34,12 @@ GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_thresho
 Outcome = tuple[fem.Function, PETSc.KSP]
 
 
-def create_mesh(divisions: int, comm: MPI.Comm = COMM) -> mesh.Mesh:
+def create_mesh(divisions: int, comm: MPI.Comm = COMM, is_curved: bool = False) -> mesh.Mesh:
     """Return the benchmark mesh, with ghost cells."""
-    points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
+    points, cells = np.zeros((0, 2)), np.zeros((0, 3 + 3 * is_curved), dtype=np.int64)
     if comm.rank == 0:
-        points, cells = jittered_square(divisions)
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+        points, cells = (warped_square if is_curved else jittered_square)(divisions)
+    element = basix.ufl.element("Lagrange", "triangle", 1 + is_curved, shape=(2,))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     return mesh.create_mesh(comm, cells, element, points, partitioner)
 
@@ -100,17 +100,6 @@ def few_high(msh: mesh.Mesh, degree: int) -> Outcome:
     return tuned(msh, np.where(numbers % step == 0, 12, degree))
 
 
-def through_ufl(msh: mesh.Mesh, degree: int, **options: Any) -> Outcome:
-    """CR elements in UFL forms."""
-    V = cr.functionspace(msh, degree)
-    bcs, (form, u, v) = [cr.dirichletbc(0.0, V)], poisson_form(V)
-    form += cr.stabilization(V, u, v, bcs)
-    if not options:
-        return stock_solve(form, bcs, CHOLESKY)
-    problem = cr.LinearProblem(*ufl.system(form), bcs=bcs, jit_options=JIT, **options)
-    return problem.solve(), problem.solver
-
-
 def lagrange(msh: mesh.Mesh, degree: int, options: dict[str, Any]) -> Outcome:
     """Continuous Lagrange elements."""
     V = fem.functionspace(msh, ("Lagrange", degree))
@@ -158,9 +147,6 @@ METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
     "tuned": tuned,
     "apart": tuned,  # Each rank solves a problem of its own, without communication.
     "few_high": few_high,
-    "ufl_mumps": through_ufl,
-    "ufl_default": functools.partial(through_ufl, preconditioner=None),
-    "ufl_low_order": functools.partial(through_ufl, preconditioner="low_order"),
     "lagrange_mumps": functools.partial(lagrange, options=CHOLESKY),
     "lagrange_gamg": functools.partial(lagrange, options=GAMG),
     "sipg": sipg,

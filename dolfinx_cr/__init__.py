@@ -6,7 +6,7 @@ from dolfinx_cr.upstream import platform  # noqa: F401
 # isort: on
 from dolfinx_cr.elements.family import element
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.engine.petsc import SolverError
+from dolfinx_cr.engine.solver import SolverError, Strategy
 from dolfinx_cr.estimates.residual import estimate_error
 from dolfinx_cr.flow.coupling import pressure_coupling
 from dolfinx_cr.flow.inf_sup import inf_sup_constant
@@ -19,7 +19,9 @@ from dolfinx_cr.io.checkpoint import load, save
 from dolfinx_cr.io.plotting import plot
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import TimeSeries, write
+from dolfinx_cr.problems.eigen import EigenProblem
 from dolfinx_cr.problems.linear import LinearProblem
+from dolfinx_cr.problems.nonlinear import NonlinearProblem
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.conditions import DirichletBC, constraints, dirichletbc
 from dolfinx_cr.spaces.evaluation import evaluate
@@ -37,11 +39,14 @@ __all__ = [
     "AdaptiveResult",
     "AdaptiveStep",
     "DirichletBC",
+    "EigenProblem",
     "LinearProblem",
+    "NonlinearProblem",
     "PoissonProblem",
     "SolverError",
     "StabilityWarning",
     "StokesProblem",
+    "Strategy",
     "TimeSeries",
     "cell_degrees",
     "constraints",

@@ -1,4 +1,4 @@
-"""The symmetric matrix of the edge unknowns, and its block Gauss-Seidel smoother."""
+"""The matrix of the edge unknowns, and its block Gauss-Seidel smoother."""
 
 import contextlib
 
@@ -6,10 +6,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import kernels
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, Entries, add_ghosts, ranges
-from dolfinx_cr.engine.interface import Interface
-from dolfinx_cr.engine.petsc import WeakContext, from_entries
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.interface import Entries, Interface
+from dolfinx_cr.engine.kernels import Kernels, Struct
+from dolfinx_cr.engine.kernels.memory import PADDING, zeros
+from dolfinx_cr.engine.petsc import as_reals
 from dolfinx_cr.mesh import parallel
 
 
@@ -19,87 +21,126 @@ class EdgeMatrix:
     Each rank holds what its own cells contribute, and the matrix is the sum over the ranks. Ghost
     edges are numbered last, so their rows contain every entry that involves another rank.
     `prepare` moves those entries to an `Interface`.
+
+    Attributes:
+        vectors: The layout of its vectors.
+        is_symmetric: Whether it is, as a real matrix. For complex numbers that means Hermitian.
     """
 
     def __init__(
         self,
+        kernels: Kernels,
         vectors: EdgeVectors,
         diagonal: np.ndarray,
         counts: np.ndarray,
         columns: np.ndarray,
         values: np.ndarray,
     ) -> None:
-        self.vectors = vectors
-        self._blocks = blocks = EdgeVectors(vectors.edges, vectors.sizes**2)
+        """Take the arrays. `values` has a row for L, and unless it is symmetric one for U."""
+        self._kernels, self.vectors, self.is_symmetric = kernels, vectors, len(values) == 1
+        self._counts, sizes = counts, vectors.sizes.astype(np.int64)
+        self._blocks = np.concatenate([[0], np.cumsum(sizes**2)])
+        self._diagonal = diagonal[: self._blocks[vectors.owned_edges] + PADDING]
         if vectors.comm.size > 1:
-            add_ghosts(blocks.create(diagonal[: blocks.start[-1]])[0])
-        self._diagonal = diagonal[: blocks.owned + kernels.PADDING]
-        self._rows = (vectors.owned_edges, vectors.start, counts, columns, values)
+            self._add_ghost_blocks(diagonal)
+        arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
+        self._rows, self._all_rows = (
+            Struct("Rows", count=count, start=vectors.start, **arrays)
+            for count in (vectors.owned_edges, len(counts))
+        )
         full, single = counts[: vectors.owned_edges].T
         singles = single.sum()
-        stored = full @ vectors.sizes[: len(full)].astype(np.int64) + singles
-        self._lengths = np.array([full.sum() + singles, stored, blocks.owned])
+        stored = full @ sizes[: len(full)] + kernels.components * singles
+        self._lengths = np.array([full.sum() + singles, stored, len(self._diagonal) - PADDING])
         self._interface: Interface | None = None
 
-    def add_to_diagonal(self, edges: np.ndarray, first: np.ndarray | float, rest: float) -> None:
-        """Add to the diagonal of owned edges: `first` for the bubble, `rest` for the modes."""
-        corners, sizes = self._blocks.start[edges], self.vectors.sizes[edges]
-        modes = ranges(np.ones_like(edges), sizes - 1)
-        self._diagonal[corners] += first
-        self._diagonal[corners.repeat(sizes - 1) + modes * (sizes + 1).repeat(sizes - 1)] += rest
+    def _add_ghost_blocks(self, diagonal: np.ndarray) -> None:
+        index_map, first = self.vectors.edges.index_map, self._blocks
+        ghosts = slice(self.vectors.owned_edges, None)
+        sizes, places = np.diff(first)[ghosts], parallel.with_ghosts(index_map, first)[ghosts]
+        parts = [ranges(places, sizes), diagonal[first[ghosts][0] : first[-1]]]
+        places, values = parallel.exchange(index_map.comm, index_map.owners.repeat(sizes), parts)
+        np.add.at(diagonal, places, values)
+
+    def _diagonal_places(self, entries: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        within = entries - self.vectors.start[edges]
+        return self._blocks[edges] + within * (self.vectors.sizes[edges] + 1)
+
+    def diagonal(self) -> np.ndarray:
+        """Return the owned part of the diagonal."""
+        sizes = self.vectors.sizes[: self.vectors.owned_edges]
+        if len(sizes) and sizes.min() == (size := sizes.max()):
+            return self._diagonal[:-PADDING].reshape(-1, size**2)[:, :: size + 1].flatten()
+        edges = np.arange(len(sizes)).repeat(sizes)
+        return self._diagonal[self._diagonal_places(np.arange(len(edges)), edges)]
+
+    def hold(self, fixed: np.ndarray, is_coupled: bool) -> None:
+        """Give marked unknowns the rows and columns of the identity.
+
+        `is_coupled` tells whether they have entries at all.
+        """
+        entries = np.flatnonzero(fixed[: self.vectors.owned])
+        edges = np.searchsorted(self.vectors.start, entries, side="right") - 1
+        if is_coupled:
+            self._lower_entries(fixed, remove=True)
+            sizes, within = self.vectors.sizes[edges], entries - self.vectors.start[edges]
+            steps = ranges(np.zeros_like(sizes), sizes)
+            corners, within, sizes = (a.repeat(sizes) for a in (self._blocks[edges], within, sizes))
+            self._diagonal[corners + within * sizes + steps] = 0
+            self._diagonal[corners + steps * sizes + within] = 0
+        self._diagonal[self._diagonal_places(entries, edges)] = 1
 
     def _lower_entries(self, marked: np.ndarray, remove: bool = False) -> Entries:
         """Return the entries left of the diagonal blocks whose row or column is marked."""
-        _, start, counts, columns, values = self._rows
-        involved = np.empty(len(counts), dtype=bool)
-        arguments = len(counts), start, counts, columns, marked, involved
-        size = kernels.call("count_marked", *arguments)
-        entries = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32), np.empty(size)
-        kernels.call("list_marked", *arguments, values, remove, *entries)
+        involved = np.empty(len(self._counts), dtype=bool)
+        count = self._kernels.count_marked(self._all_rows, marked, involved)
+        rows, columns, lower = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count)
+        entries = Entries(rows, columns, lower, lower if self.is_symmetric else np.empty(count))
+        found = Struct("Entries", **entries._asdict())
+        self._kernels.list_marked(self._all_rows, marked, involved, remove, found)
         return entries
 
-    def _block_entries(self) -> Entries:
-        """Return the entries of the owned diagonal blocks."""
+    def _block_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rows, columns and values of the owned diagonal blocks."""
         owned = slice(self.vectors.owned_edges)
         first, sizes = self.vectors.start[owned], self.vectors.sizes[owned]
-        widths, values = sizes.repeat(sizes), self._diagonal[: self._blocks.owned]
-        return ranges(first, sizes).repeat(widths), ranges(first.repeat(sizes), widths), values
+        widths, values = sizes.repeat(sizes), self._diagonal[:-PADDING]
+        return ranges(first.repeat(sizes), widths), ranges(first, sizes).repeat(widths), values
 
     def prepare(self) -> bool:
-        """Set up products and sweeps. Return whether all diagonal blocks are positive definite."""
-        vectors = self.vectors
-        inverse = kernels.zeros(len(self._diagonal))
-        self._multiply = kernels.bind("multiply", *self._rows, self._diagonal)
-        self._forward = kernels.bind("sweep_forward", *self._rows, inverse)
-        self._backward = kernels.bind("sweep_backward", *self._rows, inverse, self._lengths)
-        blocks = vectors.owned_edges, vectors.start, self._diagonal, inverse
-        failed = kernels.call("invert_blocks", *blocks)
-        if vectors.comm.size > 1:
+        """Set up products and sweeps. Return whether all diagonal blocks have positive pivots."""
+        kernels, rows, inverse = self._kernels, self._rows, zeros(len(self._diagonal))
+        failed = kernels.invert_blocks(rows, self._diagonal, inverse)
+        if parallel.anywhere(self.vectors.comm, failed):
+            return False
+        self._multiply = kernels.bind("multiply", rows, self._diagonal)
+        self._forward = kernels.bind("sweep_forward", rows, inverse)
+        self._backward = kernels.bind("sweep_backward", rows, inverse, self._lengths)
+        if self.vectors.comm.size > 1:
             self._split_off_interface(inverse)
-        return not parallel.anywhere(vectors.comm, failed)
+        return True
 
     def _split_off_interface(self, inverse: np.ndarray) -> None:
         """Move all that involves an edge with a ghost row on some rank to the interface."""
-        vectors, counts = self.vectors, self._rows[2]
+        vectors = self.vectors
         ghosts = slice(vectors.owned_edges, None)
-        has_row = np.zeros(len(counts), dtype=np.int32)
-        has_row[ghosts] = counts[ghosts].any(axis=1)
+        has_row = np.zeros(len(self._counts), dtype=np.int32)
+        has_row[ghosts] = self._counts[ghosts].any(axis=1)
         shared = parallel.summed(vectors.edges.index_map, has_row) > 0
         entries = self._lower_entries(shared.repeat(vectors.sizes), remove=True)
-        blocks = self._blocks.entries(np.flatnonzero(shared[: vectors.owned_edges]))
-        self._interface = Interface(vectors, shared, entries, inverse[blocks])
+        edges = np.flatnonzero(shared[: vectors.owned_edges])
+        blocks = inverse[ranges(self._blocks[edges], vectors.sizes[edges] ** 2)]
+        self._interface = Interface(self._kernels, vectors, shared, entries, blocks)
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
-        self._multiply(x.array_r, y.array)
+        self._multiply(as_reals(x.array_r), as_reals(y.array))
         if self._interface:
             self._interface.add_product(x, y)
 
-    multTranspose = mult
-
     def smooth_before(self, rhs: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Set x by a forward sweep from zero, and compute its residual."""
-        self._forward(rhs.array_r, x.array, residual.array)
+        self._forward(as_reals(rhs.array_r), as_reals(x.array), as_reals(residual.array))
         if self._interface:
             self._interface.finish_forward(rhs, x, residual)
 
@@ -108,24 +149,29 @@ class EdgeMatrix:
         rhs.copy(work)
         interface = self._interface
         with interface.backward(x, work) if interface else contextlib.nullcontext():
-            self._backward(x.array, work.array)
+            self._backward(as_reals(x.array), as_reals(work.array))
 
     def shell(self) -> PETSc.Mat:
         """Return a PETSc matrix that applies this one, once it is prepared."""
-        size = (self.vectors.owned, PETSc.DECIDE)
-        return PETSc.Mat().createPython((size, size), WeakContext(self), self.vectors.comm).setUp()
+        size, context = (self.vectors.owned // petsc.WIDTH, PETSc.DECIDE), petsc.WeakContext(self)
+        return PETSc.Mat().createPython((size, size), context, self.vectors.comm).setUp()
 
-    def assembled(self) -> PETSc.Mat:
-        """Return a copy in PETSc's AIJ format, for its own preconditioners."""
-        vectors = self.vectors
-        numbers, shape = vectors.numbers(), (vectors.owned, vectors.owned)
-        lower, blocks = (
-            (numbers[rows], numbers[columns], values)
-            for rows, columns, values in (
-                self._lower_entries(np.ones(len(numbers), dtype=bool)),
-                self._block_entries(),
-            )
-        )
-        halves = [lower, self._interface.entries] if self._interface else [lower]
-        parts = [blocks, *halves, *((columns, rows, values) for rows, columns, values in halves)]
-        return from_entries(vectors.comm, shape, *map(np.concatenate, zip(*parts, strict=True)))
+    def assembled(self, may_halve: bool = False) -> PETSc.Mat:
+        """Return a copy in PETSc's format, if allowed only the upper half of a symmetric one."""
+        vectors, is_half = self.vectors, may_halve and self.is_symmetric and petsc.WIDTH == 1
+        lower = self._lower_entries(np.ones(vectors.start[-1], dtype=bool))
+        rows, columns, values = self._block_entries()
+        kept = rows <= columns if is_half else slice(None)
+        parts = [(rows[kept].astype(np.int32), columns[kept].astype(np.int32), values[kept])]
+        halves = [lower]
+        if vectors.comm.size > 1:
+            numbers = vectors.numbers()
+            parts = [(numbers[rows[kept]], numbers[columns[kept]], values[kept])]
+            halves = [Entries(numbers[lower.rows], numbers[lower.columns], *lower[2:])]
+            halves += [self._interface.entries] if self._interface else []
+        for rows, columns, values, mirrored in halves:
+            if is_half and vectors.comm.size > 1:
+                rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+            parts = [*[(rows, columns, values)] * (not is_half), *parts, (columns, rows, mirrored)]
+        entries = map(np.concatenate, zip(*parts, strict=True))
+        return petsc.from_real_entries(vectors.comm, vectors.owned, *entries, is_upper_half=is_half)

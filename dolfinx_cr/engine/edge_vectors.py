@@ -1,14 +1,13 @@
 """Distributed vectors with one block of unknowns per edge."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import Edges
-
-#: Rows, columns and values.
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -18,6 +17,8 @@ def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 class EdgeVectors:
     """The layout of vectors with a block of its own size for each edge, ghosts last.
+
+    Sizes and positions count real numbers, also where PETSc's vectors are complex.
 
     Attributes:
         sizes: The size of each block.
@@ -31,13 +32,18 @@ class EdgeVectors:
     def __init__(self, edges: Edges, sizes: np.ndarray) -> None:
         self.edges, self.comm, self.sizes = edges, edges.comm, sizes
         self.owned_edges = edges.index_map.size_local
-        self.start = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
-        self.owned = int(self.start[self.owned_edges])
-        self.offset = self.comm.exscan(self.owned) or 0
-        first, ghosts = self.start, slice(self.owned_edges, None)
+        start = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+        self.owned = int(start[self.owned_edges])
+        lengths, owned = np.array(self.comm.allgather((start[-1], self.owned))).T
+        petsc.require_indices(owned.sum() // petsc.WIDTH)
+        if lengths.max() > np.iinfo(np.int32).max:
+            raise OverflowError("A rank has over 2³¹ numbers on its edges. Use more ranks.")
+        self.start = start.astype(np.int32)
+        self.offset = int(owned[: self.comm.rank].sum())
+        first, ghosts = start, slice(self.owned_edges, None)
         if self.comm.size > 1:
-            first = parallel.with_ghosts(edges.index_map, first.astype(np.int64) + self.offset)
-        self.ghosts = ranges(first[ghosts], sizes[ghosts]).astype(PETSc.IntType)
+            first = parallel.with_ghosts(edges.index_map, first + self.offset)
+        self.ghosts = ranges(first[ghosts], sizes[ghosts])
 
     def entries(self, edges: np.ndarray) -> np.ndarray:
         """Return the local positions of the blocks of some edges."""
@@ -45,14 +51,28 @@ class EdgeVectors:
 
     def numbers(self) -> np.ndarray:
         """Return the global position of each local entry."""
-        owned = np.arange(self.offset, self.offset + self.owned, dtype=PETSc.IntType)
+        owned = np.arange(self.offset, self.offset + self.owned, dtype=np.int64)
         return np.concatenate([owned, self.ghosts])
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """Return all local entries of a vector, given the owned ones."""
+        array = np.zeros(self.start[-1])
+        array[: self.owned] = owned
+        if self.comm.size > 1:
+            self.create(array)[0].ghostUpdate()
+        return array
 
     def create(self, array: np.ndarray | None = None) -> tuple[PETSc.Vec, np.ndarray]:
         """Return a ghosted vector, zero by default, and the array of its local entries."""
         array = np.zeros(self.start[-1]) if array is None else array
-        size = (self.owned, PETSc.DECIDE)
-        return PETSc.Vec().createGhostWithArray(self.ghosts, array, size, comm=self.comm), array
+        return ghosted(self.comm, array, self.owned, self.ghosts), array
+
+
+def ghosted(comm: MPI.Comm, array: np.ndarray, owned: int, ghosts: np.ndarray) -> PETSc.Vec:
+    """Return a vector on an array of real numbers, given the global positions of its last ones."""
+    numbers = petsc.as_indices(ghosts[:: petsc.WIDTH] // petsc.WIDTH)
+    size = owned // petsc.WIDTH, PETSc.DECIDE
+    return PETSc.Vec().createGhostWithArray(numbers, petsc.as_scalars(array), size, comm=comm)
 
 
 def add_ghosts(vector: PETSc.Vec) -> None:

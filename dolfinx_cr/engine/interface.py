@@ -3,17 +3,30 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import kernels
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, Entries, ranges
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.kernels import Kernels, Struct
+from dolfinx_cr.engine.kernels.memory import PADDING
+from dolfinx_cr.engine.petsc import as_reals
 from dolfinx_cr.mesh import parallel
 
 _ADD = PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE
+
+
+class Entries(NamedTuple):
+    """Entries of a matrix, each with its mirror image. If it is symmetric, `upper` is `lower`."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def turns_of_ranks(comm: MPI.Comm, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -38,7 +51,7 @@ def _sent_to_later_rows(
     Returns:
         The turn of each rank, and the entries that arrive here, by global position.
     """
-    comm, (rows, columns, values) = vectors.comm, entries
+    comm, (rows, columns, lower, upper) = vectors.comm, entries
     # Few unknowns are involved, so the tables below list only those.
     involved = np.zeros(len(shared), dtype=bool)
     involved[rows] = involved[columns] = True
@@ -56,30 +69,36 @@ def _sent_to_later_rows(
     turns = turns_of_ranks(comm, first[clash], second[clash])
 
     order = np.where(shared, turns[owners], -1) * ends[-1] + numbers
-    later = np.where(order.take(rows) > order.take(columns), rows, columns)
-    parts = [numbers.take(later), numbers.take(rows + columns - later), values]
-    rows, columns, values = parallel.exchange(comm, owners.take(later), parts)
-    return turns, (rows, columns, values)
+    is_lower = order.take(rows) > order.take(columns)
+    later = np.where(is_lower, rows, columns)
+    parts = [numbers.take(later), numbers.take(rows + columns - later), lower]
+    if upper is not lower:
+        parts[2:] = np.where(is_lower, lower, upper), np.where(is_lower, upper, lower)
+    parts = parallel.exchange(comm, owners.take(later), parts)
+    return turns, Entries(parts[0], parts[1], parts[2], parts[-1])
 
 
-def _packed(sizes: np.ndarray, entries: Entries) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sum entries into the `counts`, `columns` and `values` of sweeps.c."""
-    rows, columns, values = entries
+def _packed(
+    sizes: np.ndarray, components: int, entries: Entries
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sum entries into the `counts`, the `columns`, and one or two rows of values of sweeps.c."""
+    rows, columns, lower, upper = entries
     blocks = np.arange(len(sizes)).repeat(sizes)
     modes = ranges(np.zeros_like(sizes), sizes).take(rows)
     width = int(columns.max(initial=0)) + 1
     pairs, pair_of = np.unique(blocks.take(rows) * width + columns, return_inverse=True)
     blocks, columns = np.divmod(pairs, width)
     is_single = np.ones(len(pairs), dtype=bool)
-    is_single[pair_of[modes > 0]] = False
+    is_single[pair_of[modes >= components]] = False
     lists = 2 * blocks + is_single
     order = np.argsort(lists, kind="stable")
-    heights = np.where(is_single, 1, sizes[blocks])[order]
+    heights = np.where(is_single, components, sizes[blocks])[order]
     offsets = np.empty_like(order)
     offsets[order] = np.cumsum(heights) - heights
-    sums = np.bincount(offsets.take(pair_of) + modes, values, heights.sum() + kernels.PADDING)
+    places, halves = offsets.take(pair_of) + modes, [lower] if upper is lower else [lower, upper]
+    sums = [np.bincount(places, values, heights.sum() + PADDING) for values in halves]
     counts = np.bincount(lists, minlength=2 * len(sizes)).astype(np.int32)
-    return counts, columns[order], sums.astype(np.float64, copy=False)
+    return counts, columns[order], np.array(sums, dtype=np.float64)
 
 
 def _numbered_by_first_use(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,11 +120,17 @@ class Interface:
     """
 
     def __init__(
-        self, vectors: EdgeVectors, shared: np.ndarray, entries: Entries, inverse: np.ndarray
+        self,
+        kernels: Kernels,
+        vectors: EdgeVectors,
+        shared: np.ndarray,
+        entries: Entries,
+        inverse: np.ndarray,
     ) -> None:
         """Set up.
 
         Args:
+            kernels: The kernels.
             vectors: The layout of edge vectors.
             shared: Whether each edge is shared.
             entries: This rank's entries that involve those edges, left of the diagonal blocks.
@@ -116,34 +141,38 @@ class Interface:
         turns, self.entries = _sent_to_later_rows(vectors, shared.repeat(vectors.sizes), entries)
         self._is_my_turn = [turn == turns[comm.rank] for turn in range(turns.max() + 1)]
 
-        rows, columns, values = self.entries
         places = np.empty(vectors.owned, dtype=np.int32)
         places[self._own] = np.arange(len(self._own))
-        counts, columns, values = _packed(sizes, (places[rows - vectors.offset], columns, values))
+        local = self.entries._replace(rows=places[self.entries.rows - vectors.offset])
+        counts, columns, values = _packed(sizes, kernels.components, local)
 
         # The work vectors hold the owned shared unknowns, and then all others that they couple to.
         own = self._own + vectors.offset
-        numbers, columns = _numbered_by_first_use(np.concatenate([own, columns]))
-        columns = columns[len(own) :]
-        x, load = np.zeros((2, len(numbers)))
+        scalars, parts = np.divmod(np.concatenate([own, columns]), petsc.WIDTH)
+        numbers, columns = _numbered_by_first_use(scalars)
+        columns = (petsc.WIDTH * columns + parts)[len(own) :].astype(np.int32)
+        x, load = np.zeros((2, petsc.WIDTH * len(numbers)))
         self._own_x, self._own_load, self._loads = x[: len(own)], load[: len(own)], load
         alone = MPI.COMM_SELF
-        self._x, self._load = (PETSc.Vec().createWithArray(a, comm=alone) for a in (x, load))
-        wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=alone)
-        size = vectors.owned, PETSc.DECIDE
-        whole = PETSc.Vec().createWithArray(np.empty(vectors.owned), size, comm=comm)
+        self._x, self._load = (
+            PETSc.Vec().createWithArray(petsc.as_scalars(array), comm=alone) for array in (x, load)
+        )
+        wanted = PETSc.IS().createGeneral(petsc.as_indices(numbers), comm=alone)
+        array = petsc.as_scalars(np.empty(vectors.owned))
+        whole = PETSc.Vec().createWithArray(array, (len(array), PETSc.DECIDE), comm=comm)
         self._exchange = PETSc.Scatter().create(whole, wanted, self._x, None)
 
         start = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
-        matrix = len(sizes), start, counts, columns, values
-        lengths = np.array([len(columns), len(values) - kernels.PADDING, len(inverse)])
-        inverse = np.pad(inverse, (0, kernels.PADDING))
-        self._multiply = kernels.bind("multiply", *matrix, np.zeros(len(inverse)), x, load)
-        self._forward = kernels.bind("sweep_forward", *matrix, inverse, load, x, load)
-        self._backward = kernels.bind("sweep_backward", *matrix, inverse, lengths, x, load)
+        arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
+        rows = Struct("Rows", count=len(sizes), start=start, **arrays)
+        lengths = np.array([len(columns), values.shape[1] - PADDING, len(inverse)])
+        inverse = np.pad(inverse, (0, PADDING))
+        self._multiply = kernels.bind("multiply", rows, np.zeros(len(inverse)), x, load)
+        self._forward = kernels.bind("sweep_forward", rows, inverse, load, x, load)
+        self._backward = kernels.bind("sweep_backward", rows, inverse, lengths, x, load)
 
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Add to y the product of x with these rows and their transpose."""
+        """Add to y the product of x with these rows and their mirror image."""
         self._exchange.scatter(x, self._x)
         self._loads.fill(0)
         self._multiply()
@@ -152,12 +181,12 @@ class Interface:
     def finish_forward(self, rhs: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Continue a forward sweep over the other edges, and complete its residual."""
         self._loads.fill(0)
-        self._own_load[:] = rhs.array_r[self._own]
+        self._own_load[:] = as_reals(rhs.array_r)[self._own]
         for is_mine in self._is_my_turn:
             self._exchange.scatter(x, self._x)
             if is_mine:
                 self._forward()
-                x.array[self._own] = self._own_x
+                as_reals(x.array)[self._own] = self._own_x
         self._exchange.scatter(self._load, residual, *_ADD)
 
     @contextlib.contextmanager
@@ -167,8 +196,8 @@ class Interface:
         for is_mine in reversed(self._is_my_turn):
             self._loads.fill(0)
             if is_mine:
-                self._own_load[:] = load.array_r[self._own]
+                self._own_load[:] = as_reals(load.array_r)[self._own]
                 self._backward()
             self._exchange.scatter(self._load, load, *_ADD)
         yield
-        x.array[self._own] = self._own_x
+        as_reals(x.array)[self._own] = self._own_x

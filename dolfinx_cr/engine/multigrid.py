@@ -1,22 +1,28 @@
-"""Algebraic multigrid for the large coarse problems of the tuned path.
+"""The solver of the coarse problem: a factorization, or algebraic multigrid.
 
-Its set-up takes about half the time of GAMG's, because it knows that the matrix is that of
-scalar diffusion. It builds the large levels, and leaves the last to a PETSc solver.
+For a scalar field we build the large levels ourselves, in about half the time of GAMG's set-up,
+and leave the last to a PETSc solver.
 """
+
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import coarse, kernels
-from dolfinx_cr.engine.petsc import create_solver, from_rows
+from dolfinx_cr.engine import kernels, petsc
+from dolfinx_cr.engine.options import Options, direct_options
+from dolfinx_cr.engine.solver import Solver
 
 #: A level is coarsened while it has more unknowns than this.
 SMALLEST = 2_000
 #: And than this per rank. Below that hypre or GAMG, which suit tiny local parts, take over.
 SMALLEST_PER_RANK = 500
-#: In parallel, a last level above this size gets a multigrid cycle, which beats MUMPS.
-PARALLEL_DIRECT_LIMIT = 200
+#: What is left is factored up to this many unknowns, and handed to PETSc's multigrid above.
+DIRECT_LIMIT = 20_000
+#: The same on several ranks, where the solves with a factorization do not speed up. The second
+#: holds below levels of our own.
+PARALLEL_DIRECT_LIMITS = 3_000, 200
 
 _SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 
@@ -30,21 +36,43 @@ def _prolongation(matrix: PETSc.Mat) -> PETSc.Mat:
     ghosts, places = np.unique(columns[remote], return_inverse=True)
     columns -= first
     columns[remote] = count + places
-    rows = count, starts.astype(np.int32, copy=False), columns.astype(np.int32, copy=False), values
+    local_rows = {"starts": starts.astype(np.int32), "columns": columns.astype(np.int32)}
+    rows = kernels.Struct("Sparse", count=count, values=values.real.copy(), **local_rows)
 
+    library = kernels.load(comm, petsc.WIDTH)
     limits, local = np.empty(count), np.full(count, -1, dtype=np.int32)
-    kernels.call("strength_limits", *rows, limits)
-    made = kernels.call("aggregate", *rows, limits, local)
-    groups = np.full(count + len(ghosts), -1.0)
+    library.strength_limits(rows, limits)
+    made = library.aggregate(rows, limits, local)
+    groups = np.full(count + len(ghosts), -1, dtype=PETSc.ScalarType)
     groups[:count][local >= 0] = (comm.exscan(made) or 0) + local[local >= 0].astype(np.int64)
     PETSc.Vec().createGhostWithArray(ghosts, groups, (count, PETSc.DECIDE), comm=comm).ghostUpdate()
 
     new_starts = np.empty(count + 1, dtype=np.int32)
     new_columns, weights = np.empty(len(values), dtype=np.int64), np.empty(len(values))
-    arrays = groups.astype(np.int64), new_starts, new_columns, weights
-    kernels.call("smooth_groups", *rows, limits, *arrays)
+    library.smooth_groups(
+        rows, limits, groups.real.astype(np.int64), new_starts, new_columns, weights
+    )
     used = slice(new_starts[-1])
-    return from_rows(comm, (count, made), new_starts, new_columns[used], weights[used])
+    return petsc.from_rows(comm, (count, made), new_starts, new_columns[used], weights[used])
+
+
+def _last_options(matrix: PETSc.Mat, factorization: str, has_levels: bool) -> dict[str, Any]:
+    """Return the options of the solver of the last level."""
+    size, options = matrix.getSize()[0], dict[str, Any](ksp_type="preonly")
+    if size <= DIRECT_LIMIT and matrix.comm.size == 1:
+        # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
+        # Its test for a zero pivot is absolute, which suits no choice of units.
+        options |= {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
+        return options | {"pc_factor_zeropivot": 1e-300}
+    if size <= min(DIRECT_LIMIT, PARALLEL_DIRECT_LIMITS[has_levels]):
+        # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
+        return direct_options(factorization) | {"mat_mumps_icntl_7": 6}
+    if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH * matrix.getBlockSize() == 1:
+        return options | {"pc_type": "hypre"}
+    options |= {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    # Without a threshold, GAMG joins unknowns across jumps in the diffusivity.
+    options |= {"pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 500}
+    return options | {"pc_gamg_graph_symmetrize": factorization == "lu"}
 
 
 class _Level:
@@ -57,18 +85,18 @@ class _Level:
 
 
 class Multigrid:
-    """An approximate solver for a symmetric positive definite matrix of scalar diffusion.
+    """An approximate solver for the matrix of the hat functions."""
 
-    Attributes:
-        solver: The KSP of the last level, whose options start with `mg_coarse_`.
-        options: The default options of that solver.
-    """
-
-    def __init__(self, matrix: PETSc.Mat, prefix: str, coarsen: bool) -> None:
-        """Build the levels. Unless asked to coarsen, leave the whole matrix to the KSP."""
+    def __init__(self, matrix: PETSc.Mat, is_symmetric: bool, prefix: str, chosen: Options) -> None:
+        """Set up. Chosen options that start with `mg_coarse_` are for the whole matrix."""
         self._levels: list[_Level] = []
+        own = {k.removeprefix("mg_coarse_"): v for k, v in chosen.items() if "mg_coarse_" in k}
+        # PETSc's solvers have absolute thresholds, so they get a matrix of order one.
+        self._scale = 1 / (matrix.norm(PETSc.NormType.INFINITY) or 1.0)
+        matrix.scale(self._scale)
         ranks, size = matrix.comm.size, matrix.getSize()[0]
-        while coarsen and size > max(SMALLEST, SMALLEST_PER_RANK * ranks):
+        is_ours = not own and matrix.getBlockSize() == 1
+        while is_ours and size > max(SMALLEST, SMALLEST_PER_RANK * ranks):
             prolongation = _prolongation(matrix)
             if 2 * prolongation.getSize()[1] > size:
                 break  # Such a level would cost more than it saves.
@@ -79,22 +107,31 @@ class Multigrid:
             else:  # Here two products take a quarter less time.
                 matrix = prolongation.transpose(PETSc.Mat()).matMult(matrix.matMult(prolongation))
         self._is_empty = size == 0
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.solver = create_solver(matrix, f"{prefix}mg_coarse_")
-        limit = PARALLEL_DIRECT_LIMIT if self._levels else coarse.PARALLEL_DIRECT_LIMIT
-        self.options = coarse.coarse_options(size, ranks, limit)
+        is_real_symmetric = is_symmetric and petsc.WIDTH == 1
+        if is_real_symmetric:
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        options = _last_options(
+            matrix, "cholesky" if is_real_symmetric else "lu", bool(self._levels)
+        )
+        self._last = Solver().configure(matrix, f"{prefix}mg_coarse_", options | own)
+        self._is_set_up = False
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, depth: int = 0) -> None:
-        """Set x by one V-cycle from the given level."""
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Set x by one V-cycle."""
+        self._cycle(rhs, x, 0)
+        x.scale(self._scale)
+
+    def _cycle(self, rhs: PETSc.Vec, x: PETSc.Vec, depth: int) -> None:
         if depth == len(self._levels):
             if not self._is_empty:
-                self.solver.solve(rhs, x)
+                (self._last.solve if self._is_set_up else self._last.run)(rhs, x)
+                self._is_set_up = True
             return
         level = self._levels[depth]
         level.matrix.SOR(rhs, x, sortype=_SWEEPS | PETSc.Mat.SORType.ZERO_INITIAL_GUESS)
         level.matrix.mult(x, level.residual)
         level.residual.aypx(-1, rhs)
         level.prolongation.multTranspose(level.residual, level.coarse_rhs)
-        self.solve(level.coarse_rhs, level.correction, depth + 1)
+        self._cycle(level.coarse_rhs, level.correction, depth + 1)
         level.prolongation.multAdd(level.correction, x, x)
         level.matrix.SOR(rhs, x, sortype=_SWEEPS)

@@ -16,6 +16,7 @@ class ReferenceCell:
 
     Attributes:
         degree: The number of functions per edge.
+        cell_degree: The degree of the interior functions.
         interior: The number of interior functions.
         functions: The number of all functions.
         order: The position of each function in the element.
@@ -29,6 +30,7 @@ class ReferenceCell:
         self._element = CRElement(degree, bubble_degree, "modal")
         on_edges, inside = shapes.hierarchy(degree, degree, cell_degree)
         self.order = np.concatenate([inside, on_edges])
+        self.cell_degree = cell_degree
         self.degree, self.interior, self.functions = degree, len(inside), len(self.order)
 
         self.one = self._element.basix_element.interpolation_matrix.sum(axis=1)[self.order]
@@ -52,8 +54,8 @@ class ReferenceCell:
         return self._element.tabulate(derivatives, points)[:, :, self.order]
 
     @functools.cached_property
-    def rows(self) -> np.ndarray:
-        """The packed lower triangle over the functions and the three jumps, (entries, 4).
+    def matrices(self) -> np.ndarray:
+        """Four matrices over the functions and the three jumps. Of the jumps, they have only rows.
 
         Rows of functions hold the three stiffness matrices and the mass matrix. Rows of jumps hold
         the three parts of the flux term and the place of the penalty.
@@ -65,7 +67,12 @@ class ReferenceCell:
         full[:, :count, :count] = dx.T @ dx, dx.T @ dy + dy.T @ dx, dy.T @ dy, value.T @ value
         full[:3, count:, :count] = -self.fluxes[:, :, self._element.bubble_degree].swapaxes(0, 1)
         full[3, count:, count:] = np.eye(3)
-        return np.ascontiguousarray(full[:, *np.tril_indices(count + 3)].T)
+        return full
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The packed lower triangles of those matrices, (entries, 4)."""
+        return np.ascontiguousarray(self.matrices[:, *np.tril_indices(self.functions + 3)].T)
 
 
 reference_cell = functools.cache(ReferenceCell)

@@ -8,11 +8,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.low_order import LowOrder
+from dolfinx_cr.engine import petsc, system
+from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.full_matrix import without_round_off
+from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.vectors import compilable
 from dolfinx_cr.flow.coupling import pressure_coupling
 from dolfinx_cr.flow.systems import Flow, System
-from dolfinx_cr.problems.linear import assemble_lifted, compilable
 from dolfinx_cr.spaces.conditions import constraints
 from dolfinx_cr.spaces.data import compiled
 from dolfinx_cr.spaces.layout import local_basis
@@ -22,7 +24,7 @@ def assembled(form: fem.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
     """Return the matrix of a compiled form."""
     matrix = dolfinx.fem.petsc.assemble_matrix(form, bcs=bcs)
     matrix.assemble()
-    compact = petsc.without_round_off(matrix)
+    compact = without_round_off(matrix)
     matrix.destroy()
     return compact
 
@@ -44,7 +46,7 @@ def coupling_forms(flow: Flow) -> tuple[fem.Form, fem.Form]:
 class AssembledSystem(System):
     """The system as sparse matrices."""
 
-    def __init__(self, flow: Flow, prefix: str | None, has_source: bool) -> None:
+    def __init__(self, flow: Flow, prefix: str | None, options: Options, has_source: bool) -> None:
         """Assemble. `prefix` is that of the Krylov solver, or None for a direct one."""
         self.flow, problem = flow, flow.momentum
         V, mesh = problem.layout.space, problem.mesh
@@ -71,17 +73,15 @@ class AssembledSystem(System):
         if (self._dofs.ravel() != np.arange(self._dofs.size)).any():
             raise RuntimeError("DOLFINx no longer numbers discontinuous unknowns cell by cell.")
 
-        self.options = {}
         if prefix is None:
             corner = self._springs(divergence)
             self.matrix = saddle_point(viscous, divergence, corner).convert("aij", PETSc.Mat())
             return
         self.matrix = saddle_point(viscous, divergence, None)
-        low_order = LowOrder(V, self._bcs)
-        self._inverse = petsc.create_solver(viscous, f"{prefix}velocity_").getPC()
-        low_order.attach(self._inverse, viscous)
-        self.options = {f"velocity_{key}": value for key, value in low_order.options.items()}
-        self._work = divergence.createVecLeft(), *viscous.createVecs()
+        settings = f"{prefix}velocity_", options, compiler_settings()
+        self._viscous = system.System(ufl.lhs(form), problem.bcs, *settings, preference="iterate")
+        self._viscous.update()
+        self._work = divergence.createVecLeft(), viscous.createVecLeft()
 
     def _by_cell(self, integrand: ufl.core.expr.Expr) -> np.ndarray:
         form = compiled(integrand * ufl.dx, self.flow.momentum.mesh)
@@ -103,7 +103,9 @@ class AssembledSystem(System):
         V = self.flow.momentum.layout.space
         momentum, continuity = fem.Function(V), fem.Function(self.flow.pressure)
         for part, (a, L) in ((momentum, self._momentum), (continuity, self._continuity)):
-            assemble_lifted(part.x.petsc_vec, L, a, self._bcs)
+            fem.assemble_vector(part.x.array, L)
+            fem.apply_lifting(part.x.array, [a], bcs=[self._bcs])
+            part.x.scatter_reverse(dolfinx.la.InsertMode.add)
         if forces is not None:
             extra, (dofs, signs) = fem.Function(V), local_basis(V)
             np.add.at(extra.x.array, dofs, forces * signs)
@@ -122,17 +124,12 @@ class AssembledSystem(System):
             bc.set(uh.x.array)
         uh.x.scatter_forward()
 
-    def set_up(self) -> None:
-        """Configure the low-order preconditioner."""
-        self._inverse.setFromOptions()
-
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
         """Apply the block-triangular preconditioner."""
         given, wanted = rhs.array_r, result.array
-        pressures, momentum, velocity = self._work
+        pressures, momentum = self._work
         self.pressures(wanted)[:] = -2 * self.pressures(given) / self.viscosity
         pressures.array = wanted[self.velocities :]
         self.matrix.getNestSubMatrix(0, 1).mult(pressures, momentum)
-        np.subtract(given[: self.velocities], momentum.array_r, out=momentum.array)
-        self._inverse.apply(momentum, velocity)
-        wanted[: self.velocities] = velocity.array_r
+        residual = given[: self.velocities] - momentum.array_r
+        wanted[: self.velocities] = self._viscous.precondition(residual)

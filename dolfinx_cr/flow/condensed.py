@@ -6,13 +6,19 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine import kernels, petsc
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condensation import CondensedOperator
 from dolfinx_cr.engine.edge_vectors import add_ghosts
+from dolfinx_cr.engine.kernels.memory import interleaved
+from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.reference_loads import ReferenceLoads
+from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, SolverError
 from dolfinx_cr.engine.two_level import TwoLevel
 from dolfinx_cr.flow.systems import Flow, System
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.problems.loads import Loads
+from dolfinx_cr.problems.poisson_by_reference import condensed
 
 #: What the edge velocities add to the Schur complement, roughly, in units of the mass matrix.
 EDGE_SHARE = 0.3
@@ -39,42 +45,44 @@ class _Component:
 
     def __init__(
         self,
+        matrices: ReferenceMatrices,
         operator: CondensedOperator,
         two_level: TwoLevel,
         index: int,
         coupling: str,
         scales: np.ndarray,
     ) -> None:
-        self.operator, self.two_level = operator, two_level
+        self.matrices, self.operator, self.two_level = matrices, operator, two_level
         (group,), layout = operator.groups, operator.layout
         mesh, cells = layout.space.mesh, group.cells
         maps = geometry.adjugates(mesh, shapes.VERTICES[:1], cells)[:, 0, :, index]
         self._directions = maps * geometry.orientations(mesh, cells)[:, None] * scales
         self._reference = _reference_coupling(operator, coupling)
         self._jumps = slice(group.reference.functions, None)
-        shares = operator.shares[layout.edges.of_cell[cells]]
+        shares = matrices.shares[layout.edges.of_cell[cells]]
         self._shares = shares[:, : group.size - group.reference.functions]
         self.input, self.input_array = operator.vectors.create()
         self.output, self.output_array = operator.vectors.create()
         self.product, _ = operator.vectors.create()
 
-        # Condense the load of each pressure function. With the interior block L Lᵀ and the
+        # Condense the load of each pressure function. With the interior block L D Lᵀ and the
         # interior columns Bᵢ of the coupling, that leaves L⁻¹ Bᵢᵀ and the coupling to the edges.
         units = np.eye(self._reference.shape[1])
         loads = np.array([self.gradient(np.tile(unit, (len(cells), 1))) for unit in units])
         for load in loads:
             operator.condense([load], None, self.output)
         inside, rim = np.split(loads.swapaxes(0, 1), [group.reference.interior], axis=2)
-        self.interior_share = inside @ inside.swapaxes(1, 2)
-        sizes = len(cells), len(units), layout.degree, operator.jumps
-        self._arguments = *sizes, kernels.interleaved(rim), *operator.connectivity
+        self.interior_share = (inside * operator.reciprocal_pivots(0)[:, None]) @ inside.swapaxes(
+            1, 2
+        )
+        arguments = operator.connectivity, len(units), layout.degree, interleaved(rim)
+        self._couple = operator.kernels.bind("couple_cells", *arguments)
 
     def couple(self, pressures: np.ndarray, divergence: np.ndarray | None) -> np.ndarray:
         """Return the condensed gradient, and add to `divergence` that of `input`, if asked."""
         velocity = None if divergence is None else self.input_array
         self.output_array[:] = 0
-        arrays = velocity, divergence, pressures, self.output_array
-        kernels.call("couple_cells", *self._arguments, *arrays)
+        self._couple(velocity, divergence, pressures, self.output_array)
         self.output_array[self.operator.fixed_entries] = 0
         add_ghosts(self.output)
         return self.output.array_r
@@ -105,7 +113,7 @@ class CondensedSystem(System):
         viscosity: np.ndarray,
         eta: float | None,
         prefix: str,
-        options: petsc.Options,
+        options: Options,
     ) -> None:
         self.flow, problem = flow, flow.momentum
         fixed, comm = problem.parts.fixed, problem.mesh.comm
@@ -117,20 +125,22 @@ class CondensedSystem(System):
         for index in range(2):
             if index == 0 or parallel.anywhere(comm, (fixed[0] != fixed[1]).any()):
                 reaction = np.zeros_like(viscosity)
-                operator = CondensedOperator(problem.layout, fixed[index], viscosity, reaction, eta)
+                matrices = ReferenceMatrices(problem.layout, fixed[index], viscosity, reaction, eta)
+                operator = condensed(matrices)
                 if not operator.matrix.prepare():
-                    raise petsc.SolverError(petsc.INDEFINITE_ADVICE)
-                two_level = TwoLevel(operator, 0.0, f"{prefix}velocity_", options)
+                    raise SolverError(INDEFINITE_ADVICE)
+                two_level = TwoLevel(operator, f"{prefix}velocity_", options)
             self._components.append(
-                _Component(operator, two_level, index, flow.coupling, self.scales)
+                _Component(matrices, operator, two_level, index, flow.coupling, self.scales)
             )
-        self.options = {f"velocity_{key}": value for key, value in two_level.coarse.options.items()}
+        self._numbering = Numbering(problem.layout, operator.groups)
+        self._multiply = operator.kernels.multiply_cells
         self.velocities = 2 * operator.vectors.owned
         interior = np.add(*(part.interior_share for part in self._components))
-        self._interior = kernels.interleaved(-interior)
+        self._interior = interleaved(-interior)
         # The interior velocities give their part of the Schur complement exactly.
         schur = interior + EDGE_SHARE * self.viscosity[:, None] * np.eye(functions)
-        self._schur_inverse = kernels.interleaved(np.linalg.inv(schur))
+        self._schur_inverse = interleaved(np.linalg.inv(schur))
         size = (self.velocities + self.integrals.size, PETSc.DECIDE)
         self.matrix = PETSc.Mat().createPython((size, size), petsc.WeakContext(self), comm).setUp()
 
@@ -143,7 +153,7 @@ class CondensedSystem(System):
         """Set y to the product with x, as a PETSc Python matrix."""
         given, wanted = x.array_r, y.array
         pressures, continuity = self.pressures(given), self.pressures(wanted)
-        kernels.call("multiply_cells", *pressures.shape, self._interior, pressures, continuity)
+        self._multiply(*pressures.shape, self._interior, pressures, continuity)
         for part, velocity, momentum in self._parts(given, wanted):
             part.input.array = velocity
             part.operator.matrix.mult(matrix, part.input, part.product)
@@ -156,7 +166,8 @@ class CondensedSystem(System):
         continuity[:] = 0
         self._loads = []
         for index, (part, momentum) in enumerate(self._parts(rhs)):
-            loads, reference = Loads(part.operator, index), part.operator.groups[0].reference
+            loads = ReferenceLoads(part.matrices, part.operator, index)
+            reference = part.operator.groups[0].reference
             if forces is None:
                 loads.add_source(problem.source)
             else:
@@ -181,19 +192,14 @@ class CondensedSystem(System):
             part.input.ghostUpdate()
             values = part.input_array + loads.known
             part.operator.recover(cells, values)
-            part.operator.store(cells, values, uh.x.array[index::2])
+            self._numbering.store(cells, values, uh.x.array[index::2, None])
         uh.x.scatter_forward()
-
-    def set_up(self) -> None:
-        """Configure the coarse solvers."""
-        for part in self._components:
-            part.two_level.coarse.solver.setFromOptions()
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
         """Apply the block-triangular preconditioner."""
         given, wanted = rhs.array_r, result.array
         negative, pressures = -self.pressures(given), self.pressures(wanted)
-        kernels.call("multiply_cells", *pressures.shape, self._schur_inverse, negative, pressures)
+        self._multiply(*pressures.shape, self._schur_inverse, negative, pressures)
         for part, momentum, velocity in self._parts(given, wanted):
             np.subtract(momentum, part.couple(pressures, None), out=part.input.array)
             part.two_level.apply(None, part.input, part.output)

@@ -11,6 +11,8 @@ from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
+from dolfinx_cr.engine.solver import SolverError, direct_solver, solver_errors
 from dolfinx_cr.flow.assembled import assembled, coupling_forms, saddle_point
 from dolfinx_cr.flow.stokes import create_flow
 from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
@@ -28,14 +30,14 @@ class _ShiftedInverse:
     def __init__(self, norm: PETSc.Mat, divergence: PETSc.Mat, mass: PETSc.Mat) -> None:
         matrix = saddle_point(norm, divergence, -_SHIFT * mass).convert("aij", PETSc.Mat())
         self._solution, self._rhs = matrix.createVecs()
-        self._solver = petsc.solve_directly(matrix, self._rhs, self._solution, "lu")
+        self._solver = direct_solver(matrix, unique_prefix(matrix.comm.tompi4py(), "direct"), {})
         self._mass, self._work = mass, mass.createVecLeft()
         self._pressures = slice(norm.getLocalSize()[0], None)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._mass.mult(x, self._work)
         self._rhs.array[self._pressures] = -self._work.array_r
-        self._solver.solve(self._rhs, self._solution)
+        self._solver.run(self._rhs, self._solution)
         self._work.array = self._solution.array_r[self._pressures]
         self._mass.mult(self._work, y)
 
@@ -85,11 +87,11 @@ def inf_sup_constant(
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setTolerances(1e-10, 1000)
     solver.setDeflationSpace(constants)
-    solver.setOptionsPrefix(petsc.unique_prefix(mesh.comm, "inf_sup"))
-    options = {f"st_{key}": value for key, value in petsc.direct_options().items()}
-    with petsc.solver_errors(), petsc.options_set(solver.getOptionsPrefix(), options):
+    solver.setOptionsPrefix(unique_prefix(mesh.comm, "inf_sup"))
+    options = {f"st_{key}": value for key, value in direct_options().items()}
+    with solver_errors(), options_set(solver.getOptionsPrefix(), options):
         solver.setFromOptions()
         solver.solve()
     if solver.getConverged() == 0:
-        raise petsc.SolverError("SLEPc found no eigenvalue for the inf-sup constant.")
+        raise SolverError("SLEPc found no eigenvalue for the inf-sup constant.")
     return float(np.sqrt(max(1 / solver.getEigenvalue(0).real - _SHIFT, 0)))

@@ -9,13 +9,17 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.inputs import Inputs
+from dolfinx_cr.engine.options import Options, chosen_options, direct_options, merged, unique_prefix
+from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.assembled import AssembledSystem
 from dolfinx_cr.flow.condensed import CondensedSystem
 from dolfinx_cr.flow.coupling import pressure_space, require_velocity
 from dolfinx_cr.flow.enclosures import Enclosures
 from dolfinx_cr.flow.reconstruction import Reconstruction
 from dolfinx_cr.flow.systems import Flow, System
-from dolfinx_cr.problems.diffusion import Diffusion, OperatorInputs
+from dolfinx_cr.mesh import geometry
+from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.spaces.data import Value
 from dolfinx_cr.spaces.transfer import to_dg
 
@@ -29,7 +33,7 @@ _GMRES = {
     "ksp_pc_side": "right",
     "ksp_gmres_restart": 40,
     "ksp_rtol": _TOLERANCE,
-    "ksp_atol": 1e-150,
+    "ksp_atol": 0,
     "ksp_max_it": 2000,
 }
 
@@ -85,7 +89,7 @@ class StokesProblem:
         coupling: str = "consistent",
         pressure_robust: bool = False,
         eta: float | fem.Constant | None = None,
-        petsc_options: petsc.Options | None = None,
+        petsc_options: Options | None = None,
         method: str = "auto",
     ) -> None:
         if method not in ("auto", "direct", "iterative"):
@@ -106,7 +110,8 @@ class StokesProblem:
         self._flow.enclosures.require_no_net_flux()
         self._reconstruction = Reconstruction(layout, momentum.parts) if pressure_robust else None
 
-        self._options = dict(petsc_options or {})
+        self._prefix = unique_prefix(V.mesh.comm, "stokes")
+        self._options = chosen_options(V.mesh.comm, self._prefix, petsc_options)
         size = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         size += self._flow.pressure.dofmap.index_map.size_global
         is_small = size <= DIRECT_LIMITS[is_unstable or not momentum.suits_reference_matrices]
@@ -117,7 +122,7 @@ class StokesProblem:
             is_small if method == "auto" else method == "direct"
         )
         self._may_switch = method == "auto" and not self._options
-        self._inputs = OperatorInputs()
+        self._inputs = Inputs(V.mesh.comm)
         self._prepare()
 
     @property
@@ -128,25 +133,26 @@ class StokesProblem:
     def _prepare(self) -> None:
         momentum = self._flow.momentum
         viscosity, _, eta = momentum.coefficients()
-        if self._inputs.is_current(momentum, viscosity, eta):
+        if not self._inputs.have_changed([momentum.mesh.geometry.x, viscosity, eta]):
             return
+        geometry.require_area(momentum.mesh)
+        petsc.collect_garbage(momentum.mesh)
         self._flow.enclosures = Enclosures(momentum.layout, momentum.parts)
-        prefix = petsc.unique_prefix(momentum.mesh.comm, "stokes")
+        prefix, options = self._prefix, self._options
+        inner = {k.removeprefix("velocity_"): v for k, v in options.items() if "velocity_" in k}
         self._system: System
         if momentum.suits_reference_matrices and not self._is_direct:
-            self._system = CondensedSystem(self._flow, viscosity[:, 0], eta, prefix, self._options)
+            self._system = CondensedSystem(self._flow, viscosity[:, 0], eta, prefix, inner)
         else:
             krylov_prefix = None if self._is_direct else prefix
-            self._system = AssembledSystem(self._flow, krylov_prefix, not self._reconstruction)
-        self._solver = petsc.create_solver(self._system.matrix, prefix)
-        defaults = petsc.direct_options() if self._is_direct else _GMRES | self._system.options
-        self._settings = petsc.merged(defaults, self._options)
-        with petsc.solver_errors(), petsc.options_set(prefix, self._settings):
-            if not self._is_direct:
-                self._solver.getPC().setType(PETSc.PC.Type.PYTHON)
-                self._solver.getPC().setPythonContext(petsc.WeakContext(self._system))
-                self._system.set_up()
-            self._solver.setFromOptions()
+            self._system = AssembledSystem(
+                self._flow, krylov_prefix, inner, not self._reconstruction
+            )
+        settings = merged(direct_options() if self._is_direct else _GMRES, options)
+        self._solver = Solver().configure(self._system.matrix, prefix, settings)
+        if not self._is_direct:
+            self._solver.getPC().setType(PETSc.PC.Type.PYTHON)
+            self._solver.getPC().setPythonContext(petsc.WeakContext(self._system))
         self._inputs.accept()
 
     def solve(self) -> tuple[fem.Function, fem.Function]:
@@ -161,17 +167,14 @@ class StokesProblem:
         forces = self._reconstruction.loads(momentum.source) if self._reconstruction else None
         system.load(rhs.array, forces)
         system.remove_net_flux(rhs.array)
-        with (
-            petsc.solver_errors(),
-            petsc.options_set(self.solver.getOptionsPrefix(), self._settings),
-        ):
-            self._allow_for_round_off(rhs, solution)
-            self.solver.solve(rhs, solution)
-            if self._may_switch and not self._is_direct and self.solver.getConvergedReason() < 0:
-                self._is_direct, self._inputs = True, OperatorInputs()
-                return self.solve()
-            petsc.require_solution(self.solver, rhs, solution)
-            self._refine(rhs, solution)
+        self._allow_for_round_off(rhs, solution)
+        self._solver.run(rhs, solution)
+        if self._may_switch and not self._is_direct and self.solver.getConvergedReason() < 0:
+            self._is_direct = True
+            self._inputs.forget()
+            return self.solve()
+        self._solver.require_success(rhs, solution)
+        self._refine(rhs, solution)
 
         velocity = fem.Function(momentum.layout.space, name="u")
         pressure = fem.Function(self._flow.pressure, name="s")
@@ -191,7 +194,7 @@ class StokesProblem:
         pressures = np.linalg.norm(system.pressures(solution.array_r))
         if 2 * comm.allreduce(pressures**2) > solution.norm() ** 2:
             self.solver.setTolerances(rtol=1e-4, atol=0)
-            self.solver.solve(residual, correction)
+            self._solver.run(residual, correction)
             self.solver.setTolerances(rtol=_TOLERANCE)
             if self.solver.getConvergedReason() > 0:
                 solution.axpy(1, correction)

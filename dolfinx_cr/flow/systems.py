@@ -39,7 +39,6 @@ class System(abc.ABC):
         velocities: The number of this rank's velocity unknowns.
         integrals: The integral of each pressure function, (owned cells, functions).
         viscosity: The harmonic mean of ν in each owned cell, (cells, 1).
-        options: The default options of the velocity preconditioner.
     """
 
     flow: Flow
@@ -47,7 +46,6 @@ class System(abc.ABC):
     velocities: int
     integrals: np.ndarray
     viscosity: np.ndarray
-    options: dict[str, object]
 
     @abc.abstractmethod
     def load(self, rhs: np.ndarray, forces: np.ndarray | None) -> None:
@@ -56,10 +54,6 @@ class System(abc.ABC):
     @abc.abstractmethod
     def store_velocity(self, solution: np.ndarray, uh: fem.Function) -> None:
         """Write the velocity that solves the last load to a function."""
-
-    @abc.abstractmethod
-    def set_up(self) -> None:
-        """Configure the velocity preconditioner from PETSc's options."""
 
     @abc.abstractmethod
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:

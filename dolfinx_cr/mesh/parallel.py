@@ -76,12 +76,13 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 def exchange(comm: MPI.Comm, targets: np.ndarray, arrays: list[np.ndarray]) -> list[np.ndarray]:
-    """Send entry i of each array to the rank `targets[i]`, and return what arrives."""
+    """Send row i of each array to the rank `targets[i]`, and return what arrives."""
     order = np.argsort(targets, kind="stable")
     sent = np.bincount(targets, minlength=comm.size)
     expected = np.empty_like(sent)
     comm.Alltoall(sent, expected)
-    results = [np.empty(expected.sum(), dtype=array.dtype) for array in arrays]
+    results = [np.empty((expected.sum(), *array.shape[1:]), dtype=array.dtype) for array in arrays]
     for array, result in zip(arrays, results, strict=True):
-        comm.Alltoallv([array[order], sent], [result, expected])
+        width = int(np.prod(array.shape[1:]))
+        comm.Alltoallv([array[order], width * sent], [result, width * expected])
     return results

@@ -1,4 +1,4 @@
-"""The data of a diffusion problem, and the checks that both of its solvers share."""
+"""The data of a diffusion problem, and the checks that both sources of its matrices share."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.engine.petsc import collect_garbage
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.forms import fluxes, penalty
 from dolfinx_cr.forms.coefficients import Diffusivity, Reaction
 from dolfinx_cr.forms.stabilization import edge_form
@@ -81,6 +81,7 @@ class Diffusion:
             and self.diffusivity.is_cellwise_constant
             and self.reaction.is_cellwise_constant
             and self.source.dtype.kind == "f"
+            and petsc.is_double_precision()
         )
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray, float | None]:
@@ -124,29 +125,6 @@ class Diffusion:
         """Return the given flux for integrals over the whole boundary, zero where there is none."""
         terms = [masked(indicator(self.mesh, h.marked), h.expression) for h in self.fluxes]
         return sum(terms, ufl.zero(*self.layout.shape))
-
-
-class OperatorInputs:
-    """Remembers from which values a condensed operator was built."""
-
-    def __init__(self) -> None:
-        self._accepted: list[np.ndarray] = []
-
-    def is_current(self, problem: Diffusion, *coefficients: np.ndarray | float | None) -> bool:
-        """Return whether the operator still holds. If not, get ready for building another."""
-        mesh = problem.mesh
-        self._latest = [mesh.geometry.x, *(np.asarray(0 if c is None else c) for c in coefficients)]
-        same = self._accepted and all(map(np.array_equal, self._latest, self._accepted))
-        if not parallel.anywhere(mesh.comm, not same):
-            return True
-        self._accepted = []
-        geometry.require_area(mesh)
-        collect_garbage(mesh)
-        return False
-
-    def accept(self) -> None:
-        """Record that an operator has been built from the values last seen."""
-        self._accepted = [array.copy() for array in self._latest]
 
 
 def whole_layout(V: fem.FunctionSpace) -> Layout:

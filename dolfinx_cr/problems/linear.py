@@ -1,5 +1,6 @@
 """Linear problems given as UFL forms."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,35 +12,68 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.low_order import LowOrder
-from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.conditions import (
-    FOREIGN_CONDITION,
-    DirichletBC,
-    as_list,
-    constraints,
-    update_all,
-)
-from dolfinx_cr.spaces.data import COMPILER_OPTIONS
+from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
+from dolfinx_cr.engine.solver import Strategy
+from dolfinx_cr.engine.system import System, as_blocks, space_of
+from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
+from dolfinx_cr.spaces.conditions import DirichletBC, as_list, update_all
 from dolfinx_cr.spaces.layout import Layout
 
 
-class LinearProblem(dolfinx.fem.petsc.LinearProblem):
-    """DOLFINx's `LinearProblem`, with defaults that suit CR spaces.
+def warn_of_missing_terms(a: Any, bcs: list[fem.DirichletBC]) -> None:
+    """Warn if a form is stabilized on the interior edges but not on the Dirichlet ones."""
+    for index, row in enumerate(as_blocks(a)):
+        integrals = row[index].integrals() if isinstance(row[index], ufl.Form) else ()
+        kinds = {integral.integral_type() for integral in integrals}
+        if "interior_facet" not in kinds or "exterior_facet" in kinds:
+            continue
+        ours = [
+            bc for bc in bcs if isinstance(bc, DirichletBC) and space_of(row).contains(bc.space)
+        ]
+        if any(Layout(bc.space).bubble_degree < Layout(bc.space).degree for bc in ours):
+            warnings.warn(
+                "The form has no terms on the Dirichlet edges, so the solution loses accuracy "
+                "there. Pass the conditions to stabilization too.",
+                stacklevel=3,
+            )
 
-    It solves directly unless told otherwise, raises `SolverError` when the solver fails, evaluates
-    Dirichlet data again at each solve, and holds inactive and redundant unknowns at zero.
+
+def create_vector(system: System, is_blocked: bool, name: str) -> PETSc.Vec:
+    """Return a vector of the kind that DOLFINx pairs with the matrix of a system."""
+    spaces, kind = system.unknowns.spaces, None
+    if is_blocked:
+        kind = "nest" if system.full.A.getType() == PETSc.Mat.Type.NEST else "mpi"
+    vector = dolfinx.fem.petsc.create_vector(spaces if is_blocked else spaces[0], kind=kind)
+    vector.setOptionsPrefix(f"{system.prefix}{name}_")
+    return vector
+
+
+def field_names(functions: Sequence[fem.Function]) -> list[str]:
+    """Return the names that DOLFINx gives the blocks of a field-split preconditioner."""
+    return [f"{u.name}_{i}" if u.name != "f" else str(i) for i, u in enumerate(functions)]
+
+
+class LinearProblem(dolfinx.fem.petsc.LinearProblem):
+    """DOLFINx's `LinearProblem`, with a fast solver for CR spaces.
+
+    Where it can, it eliminates the unknowns inside the cells, and iterates on the rest or factors
+    it. It keeps that operator until something in `a` changes. It raises `SolverError` when the
+    solver fails, evaluates Dirichlet data again at each solve, and holds inactive and redundant
+    unknowns at zero.
+
+    `A` and `b` are those of the full system. They are assembled when first asked for, which all
+    ranks must do. Taking `A` or `solver` before the first solve makes it solve that system.
 
     Args:
         a: The bilinear form, or a nested list of them.
         L: The linear form, or a list of them.
         petsc_options_prefix: By default a prefix that no other problem has.
         bcs: Dirichlet conditions, ours or DOLFINx's.
-        petsc_options: Options of the KSP.
-        preconditioner: "low_order" solves a symmetric positive definite problem by CG, with
-            continuous linear functions as coarse space. If that stalls and there are no
-            `petsc_options`, a direct solver takes over.
+        petsc_options: Options of the KSP. A `pc_type`, or a Krylov `ksp_type`, acts on the full
+            matrix.
+        preconditioner: "low_order" iterates also on a small problem, and keeps our preconditioner
+            under a chosen `ksp_type`.
         **kwargs: `u`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as
             in DOLFINx.
     """
@@ -51,158 +85,140 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         *,
         petsc_options_prefix: str | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        petsc_options: petsc.Options | None = None,
+        petsc_options: Options | None = None,
         preconditioner: str | None = None,
         **kwargs: Any,
     ) -> None:
-        is_blocked = isinstance(a, Sequence)
+        self._is_blocked = isinstance(a, Sequence)
+        u, P, kind = (kwargs.pop(name, None) for name in ("u", "P", "kind"))
         if preconditioner not in (None, "low_order"):
             raise ValueError(f"preconditioner must be 'low_order' or None, got {preconditioner!r}.")
-        if preconditioner and (is_blocked or kwargs.get("P") or kwargs.get("kind")):
+        if preconditioner and (self._is_blocked or P or kind):
             raise ValueError("preconditioner='low_order' takes a single form, and no P or kind.")
-        spaces = [_test_space(row) for row in (a if is_blocked else [[a]])]
-        mesh = spaces[0].mesh
-        petsc.require_petsc_precision(mesh)
-        petsc.collect_garbage(mesh)
-        conditions = as_list(bcs)
-        for bc in conditions:
-            if not any(V._cpp_object.contains(bc.function_space) for V in spaces):
-                raise ValueError(FOREIGN_CONDITION)
-        for index, V in enumerate(spaces):
-            _warn_of_missing_terms(a[index][index] if is_blocked else a, V, conditions)
-            conditions = constraints(V, conditions)
-        L = (
-            list(map(compilable, [*L, *[None] * len(spaces)], spaces))
-            if is_blocked
-            else compilable(L, spaces[0])
+        spaces, self.bcs = list(map(space_of, as_blocks(a))), as_list(bcs)
+        comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
+        prefix = unique_prefix(comm, "linear") if prefix is None else prefix
+        self._compiler = compiler_settings(**kwargs)
+        self._system = system = System(
+            a,
+            list(self.bcs),
+            prefix,
+            chosen_options(comm, prefix, petsc_options),
+            self._compiler,
+            preference="iterate" if preconditioner else "auto",
+            P=P,
+            kind=kind,
         )
-        kwargs["form_compiler_options"] = COMPILER_OPTIONS | (
-            kwargs.get("form_compiler_options") or {}
-        )
-        if petsc_options_prefix is None:
-            petsc_options_prefix = petsc.unique_prefix(mesh.comm, "linear")
-        # Finding the exact pattern of `dS` terms takes almost as long as iterating. So DOLFINx gets
-        # an empty form, and the matrix gets its room from a bound.
-        is_bounded = preconditioner and not kwargs.get("entity_maps")
-        first = ufl.ZeroBaseForm(a.arguments()) if is_bounded else a  # type: ignore[union-attr]
-        super().__init__(
-            first, L, petsc_options_prefix=petsc_options_prefix, bcs=conditions, **kwargs
-        )
-        if is_bounded:
-            compiler = {key: kwargs.get(key) for key in ("form_compiler_options", "jit_options")}
-            self._a = fem.form(a, **compiler)
-            _preallocate(self.A, spaces[0])
-
-        self._may_switch = not petsc_options
-        self._low_order = LowOrder(spaces[0], conditions) if preconditioner else None
-        methods = petsc_options or {}
-        if self._low_order:
-            size = (
-                spaces[0].ufl_element().embedded_superdegree,
-                mesh.topology.index_map(2).size_global,
-            )
-            defaults = petsc.cg_options(500, *size) | self._low_order.options
-            if "pc_type" in methods:
-                self._low_order = None
-        elif methods.get("ksp_type", "preonly") == "preonly" and "pc_type" not in methods:
-            defaults = petsc.direct_options()
-        else:
-            defaults = {}
-        self._options = petsc.merged(defaults, petsc_options)
-        self._iteration = self.solver
-        with petsc.solver_errors(), petsc.options_set(petsc_options_prefix, self._options):
-            self.solver.setFromOptions()
+        warn_of_missing_terms(a, self.bcs)
+        forms = [*L, *[None] * (len(spaces) - len(L))] if self._is_blocked else [L]
+        self._forms = list(map(compilable, forms, spaces))
+        if any(len(form.arguments()) != 1 for form in self._forms):
+            raise TypeError("L must be a linear UFL form. Split a residual F with ufl.system(F).")
+        self._loads = Loads(self._forms, system.unknowns, self._compiler)
+        self._functions = [fem.Function(V) for V in spaces] if u is None else u
+        self._functions = self._functions if isinstance(self._functions, Sequence) else [u]
+        self._u = self._functions if self._is_blocked else self._functions[0]
+        self._x = create_vector(system, self._is_blocked, "x")
+        self._b: PETSc.Vec | None = None
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+        if self._is_blocked:
+            system.full.name_fields(field_names(self._functions))
 
     def __del__(self) -> None:
-        # DOLFINx destroys the solver here too. MUMPS communicates when that happens, which fails
-        # if Python collects the problem at different times on different ranks.
-        for name in ("_b", "_x"):
-            if hasattr(self, name):
-                getattr(self, name).destroy()
+        # DOLFINx destroys the solver here. MUMPS communicates when that happens, which fails if
+        # Python collects the problem at different times on different ranks.
+        pass
+
+    @property
+    def strategy(self) -> Strategy:
+        """Which way the last solve took, and why. It prints as a sentence."""
+        return self._system.strategy
+
+    @property
+    def is_condensed(self) -> bool:
+        """Whether only the unknowns of the edges are solved for."""
+        return self.strategy.is_condensed
 
     def solve(self) -> Any:
-        """Assemble, solve and return the solution, a `Function` or a list of them."""
+        """Solve for the present data, and return the solution, a `Function` or a list of them."""
+        system = self._system
+        if list(map(id, as_list(self.bcs))) != list(map(id, system.unknowns.bcs)):
+            system.set_conditions(as_list(self.bcs))
         update_all(self.bcs)
-        with (
-            petsc.solver_errors(),
-            petsc.options_set(self.solver.getOptionsPrefix(), self._options),
-        ):
-            if self._low_order:
-                self._solve_iteratively(self._low_order)
-            else:
-                super().solve()
-        petsc.require_solution(self.solver, self.b, self.x)
-        return self.u
+        if system.is_altered:
+            system.hand_over("the script has changed the solver or the matrix")
+        self._latest = self._loads.assemble(), system.unknowns.known()
+        system.update()
+        if not system.strategy.is_condensed:
+            system.full.set_guess(self._x.array_r)
+        try:
+            solution = system.solve(*self._latest)
+        finally:
+            if not system.is_as_given:
+                system.solver.intercept(self._solve_by_hand)
+        if self._b is not None or not system.strategy.is_condensed:
+            self._fill_b()
+        system.unknowns.assign(solution, self._functions)
+        dolfinx.fem.petsc.assign(self._u, self._x)
+        return self._u
 
-    def _solve_iteratively(self, low_order: LowOrder) -> None:
-        self.A.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.A, self.a, bcs=self.bcs)
-        self.A.assemble()
-        assemble_lifted(self.b, self.L, self.a, self.bcs)
-        dolfinx.fem.petsc.set_bc(self.b, self.bcs)
-        self._solver = self._iteration
-        self.solver.reset()
-        compact = petsc.without_round_off(self.A)
-        self.solver.setOperators(compact)
-        low_order.attach(self.solver.getPC(), compact)
-        self.solver.getPC().setFromOptions()
-        self.solver.solve(self.b, self.x)
-        if self._may_switch and petsc.has_stalled(self.solver):
-            self._solver = petsc.solve_directly(compact, self.b, self.x, "lu")
-        self.x.ghostUpdate()
-        dolfinx.fem.petsc.assign(self.x, self.u)
+    def _solve_by_hand(self, *vectors: PETSc.Vec) -> bool:
+        """Serve a script that calls the KSP itself, which means the full system."""
+        system = self._system
+        if not vectors or system.is_altered or system.has_other_matrix:
+            system.hand_over("the script has changed the solver or the matrix")
+            return False
+        rhs, fixed = vectors[0].array_r, system.unknowns.fixed
+        vectors[1].array = np.where(fixed, rhs, system.solve(np.array(rhs)))
+        return True
 
+    def _fill_b(self) -> None:
+        if self._b is None:
+            self._b = create_vector(self._system, self._is_blocked, "b")
+        if self._latest:
+            self._b.array = self._system.right_hand_side(*self._latest)
 
-def compilable(L: Any, V: fem.FunctionSpace) -> Any:
-    """Return a linear form, or for an empty one a zero form that DOLFINx can compile."""
-    is_empty = L is None or L == 0 or (isinstance(L, ufl.Form) and L.empty())
-    return ufl.ZeroBaseForm((ufl.TestFunction(V),)) if is_empty else L
+    def _take_over(self) -> None:
+        if self._latest is None:
+            self._system.hand_over("the script took the solver or the matrix before solving")
+            if self._is_blocked:
+                self._system.full.name_fields(field_names(self._functions))
 
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP. Its `solve` takes vectors of the full system."""
+        self._take_over()
+        return self._system.solver
 
-def assemble_lifted(rhs: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: list[fem.DirichletBC]) -> None:
-    """Set a ghosted vector to L less the action of a on the Dirichlet values."""
-    with rhs.localForm() as local:
-        local.set(0)
-    dolfinx.fem.petsc.assemble_vector(rhs, L)
-    dolfinx.fem.petsc.apply_lifting(rhs, [a], bcs=[bcs])
-    rhs.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    @property
+    def A(self) -> PETSc.Mat:
+        """The full matrix of the last solve."""
+        self._take_over()
+        return self._system.assembled().A
 
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The matrix of `P`, if that was given."""
+        return self._system.full.P if self._system.has_preconditioner else None
 
-def _preallocate(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:
-    """Make room in each row for the unknowns of its cells and of their neighbours."""
-    dofmap, owned = V.dofmap, V.dofmap.index_map.size_local
-    cells = dofmap.list[: V.mesh.topology.index_map(2).size_local]
-    counts = np.bincount(cells.ravel(), minlength=parallel.local_size(dofmap.index_map))
-    counts = parallel.summed(dofmap.index_map, counts)[:owned]
-    shared = len(dofmap.dof_layout.entity_closure_dofs(1, 0))
-    # The cells around an edge or a vertex are neighbours of each other.
-    neighbours = np.where(counts == 1, 3, 2 * counts)
-    room = dofmap.bs * ((counts + neighbours) * (cells.shape[1] - shared) + counts * shared)
-    room = room.repeat(dofmap.bs).astype(PETSc.IntType)
-    here, everywhere = matrix.getSizes()[1]
-    matrix.setPreallocationNNZ((np.minimum(room, here), np.minimum(room, everywhere - here)))
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right-hand side that belongs to `A`."""
+        if self._b is None:
+            self._fill_b()
+        return self._b
 
+    @property
+    def a(self) -> Any:
+        """The bilinear form, compiled by DOLFINx."""
+        return self._system.assembled().a
 
-def _warn_of_missing_terms(a: Any, V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> None:
-    """Warn if a form is stabilized on the interior edges but not on the Dirichlet ones."""
-    kinds = (
-        {integral.integral_type() for integral in a.integrals()} if isinstance(a, ufl.Form) else ()
-    )
-    if "interior_facet" not in kinds or "exterior_facet" in kinds:
-        return
-    layouts = [
-        Layout(bc.space) for bc in bcs if isinstance(bc, DirichletBC) and V.contains(bc.space)
-    ]
-    if any(layout.bubble_degree < layout.degree for layout in layouts):
-        warnings.warn(
-            "The form has no terms on the Dirichlet edges, so the solution loses accuracy there. "
-            "Pass the conditions to stabilization too.",
-            stacklevel=3,
-        )
+    @property
+    def preconditioner(self) -> Any:
+        """`P`, compiled by DOLFINx, if that was given."""
+        return self._system.full.preconditioner if self._system.has_preconditioner else None
 
-
-def _test_space(row: Sequence[Any]) -> fem.FunctionSpace:
-    form: Any = next((entry for entry in row if entry is not None), None)
-    if not hasattr(form, "arguments") or len(form.arguments()) != 2:
-        raise TypeError("a must be a bilinear UFL form. Split a residual F with ufl.system(F).")
-    return form.arguments()[0].ufl_function_space()
+    @functools.cached_property
+    def L(self) -> Any:
+        """The linear form, compiled by DOLFINx."""
+        return compile_forms(self._forms if self._is_blocked else self._forms[0], self._compiler)

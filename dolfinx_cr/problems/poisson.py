@@ -6,20 +6,21 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from dolfinx_cr.engine.petsc import Options
+from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
+from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.mesh.tags import Facets
-from dolfinx_cr.problems.assembled import AssembledPath
 from dolfinx_cr.problems.diffusion import Diffusion
-from dolfinx_cr.problems.tuned import TunedPath
+from dolfinx_cr.problems.poisson_by_forms import ByForms
+from dolfinx_cr.problems.poisson_by_reference import ByReference
 from dolfinx_cr.spaces.data import Value, scalar_type
 
 
 class PoissonProblem:
     """The problem -div(κ∇u) + cu = f.
 
-    On straight cells with cellwise constant κ and c, and with the modal basis, it takes the tuned
-    path: static condensation and a two-level CG solver. Otherwise it assembles UFL forms and uses
-    the low-order preconditioner. If either iteration stalls, a direct solver takes over.
+    It eliminates the unknowns inside the cells, and solves for the rest by CG. If that stalls, a
+    direct solver takes over. On straight cells with cellwise constant κ and c, and with the modal
+    basis, it needs no compiled form.
 
     Where neither Dirichlet data nor reaction fixes the constant, the solution has zero mean, and
     data that does not add up to zero is an error.
@@ -36,7 +37,6 @@ class PoissonProblem:
 
     Attributes:
         data: The problem's data, which `estimate_error` reads.
-        is_condensed: Whether the problem takes the tuned path.
     """
 
     def __init__(
@@ -52,18 +52,29 @@ class PoissonProblem:
         petsc_options: Options | None = None,
     ) -> None:
         self.data = Diffusion(V, f, bcs, neumann, diffusivity, reaction, eta)
-        self.is_condensed = self.data.suits_reference_matrices
-        self._path = (TunedPath if self.is_condensed else AssembledPath)(self.data, petsc_options)
+        prefix = unique_prefix(V.mesh.comm, "poisson")
+        route = ByReference if self.data.suits_reference_matrices else ByForms
+        self._route = route(self.data, prefix, chosen_options(V.mesh.comm, prefix, petsc_options))
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP. On the tuned path its unknowns are those of the edges."""
-        return self._path.solver
+        """The KSP. If the problem is condensed, its unknowns are those of the edges."""
+        return self._route.solver
+
+    @property
+    def strategy(self) -> Strategy:
+        """Which way it solves, and why. It prints as a sentence."""
+        return self._route.strategy
+
+    @property
+    def is_condensed(self) -> bool:
+        """Whether only the unknowns of the edges are solved for."""
+        return self.strategy.is_condensed
 
     def solve(self) -> fem.Function:
         """Return a new function with the solution for the present values of all data."""
         data = self.data
         data.update()
         uh = fem.Function(data.layout.space, name="u", dtype=scalar_type(data.mesh))
-        self._path.solve(uh)
+        self._route.solve(uh)
         return uh

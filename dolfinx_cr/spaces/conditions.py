@@ -44,6 +44,7 @@ class DirichletBC(fem.DirichletBC):
         self._native: Any = None
         if layout.is_standard:
             self._locate_nodes()
+        self._unknowns = self._positions(self._constrained).ravel()
         self.update()
 
     def _locate_nodes(self) -> None:
@@ -64,12 +65,15 @@ class DirichletBC(fem.DirichletBC):
         return Layout(V).edge_dofs(self.facets)
 
     def _store(self) -> None:
-        layout = self._layout
-        if layout.is_standard:
+        if self._layout.is_standard:
             values = self._sample_nodes(self._cells)[np.arange(len(self._cells)), self._columns]
         else:
             values = self.edge_values
-        self._values.x.array[self._positions(self._own).ravel()] = values.ravel()
+        self._latest = values.ravel()
+
+    def held(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the places of the unknowns in a function's array, and their values at `update`."""
+        return self._unknowns, self._latest
 
     @property
     def moments(self) -> np.ndarray:
@@ -93,6 +97,8 @@ class DirichletBC(fem.DirichletBC):
         self.trace.update()
         with parallel.collective_errors(self.space.mesh.comm):
             self._store()
+        if self._native is not None:
+            self._values.x.array[self._positions(self._own).ravel()] = self._latest
 
     @property
     def _cpp_object(self) -> Any:
@@ -104,7 +110,8 @@ class DirichletBC(fem.DirichletBC):
                 self._store()
             except ValueError:
                 # Other ranks cannot be told from here, and would wait. NaN reaches them all.
-                self._values.x.array[:] = np.nan
+                self._latest = np.full_like(self._latest, np.nan)
+        self._values.x.array[self._positions(self._own).ravel()] = self._latest
         if self._native is None:
             self._native = self._create_native()._cpp_object
         return self._native
@@ -155,6 +162,13 @@ def as_list(bcs: Iterable[fem.DirichletBC] | fem.DirichletBC | None) -> list[fem
     return conditions
 
 
+def acts_on(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Return whether a condition, ours or DOLFINx's, belongs to a space or to a part of it."""
+    if isinstance(bc, DirichletBC):
+        return bool(V.contains(bc.space))
+    return bool(V._cpp_object.contains(bc.function_space))
+
+
 def update_all(bcs: Iterable[fem.DirichletBC]) -> None:
     """Evaluate the data of our conditions again."""
     for bc in bcs:
@@ -180,7 +194,7 @@ class DirichletParts:
             if isinstance(bc, _ZeroConstraint):
                 continue
             if not isinstance(bc, DirichletBC):
-                if exclusive or V._cpp_object.contains(bc.function_space):
+                if exclusive or acts_on(bc, V):
                     raise TypeError(
                         "A condition from dolfinx.fem.dirichletbc does not know its facets. "
                         "Make it with dolfinx_cr.dirichletbc."
@@ -262,7 +276,7 @@ def _redundant_bubbles(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.n
     edges, index_map = layout.edges, V.dofmap.index_map
     fixed = np.zeros(parallel.local_size(index_map), dtype=bool)
     for bc in bcs:
-        if V._cpp_object.contains(bc.function_space) and not isinstance(bc, _ZeroConstraint):
+        if acts_on(bc, V) and not isinstance(bc, _ZeroConstraint):
             fixed[bc.dof_indices()[0]] = True
     owned = np.arange(edges.owned_cells)
     # The first node of an edge is fixed only if the edge is.

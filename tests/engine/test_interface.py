@@ -7,8 +7,9 @@ import pytest
 from helpers import COMM, make_mesh, random_degrees, real_only, square_arrays
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.condensation import CondensedOperator
 from dolfinx_cr.engine.interface import turns_of_ranks
+from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.problems.poisson_by_reference import condensed
 from dolfinx_cr.spaces.layout import Layout
 
 
@@ -17,7 +18,9 @@ def edge_matrix(degree, stretch=1):
     msh = make_mesh(points * [stretch, 1], cells)
     layout = Layout(cr.functionspace(msh, degree or random_degrees(msh, 1, 6)))
     ones = np.ones(layout.edges.owned_cells)
-    return CondensedOperator(layout, layout.edges.on_boundary, ones, 0 * ones, None).matrix
+    return condensed(
+        ReferenceMatrices(layout, layout.edges.on_boundary, ones, 0 * ones, None)
+    ).matrix
 
 
 def dense(apply, template):

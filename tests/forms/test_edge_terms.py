@@ -16,6 +16,8 @@ from helpers import (
     solve,
     square,
 )
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -66,6 +68,69 @@ def test_each_cell_uses_its_own_coefficient(style, keyword):
         assert (
             cr.errornorm(exact, cr.LinearProblem(*ufl.system(form), bcs=bcs).solve()) < limit * size
         )
+
+
+@settings(max_examples=40)
+@given(
+    degree=st.sampled_from([2, 3, 4]),
+    basis=st.sampled_from(["modal", "nodal", "moment"]),
+    route=st.sampled_from(["tuned", "ufl"]),
+    style=st.sampled_from(["DG0", "x"]),
+    shift=st.sampled_from([0, -0.5, 1e3]),
+    size=st.sampled_from([1, 1e-15, 1e-3, 1e15]),
+    amplitude=st.sampled_from([1, 1e-15, 1e15]),
+    unit=st.sampled_from([1, 1e-15, 1e15]),
+    contrast=st.sampled_from([1, 100, 1e-12, 1e12]),
+    flux_side=st.sampled_from([0, 1]),
+    seed=st.integers(0, 99),
+)
+def test_polynomial_solution_whatever_the_place_units_and_materials(
+    degree, basis, route, style, shift, size, amplitude, unit, contrast, flux_side, seed
+):
+    origin = shift * size
+    msh = layered(4, origin, size, seed)
+    V, values = cr.functionspace(msh, degree, basis=basis), unit * np.array([1, contrast])
+    kappa = two_materials(style, msh, origin + size / 2, size, *(constant(msh, k) for k in values))
+
+    # With s and t from the centre, u = s^p / κ + s t / κ + t has a continuous flux.
+    def parts(x):
+        s, t = (x[:2] - origin) / size - 0.5
+        k = values[(s > 0).astype(int)]
+        return s, t, k, values.min() / k
+
+    def exact(x):
+        s, t, _, softness = parts(x)
+        return amplitude * (softness * (s**degree + s * t) + t)
+
+    def source(x):
+        s = parts(x)[0]
+        return -amplitude * values.min() * degree * (degree - 1) * s ** (degree - 2) / size**2
+
+    def flux(x):
+        s, t = parts(x)[:2]
+        return np.sign(s) * amplitude * values.min() * (degree * s ** (degree - 1) + t) / size
+
+    def is_open(x):
+        return np.abs((x[0] - origin) / size - flux_side) < 1e-6
+
+    def is_held(x):
+        return ~is_open(x) | (np.abs(parts(x)[1]) > 0.499)
+
+    bcs = [cr.dirichletbc(exact, V, facets=is_held)]
+    if route == "tuned":
+        problem = cr.PoissonProblem(
+            V, source, bcs=bcs, neumann=[(flux, is_open)], diffusivity=kappa
+        )
+    else:
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        f, h = (interpolated(msh, ("DG", degree), data) for data in (source, flux))
+        h.interpolate(lambda x: flux(x) * is_open(x))
+        on_side = ufl.conditional(abs(ufl.FacetNormal(msh)[0]) > 0.5, h, 0)
+        form = (kappa * inner(grad(u), grad(v)) - inner(f, v)) * dx - inner(on_side, v) * ufl.ds
+        form += cr.stabilization(V, u, v, bcs, diffusivity=kappa)
+        problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
+    points = origin + size * np.random.default_rng(seed).uniform(0, 1, (50, 2))
+    assert np.abs(cr.evaluate(problem.solve(), points) - exact(points.T)).max() < 1e-9 * amplitude
 
 
 def with_lagrange(msh, p, kappa, f, data):

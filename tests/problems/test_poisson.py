@@ -1,4 +1,4 @@
-"""`PoissonProblem`, on the tuned path and on the assembled one."""
+"""`PoissonProblem`, from reference matrices and from forms."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ from hypothesis import strategies as st
 from ufl import div, dx, grad
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine import coarse, multigrid
+from dolfinx_cr.engine import multigrid
 
 
 def space(msh, kind):
@@ -117,7 +117,7 @@ def test_vector_field_with_data_on_one_component(make):
     assert cr.errornorm(exact, uh) < 1e-8
 
 
-def test_varying_coefficients_take_the_assembled_path():
+def test_varying_coefficients_are_condensed_too():
     msh = square(6)
     V, x = cr.functionspace(msh, 4), ufl.SpatialCoordinate(msh)
     exact, kappa = x[0] ** 2 * x[1] ** 2, 1 + 9 * x[0]
@@ -127,7 +127,7 @@ def test_varying_coefficients_take_the_assembled_path():
     for _ in range(2):
         assert cr.errornorm(exact, problem.solve(), "DG") < 1e-9
         assert 1 < problem.solver.getIterationNumber() < 45
-    assert not problem.is_condensed
+    assert problem.is_condensed
 
 
 @real_only
@@ -200,7 +200,7 @@ def test_iterations_stay_bounded(p):
 def test_multigrid_on_the_coarse_level(monkeypatch):
     V = cr.functionspace(square(32), 4)
     direct = iterations(V)
-    monkeypatch.setattr(coarse, "DIRECT_LIMIT", 0)
+    monkeypatch.setattr(multigrid, "DIRECT_LIMIT", 0)
     assert iterations(V) <= direct + 4
 
 
@@ -230,7 +230,7 @@ def test_levels_of_aggregates_serve_as_well_as_a_factorization(case, monkeypatch
 
 @real_only
 def test_petsc_multigrid_respects_islands_of_high_diffusivity(monkeypatch):
-    monkeypatch.setattr(coarse, "DIRECT_LIMIT", 0)
+    monkeypatch.setattr(multigrid, "DIRECT_LIMIT", 0)
     V = cr.functionspace(square(72), 3)
     whole_matrix = {"mg_coarse_ksp_type": "preonly"}
     assert iterations(V, diffusivity=islands(V.mesh), petsc_options=whole_matrix) < 60

@@ -1,122 +1,99 @@
-"""Compile and call the C kernels, with the compiler and the cache that DOLFINx uses for forms."""
+"""The C kernels, and calls to them that are checked against their header."""
 
-import contextlib
-import ctypes
 import functools
-import hashlib
-import mmap
-import os
-import platform
-import shlex
-import subprocess
-import sysconfig
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import numpy as np
-from dolfinx import jit
 
-from dolfinx_cr.elements.family import MAX_DEGREE
+from dolfinx_cr.engine.kernels.build import build
 from dolfinx_cr.mesh import parallel
 
-#: The number of cells that share one vector instruction.
-LANES = 8
-#: The number of finite values that must follow those of an edge matrix.
-PADDING = 3
-
-Argument = np.ndarray | int | None
-
-_HUGE_PAGE = 2**21
-_FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
-_SOURCES = [path for path in _FILES if path.suffix == ".c"]
-_FLAGS = ["-O2", "-fpeel-loops", "-shared", "-fPIC", "-fno-math-errno"]
-_FLAGS += [f"-DLANES={LANES}", f"-DMAX_DEGREE={MAX_DEGREE}"]
-_libraries: list[ctypes.CDLL] = []
+_TYPES = {
+    "double": (np.dtype(np.float64),),
+    "int32_t": (np.dtype(np.int32),),
+    "int64_t": (np.dtype(np.int64),),
+    "uint8_t": (np.dtype(np.uint8), np.dtype(bool)),
+}
 
 
-def load(comm: MPI.Comm) -> None:
-    """Make the kernels available on all ranks. Rank 0 goes first, to fill a shared cache."""
+@functools.cache
+def _interface() -> cffi.FFI:
+    lines = Path(__file__).with_name("kernels.h").read_text().splitlines()
+    interface = cffi.FFI()
+    interface.cdef("\n".join(line for line in lines if not line.startswith("#")))
+    return interface
+
+
+def _converted(value: Any, declared: Any, name: str) -> Any:
+    """Return a value as its declared C type. CFFI checks all but the arrays."""
+    if isinstance(value, Struct):
+        return value.pointer
+    if declared.kind != "pointer":
+        return value
+    if value is None:
+        return _interface().NULL
+    if not isinstance(value, np.ndarray) or value.dtype not in _TYPES.get(declared.item.cname, ()):
+        given = getattr(value, "dtype", type(value).__name__)
+        raise TypeError(f"{name} is declared as {declared.cname}, but was given {given}.")
+    if not value.flags.c_contiguous:
+        raise ValueError(f"{name} was given an array with gaps.")
+    return _interface().from_buffer(declared, value)
+
+
+class Struct:
+    """A structure of kernels.h. It keeps the arrays that it points to alive."""
+
+    def __init__(self, kind: str, **fields: Any) -> None:
+        declared = dict(_interface().typeof(kind).fields)
+        if fields.keys() != declared.keys():
+            raise TypeError(f"{kind} has the fields {list(declared)}, got {list(fields)}.")
+        self._fields = {
+            name: _converted(value, declared[name].type, f"{kind}.{name}")
+            for name, value in fields.items()
+        }
+        self.pointer = _interface().new(f"{kind} *", self._fields)
+
+
+class Kernels:
+    """The functions and constants of kernels.h, as attributes.
+
+    Attributes:
+        components: The number of real components for which they were built.
+    """
+
+    def __init__(self, components: int) -> None:
+        self.components = components
+        self._library = _interface().dlopen(str(build(components)))
+
+    def __getattr__(self, name: str) -> Any:
+        entry = getattr(self._library, name)
+        return entry if isinstance(entry, int) else self.bind(name)
+
+    def bind(self, name: str, *leading: Any) -> Callable[..., int]:
+        """Return a kernel with its leading arguments filled in, for calls in a loop."""
+        function = getattr(self._library, name)
+        declared = _interface().typeof(function).args
+        first = [_converted(*pair, name) for pair in zip(leading, declared, strict=False)]
+
+        def call(*rest: Any) -> int:
+            pairs = zip(rest, declared[len(leading) :], strict=True)
+            return function(*first, *(_converted(*pair, name) for pair in pairs))
+
+        return call
+
+
+_loaded: dict[int, Kernels] = {}
+
+
+def load(comm: MPI.Comm, components: int = 1) -> Kernels:
+    """Return the kernels on all ranks. Rank 0 goes first, to fill a shared cache."""
     for turn in (comm.rank == 0, True):
         with parallel.collective_errors(comm):
-            if turn and not _libraries:
-                _libraries.append(ctypes.CDLL(str(_build())))
-
-
-def _converted(name: str, argument: Argument) -> object:
-    if not isinstance(argument, np.ndarray):
-        return None if argument is None else ctypes.c_int64(argument)
-    if not argument.flags.c_contiguous:
-        raise ValueError(f"The kernel {name} was given an array with gaps.")
-    return ctypes.c_void_p(argument.ctypes.data)
-
-
-def bind(name: str, *leading: Argument) -> Callable[..., int]:
-    """Return a kernel with its leading arguments filled in, for calls in a loop."""
-    convert = functools.partial(_converted, name)
-    kernel = functools.partial(getattr(_libraries[0], name), *map(convert, leading))
-    vars(kernel)["arrays"] = leading  # The pointers alone do not keep them alive.
-    return lambda *rest: kernel(*map(convert, rest))
-
-
-def call(name: str, *arguments: Argument) -> int:
-    """Call a kernel. Arrays must be contiguous and of the type that it declares."""
-    return bind(name)(*arguments)
-
-
-def zeros(length: int | np.integer, dtype: type = np.float64) -> np.ndarray:
-    """Return an array that starts at a cache line, and from 0.5 to 32 MB lies in huge pages.
-
-    NumPy leaves arrays under 4 MB, and both ends of larger ones, in small pages. The first touch
-    of those slows a short solve. In still larger arrays the ends do not matter.
-    """
-    size = int(length) * np.dtype(dtype).itemsize
-    if not _HUGE_PAGE // 4 <= size <= 16 * _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
-        storage, boundary = np.zeros(size + 64, dtype=np.uint8), 64
-    else:
-        pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
-        with contextlib.suppress(OSError):  # Not every kernel has huge pages.
-            pages.madvise(mmap.MADV_HUGEPAGE)
-        storage, boundary = np.frombuffer(pages, dtype=np.uint8), _HUGE_PAGE
-    return storage[-storage.ctypes.data % boundary :][:size].view(dtype)
-
-
-def interleaved(array: np.ndarray) -> np.ndarray:
-    """Return a copy of an array by cell in which the cells of each batch lie side by side."""
-    padded = np.pad(array, [(0, -len(array) % LANES)] + [(0, 0)] * (array.ndim - 1))
-    batches = padded.reshape(len(padded) // LANES, LANES, *array.shape[1:])
-    return np.ascontiguousarray(np.moveaxis(batches, 1, -1))
-
-
-def _processor() -> str:
-    """Describe the instruction set, so that machines with one home folder get their own build."""
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    features = [line for line in lines if line.startswith(("flags", "Features"))]
-    return platform.machine() + (features[0] if features else platform.node())
-
-
-def _build() -> Path:
-    text = "".join([*(source.read_text() for source in _FILES), *_FLAGS, _processor()])
-    folder = Path(jit.get_options()["cache_dir"])
-    library = folder / f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
-    if library.exists():
-        return library
-    folder.mkdir(parents=True, exist_ok=True)
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        output = Path(scratch) / library.name
-        for tuning in (["-march=native"], []):
-            command = [*compiler, *_FLAGS, *tuning, *map(str, _SOURCES), "-o", str(output), "-lm"]
-            try:
-                subprocess.run(command, check=True, capture_output=True, text=True)
-            except (OSError, subprocess.CalledProcessError) as error:
-                reason = getattr(error, "stderr", error)
-            else:
-                return output.replace(library)
-    raise RuntimeError(
-        f"Compiling the kernels of dolfinx_cr failed: {reason}\n"
-        "Install GCC or Clang, or name one in the environment variable CC."
-    )
+            if turn and components not in _loaded:
+                _loaded[components] = Kernels(components)
+    return _loaded[components]

@@ -1,22 +1,25 @@
 /* Smoothed aggregation for one rank's rows of a diffusion matrix.
  *
- * The matrix is in CSR format. Columns from `count` on belong to other ranks. A coupling is strong
- * for a row if it is negative and reaches a quarter of the largest such in that row. */
+ * A coupling is strong for a row if it is negative and reaches a quarter of the largest such in
+ * that row. */
 #include <math.h>
-#include <stdint.h>
 
-#define MATRIX_PARAMETERS \
-  int64_t count, const int32_t *starts, const int32_t *columns, const double *values
+#include "kernels.h"
+
+#define UNPACK(matrix)                                                 \
+  const int64_t count = matrix->count;                                 \
+  const int32_t *starts = matrix->starts, *columns = matrix->columns;  \
+  const double *values = matrix->values
 
 /* The weight of the Jacobi step that smooths the aggregates. */
 #define DAMPING (2.0 / 3)
 
 /* Set for each row the value below which its couplings are strong. */
-void strength_limits(MATRIX_PARAMETERS, double *limits) {
-  for (int64_t row = 0; row < count; row++) {
+void strength_limits(const Sparse *matrix, double *limits) {
+  for (int64_t row = 0; row < matrix->count; row++) {
     double lowest = 0;
-    for (int32_t at = starts[row]; at < starts[row + 1]; at++)
-      lowest = values[at] < lowest ? values[at] : lowest;
+    for (int32_t at = matrix->starts[row]; at < matrix->starts[row + 1]; at++)
+      lowest = matrix->values[at] < lowest ? matrix->values[at] : lowest;
     limits[row] = lowest / 4;
   }
 }
@@ -24,7 +27,8 @@ void strength_limits(MATRIX_PARAMETERS, double *limits) {
 /* Group the rows, and return the number of groups. `groups` starts as -1, which it stays for rows
  * without a negative coupling, which need no coarse level. Both rows must find a coupling strong,
  * so that no group straddles a jump in the diffusivity. */
-int aggregate(MATRIX_PARAMETERS, const double *limits, int32_t *groups) {
+int aggregate(const Sparse *matrix, const double *limits, int32_t *groups) {
+  UNPACK(matrix);
 #define BINDS(at) \
   (columns[at] < count && (values[at] < limits[row]) & (values[at] < limits[columns[at]]))
   int made = 0;
@@ -54,8 +58,9 @@ int aggregate(MATRIX_PARAMETERS, const double *limits, int32_t *groups) {
 
 /* Write the prolongation in CSR format, given the global group of every column. Each group's
  * indicator gets one Jacobi step, in which the weak couplings count as part of the diagonal. */
-void smooth_groups(MATRIX_PARAMETERS, const double *limits, const int64_t *groups,
+void smooth_groups(const Sparse *matrix, const double *limits, const int64_t *groups,
                    int32_t *new_starts, int64_t *new_columns, double *weights) {
+  UNPACK(matrix);
   int32_t end = new_starts[0] = 0;
   for (int64_t row = 0; row < count; new_starts[++row] = end) {
     int32_t first = end;

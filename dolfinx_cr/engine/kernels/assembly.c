@@ -4,8 +4,6 @@
 
 #include "cells.h"
 
-#define INLINE static inline __attribute__((always_inline))
-
 /* An edge couples to those of its own cells, of their neighbours, and of their neighbours. */
 #define MAX_BLOCKS 32
 /* The matrices of an edge are fetched this many edges ahead. */
@@ -13,14 +11,14 @@
 #define UNROLL _Pragma("GCC unroll 4")
 
 /* The couplings of the present edge to others. The first `full` columns of a block have entries in
- * all rows, and the others up to `width` in the first row only.
+ * all rows, and the others up to `width` in the bubble's rows only.
  *
  * Whether a coupling is wanted is as good as random, and branching on it costs more than the sums.
  * So block 0 takes what is not wanted, and block 1 is the diagonal. */
 typedef struct {
   int32_t used, stride, edge[MAX_BLOCKS], full[MAX_BLOCKS], width[MAX_BLOCKS];
   uint16_t *block_of; /* For each edge the number of its block, or UNSEEN. */
-  double value[(MAX_BLOCKS + 1) * MAX_DEGREE * MAX_DEGREE];
+  double value[(MAX_BLOCKS + 1) * MAX_DEGREE * MAX_DEGREE * NC * NC];
 } BlockRow;
 #define UNSEEN 255
 
@@ -31,14 +29,9 @@ INLINE double *block_at(BlockRow *row, int32_t edge, int height, int width) {
   number ^= (number ^ row->used) & -is_new;
   row->block_of[edge] = number;
   row->used += is_new;
-  if (height > 1) row->full[number] = width > row->full[number] ? width : row->full[number];
+  if (height > NC) row->full[number] = width > row->full[number] ? width : row->full[number];
   row->width[number] = width > row->width[number] ? width : row->width[number];
   return row->value + number * row->stride;
-}
-
-INLINE double entry(const double *matrix, int i, int j) {
-  uint32_t row = i < j ? j : i, column = i + j - row;
-  return matrix[LANES * (row * (row + 1) / 2 + column)];
 }
 
 /* Ask for the Schur complements of a batch of cells. */
@@ -48,50 +41,55 @@ INLINE void fetch_batch(const double *matrix, int size) {
 
 /* Add a cell's share to a block row of `rows` rows. The edge of that row is local edge `place` of
  * the cell, or if `is_far` the outer edge `place` - 3, which only its jump involves. */
-INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place, MESH_PARAMETERS,
-                     int64_t cell, const double *matrix, int interior, int degree, int jumps,
-                     int uniform) {
-  double local[(3 * MAX_DEGREE + 3) * MAX_DEGREE]; /* Column by column. */
-  int size = 3 * degree + jumps, first_jump = 3 * degree;
+INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
+                     const Connectivity *mesh, int64_t cell, const double *matrix, int64_t shift,
+                     int interior, int degree, int jumps, int uniform) {
+#define ENTRY(i, j) matrix[complement_at(i, j, shift)]
+  double local[MAX_RIM * MAX_DEGREE * NC]; /* Column by column. */
+  const uint8_t *flipped = mesh->flipped + 3 * cell;
+  int span = degree * NC, first_jump = 3 * span, size = first_jump + jumps * NC;
   if (is_far) {
     for (int j = 0; j < size; j++)
-      local[j] = JUMP_SIGNS[2 + (place - 3) % 2] *
-                 entry(matrix, first_jump + (place - 3) / 2, j);
+      for (int a = 0; a < NC; a++)
+        local[j * NC + a] =
+            JUMP_SIGNS[2 + (place - 3) % 2] * ENTRY(first_jump + (place - 3) / 2 * NC + a, j);
   } else {
     const int before = place == 0, after = 2 - (place == 2);
     const double signs[2] = {JUMP_SIGNS[ENDS[before][1] == place],
                              JUMP_SIGNS[ENDS[after][1] == place]};
     for (int r = 0; r < height; r++) {
-      double sign = mode_sign(flipped[3 * cell + place], r, reflection);
-      for (int j = 0; j < size; j++)
-        local[j * height + r] = sign * entry(matrix, place * degree + r, j);
+      double sign = mode_sign(flipped[place], r / NC, mesh->reflection);
+      for (int j = 0; j < size; j++) local[j * height + r] = sign * ENTRY(place * span + r, j);
     }
     for (int j = 0; j < size && jumps; j++)
-      local[j * height] += signs[0] * entry(matrix, first_jump + before, j) +
-                           signs[1] * entry(matrix, first_jump + after, j);
+      for (int a = 0; a < NC; a++)
+        local[j * height + a] += signs[0] * ENTRY(first_jump + before * NC + a, j) +
+                                 signs[1] * ENTRY(first_jump + after * NC + a, j);
   }
 
   /* Without an interior to eliminate, different jumps do not couple. */
   int only_one = !interior && is_far;
   UNROLL for (int j = 0; j < (only_one ? 1 : jumps); j++) {
     int k = only_one ? (place - 3) / 2 : j;
-    const double *column = local + (3 * degree + k) * height;
+    const double *columns = local + (first_jump + k * NC) * height;
     UNROLL for (int n = 0; n < 2; n++) {
-      for (int r = 0; r < height; r++)
-        local[ENDS[k][n] * degree * height + r] += JUMP_SIGNS[n] * column[r];
-      double *target = block_at(row, outer[6 * cell + 2 * k + n], height, 1);
-      for (int r = 0; r < height; r++) target[r] += JUMP_SIGNS[2 + n] * column[r];
+      for (int r = 0; r < NC * height; r++)
+        local[ENDS[k][n] * span * height + r] += JUMP_SIGNS[n] * columns[r];
+      double *target = block_at(row, mesh->outer[6 * cell + 2 * k + n], height, NC);
+      for (int a = 0; a < NC; a++)
+        for (int r = 0; r < height; r++)
+          target[a * rows + r] += JUMP_SIGNS[2 + n] * columns[a * height + r];
     }
   }
   UNROLL for (int k = 0; k < 3; k++) {
-    int32_t edge = edges[3 * cell + k];
+    int32_t edge = mesh->of_cell[3 * cell + k];
     if (height > 4 && !row->block_of[edge]) continue;
-    int width = uniform ? degree : start[edge + 1] - start[edge];
+    int width = uniform ? span : mesh->start[edge + 1] - mesh->start[edge];
     double *target = block_at(row, edge, height, width);
     UNROLL for (int m = 0; m < width; m++) {
-      double sign = mode_sign(flipped[3 * cell + k], m, reflection);
+      double sign = mode_sign(flipped[k], m / NC, mesh->reflection);
       for (int r = 0; r < height; r++)
-        target[m * rows + r] += sign * local[(k * degree + m) * height + r];
+        target[m * rows + r] += sign * local[(k * span + m) * height + r];
     }
   }
 }
@@ -113,9 +111,11 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
   for (int b = 2; b < row->used; b++) {
     double *block = row->value + b * row->stride;
     int full = row->full[b], single = row->width[b] - full, first = start[row->edge[b]] + full;
-    for (int m = 0; m < (uniform ? rows : single); m++)
-      column[m] = first + m, value[m] = block[(full + m) * rows];
-    column += single, value += single;
+    for (int m = 0; m < (uniform ? rows : single); m++) {
+      column[m] = first + m;
+      for (int a = 0; a < NC; a++) value[m * NC + a] = block[(full + m) * rows + a];
+    }
+    column += single, value += single * NC;
     memset(block, 0, (uniform ? rows : row->width[b]) * rows * sizeof(double));
     row->block_of[row->edge[b]] = UNSEEN;
     row->full[b] = row->width[b] = 0;
@@ -127,12 +127,17 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
 }
 
 /* Assemble the owned cells in the format that sweeps.c describes. `matrix_at` locates each cell's
- * matrix in `schur`. `highest` is the largest degree, which all cells have if `uniform`. The
+ * Schur complement. `highest` is the largest degree, which all cells have if `uniform`. The
  * outputs need room for one more block. Returns 1 if memory ran out. */
-int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t highest,
-                   int64_t uniform, MESH_PARAMETERS, const uint8_t *fixed, const double *schur,
-                   const int64_t *matrix_at, const int32_t *interiors, const int32_t *degrees,
-                   double *diagonal, int32_t *counts, int32_t *columns, double *values) {
+int assemble_edges(const Connectivity *connectivity, int64_t highest, int64_t uniform,
+                   const uint8_t *fixed, const Complements *complements, const int64_t *matrix_at,
+                   const int32_t *interiors, const int32_t *degrees, double *diagonal,
+                   int32_t *counts, int32_t *columns, double *values) {
+  const Connectivity mesh = *connectivity; /* No store can change a copy. */
+  const int64_t num_cells = mesh.cells, num_edges = mesh.edges, shift = complements->shift;
+  const int32_t *start = mesh.start;
+  const double *schur = complements->values;
+  const int jumps = mesh.jumps;
   /* List where each edge occurs, as 16 c + place. Own places and outer ones have separate lists. */
   int places = jumps ? 9 : 3;
   uint32_t *own = calloc(2 * num_edges + 1, sizeof(uint32_t));
@@ -144,7 +149,7 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t 
   if (failed) goto done;
   for (int64_t c = 0; c < num_cells; c++)
     for (int n = 0; n < places; n++) {
-      int64_t edge = n < 3 ? edges[3 * c + n] : outer[6 * c + n - 3];
+      int64_t edge = n < 3 ? mesh.of_cell[3 * c + n] : mesh.outer[6 * c + n - 3];
       if (edge < 0 || fixed[edge]) continue;
       if (n < 3) own[2 * edge + found[2 * edge]++] = 16 * c + n;
       else far[4 * edge + found[2 * edge + 1]++] = 16 * c + n;
@@ -152,7 +157,7 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t 
 
   /* Later edges, fixed edges and the edge -1 all have block 0. */
   row->block_of = block_of + 1;
-  row->stride = highest * highest;
+  row->stride = highest * highest * NC * NC;
   for (int64_t e = 0, fetched = 0; e < num_edges; e++, counts += 2) {
     int size = start[e + 1] - start[e];
     row->block_of[e] = 1, row->used = 2;
@@ -160,23 +165,24 @@ int assemble_edges(int64_t num_cells, int64_t num_edges, int64_t jumps, int64_t 
     for (int n = 0; n < 6 && e + AHEAD < num_edges; n++) {
       int64_t cell = (n < 2 ? own[2 * (e + AHEAD) + n] : far[4 * (e + AHEAD) + n - 2]) / 16;
       for (; fetched <= cell && cell < num_cells; fetched += LANES)
-        fetch_batch(schur + matrix_at[fetched], 3 * degrees[fetched] + jumps);
+        fetch_batch(schur + matrix_at[fetched], (3 * degrees[fetched] + jumps) * NC);
     }
-#define ADD(rows, height, is_far, at, jumps, uniform)                                       \
-  add_cell(row, rows, height, is_far, at % 16, MESH, at / 16, schur + matrix_at[at / 16],   \
-           uniform ? (rows - 1) * (rows - 2) / 2 : interiors[at / 16],                      \
-           uniform ? rows : degrees[at / 16], jumps, uniform)
-#define ASSEMBLE(rows, jumps, uniform)                                                      \
-  for (int n = 0; n < found[2 * e]; n++) ADD(rows, rows, 0, own[2 * e + n], jumps, uniform); \
-  for (int n = 0; n < found[2 * e + 1] && jumps; n++)                                       \
-    ADD(rows, 1, 1, far[4 * e + n], jumps, uniform);                                        \
+#define ADD(rows, height, is_far, at, jumps, uniform, shift)                                     \
+  add_cell(row, rows, height, is_far, at % 16, &mesh, at / 16, schur + matrix_at[at / 16], shift, \
+           uniform ? rows > 2 * NC : interiors[at / 16], uniform ? (rows) / NC : degrees[at / 16],  \
+           jumps, uniform)
+#define ASSEMBLE(rows, jumps, uniform, shift)                    \
+  for (int n = 0; n < found[2 * e]; n++)                         \
+    ADD(rows, rows, 0, own[2 * e + n], jumps, uniform, shift);   \
+  for (int n = 0; n < found[2 * e + 1] && jumps; n++)            \
+    ADD(rows, NC, 1, far[4 * e + n], jumps, uniform, shift);     \
   write_row(row, rows, uniform, start, diagonal, counts, &columns, &values)
     /* The usual cases get loops of constant length. */
-    switch (uniform ? 10 * size + jumps : 0) {
-      case 23: ASSEMBLE(2, 3, 1); break;
-      case 30: ASSEMBLE(3, 0, 1); break;
-      case 43: ASSEMBLE(4, 3, 1); break;
-      default: ASSEMBLE(size, jumps, 0);
+    switch (uniform && !shift && NC <= 2 ? 10 * size / NC + jumps : 0) {
+      case 23: ASSEMBLE(2 * NC, 3, 1, 0); break;
+      case 30: ASSEMBLE(3 * NC, 0, 1, 0); break;
+      case 43: ASSEMBLE(4 * NC, 3, 1, 0); break;
+      default: ASSEMBLE(size, jumps, 0, shift);
     }
     row->block_of[e] = fixed[e] ? 0 : UNSEEN;
     diagonal += size * size;

@@ -1,35 +1,35 @@
 /* The storage of cells.
  *
  * The unknowns of a cell come in the order interior, edges, jumps. Cells are stored in batches of
- * LANES, interleaved, so that one vector instruction serves a batch. The lower triangle of a
- * partly factored cell matrix lies in two arrays, row by row. `factors` has the interior columns,
- * which are those of the Cholesky factor with reciprocal pivots. `schur` has the others. */
-#include <stdint.h>
+ * LANES, interleaved, so that one vector instruction serves a batch. A cell's matrix is factored as
+ * L D U over its interior, which leaves a Schur complement. `lower` has the interior columns of L,
+ * row by row, with the reciprocal pivots on the diagonal, and `upper` those of the transpose of U.
+ * Of a Schur complement and of its transpose, the lower triangles are stored. */
+#include "kernels.h"
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-#define MAX_LOCAL ((MAX_DEGREE + 1) * (MAX_DEGREE + 2) / 2 + 3)
+#define INLINE static inline __attribute__((always_inline))
+#define NC COMPONENTS
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define MAX_RIM ((3 * MAX_DEGREE + 3) * NC)
+#define MAX_LOCAL (((MAX_DEGREE + 1) * (MAX_DEGREE + 2) / 2 + 3) * NC)
 #define ROW(i) ((int64_t)(i) * ((i) + 1) / 2)
-/* Where row i starts in `factors`, given a variable `interior`. */
+/* Where row i starts in the factors, given a variable `interior`. */
 #define FACTOR_ROW(i) ((i) < interior ? ROW(i) : ROW(interior) + ((i) - interior) * interior)
+
+/* Where entry (i, j) of a Schur complement starts. */
+INLINE int64_t complement_at(int i, int j, int64_t shift) {
+  uint32_t row = i < j ? j : i, column = i + j - row;
+  return LANES * (int64_t)(row * (row + 1) / 2 + column) + (i < j ? shift : 0);
+}
 
 /* The vertices at the start and the end of each local edge. */
 static const int ENDS[3][2] = {{1, 2}, {0, 2}, {0, 1}};
 
-/* The four edges whose bubbles make up jump k of a cell, with signs +, -, -, +. `outer` holds the
- * neighbour's two, or -1 on the boundary. */
-static inline void jump_edges(const int32_t *edges, const int32_t *outer, int k, int32_t *four) {
-  four[0] = edges[ENDS[k][0]];
-  four[1] = edges[ENDS[k][1]];
-  four[2] = outer[2 * k];
-  four[3] = outer[2 * k + 1];
-}
+/* Jump k of a cell is a sum of four bubbles with these signs: those of its edges ENDS[k], and those
+ * of the two outer edges. */
 static const double JUMP_SIGNS[4] = {1, -1, -1, 1};
 
-static inline double mode_sign(int flipped, int mode, const double *reflection) {
+INLINE double mode_sign(int flipped, int mode, const double *reflection) {
   return 1 + flipped * (reflection[mode] - 1); /* A branch would be mispredicted. */
 }
-
-#define MESH_PARAMETERS \
-  const int32_t *edges, const uint8_t *flipped, const int32_t *outer, const int32_t *start, \
-  const double *reflection
-#define MESH edges, flipped, outer, start, reflection

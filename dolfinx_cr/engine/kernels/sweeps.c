@@ -1,25 +1,27 @@
-/* Products and block Gauss-Seidel sweeps with the symmetric edge matrix.
+/* Products and block Gauss-Seidel sweeps with the edge matrix L + D + U.
  *
- * Edge e owns the rows start[e] to start[e + 1]. Its diagonal block is stored apart. Left of that
- * block it has counts[2 e] full columns, then counts[2 e + 1] columns in which only the first row,
- * that of the bubble, is nonzero. The upper triangle is not stored: each kernel applies a block row
- * and its transpose in one pass, which halves the memory traffic.
+ * Edge e owns the rows start[e] to start[e + 1]. Its diagonal block is stored apart, by columns.
+ * Left of that block it has counts[2 e] full columns, then counts[2 e + 1] columns in which only
+ * the rows of the bubble are nonzero. `upper` holds the transpose of U in the same pattern. Each
+ * kernel applies a block row and its mirror image in one pass. In a symmetric matrix `upper` is
+ * `lower`, which halves the memory traffic.
  *
  * Columns are read in vectors of four, so up to three finite values must follow each array. */
-#include <stdint.h>
+#include "kernels.h"
 
+#define NC COMPONENTS
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
-#define MAX_QUADS ((MAX_DEGREE + 3) / 4)
+#define MAX_QUADS ((MAX_DEGREE * NC + 3) / 4)
 #define QUADS(rows) (((rows) + 3) / 4)
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* Low degrees get loops of constant length, which the compiler unrolls. */
-#define FOR_SIZE(size, BODY)                                                             \
-  switch (size) {                                                                        \
-    case 1: BODY(1); break; case 2: BODY(2); break; case 3: BODY(3); break;              \
-    case 4: BODY(4); break; case 5: BODY(5); break; case 6: BODY(6); break;              \
-    case 7: BODY(7); break; case 8: BODY(8); break; default: BODY(size);                 \
+#define FOR_SIZE(size, BODY)                                                                \
+  switch (NC <= 2 ? size / NC : 0) {                                                        \
+    case 1: BODY(NC); break; case 2: BODY(2 * NC); break; case 3: BODY(3 * NC); break;      \
+    case 4: BODY(4 * NC); break; case 5: BODY(5 * NC); break; case 6: BODY(6 * NC); break;  \
+    case 7: BODY(7 * NC); break; case 8: BODY(8 * NC); break; default: BODY(size);          \
   }
 
 INLINE void load_block(int rows, const double *x, quad *block) {
@@ -44,35 +46,54 @@ INLINE double dot_column(int rows, const double *column, const quad *block) {
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 
+/* Add to the bubble's rows of `sum` the product of the short columns with x. */
+INLINE void add_singles(int count, const int32_t *columns, const double *values, const double *x,
+                        double *sum) {
+  for (int c = 0; c < count; c++)
+    UNROLL for (int a = 0; a < NC; a++) sum[a] += values[c * NC + a] * x[columns[c]];
+}
+
+INLINE double dot_single(const double *column, const quad *block) {
+  double sum = column[0] * block[0][0];
+  UNROLL for (int a = 1; a < NC; a++) sum += column[a] * block[a / 4][a % 4];
+  return sum;
+}
+
 INLINE void multiply_row(int rows, int full, int single, const int32_t *columns,
-                         const double *values, const double *diagonal, const double *restrict x,
-                         double *restrict y, int32_t first) {
+                         const double *lower, const double *upper, const double *diagonal,
+                         const double *restrict x, double *restrict y, int32_t first) {
   quad own[MAX_QUADS], sum[MAX_QUADS];
   load_block(rows, x + first, own);
   UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = (quad){0};
   UNROLL for (int c = 0; c < rows; c++)
     add_column(rows, diagonal + c * rows, x[first + c], sum);
-  for (int c = 0; c < full; c++, values += rows) {
-    add_column(rows, values, x[columns[c]], sum);
-    y[columns[c]] += dot_column(rows, values, own);
+  for (int c = 0; c < full; c++, lower += rows, upper += rows) {
+    add_column(rows, lower, x[columns[c]], sum);
+    y[columns[c]] += dot_column(rows, upper, own);
   }
-  double bubble = 0;
+  double bubble[NC] = {0};
   for (int c = 0; c < single; c++) {
-    bubble += values[c] * x[columns[full + c]];
-    y[columns[full + c]] += values[c] * own[0][0];
+    add_singles(1, columns + full + c, lower + c * NC, x, bubble);
+    y[columns[full + c]] += dot_single(upper + c * NC, own);
   }
-  UNROLL for (int r = 0; r < rows; r++) y[first + r] = sum[r / 4][r % 4] + (r ? 0 : bubble);
+  UNROLL for (int r = 0; r < rows; r++) y[first + r] = sum[r / 4][r % 4] + (r < NC ? bubble[r] : 0);
 }
 
+#define UNPACK(matrix)                                                                           \
+  const int64_t count = matrix->count, shift = matrix->upper - matrix->lower;                    \
+  const int32_t *start = matrix->start, *counts = matrix->counts, *columns = matrix->columns;    \
+  const double *values = matrix->lower
+
 /* Set y to the product of the matrix with x. */
-void multiply(int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,
-              const double *values, const double *diagonal, const double *x, double *y) {
+void multiply(const Rows *matrix, const double *diagonal, const double *x, double *y) {
+  UNPACK(matrix);
   for (int64_t e = 0; e < count; e++, counts += 2) {
     int size = start[e + 1] - start[e], full = counts[0], single = counts[1];
-#define MULTIPLY(rows) multiply_row(rows, full, single, columns, values, diagonal, x, y, start[e])
+#define MULTIPLY(rows) \
+  multiply_row(rows, full, single, columns, values, values + shift, diagonal, x, y, start[e])
     FOR_SIZE(size, MULTIPLY)
     columns += full + single;
-    values += size * full + single;
+    values += size * full + NC * single;
     diagonal += size * size;
   }
 }
@@ -81,7 +102,7 @@ void multiply(int64_t count, const int32_t *start, const int32_t *counts, const 
  * over the true ones would be mispredicted. */
 INLINE void fetch_ahead(int rows, int step, const int32_t *columns, const double *values,
                         const double *inverse) {
-  UNROLL for (int at = 0; at < rows * (3 * rows + 12); at += 8)
+  UNROLL for (int at = 0; at < rows * (3 * rows + 12 * NC) * (NC == 1); at += 8)
     __builtin_prefetch(values + at + 1024 * step);
   UNROLL for (int at = 0; at < rows * rows; at += 8) __builtin_prefetch(inverse + at + 256 * step);
   UNROLL for (int at = 0; at < 8 * rows + 16; at += 16)
@@ -89,8 +110,8 @@ INLINE void fetch_ahead(int rows, int step, const int32_t *columns, const double
 }
 
 INLINE void relax_row(int rows, int full, int single, const int32_t *columns, const double *values,
-                      const double *inverse, const double *rhs, double *restrict x, double *load,
-                      int32_t first, int backward) {
+                      int64_t shift, const double *inverse, const double *rhs, double *restrict x,
+                      double *load, int32_t first, int backward) {
   quad own[MAX_QUADS], sum[MAX_QUADS];
   const double *singles = values + rows * full;
   fetch_ahead(rows, backward ? -1 : 1, columns, values, inverse);
@@ -101,45 +122,46 @@ INLINE void relax_row(int rows, int full, int single, const int32_t *columns, co
   }
   UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = own[q] = (quad){0};
   for (int c = 0; c < full; c++) add_column(rows, values + c * rows, x[columns[c]], sum);
-  double bubble = 0;
-  for (int c = 0; c < single; c++) bubble += singles[c] * x[columns[full + c]];
+  double bubble[NC] = {0};
+  add_singles(single, columns + full, singles, x, bubble);
   UNROLL for (int r = 0; r < rows; r++) {
-    double defect = rhs[first + r] - sum[r / 4][r % 4] - (r ? 0 : bubble);
+    double defect = rhs[first + r] - sum[r / 4][r % 4] - (r < NC ? bubble[r] : 0);
     add_column(rows, inverse + r * rows, defect, own);
     if (!backward) load[first + r] = 0;
   }
   int last = rows - 4 * (QUADS(rows) - 1);
   if (last < 4) own[QUADS(rows) - 1] *= (quad){1, last > 1, last > 2, 0};
   UNROLL for (int r = 0; r < rows; r++) x[first + r] = own[r / 4][r % 4];
-  for (int c = 0; c < full; c++) load[columns[c]] -= dot_column(rows, values + c * rows, own);
-  for (int c = 0; c < single; c++) load[columns[full + c]] -= singles[c] * own[0][0];
+  for (int c = 0; c < full; c++)
+    load[columns[c]] -= dot_column(rows, values + shift + c * rows, own);
+  for (int c = 0; c < single; c++)
+    load[columns[full + c]] -= dot_single(singles + shift + c * NC, own);
 }
 
-/* With the matrix L + D + L^T: solve (D + L) x = rhs, and set `residual`, which may be `rhs`, to
- * -L^T x. */
-void sweep_forward(int64_t count, const int32_t *start, const int32_t *counts,
-                   const int32_t *columns, const double *values, const double *inverse,
-                   const double *rhs, double *x, double *residual) {
+/* Solve (D + L) x = rhs, and set `residual`, which may be `rhs`, to -U x. */
+void sweep_forward(const Rows *matrix, const double *inverse, const double *rhs, double *x,
+                   double *residual) {
+  UNPACK(matrix);
   for (int64_t e = 0; e < count; e++, counts += 2) {
     int size = start[e + 1] - start[e], full = counts[0], single = counts[1];
 #define FORWARD(rows) \
-  relax_row(rows, full, single, columns, values, inverse, rhs, x, residual, start[e], 0)
+  relax_row(rows, full, single, columns, values, shift, inverse, rhs, x, residual, start[e], 0)
     FOR_SIZE(size, FORWARD)
-    columns += full + single, values += size * full + single, inverse += size * size;
+    columns += full + single, values += size * full + NC * single, inverse += size * size;
   }
 }
 
-/* Replace x by the solution y of (D + L^T) y = load - L x, and spoil `load`. `lengths` counts the
- * entries that these rows have in `columns`, `values` and `inverse`. */
-void sweep_backward(int64_t count, const int32_t *start, const int32_t *counts,
-                    const int32_t *columns, const double *values, const double *inverse,
-                    const int64_t *lengths, double *x, double *load) {
+/* Replace x by the solution y of (D + U) y = load - L x, and spoil `load`. `lengths` counts the
+ * entries that these rows have in `columns`, `lower` and `inverse`. */
+void sweep_backward(const Rows *matrix, const double *inverse, const int64_t *lengths, double *x,
+                    double *load) {
+  UNPACK(matrix);
   columns += lengths[0], values += lengths[1], inverse += lengths[2];
   for (int64_t e = count - 1; e >= 0; e--) {
     int size = start[e + 1] - start[e], full = counts[2 * e], single = counts[2 * e + 1];
-    columns -= full + single, values -= size * full + single, inverse -= size * size;
+    columns -= full + single, values -= size * full + NC * single, inverse -= size * size;
 #define BACKWARD(rows) \
-  relax_row(rows, full, single, columns, values, inverse, load, x, load, start[e], 1)
+  relax_row(rows, full, single, columns, values, shift, inverse, load, x, load, start[e], 1)
     FOR_SIZE(size, BACKWARD)
   }
 }
@@ -148,7 +170,7 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
   for (int i = 0; i < size * size; i++) inverse[i] = block[i];
   for (int k = 0; k < size; k++) {
     if (!(inverse[k * size + k] > 0)) return 1;
-    double row[MAX_DEGREE], scale = 1 / inverse[k * size + k];
+    double row[MAX_DEGREE * NC], scale = 1 / inverse[k * size + k];
     for (int j = 0; j < size; j++) row[j] = (j == k ? 1 : inverse[k * size + j]) * scale;
     for (int i = 0; i < size; i++) {
       double factor = inverse[i * size + k];
@@ -160,49 +182,14 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
   return 0;
 }
 
-/* Invert the diagonal blocks. Returns 1 if one is not positive definite. */
-int invert_blocks(int64_t count, const int32_t *start, const double *diagonal, double *inverse) {
+/* Invert the diagonal blocks. Returns 1 if one has a pivot that is not positive. */
+int invert_blocks(const Rows *matrix, const double *diagonal, double *inverse) {
   int failed = 0;
-  for (int64_t e = 0; e < count; e++) {
-    int size = start[e + 1] - start[e];
+  for (int64_t e = 0; e < matrix->count; e++) {
+    int size = matrix->start[e + 1] - matrix->start[e];
 #define INVERT(rows) failed |= invert_block(rows, diagonal, inverse)
     FOR_SIZE(size, INVERT)
     diagonal += size * size, inverse += size * size;
   }
   return failed;
-}
-
-/* `marked` has a flag per unknown, the same throughout an edge, and `involved` one per edge. */
-#define MARK_PARAMETERS                                                                  \
-  int64_t count, const int32_t *start, const int32_t *counts, const int32_t *columns,    \
-      const uint8_t *marked, uint8_t *involved
-
-/* Count the entries left of the diagonal blocks whose row or column is marked, and note which block
- * rows have any. */
-int count_marked(MARK_PARAMETERS) {
-  int found = 0;
-  for (int64_t e = 0; e < count; e++, counts += 2) {
-    int size = start[e + 1] - start[e], width = counts[0] + counts[1], any = marked[start[e]];
-    for (int c = 0; c < width; c++) any |= marked[columns[c]];
-    for (int c = 0; c < width && any; c++)
-      if (marked[start[e]] | marked[columns[c]]) found += c < counts[0] ? size : 1;
-    involved[e] = any, columns += width;
-  }
-  return found;
-}
-
-/* List the entries that `count_marked` found. If asked to remove them, leave zeros behind. */
-void list_marked(MARK_PARAMETERS, double *values, int64_t remove, int32_t *found_rows,
-                 int32_t *found_columns, double *found_values) {
-  for (int64_t e = 0; e < count; e++, counts += 2) {
-    int size = start[e + 1] - start[e], width = counts[0] + counts[1];
-    double *value = values;
-    for (int c = 0; c < width && involved[e]; c++)
-      for (int r = 0; r < (c < counts[0] ? size : 1); r++, value++) {
-        if (!(marked[start[e]] | marked[columns[c]])) continue;
-        *found_rows++ = start[e] + r, *found_columns++ = columns[c], *found_values++ = *value;
-        if (remove) *value = 0;
-      }
-    columns += width, values += size * counts[0] + counts[1];
-  }
 }

@@ -1,19 +1,19 @@
-"""The right-hand side of the condensed solver, cell by cell."""
+"""The loads that go with the reference matrices, cell by cell."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine import kernels
 from dolfinx_cr.engine.condensation import CellGroup, CondensedOperator
+from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import Data, batches
 from dolfinx_cr.spaces.edge_fields import EdgeData
 
 
-class Loads:
+class ReferenceLoads:
     """The loads of the owned cells for one component, in the local direction of their edges.
 
     Attributes:
@@ -23,14 +23,18 @@ class Loads:
         gross: If asked to measure, the integral of the absolute data over each owned cell.
     """
 
-    def __init__(self, operator: CondensedOperator, component: int, measure: bool = False) -> None:
-        self._operator, self._component, self._measure = operator, component, measure
-        self.offsets = np.zeros((len(operator.areas), 3))
-        self.gross = np.zeros(len(operator.areas))
-        self.arrays = [
-            kernels.zeros(len(group.cells) * group.size).reshape(-1, group.size)
-            for group in operator.groups
-        ]
+    def __init__(
+        self,
+        matrices: ReferenceMatrices,
+        operator: CondensedOperator,
+        component: int,
+        measure: bool = False,
+    ) -> None:
+        self._matrices, self._operator = matrices, operator
+        self._component, self._measure = component, measure
+        self.offsets = np.zeros((len(matrices.areas), 3))
+        self.gross = np.zeros(len(matrices.areas))
+        self.arrays = operator.new_loads()
         self.known = np.zeros(operator.vectors.start[-1])
 
     def add_source(self, source: Data) -> None:
@@ -44,7 +48,7 @@ class Loads:
                     cells = group.cells[batch]
                     values = sample(cells).reshape(len(cells), len(points), -1)
                     values = self._operator.layout.by_component(values)
-                    values = values[:, :, self._component] * self._operator.areas[cells, None]
+                    values = values[:, :, self._component] * self._matrices.areas[cells, None]
                     array[batch, : basis.shape[1]] += values @ basis
                     if self._measure:
                         self.gross[cells] += np.abs(values) @ (2 * weights)
@@ -87,11 +91,11 @@ class Loads:
             facets, values = bc.facets[own], bc.edge_values[own, :, source]
             active = np.arange(layout.degree) < layout.degrees.edges[facets, None]
             self.known[operator.vectors.entries(facets)] = values[active]
-            if len(operator.weights) == 1:
+            if len(self._matrices.weights) == 1:
                 continue
             missed = values @ shapes.edge_traces(layout.degree).T - bc.moments[own, :, source]
             for group, array, k, rows, moments in self._sides(marked, missed, facets):
-                weights = operator.weights[1 + k][:, group.cells[rows]]
+                weights = self._matrices.weights[1 + k][:, group.cells[rows]]
                 fluxes, count = group.reference.fluxes[k], group.reference.functions
                 array[rows, :count] += (weights[:3, :, None] * (moments @ fluxes)).sum(axis=0)
                 array[rows, count + k] -= weights[3] * moments[:, layout.bubble_degree]

@@ -1,6 +1,6 @@
-"""The general path for diffusion problems: UFL forms and the low-order preconditioner."""
+"""Diffusion problems whose cell matrices come from UFL forms."""
 
-from petsc4py import PETSc
+from typing import Any
 
 import numpy as np
 import ufl
@@ -8,8 +8,12 @@ from dolfinx import fem
 
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solver import Solver, Strategy
+from dolfinx_cr.engine.system import System
+from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
-from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.spaces.conditions import zero_constraint
 from dolfinx_cr.spaces.data import (
     cell_function,
@@ -22,28 +26,35 @@ from dolfinx_cr.spaces.layout import unknowns
 from dolfinx_cr.spaces.transfer import add_constants
 
 
-class AssembledPath:
+class ByForms:
     """Solves a `Diffusion` problem on any cells, with any coefficients, in any CR space."""
 
-    def __init__(self, problem: Diffusion, options: petsc.Options | None) -> None:
+    def __init__(self, problem: Diffusion, prefix: str, options: Options) -> None:
         petsc.require_petsc_precision(problem.mesh)
-        self._problem, self._options = problem, options
+        self._problem, self._prefix, self._options = problem, prefix, options
         self._floating = np.zeros(0, dtype=bool)
         self._prepare()
 
     @property
-    def solver(self) -> PETSc.KSP:
+    def solver(self) -> Solver:
         """The KSP."""
-        return self._linear.solver
+        if not self._system.has_solver:
+            self._system.update()
+        return self._system.solver
+
+    @property
+    def strategy(self) -> Strategy:
+        """Its way of solving."""
+        return self._system.strategy
 
     def _prepare(self) -> None:
         problem = self._problem
         floating = problem.floating(problem.coefficients()[1])
         if not np.array_equal(floating, self._floating):
             self._floating = floating
-            self._linear = self._create(floating)
+            self._create(floating)
 
-    def _create(self, floating: np.ndarray) -> LinearProblem:
+    def _create(self, floating: np.ndarray) -> None:
         problem, layout, mesh = self._problem, self._problem.layout, self._problem.mesh
         u, v = field(ufl.TrialFunction(layout.space)), field(ufl.TestFunction(layout.space))
         self._dx = problem.source_measure()
@@ -52,13 +63,19 @@ class AssembledPath:
         source, bcs = problem.source.expression, list(problem.bcs)
         if floating.any():
             self._excess = [cell_function(mesh, np.zeros(0)) for _ in floating]
-            source = source - tensor(self._excess, layout.shape)
+            source = source - tensor(
+                [self._excess[index] for index in layout.components], layout.shape
+            )
             bcs.append(zero_constraint(layout.space, self._anchors(floating)))
         form = problem.residual(u, v) - ufl.inner(source, v) * self._dx
         if problem.fluxes:
             form -= ufl.inner(self._neumann, v) * self._ds
-        options = {"petsc_options": self._options, "preconditioner": "low_order"}
-        return LinearProblem(*ufl.system(form), bcs=bcs, **options)  # type: ignore[arg-type]
+        (a, L), compiler = ufl.system(form), compiler_settings()
+        # With our own penalty, only round-off can make the matrix look indefinite.
+        preference: Any = "iterate" if problem.eta is None else "definite"
+        settings = self._prefix, self._options, compiler
+        self._system = System(a, bcs, *settings, preference=preference, is_definite=True)
+        self._loads = Loads([L], self._system.unknowns, compiler)
 
     def _anchors(self, floating: np.ndarray) -> np.ndarray:
         """Return an unknown for each floating piece and component that a constant cannot leave."""
@@ -83,7 +100,8 @@ class AssembledPath:
     def _balance(self, component: int, floating: np.ndarray) -> None:
         """Check that the data adds up to zero, and take what quadrature left out of f."""
         problem, edges = self._problem, self._problem.layout.edges
-        data = [components(d)[component] for d in (problem.source.expression, self._neumann)]
+        entry = int(np.argmax(problem.layout.components == component))
+        data = [components(d)[entry] for d in (problem.source.expression, self._neumann)]
         integrals = self._integrals(*data)
         gross = edges.pieces.sum(self._integrals(*map(abs, data)))
         require_balance(edges.pieces.sum(integrals) * floating, gross, INCOMPATIBLE)
@@ -95,10 +113,14 @@ class AssembledPath:
         problem = self._problem
         problem.source.require_finite()
         self._prepare()
+        self._system.update()
         floating = [(i, pieces) for i, pieces in enumerate(self._floating) if pieces.any()]
         for component, pieces in floating:
             self._balance(component, pieces)
-        uh.x.array[:] = self._linear.solve().x.array
+        system = self._system
+        system.unknowns.assign(system.solve(self._loads.assemble(), system.unknowns.known()), [uh])
         for component, _ in floating:
-            integrals = self._integrals(components(field(uh))[component], ufl.zero())
+            integrals = self._integrals(
+                components(field(uh))[np.argmax(problem.layout.components == component)], ufl.zero()
+            )
             add_constants(uh, -self._means(integrals, component), component)

@@ -1,0 +1,37 @@
+"""Tables that take the place of basis functions in an edge integral, to pick out its parts.
+
+Their traces and their derivatives are independent of each other, so they exist on edges only.
+"""
+
+import functools
+
+import numpy as np
+from scipy.special import eval_legendre
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.upstream.elements import TabulatedElement
+
+
+def _table(bubble_degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:
+    coordinates = shapes.barycentric(points)
+    first, second = shapes.EDGE_VERTICES[np.abs(coordinates).max(axis=1).argmin()]
+    along = coordinates[second] - coordinates[first]
+    table = np.zeros(((derivatives + 1) * (derivatives + 2) // 2, len(points), 3))
+    table[0, :, 0] = eval_legendre(bubble_degree, along)
+    table[0, :, 1] = 1.3 + np.cos(2.7 * along)
+    table[1:, :, 2] = 1.1 + np.sin(np.arange(1, len(table))[:, None] * (2.3 + 0.9 * along))
+    return table
+
+
+@functools.cache
+def probe_element(degree: int, bubble_degree: int, count: int) -> TabulatedElement:
+    """Return the first `count` of three tables, which UFL takes to have the given degree.
+
+    They are L_q with no derivatives, a generic even trace with none, and generic derivatives with
+    no trace.
+    """
+
+    def table(derivatives: int, points: np.ndarray) -> np.ndarray:
+        return _table(bubble_degree, derivatives, points)[:, :, :count]
+
+    return TabulatedElement(f"CR probes({bubble_degree}), 1", count, degree, table, np.float64)

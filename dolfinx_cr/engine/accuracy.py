@@ -1,0 +1,100 @@
+"""Noticing a solution that round-off may have spoiled, and mending it.
+
+In a matrix, round-off acts like a small term on the constants and the other soft modes. That
+matters where they carry almost no energy: under a weak reaction, in a stiff inclusion, or in a
+nearly incompressible solid. A residual that is evaluated from the gradients has no such term, so
+corrections by it reach the true solution.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
+from dolfinx_cr.mesh import parallel
+
+_EPS = float(np.finfo(PETSc.RealType).eps)
+#: The relative tolerance of the solves for a correction.
+CORRECTION_TOLERANCE = 1e-5
+#: Corrections stop below the first relative size, and have failed above the second.
+_SETTLED, _ACCEPTED = 1e5 * _EPS, max(1e-6, 1e4 * _EPS)
+_MAX_CORRECTIONS = 20
+
+
+class Doubt:
+    """Judges the solutions of one matrix."""
+
+    def __init__(self, comm: MPI.Comm, diagonal: np.ndarray, contrast: float) -> None:
+        """Take the magnitudes of the diagonal, and the ratio of stiffest to softest part."""
+        self._comm, self._diagonal = comm, diagonal
+        # The energy of the stiff part then hides the soft one, from this test and from CG.
+        self._has_contrast = contrast > 1e5
+
+    def arises(self, rhs: np.ndarray, x: np.ndarray) -> bool:
+        """Return whether round-off in the matrix is not far below the energy of a solution."""
+        local = np.array([np.vdot(x, self._diagonal * x), np.vdot(x, rhs)])
+        size, energy = np.abs(parallel.total(self._comm, local))
+        return bool(size > 0 and (self._has_contrast or _EPS * size > 1e-8 * energy))
+
+
+def contrast(comm: MPI.Comm, sizes: np.ndarray) -> float:
+    """Return the ratio of the largest to the smallest of the positive sizes on all ranks."""
+    extremes = np.array([sizes.max(initial=0), -sizes[sizes > 0].min(initial=np.inf)], float)
+    comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+    return -extremes[0] / extremes[1]
+
+
+@contextlib.contextmanager
+def counted_once(solver: PETSc.KSP) -> Iterator[None]:
+    """Keep the count of a solve through those for its corrections."""
+    count = solver.getIterationNumber()
+    yield
+    solver.setIterationNumber(count)
+
+
+def refined(
+    comm: MPI.Comm, x: np.ndarray, correction: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return the solution at which a correction vanishes, by Anderson's acceleration.
+
+    Args:
+        comm: The ranks that share the arrays.
+        x: The first solution.
+        correction: Maps a solution to an approximate solve with its accurate residual.
+    """
+
+    def norm(vector: np.ndarray) -> float:
+        return float(np.sqrt(comm.allreduce(np.vdot(vector, vector).real)))
+
+    first, best, least = norm(x), x, np.inf
+    # The changes of the correction, made orthonormal, and the matching ones of the next solution.
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    last = None
+    for _ in range(_MAX_CORRECTIONS):
+        step = correction(x)
+        error, improved = norm(step) / (norm(x) or 1.0), x + step
+        has_stalled = error > least / 2 and least < _ACCEPTED
+        if error < least:
+            best, least = improved, error
+        # The solution of a singular system with data that does not fit runs away.
+        if not norm(x) <= 1e6 * first:
+            least = np.inf
+        if has_stalled or not _SETTLED < least < np.inf:
+            break
+        if last is not None:
+            change, move = step - last[0], improved - last[1]
+            for direction, shift in history:
+                weight = comm.allreduce(np.vdot(direction, change))
+                change, move = change - weight * direction, move - weight * shift
+            if size := norm(change):
+                history.append((change / size, move / size))
+        last, x = (step, improved), improved
+        for direction, shift in history:
+            x = x - comm.allreduce(np.vdot(direction, step)) * shift
+    if not least < _ACCEPTED:
+        raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")
+    return best

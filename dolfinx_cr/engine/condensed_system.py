@@ -1,0 +1,62 @@
+"""A bilinear form on the engine, for loads and solutions in the unknowns of its space."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine.condensation import CondensedOperator
+from dolfinx_cr.engine.edge_solver import ONE_STEP, EdgeSolver, Preference
+from dolfinx_cr.engine.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.form_matrices import FormMatrices
+from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.options import Options
+
+
+class CondensedSystem:
+    """The operator of a form's present data.
+
+    Attributes:
+        edges: The solver of the edge unknowns.
+    """
+
+    def __init__(
+        self,
+        source: FormMatrices,
+        numbering: Numbering,
+        held: np.ndarray,
+        prefix: str,
+        options: Options,
+        preference: Preference,
+    ) -> None:
+        """Condense and set up the solver, or raise `NotCondensable`."""
+        layout = source.layout
+        self._numbering, self._width = numbering, layout.size
+        vectors = EdgeVectors(layout.edges, layout.degrees.edges * source.components)
+        fixed = numbering.fixed(held.reshape(-1, self._width), vectors)
+        source.read_data()
+        operator = CondensedOperator(source, vectors, fixed)
+        source.drop_data()
+        self.edges = EdgeSolver(operator, prefix, options, preference)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether round-off may have spoiled the last solution."""
+        return self.edges.is_doubtful
+
+    def solve(
+        self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None = None
+    ) -> np.ndarray:
+        """Return the solution for a load and for the values of the held unknowns."""
+        operator, numbering = self.edges.operator, self._numbering
+        if known is not None:
+            known = numbering.known(known.reshape(-1, self._width), operator.vectors)
+        cells = operator.new_loads()
+        on_edges = numbering.split(load.reshape(-1, self._width), cells)
+        values = self.edges.solve(cells, known, on_edges, tolerance)
+        solution = np.zeros(len(load), dtype=PETSc.ScalarType)
+        numbering.store(cells, values, solution.reshape(-1, self._width))
+        return solution
+
+    def precondition(self, load: np.ndarray) -> np.ndarray:
+        """Return the solution with one application of the preconditioner for the edges."""
+        return self.solve(load, None, ONE_STEP)

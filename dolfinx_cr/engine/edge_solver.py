@@ -1,0 +1,227 @@
+"""The solver of a condensed operator, which chooses between iterating and factoring."""
+
+import math
+from typing import Any, Literal
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine.condensation import CondensedOperator
+from dolfinx_cr.engine.options import Options, merged
+from dolfinx_cr.engine.solver import (
+    INDEFINITE,
+    INDEFINITE_ADVICE,
+    Solver,
+    SolverError,
+    Strategy,
+    direct_solver,
+)
+from dolfinx_cr.engine.two_level import TwoLevel
+from dolfinx_cr.mesh import parallel
+
+#: "definite" iterates, and takes an indefinite matrix for an error.
+Preference = Literal["auto", "iterate", "definite", "factor"]
+
+#: The tolerance that asks for the preconditioner alone.
+ONE_STEP = 1.0
+#: Up to this many unknowns, a factorization costs next to nothing.
+SMALL = 2_000
+#: An operator that has taken this many iterations is factored for its further solves, if it has no
+#: more unknowns than the second number.
+REUSE = 60, 1_000_000
+
+
+class _Patience:
+    """A convergence test that gives up once an iteration promises to cost more than factoring.
+
+    The promise is that of the mean rate over the last steps.
+    """
+
+    _WINDOW = 10
+
+    def __init__(self, unknowns: int) -> None:
+        self.is_active, self._budget = True, 150 + unknowns // 10_000
+        self._norms: list[float] = []
+
+    def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
+        self._norms[count:] = [norm]
+        if not self.is_active or count < self._WINDOW or not norm > 0:
+            return int(PETSc.KSP.ConvergedReason.ITERATING)
+        gain = math.log(self._norms[-1 - self._WINDOW] / norm) / self._WINDOW
+        left = math.log(norm / (solver.rtol * self._norms[0]))
+        # CG speeds up after it has met a few outlying eigenvalues, so it gets twice the budget.
+        is_hopeless = left > gain * (2 * self._budget - count) and (
+            math.log(self._norms[0] / norm) / count * (2 * self._budget - count) < left
+        )
+        reasons = PETSc.KSP.ConvergedReason
+        return int(
+            reasons.DIVERGED_MAX_IT if is_hopeless or count > self._budget else reasons.ITERATING
+        )
+
+
+def _tolerance(operator: CondensedOperator) -> float:
+    """Return the factor by which an iteration reduces the error."""
+    layout = operator.layout
+    if layout.degree > 8:
+        return 1e-13  # The first error, that of the lifted Dirichlet data, grows with p.
+    if layout.degree <= 2 and layout.edges.cell_map.size_global > 10_000:
+        return 1e-10  # No mesh that fits in memory has a discretization error below this.
+    return 1e-12
+
+
+class EdgeSolver:
+    """Solves with a condensed operator.
+
+    Attributes:
+        operator: The operator.
+        solver: The KSP in use.
+        strategy: Whether that iterates, and why.
+        is_doubtful: Whether round-off may have spoiled the last solution.
+    """
+
+    def __init__(
+        self, operator: CondensedOperator, prefix: str, options: Options, preference: Preference
+    ) -> None:
+        self.operator, self._prefix, self._preference = operator, prefix, preference
+        # A failure is ours to handle, and then to raise.
+        self._options = {k: v for k, v in options.items() if k != "ksp_error_if_not_converged"}
+        self._is_free = not {"ksp_type", "ksp_max_it", "pc_type"} & options.keys()
+        self._rhs, _ = operator.vectors.create()
+        self._solution, self._values = operator.vectors.create()
+        self._spent, self.is_doubtful = 0, False
+        self._two_level: TwoLevel | None = None
+        self._diagonal = np.abs(operator.matrix.diagonal())
+        comm, width = operator.vectors.comm, operator.kernels.components
+        bubbles = operator.vectors.start[: operator.vectors.owned_edges, None] + np.arange(width)
+        sizes = np.where(operator.fixed[bubbles], 0, self._diagonal[bubbles])
+        self._doubt = accuracy.Doubt(comm, self._diagonal, accuracy.contrast(comm, sizes))
+
+        if "pc_type" in options:
+            settings = merged(self._krylov_options(), self._options)
+            self.solver = Solver().configure(operator.matrix.assembled(), prefix, settings)
+            self.strategy = Strategy(True, self.solver.getType() != "preonly", "the options say so")
+        elif options.get("ksp_type") == "preonly":
+            self._factor("the options say so")
+        elif preference == "factor":
+            self._factor("it is needed for many solves")
+        elif preference == "auto" and self._is_free and self._rhs.getSize() <= SMALL:
+            self._factor("it is small")
+        elif operator.matrix.prepare():
+            self._set_up_iteration()
+        elif preference == "definite":
+            raise SolverError(INDEFINITE_ADVICE)
+        else:
+            self._factor("it is not positive definite")
+
+    def _krylov_options(self) -> dict[str, Any]:
+        # Both norms measure the error. That of CG is the energy norm.
+        method = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+        if not self.operator.matrix.is_symmetric:
+            method = {"ksp_type": "gmres", "ksp_pc_side": "left"}
+        return method | {"ksp_rtol": _tolerance(self.operator), "ksp_atol": 0, "ksp_max_it": 10_000}
+
+    def _set_up_iteration(self) -> None:
+        matrix, settings = self.operator.matrix, merged(self._krylov_options(), self._options)
+        self._two_level = TwoLevel(self.operator, self._prefix, self._options)
+        self.solver = Solver().configure(matrix.shell(), self._prefix, settings)
+        self.solver.getPC().setType(PETSc.PC.Type.PYTHON)
+        self.solver.getPC().setPythonContext(petsc.WeakContext(self._two_level))
+        self._patience = _Patience(self._rhs.getSize())
+        if self._is_free:
+            self.solver.addConvergenceTest(self._patience)
+        kind = "symmetric, so CG" if matrix.is_symmetric else "not symmetric, so GMRES"
+        self.strategy = Strategy(
+            True, True, f"it is {kind}" if self._is_free else "the options say so"
+        )
+
+    def _factor(self, reason: str, is_definite: bool = False) -> None:
+        self.release()
+        matrix = self.operator.matrix.assembled(may_halve=True)
+        if is_definite:
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        # 6 is MUMPS's QAMD ordering.
+        self.solver = direct_solver(matrix, self._prefix, {"mat_mumps_icntl_7": 6, **self._options})
+        self.strategy = Strategy(True, self.solver.getType() != "preonly", reason)
+
+    def release(self) -> None:
+        """Let go of the preconditioner, so that the KSP may serve another matrix."""
+        if self._two_level:
+            self._two_level, self._patience.is_active = None, False
+
+    def _why_not_iterate(self, tolerance: float) -> str | None:
+        """Return why the iteration that has just ended must give way, if it must."""
+        reason, count = self.solver.getConvergedReason(), self.solver.getIterationNumber()
+        if reason in INDEFINITE:
+            return None if self._preference == "definite" else "it is not positive definite"
+        if reason < 0:
+            return f"the iteration stalled, and was given up after {count} steps"
+        if not self.operator.matrix.is_symmetric:
+            # Where the sweeps are unstable, GMRES's norm says little about the error.
+            residual = self._rhs.duplicate()
+            self.operator.matrix.mult(None, self._solution, residual)
+            errors = petsc.as_reals(residual.array_r - self._rhs.array_r) / self._diagonal
+            limit = 100 * tolerance * self._solution.norm(PETSc.NormType.INFINITY)
+            if parallel.anywhere(self.operator.vectors.comm, not (np.abs(errors) <= limit).all()):
+                return "the sweeps are unstable, as they are where advection dominates"
+        return None
+
+    def _run(self, tolerance: float | None) -> None:
+        rhs, solution = self._rhs, self._solution
+        if (
+            self._two_level
+            and self._is_free
+            and self._spent >= REUSE[0]
+            and rhs.getSize() <= REUSE[1]
+        ):
+            self._factor("it serves many solves", is_definite=self.operator.matrix.is_symmetric)
+        if not self._two_level:
+            self.solver.run(rhs, solution)
+            return
+        usual = self.solver.rtol
+        wanted = usual if tolerance is None or "ksp_rtol" in self._options else tolerance
+        self.solver.setTolerances(rtol=wanted)
+        self.solver.run(rhs, solution)
+        self.solver.setTolerances(rtol=usual)
+        self._spent += self.solver.getIterationNumber() * (tolerance is None)
+        is_finite = np.isfinite(rhs.norm(PETSc.NormType.NORM_1))
+        if self._is_free and is_finite and (reason := self._why_not_iterate(wanted)):
+            self._factor(reason)
+            self.solver.run(rhs, solution)
+
+    def solve(
+        self,
+        loads: list[np.ndarray],
+        known: np.ndarray | None,
+        edge_loads: np.ndarray | None = None,
+        tolerance: float | None = None,
+    ) -> np.ndarray:
+        """Solve, and overwrite the cell loads with the coefficients and jumps of the cells.
+
+        Args:
+            loads: The loads of the cells of each group.
+            known: The values of the fixed entries in an edge vector with ghosts, or None.
+            edge_loads: Further loads on the owned edge unknowns.
+            tolerance: The factor by which to reduce the error, if not as far as possible.
+
+        Returns:
+            The edge unknowns with their ghosts, in an array that the next solve overwrites.
+        """
+        operator, values = self.operator, self._values
+        operator.condense(loads, known, self._rhs)
+        rhs = petsc.as_reals(self._rhs.array)
+        if edge_loads is not None:
+            rhs += np.where(operator.fixed[: len(rhs)], 0, edge_loads)
+        values[operator.fixed_entries] = 0
+        if tolerance == ONE_STEP and self._two_level:
+            self._two_level.apply(None, self._rhs, self._solution)
+        else:
+            self._run(tolerance)
+            self.solver.require_success(self._rhs, self._solution)
+            self.is_doubtful = self._doubt.arises(rhs, values[: len(rhs)])
+        self._solution.ghostUpdate()
+        if known is not None:
+            values += known
+        operator.recover(loads, values)
+        return values

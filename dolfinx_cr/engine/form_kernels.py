@@ -1,0 +1,154 @@
+"""Running a form's compiled kernels on chosen cells and facets, with chosen arguments."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.elements.family import element
+from dolfinx_cr.engine.kernels import Kernels, Struct
+from dolfinx_cr.engine.kernels.build import native_flags
+from dolfinx_cr.engine.petsc import WIDTH, as_reals
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.spaces.data import COMPILER_OPTIONS
+from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.upstream.elements import blocked_like
+from dolfinx_cr.upstream.integrals import CompiledForm, Integral
+
+#: The keyword arguments of `dolfinx.fem.form`.
+Compiler = Mapping[str, Any]
+
+#: A lower degree gets kernels of its own if that saves this many operations, a part of a second.
+WORTH_COMPILING = 1e9
+#: The numbers in the tensors that are made at once. They stay in the processor's cache.
+_CHUNK = 2**17
+
+
+def compiler_settings(
+    form_compiler_options: Any = None, jit_options: Any = None, entity_maps: Any = None
+) -> Compiler:
+    """Return a user's settings for compiling forms on top of ours."""
+    flags = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", *native_flags()]}
+    return {
+        "form_compiler_options": COMPILER_OPTIONS | (form_compiler_options or {}),
+        "jit_options": flags | (jit_options or {}),
+        "entity_maps": entity_maps,
+    }
+
+
+def kernel_degrees(layout: Layout) -> np.ndarray:
+    """Return for each degree that of the kernels which serve it. The q = 1 bases nest."""
+    highest = layout.degrees.highest[: layout.edges.owned_cells]
+    counts = parallel.total(layout.edges.comm, np.bincount(highest, minlength=layout.degree + 1))
+    degrees = np.arange(layout.degree + 1)
+    costs, chosen = (
+        layout.size**2 * ((degrees + 1) * (degrees + 2) / 2) ** 3,
+        np.full_like(degrees, layout.degree),
+    )
+    while True:
+        served = [(degrees <= degree) & (chosen == chosen[degree]) for degree in degrees]
+        savings = np.array(served) @ counts * (costs[chosen] - costs)
+        if savings.max() < WORTH_COMPILING:
+            return chosen
+        chosen[served[savings.argmax()]] = savings.argmax()
+
+
+def modal_element(layout: Layout, degree: int) -> Any:
+    """Return the scalar modal element that holds the functions of a space up to a degree."""
+    return element(degree, bubble_degree=layout.bubble_degree, dtype=np.float64)
+
+
+def part_of(form: ufl.Form, *kinds: str) -> ufl.Form:
+    """Return the integrals of some types."""
+    return ufl.Form(
+        [integral for integral in form.integrals() if integral.integral_type() in kinds]
+    )
+
+
+def compile_with(
+    form: ufl.Form, layout: Layout, scalars: list[Any], compiler: Compiler
+) -> CompiledForm:
+    """Compile a form with other scalar elements for its test and its trial function."""
+    mesh, changes = layout.space.mesh, {}
+    for argument, scalar in zip(form.arguments(), scalars, strict=True):
+        if (new := blocked_like(scalar, argument.ufl_element())) != argument.ufl_element():
+            space = ufl.FunctionSpace(mesh.ufl_domain(), new)
+            changes[argument] = ufl.Argument(space, argument.number(), argument.part())
+    changed = ufl.replace(form, changes) if changes else form
+    return CompiledForm(changed, mesh, PETSc.ScalarType, compiler)
+
+
+def entities_of(integral: Integral, layout: Layout) -> np.ndarray:
+    """Return the entities of an integral, in DOLFINx's order of the two cells of a facet."""
+    if integral.entities is not None:
+        return integral.entities
+    edges, owned = layout.edges, slice(layout.edges.index_map.size_local)
+    if integral.kind == fem.IntegralType.cell:
+        return np.arange(edges.owned_cells, dtype=np.int32)[:, None]
+    if integral.kind == fem.IntegralType.exterior_facet:
+        return np.column_stack(np.divmod(edges.side[owned][edges.on_boundary[owned]], 3))
+    inner = edges.other_side[owned] >= 0
+    sides = edges.side[owned][inner], edges.other_side[owned][inner]
+    return np.column_stack([*np.divmod(sides[0], 3), *np.divmod(sides[1], 3)])
+
+
+def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> list[Struct]:
+    """Return the structures of some integrals, with the present values of their data."""
+    geometry, constants = layout.space.mesh.geometry, as_reals(form.constants())
+    return [
+        Struct(
+            "Integral",
+            kernel=integral.address,
+            width=integral.entities.shape[1],
+            entities=integral.entities,
+            stride=WIDTH * coefficients.shape[1],
+            coefficients=as_reals(coefficients),
+            constants=constants,
+            nodes=geometry.dofmaps[0].shape[1],
+            geometry=geometry.dofmaps[0],
+            x=geometry.x,
+            flipped=layout.edges.flipped,
+        )
+        for integral, coefficients in zip(integrals, form.coefficients(integrals), strict=True)
+    ]
+
+
+def chunks(count: int, width: int, multiple: int = 1) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield slices of some entities, each with zeros for their tensors, (entities, width)."""
+    step = multiple * max(1, _CHUNK // (multiple * width))
+    storage = np.empty((min(step, count), width), dtype=PETSc.ScalarType)
+    for first in range(0, count, step):
+        tensors = storage[: count - first]
+        tensors.fill(0)
+        yield slice(first, first + len(tensors)), tensors
+
+
+class CellTensors:
+    """The sums of a form's cell and boundary integrals in each of some owned cells."""
+
+    def __init__(self, form: CompiledForm | None, layout: Layout, cells: np.ndarray) -> None:
+        self._form, self._layout = form, layout
+        places = np.full(len(layout.edges.of_cell), -1)
+        places[cells] = np.arange(len(cells))
+        self._integrals, self._targets = [], []
+        for integral in form.integrals if form else ():
+            entities = entities_of(integral, layout)
+            entities = entities[places[entities[:, 0]] >= 0]
+            entities = entities[np.argsort(places[entities[:, 0]], kind="stable")]
+            self._integrals.append(integral._replace(entities=entities))
+            self._targets.append(places[entities[:, 0]])
+
+    def pack(self) -> list[Struct]:
+        """Return the present data of the integrals. This is collective."""
+        return packed(self._form, self._integrals, self._layout) if self._form else []
+
+    def add(self, kernels: Kernels, data: list[Struct], chunk: slice, tensors: np.ndarray) -> None:
+        """Add the tensors of a slice of the cells to the start of the rows of an array."""
+        for integral, targets in zip(data, self._targets, strict=True):
+            first, end = np.searchsorted(targets, [chunk.start, chunk.stop])
+            rows, reals = targets[first:end] - chunk.start, as_reals(tensors)
+            kernels.tabulate(integral, first, len(rows), rows, reals.shape[1], reals)

@@ -1,0 +1,212 @@
+"""The system as DOLFINx assembles it, for the forms and the options that need all of it."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem, la
+
+from dolfinx_cr.engine import accuracy, kernels, petsc
+from dolfinx_cr.engine.form_kernels import Compiler
+from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.solver import Solver
+from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.engine.vectors import compile_forms
+from dolfinx_cr.mesh import parallel
+
+NULL_SPACE_ADVICE = (
+    "The null space of the matrix is not one. In the modal and moment bases of CR elements, a "
+    "vector of ones is not a constant function. Make the null space from the normalized "
+    "dolfinx_cr.interpolate(1, V).x.petsc_vec, or use basis='nodal'."
+)
+
+
+def without_round_off(matrix: PETSc.Mat, fields: np.ndarray | None = None) -> PETSc.Mat:
+    """Return a copy without the entries that are round-off, as most of what `dS` couples is.
+
+    `fields` numbers the field of each owned unknown of a square matrix that has several.
+    """
+    comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRangeColumn()
+    starts, columns, values = matrix.getValuesCSR()
+    remote = np.flatnonzero((columns < first) | (columns >= end))
+    ghosts, places = np.unique(columns[remote], return_inverse=True)
+    local, offset = (columns - first).astype(np.int32, copy=False), max(end - first, len(starts))
+    local[remote] = offset + places
+    field = np.zeros(offset + len(ghosts), dtype=np.int32)
+    if fields is not None:
+        numbers = np.concatenate([fields, field[offset:]]).astype(PETSc.ScalarType)
+        PETSc.Vec().createGhostWithArray(
+            ghosts, numbers, (len(fields), None), comm=comm
+        ).ghostUpdate()
+        field[: len(fields)], field[offset:] = np.split(numbers.real, [len(fields)])
+    count, kept = int(field.max(initial=0)) + 1, np.empty(len(values), dtype=bool)
+    reals = petsc.as_reals(values).astype(np.float64, copy=False)
+    rows = {"starts": starts.astype(np.int32, copy=False), "columns": local, "values": reals}
+    sparse = kernels.Struct("Sparse", count=len(starts) - 1, **rows)
+    tolerance, largest = 500 * np.finfo(values.dtype).eps, np.zeros(count * len(field))
+    library = kernels.load(comm, petsc.WIDTH)
+    library.mark_significant(sparse, petsc.WIDTH, count, field, float(tolerance), largest, kept)
+    kept = np.flatnonzero(kept)
+    csr = np.searchsorted(kept, starts), columns[kept], values[kept]
+    compact = petsc.from_rows(comm, matrix.getLocalSize(), *csr)
+    compact.setOption(PETSc.Mat.Option.USE_INODES, False)  # Few rows share their pattern now.
+    return compact
+
+
+class FullMatrix:
+    """DOLFINx's matrices and vectors for a form, and a KSP for them.
+
+    Attributes:
+        a: The compiled bilinear form, or the nested list of them.
+        preconditioner: The same for the form of the preconditioner, or None.
+        A: The matrix.
+        P: That of the preconditioner, or None.
+        solver: The KSP.
+        is_doubtful: Whether round-off may have spoiled the last solution.
+    """
+
+    def __init__(
+        self, a: Any, P: Any, kind: Any, unknowns: Unknowns, compiler: Compiler, prefix: str
+    ) -> None:
+        """Compile the forms and allocate the matrices."""
+        self._unknowns, self._prefix, self._is_blocked = unknowns, prefix, isinstance(a, Sequence)
+        self.a, self.preconditioner = compile_forms(a, compiler), compile_forms(P, compiler)
+        self.A, self.P = (
+            form and dolfinx.fem.petsc.create_matrix(form, kind=kind)
+            for form in (self.a, self.preconditioner)
+        )
+        for matrix, name in ((self.A, "A_"), (self.P, "P_mat_")):
+            if matrix:
+                matrix.setOptionsPrefix(prefix + name)
+        self._is_nested = self.A.getType() == PETSc.Mat.Type.NEST
+        self._values = [fem.Function(V, dtype=PETSc.ScalarType) for V in unknowns.spaces]
+        self._state, self.is_doubtful, self._is_compact = None, False, False
+        self.hold(unknowns)
+
+    def hold(self, unknowns: Unknowns) -> None:
+        """Take the fixed unknowns from these, for the next assembly."""
+        self._unknowns, self._bcs = unknowns, []
+        unknowns.assign(unknowns.fixed, self._values)
+        for values in self._values:
+            dofs = np.flatnonzero(values.x.array).astype(np.int32)
+            is_held = parallel.anywhere(unknowns.comm, len(dofs))
+            self._bcs.append(
+                [fem.dirichletbc(values, [dofs, dofs], values.function_space)] * is_held
+            )
+
+    def configure(self, chosen: Options, solver: Solver, as_given: bool, is_definite: bool) -> None:
+        """Set up a KSP. One that factors gets a copy without the zeros, unless `as_given`."""
+        self.solver, self._is_definite = solver, is_definite and petsc.WIDTH == 1
+        defaults: dict[str, Any] = {"ksp_atol": 0}
+        if "pc_type" not in chosen and chosen.get("ksp_type", "preonly") == "preonly":
+            defaults |= direct_options("cholesky" if self._is_definite else "lu")
+        elif is_definite:
+            defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
+        solver.configure(self.A, self._prefix, merged(defaults, chosen), P=self.P)
+        is_plain = "aij" in self.A.getType() and "baij" not in self.A.getType()
+        factors = solver.getPC().getType() in ("lu", "cholesky") and self.P is None
+        self._is_compact = factors and not as_given and (is_plain or self._is_nested)
+
+    def name_fields(self, names: list[str]) -> None:
+        """Tell a field-split preconditioner the blocks of a nested matrix."""
+        if self._is_nested and not self._is_compact:
+            self.solver.getPC().setFieldSplitIS(*zip(names, self.A.getNestISs()[0], strict=True))
+
+    def assemble(self) -> None:
+        """Assemble the matrices."""
+        for matrix, form in ((self.A, self.a), (self.P, self.preconditioner)):
+            if matrix:
+                matrix.zeroEntries()
+                dolfinx.fem.petsc.assemble_matrix(matrix, form, bcs=list(chain(*self._bcs)))
+                matrix.assemble()
+        self._state = self.A.stateGet()
+
+    @property
+    def is_assembled(self) -> bool:
+        """Whether the matrix is as the last assembly left it."""
+        return bool(self._state == self.A.stateGet())
+
+    @property
+    def has_null_space(self) -> bool:
+        """Whether a script has given the matrix one."""
+        return bool(self.A.getNullSpace() or self.A.getTransposeNullSpace())
+
+    def prepare(self, may_be_singular: bool) -> None:
+        """Give the KSP the assembled matrix."""
+        matrix, comm = self.A, self._unknowns.comm
+        if self._is_compact:
+            self.solver.reset()
+            plain = matrix.convert("aij", PETSc.Mat()) if self._is_nested else matrix
+            matrix = without_round_off(plain, self._unknowns.fields)
+            if self._is_definite:
+                matrix.setOption(PETSc.Mat.Option.SPD, True)
+            PETSc.KSP.setOperators(self.solver, matrix)
+        if may_be_singular or self.has_null_space:
+            self.solver.options = {"mat_mumps_icntl_24": 1, **self.solver.options}
+        self._solution, self._rhs = matrix.createVecs()
+        diagonal = np.where(self._unknowns.fixed, 0, np.abs(matrix.getDiagonal().array_r))
+        # The functions of a basis differ in scale, as those of the edges do not.
+        self._doubt = accuracy.Doubt(comm, diagonal, accuracy.contrast(comm, diagonal) / 1e3)
+        self._require_null_space(diagonal)
+
+    def _require_null_space(self, diagonal: np.ndarray) -> None:
+        pairs = (self.A.getNullSpace(), "mult"), (self.A.getTransposeNullSpace(), "multTranspose")
+        for space, product in (pair for pair in pairs if pair[0]):
+            self._solution.set(1)
+            for vector in [self._solution] * space.hasConstant() + space.getVecs():
+                getattr(self.A, product)(vector, self._rhs)
+                image, reach = self._rhs.norm(), vector.norm()
+                # Random signs show how large an image is that does not cancel.
+                signs = np.random.default_rng(0).choice([-1, 1], len(diagonal))
+                noise = vector.duplicate()
+                noise.array = vector.array_r * signs
+                getattr(self.A, product)(noise, self._rhs)
+                if not (reach and image <= 1e-6 * self._rhs.norm()):
+                    raise ValueError(NULL_SPACE_ADVICE)
+
+    def lifted(self, load: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+        """Return a load less the action of the known values, with zeros at the fixed unknowns."""
+        unknowns = self._unknowns
+        if known is not None:
+            unknowns.assign(known, self._values)
+            vectors = [
+                la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, load.dtype)
+                for V in unknowns.spaces
+            ]
+            for vector, row in zip(
+                vectors, self.a if self._is_blocked else [[self.a]], strict=True
+            ):
+                fem.apply_lifting(vector.array, row, bcs=self._bcs)
+                vector.scatter_reverse(la.InsertMode.add)
+            load = load + unknowns.join([vector.array for vector in vectors])
+        return np.where(unknowns.fixed, 0, load)
+
+    def solve(self, load: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+        """Return the solution. The known values stay out of the residual, whose units differ."""
+        rhs, solution, solver = self._rhs, self._solution, self.solver
+        rhs.array = lifted = self.lifted(load, known)
+        if solver.getInitialGuessNonzero():
+            solution.array = np.where(self._unknowns.fixed, 0, solution.array_r)
+        solver.run(rhs, solution)
+        solver.require_success(rhs, solution)
+        result = solution.array_r.copy()
+        # An iteration has the accuracy that its options ask for, and a null space has no energy.
+        self.is_doubtful = False
+        if solver.getType() == "preonly" and solver.getPC().getType() in ("lu", "cholesky"):
+            residual = rhs.duplicate()
+            solver.getOperators()[0].mult(solution, residual)
+            residual.axpy(-1, rhs)
+            is_left = residual.norm() > 1e-6 * rhs.norm()
+            self.is_doubtful = is_left or (
+                self._doubt.arises(lifted, result) and not self.has_null_space
+            )
+            self.is_doubtful &= self.P is None
+        return result if known is None else np.where(self._unknowns.fixed, known, result)
+
+    def set_guess(self, array: np.ndarray) -> None:
+        """Set the start of an iteration whose options ask for one."""
+        self._solution.array = array

@@ -1,0 +1,110 @@
+"""The coarse space of continuous piecewise linear functions, the hat functions."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.edge_vectors import EdgeVectors, add_ghosts, ghosted
+from dolfinx_cr.engine.kernels import Kernels, Struct
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.spaces.layout import Layout
+
+
+class HatSpace:
+    """The hat functions that vanish on the edges with fixed unknowns, component by component.
+
+    Its vectors list all components of each vertex at which one is free. Those that are not free
+    stay zero.
+    """
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        layout: Layout,
+        vectors: EdgeVectors,
+        fixed_edges: np.ndarray,
+        fixed_components: np.ndarray,
+    ) -> None:
+        """Take the edge and the component of each fixed unknown."""
+        self._kernels, self._layout, self._vectors = kernels, layout, vectors
+        edges, width = layout.edges, kernels.components
+        functionals = shapes.edge_functionals(layout.degree, layout.bubble_degree, "modal")
+        values = functionals[:, :2] @ np.array([[0.5, 0.5], [-0.5, 0.5]])
+        modes = np.flatnonzero(np.abs(values[:, 0]) > 1e-13)
+        self._hats = Struct("Hats", count=len(modes), modes=modes, values=values[modes])
+        count = parallel.local_size(edges.vertex_map)
+        self._own = np.zeros((count, width, width))
+        self._between = np.zeros((edges.count, 2, width, width))
+        touched = np.zeros((width, count), dtype=np.int32)
+        touched[fixed_components[:, None], edges.vertices[fixed_edges]] = 1
+        self._is_free = np.column_stack(
+            [parallel.summed(edges.vertex_map, t) == 0 for t in touched]
+        )
+
+    def add_cells(self, group: Struct, connectivity: Struct, complements: Struct) -> None:
+        """Add the Schur complements of a group of cells to the coarse matrix."""
+        blocks = self._layout.edges.vertices_of_cell, self._own, self._between
+        self._kernels.restrict_cells(self._hats, group, connectivity, complements, *blocks)
+
+    def assemble(self) -> PETSc.Mat:
+        """Number the unknowns, set up `restrict` and `prolong`, and return the coarse matrix."""
+        edges, width, is_free = self._layout.edges, self._kernels.components, self._is_free
+        comm, owned = edges.comm, edges.vertex_map.size_local
+        is_kept = is_free.any(axis=1)
+        count, places = int(is_kept[:owned].sum()), np.cumsum(is_kept) - 1
+        numbers = parallel.with_ghosts(edges.vertex_map, places + (comm.exscan(count) or 0))
+        numbers = numbers[:, None] * width + np.arange(width)
+
+        # An array of vertex values ends with one entry that stands for all that are not free.
+        length = int(is_kept.sum()) * width
+        places = np.where(is_free, places[:, None] * width + np.arange(width), length)
+        ends = places.astype(np.int32)[edges.vertices[: self._vectors.owned_edges]]
+        arguments = self._hats, len(ends), self._vectors.start, ends
+        self._test = self._kernels.bind("test_with_hats", *arguments)
+        self._add = self._kernels.bind("add_hats", *arguments)
+        self._loads, self._values = np.zeros((2, length + 1))
+        ghosts = numbers[owned:][is_kept[owned:]].ravel()
+        self.rhs, self.solution = (
+            ghosted(comm, array[:-1], count * width, ghosts)
+            for array in (self._loads, self._values)
+        )
+
+        free = np.where(is_free, numbers, -1)
+        start, end = free[edges.vertices.T]
+        idle = numbers[is_kept[:, None] & ~is_free]
+        sizes = np.abs(self._own).max(axis=(1, 2))[np.nonzero(is_kept[:, None] & ~is_free)[0]]
+        blocks = [(start, end, self._between[:, 0]), (end, start, self._between[:, 1])]
+        parts: list[tuple[np.ndarray, ...]] = [(idle, idle, sizes)]
+        for rows, columns, values in [*blocks, (free, free, self._own)]:
+            parts.append(np.broadcast_arrays(rows[:, :, None], columns[:, None], values))
+        entries = (
+            np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)
+        )
+        del self._own, self._between
+        components = width // petsc.WIDTH
+        matrix = petsc.from_real_entries(comm, count * width, *entries, block_size=components)
+        if components == 2:
+            matrix.setNearNullSpace(self._rigid_motions(matrix, is_kept[:owned]))
+        return matrix
+
+    def _rigid_motions(self, matrix: PETSc.Mat, is_kept: np.ndarray) -> PETSc.NullSpace:
+        """Return the translations and the rotation, which multigrid needs for elasticity."""
+        edges, geometry = self._layout.edges, self._layout.space.mesh.geometry
+        points = np.zeros((parallel.local_size(edges.vertex_map), 2))
+        points[edges.vertices_of_cell] = geometry.x[geometry.dofmaps[0][:, :3], :2]
+        coordinates = matrix.createVecRight()
+        coordinates.array = points[: len(is_kept)][is_kept].ravel()
+        return PETSc.NullSpace().createRigidBody(coordinates)
+
+    def restrict(self, residual: PETSc.Vec) -> None:
+        """Set `rhs` to an edge vector tested with the hat functions."""
+        self._loads[:] = 0
+        self._test(petsc.as_reals(residual.array_r), self._loads)
+        add_ghosts(self.rhs)
+
+    def prolong(self, x: PETSc.Vec) -> None:
+        """Add to an edge vector the function with the vertex values in `solution`."""
+        self.solution.ghostUpdate()
+        self._add(self._values, petsc.as_reals(x.array))

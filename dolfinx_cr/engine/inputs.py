@@ -1,0 +1,66 @@
+"""Telling whether the values from which an operator was built have changed."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_cr.mesh import parallel
+
+
+def arrays_of(forms: Iterable[Any]) -> list[np.ndarray]:
+    """Return the arrays that some UFL forms read: coordinates, constants and functions."""
+    arrays = []
+    for form in forms:
+        arrays += [domain.ufl_cargo().geometry.x for domain in form.ufl_domains()]
+        arrays += [constant.value for constant in form.constants()]
+        arrays += [function.x.array for function in form.coefficients()]
+    return list({(array.ctypes.data, array.size): array for array in arrays}.values())
+
+
+class Inputs:
+    """Remembers the values in some arrays."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._latest: list[np.ndarray] = []
+        self._accepted: list[np.ndarray] | None = None
+
+    def have_changed(self, arrays: Iterable[Any]) -> bool:
+        """Return whether they differ on some rank from those accepted, which are then void."""
+        self._latest = [np.asarray(0 if array is None else array) for array in arrays]
+        is_same = self._accepted is not None and all(
+            map(np.array_equal, self._latest, self._accepted)
+        )
+        if parallel.anywhere(self._comm, not is_same):
+            self._accepted = None
+        return self._accepted is None
+
+    def accept(self) -> None:
+        """Record that an operator has been built from the arrays last seen."""
+        self._accepted = [array.copy() for array in self._latest]
+
+    @property
+    def has_accepted(self) -> bool:
+        """Whether some values have been accepted, and still count."""
+        return self._accepted is not None
+
+    def forget(self) -> None:
+        """Make the next arrays count as changed."""
+        self._accepted = None
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        """Put the accepted values back in those arrays for a while."""
+        pairs = list(zip(self._latest, self._accepted or [], strict=False))
+        present = [array.copy() for array, _ in pairs]
+        for array, values in pairs:
+            array[...] = values
+        try:
+            yield
+        finally:
+            for (array, _), values in zip(pairs, present, strict=True):
+                array[...] = values

@@ -1,0 +1,65 @@
+"""Compile the C kernels, with the compiler and the cache that DOLFINx uses for forms."""
+
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from dolfinx import jit
+
+from dolfinx_cr.elements.family import MAX_DEGREE
+from dolfinx_cr.engine.kernels.memory import LANES
+
+_FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
+_SOURCES = [str(path) for path in _FILES if path.suffix == ".c"]
+_FLAGS = ["-O2", "-fpeel-loops", "-shared", "-fPIC", "-fno-math-errno"]
+_FLAGS += [f"-DLANES={LANES}", f"-DMAX_DEGREE={MAX_DEGREE}"]
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
+@functools.cache
+def native_flags() -> tuple[str, ...]:
+    """Return the flags that tune code to this processor, if the compiler has any.
+
+    They name its instruction set, so that machines with one home folder get their own builds.
+    """
+    command = [*_compiler(), "-march=native", "-E", "-x", "c", os.devnull]
+    try:
+        subprocess.run(command, check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        return ()
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = [line for line in lines if line.startswith(("flags", "Features"))]
+    processor = platform.machine() + (features[0] if features else platform.node())
+    return "-march=native", f"-DPROCESSOR_{hashlib.sha256(processor.encode()).hexdigest()[:12]}"
+
+
+def build(components: int) -> Path:
+    """Return the library of the kernels for this number of real components."""
+    flags = [*_FLAGS, *native_flags(), f"-DCOMPONENTS={components}"]
+    text = "".join([*(source.read_text() for source in _FILES), *flags])
+    folder = Path(jit.get_options()["cache_dir"])
+    library = folder / f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
+    if library.exists():
+        return library
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        output = Path(scratch) / library.name
+        command = [*_compiler(), *flags, *_SOURCES, "-o", str(output), "-lm"]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise RuntimeError(
+                f"Compiling the kernels of dolfinx_cr failed: {getattr(error, 'stderr', error)}\n"
+                "Install GCC or Clang, or name one in the environment variable CC."
+            ) from error
+        return output.replace(library)

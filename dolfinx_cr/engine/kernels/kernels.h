@@ -1,0 +1,149 @@
+/* The interface of the kernels. The C compiler checks their definitions against it, and CFFI reads
+ * it, less the preprocessor lines, to check each call from Python.
+ *
+ * The kernels know real numbers only. They are built for a number of COMPONENTS per basis function,
+ * which vary fastest in all arrays. A complex component counts as two real ones. */
+#pragma once
+#include <stdint.h>
+
+/* How the owned cells find their unknowns in an edge vector. Edge e has the entries from start[e]
+ * to start[e + 1], those of its bubble first. */
+typedef struct {
+  int64_t cells, edges;
+  int64_t jumps;            /* The number of jumps of a cell, 3 or 0. */
+  const int32_t *of_cell;   /* The edges of each cell. */
+  const uint8_t *flipped;   /* Whether each of them runs against its global direction. */
+  const int32_t *outer;     /* See `outer_edges`. */
+  const int32_t *start;
+  const double *reflection; /* The sign of each function of a flipped edge. */
+} Connectivity;
+
+/* Cells of one degree with their partly factored matrices, stored as cells.h describes. If the
+ * matrices are symmetric, `upper` is `lower`. */
+typedef struct {
+  int64_t count;
+  const int32_t *cells;
+  int64_t interior; /* The number of interior unknowns. */
+  int64_t degree;   /* The number of functions of an edge. */
+  int64_t size;     /* The number of all unknowns and jumps. */
+  double *lower, *upper;
+} Group;
+
+/* Schur complements of cells. The transposed ones lie `shift` entries further on. */
+typedef struct {
+  double *values;
+  int64_t shift;
+} Complements;
+
+/* Block rows of the edge matrix, stored as sweeps.c describes. */
+typedef struct {
+  int64_t count;
+  const int32_t *start;
+  int32_t *counts, *columns;
+  double *lower, *upper;
+} Rows;
+
+/* Entries left of the diagonal, each with its mirror image. */
+typedef struct {
+  int32_t *rows, *columns;
+  double *lower, *upper;
+} Entries;
+
+/* The continuous piecewise linear functions as a subspace of the edge unknowns. */
+typedef struct {
+  int64_t count;        /* The number of an edge's functions that they involve. */
+  const int64_t *modes; /* Those functions. */
+  const double *values; /* What the edge's start and its end contribute to each. */
+} Hats;
+
+/* A sparse matrix of one rank's rows. Columns from `count` on belong to other ranks. */
+typedef struct {
+  int64_t count;
+  const int32_t *starts, *columns;
+  const double *values;
+} Sparse;
+
+/* One integral of a compiled form, with the packed data of its entities. */
+typedef struct {
+  uintptr_t kernel;        /* Its UFCx `tabulate_tensor`. */
+  int64_t width;           /* The entries of an entity: a cell, with a facet, or two such pairs. */
+  const int32_t *entities;
+  int64_t stride;          /* The coefficients of an entity. */
+  const double *coefficients, *constants;
+  int64_t nodes;           /* The nodes of a cell. */
+  const int32_t *geometry;
+  const double *x;
+  const uint8_t *flipped;
+} Integral;
+
+/* The couplings of cells to their jumps, as jump_terms.py describes them. */
+typedef struct {
+  const uint8_t *wanted; /* Whether each cell is among them. */
+  const int64_t *places; /* Its row in `couplings`. */
+  int64_t functions;
+  const int64_t *order;  /* The position of each of those functions in the kernels' element. */
+  double *couplings;
+} Sides;
+
+enum { FACTORED, NOT_SYMMETRIC, UNSTABLE, NOT_FINITE };
+
+/* forms.c */
+void tabulate(const Integral *integral, int64_t first, int64_t count, const int64_t *targets,
+              int64_t stride, double *tensors);
+int couple_jumps(const Integral *rows, const Integral *columns, const Integral *probes,
+                 int64_t count, int64_t components, int64_t functions, const Sides *sides);
+
+/* factor.c */
+void factor_combinations(const Group *group, int64_t functions, const double *reference,
+                         const double *weights, int64_t stride, const Complements *schur);
+int factor_matrices(const Group *group, int64_t first, int64_t count, const double *data,
+                    int64_t stride, const int32_t *offsets, const double *signs, double *work,
+                    const Complements *schur);
+
+/* cells.c */
+void outer_edges(int64_t count, const int32_t *edges, const uint8_t *flipped, const int32_t *side,
+                 const int32_t *other_side, const uint8_t *walls, int32_t *outer);
+void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
+                    const uint8_t *lifted, const Complements *schur, const double *known,
+                    double *rhs);
+void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
+                   const double *solution);
+void couple_cells(const Connectivity *mesh, int64_t rows, int64_t degree, const double *matrix,
+                  const double *x, double *product, const double *weights, double *y);
+void multiply_cells(int64_t count, int64_t rows, const double *blocks, const double *x, double *y);
+
+/* assembly.c */
+int assemble_edges(const Connectivity *mesh, int64_t highest, int64_t uniform, const uint8_t *fixed,
+                   const Complements *schur, const int64_t *matrix_at, const int32_t *interiors,
+                   const int32_t *degrees, double *diagonal, int32_t *counts, int32_t *columns,
+                   double *values);
+
+/* sweeps.c */
+void multiply(const Rows *matrix, const double *diagonal, const double *x, double *y);
+void sweep_forward(const Rows *matrix, const double *inverse, const double *rhs, double *x,
+                   double *residual);
+void sweep_backward(const Rows *matrix, const double *inverse, const int64_t *lengths, double *x,
+                    double *load);
+int invert_blocks(const Rows *matrix, const double *diagonal, double *inverse);
+
+/* entries.c */
+int64_t count_marked(const Rows *matrix, const uint8_t *marked, uint8_t *involved);
+void list_marked(const Rows *matrix, const uint8_t *marked, const uint8_t *involved,
+                 int64_t remove, const Entries *found);
+void mark_significant(const Sparse *matrix, int64_t width, int64_t fields, const int32_t *field,
+                      double tolerance, double *largest, uint8_t *kept);
+
+/* hats.c */
+void add_hats(const Hats *hats, int64_t count, const int32_t *start, const int32_t *ends,
+              const double *vertices, double *x);
+void test_with_hats(const Hats *hats, int64_t count, const int32_t *start, const int32_t *ends,
+                    const double *x, double *vertices);
+void restrict_cells(const Hats *hats, const Group *group, const Connectivity *mesh,
+                    const Complements *schur, const int32_t *vertices, double *own,
+                    double *between);
+
+/* aggregation.c */
+void strength_limits(const Sparse *matrix, double *limits);
+int aggregate(const Sparse *matrix, const double *limits, int32_t *groups);
+void smooth_groups(const Sparse *matrix, const double *limits, const int64_t *groups,
+                   int32_t *new_starts, int64_t *new_columns, double *weights);

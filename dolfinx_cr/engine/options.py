@@ -1,0 +1,88 @@
+"""PETSc's options: a problem's own, those from outside, and our defaults."""
+
+import contextlib
+import itertools
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+Options = Mapping[str, Any]
+
+#: Options with this prefix reach every problem.
+COMMON_PREFIX = "dolfinx_cr_"
+
+_counter = itertools.count()
+
+
+def unique_prefix(comm: MPI.Comm, name: str) -> str:
+    """Return an options prefix that no other problem has and that all ranks share."""
+    return f"{COMMON_PREFIX}{name}_{comm.bcast(next(_counter))}_"
+
+
+def _from_outside(prefix: str) -> dict[str, Any]:
+    """Return the options with a prefix in PETSc's database and on the command line.
+
+    petsc4py reads `PETSC_OPTIONS` by itself, but the command line only if a script tells it to.
+    """
+    database = PETSc.Options(prefix)
+    found = {key: database.getString(key) or None for key in database.getAll()}
+    words = sys.argv[1:]
+    for word, following in itertools.zip_longest(words, words[1:]):
+        if word.startswith(f"-{prefix}"):
+            has_value = following is not None and not re.match(r"--?[A-Za-z]", following)
+            found[word[1 + len(prefix) :]] = following if has_value else None
+    return found
+
+
+def chosen_options(comm: MPI.Comm, prefix: str, given: Options | None) -> dict[str, Any]:
+    """Return a script's options, overridden by those from outside with either prefix."""
+    if not prefix:
+        raise ValueError("petsc_options_prefix must not be empty. Leave it out to get one.")
+    own = {key.lstrip("-"): value for key, value in (given or {}).items()}
+    return own | comm.bcast(_from_outside(COMMON_PREFIX) | _from_outside(prefix))
+
+
+@contextlib.contextmanager
+def options_set(prefix: str, options: Options) -> Iterator[None]:
+    """Put options in PETSc's database for a while.
+
+    Inner solvers and MUMPS read theirs only at the first solve, so that must happen inside too.
+    """
+    database = PETSc.Options(prefix)
+    before = {key: database.getString(key) for key in options if database.hasName(key)}
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+        for key, value in before.items():
+            database[key] = value or None
+
+
+def direct_options(factorization: str = "lu") -> dict[str, Any]:
+    """Return the options of the best direct solver that PETSc has."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": factorization}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        # Pivoting in saddle-point problems outgrows MUMPS's default workspace.
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    elif PETSc.Sys.hasExternalPackage("superlu_dist"):
+        options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    return options
+
+
+def merged(defaults: Options, chosen: Options) -> dict[str, Any]:
+    """Return a user's options on top of ours. Naming a method drops our settings for it."""
+    dropped = []
+    if "ksp_type" in chosen:
+        dropped += ["ksp_norm_type", "ksp_pc_side"]
+    if chosen.get("pc_type") in ("lu", "cholesky"):
+        defaults = {**direct_options(chosen["pc_type"]), **defaults}
+    elif "pc_type" in chosen:
+        dropped.append("pc_factor_mat_solver_type")
+    return {key: value for key, value in defaults.items() if key not in dropped} | dict(chosen)

@@ -1,0 +1,165 @@
+"""Running a KSP: more workspace for MUMPS, and the true cause of a failure."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine.options import Options, direct_options, merged, options_set
+
+_Reason = PETSc.KSP.ConvergedReason
+_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
+INDEFINITE = _Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_INDEFINITE_PC
+INDEFINITE_ADVICE = (
+    "The matrix is not positive definite, as CG needs. If you gave eta, it is too small: raise it, "
+    "or leave it out to get a safe penalty."
+)
+SINGULAR_ADVICE = (
+    "The matrix is singular, or too nearly so for this precision. Check that Dirichlet conditions "
+    "or other terms fix every constant and rigid motion."
+)
+NOT_FINITE_ADVICE = "The {} holds NaN or infinite values. Check the data and the coefficients."
+#: What MUMPS reports as INFOG(1) when its estimate of the workspace was too small.
+_WORKSPACE_CODES = (-8, -9, -11, -12, -14, -15, -17, -20)
+#: The percentages by which further attempts let the workspace exceed that estimate.
+_WORKSPACES = (1_000, 5_000, 25_000, 125_000)
+
+
+class SolverError(RuntimeError):
+    """A solver did not find the solution."""
+
+
+class Strategy(NamedTuple):
+    """The way in which a problem solves its linear system.
+
+    Attributes:
+        is_condensed: Whether only the unknowns of the edges are solved for.
+        is_iterative: Whether it iterates, and does not factor.
+        reason: Why.
+    """
+
+    is_condensed: bool
+    is_iterative: bool
+    reason: str
+
+    def __str__(self) -> str:
+        action = "iterates on" if self.is_iterative else "factors"
+        return f"{action} the {'condensed' if self.is_condensed else 'full'} matrix: {self.reason}"
+
+
+@contextlib.contextmanager
+def solver_errors() -> Iterator[None]:
+    """Turn PETSc's own exceptions into `SolverError`."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise SolverError(f"The solver failed. Check petsc_options. PETSc says: {error}") from error
+
+
+class Solver(PETSc.KSP):
+    """A KSP that keeps its options, since some are read only when it solves.
+
+    Scripts take it from a problem and use it on the full system, also where its own operator is
+    a condensed or compacted one. Its owner may therefore intercept their calls.
+    """
+
+    options: Options
+    _interceptor: Any = None
+
+    def configure(self, matrix: PETSc.Mat, prefix: str, options: Options, **more: Any) -> Self:
+        """Create the KSP if that has not been done, and set its operators and options."""
+        if not self:
+            self.create(matrix.comm)
+        self.setOptionsPrefix(prefix)
+        super().setOperators(matrix, **more)
+        self.options = options
+        with solver_errors(), options_set(prefix, options):
+            self.setFromOptions()
+        return self
+
+    def intercept(self, method: Callable[..., bool] | None) -> None:
+        """Have a method called with the vectors of `solve`, and with none by `setOperators`.
+
+        It returns whether it has done the solve.
+        """
+        self._interceptor = method and weakref.WeakMethod(method)
+
+    def _is_intercepted(self, *vectors: PETSc.Vec) -> bool:
+        method = self._interceptor and self._interceptor()
+        return bool(method and method(*vectors))
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve the linear system."""
+        if not self._is_intercepted(b, x):
+            super().solve(b, x)
+
+    def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
+        """Set the matrices."""
+        self._is_intercepted()
+        super().setOperators(A, P)
+
+    def _mumps_code(self) -> int:
+        pc = self.getPC()
+        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+            return 0
+        with contextlib.suppress(PETSc.Error):  # The set-up may not have come that far.
+            return int(pc.getFactorMatrix().getMumpsInfog(1))
+        return 0
+
+    def run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with the KSP's own operator. MUMPS gets more workspace as long as it asks."""
+        for workspace in (*_WORKSPACES, None):
+            try:
+                with solver_errors(), options_set(self.getOptionsPrefix(), self.options):
+                    super().solve(rhs, x)
+                if self.getConvergedReason() > 0 or self._mumps_code() not in _WORKSPACE_CODES:
+                    return
+            except SolverError:
+                if workspace is None or self._mumps_code() not in _WORKSPACE_CODES:
+                    raise
+            if workspace is not None:
+                self.refactor({"mat_mumps_icntl_14": workspace})
+
+    def refactor(self, options: Options) -> None:
+        """Drop the factorization, so that the next solve makes one with these further options."""
+        self.options, operators = {**self.options, **options}, self.getOperators()
+        self.reset()
+        super().setOperators(*operators)
+
+    def require_success(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Raise on every rank unless a finished solve converged to finite values."""
+        reason, code = self.getConvergedReason(), self._mumps_code()
+        if reason > 0 and np.isfinite(x.norm(PETSc.NormType.NORM_1)):
+            return
+        matrix, advice = self.getOperators()[0], SINGULAR_ADVICE
+        ones, sums = matrix.createVecs()
+        ones.set(1)
+        matrix.mult(ones, sums)
+        if not np.isfinite(sums.norm(PETSc.NormType.NORM_1)):
+            advice = NOT_FINITE_ADVICE.format("matrix")
+        elif not np.isfinite(rhs.norm(PETSc.NormType.NORM_1)):
+            advice = NOT_FINITE_ADVICE.format("right-hand side")
+        elif code in (-5, -7, -13, -19, *_WORKSPACE_CODES):
+            advice = f"MUMPS ran out of memory, with code {code}. Use more ranks or fewer unknowns."
+        elif reason in INDEFINITE:
+            advice = INDEFINITE_ADVICE
+        elif reason == _Reason.DIVERGED_MAX_IT:
+            advice = "Raise ksp_max_it, or choose a direct solver in petsc_options."
+        elif self.getType() != "preonly":
+            advice = "Choose another method in petsc_options, or a direct solver."
+        elif reason < 0 and not code:
+            advice += " A factorization without pivoting, such as PETSc's own, may fail too."
+        outcome = f"with {_NAMES[reason]} after {self.getIterationNumber()} iterations"
+        raise SolverError(
+            f"The solver failed {outcome if reason <= 0 else 'by overflow'}. {advice}"
+        )
+
+
+def direct_solver(matrix: PETSc.Mat, prefix: str, chosen: Options) -> Solver:
+    """Return a KSP that factors a matrix, by Cholesky if it is stored as a symmetric one."""
+    kind = "cholesky" if "sbaij" in matrix.getType() else "lu"
+    return Solver().configure(matrix, prefix, merged(direct_options(kind), chosen))

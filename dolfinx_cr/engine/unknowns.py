@@ -1,0 +1,98 @@
+"""The unknowns of one or more spaces as one array, and which of them are held."""
+
+import functools
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.spaces.conditions import FOREIGN_CONDITION, DirichletBC, acts_on, constraints
+
+
+class Unknowns:
+    """A rank's owned unknowns, space after space, which is DOLFINx's order of a block system.
+
+    Attributes:
+        spaces: The spaces.
+        bcs: The Dirichlet conditions.
+        comm: The ranks.
+        size: The length of an array.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], bcs: list[fem.DirichletBC]) -> None:
+        if not all(any(acts_on(bc, V) for V in spaces) for bc in bcs):
+            raise ValueError(FOREIGN_CONDITION)
+        self.spaces, self.bcs, self.comm = list(spaces), bcs, spaces[0].mesh.comm
+        sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
+        self._ends = np.cumsum(sizes)
+        self.size = int(self._ends[-1])
+
+    def zeros(self) -> np.ndarray:
+        """Return an array of zeros."""
+        return np.zeros(self.size, dtype=PETSc.ScalarType)
+
+    def split(self, array: np.ndarray) -> list[np.ndarray]:
+        """Return a view of each space's part of an array."""
+        return np.split(array, self._ends[:-1])
+
+    def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Return a new array with the owned parts of one array for each space."""
+        sizes = np.diff(self._ends, prepend=0)
+        return np.concatenate([array[:size] for array, size in zip(arrays, sizes, strict=True)])
+
+    def assign(self, array: np.ndarray, functions: Sequence[fem.Function]) -> None:
+        """Set one function for each space, with its ghosts."""
+        for part, function in zip(self.split(array), functions, strict=True):
+            function.x.array[: len(part)] = part
+            function.x.scatter_forward()
+
+    def vector(self, array: np.ndarray) -> PETSc.Vec:
+        """Return a PETSc vector on an array."""
+        return PETSc.Vec().createWithArray(array, (self.size, PETSc.DECIDE), comm=self.comm)
+
+    def _marks(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+        marks = np.zeros(self.size, dtype=bool)
+        for V, part in zip(self.spaces, self.split(marks), strict=True):
+            for bc in (bc for bc in bcs if acts_on(bc, V)):
+                dofs = bc.held()[0] if isinstance(bc, DirichletBC) else bc.dof_indices()[0]
+                part[dofs[dofs < len(part)]] = True
+        return marks
+
+    @functools.cached_property
+    def held(self) -> np.ndarray:
+        """Whether a condition holds each unknown."""
+        return self._marks(self.bcs)
+
+    @functools.cached_property
+    def fixed(self) -> np.ndarray:
+        """Whether each unknown is held, inactive or redundant. Finding that is collective."""
+        spare = [bc for V in self.spaces for bc in constraints(V, self.bcs)[len(self.bcs) :]]
+        return self.held | self._marks(spare)
+
+    def known(self) -> np.ndarray:
+        """Return the values of the held unknowns, and zeros elsewhere. A later condition counts."""
+        values = self.zeros()
+        for V, part in zip(self.spaces, self.split(values), strict=True):
+            for bc in (bc for bc in self.bcs if acts_on(bc, V)):
+                if isinstance(bc, DirichletBC):
+                    dofs, given = bc.held()
+                    part[dofs[dofs < len(part)]] = given[dofs < len(part)]
+                else:
+                    bc.set(part)
+        return values
+
+    @functools.cached_property
+    def fields(self) -> np.ndarray:
+        """The number of each unknown's scalar field. Different fields may have different units."""
+        numbers, count = np.zeros(self.size, dtype=np.int32), 0
+        for V, part in zip(self.spaces, self.split(numbers), strict=True):
+            pending = [V]
+            while pending:
+                space = pending.pop()
+                pending += map(space.sub, range(space.num_sub_spaces))
+                if not space.num_sub_spaces:
+                    dofs = space.dofmap.list
+                    part[dofs[dofs < len(part)]], count = count, count + 1
+        return numbers

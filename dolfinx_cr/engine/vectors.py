@@ -1,0 +1,129 @@
+"""Linear forms, assembled into the arrays of `Unknowns`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.engine import form_kernels, kernels, petsc
+from dolfinx_cr.engine.condensation import NotCondensable
+from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
+from dolfinx_cr.engine.form_matrices import require_plain
+from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.spaces.layout import Layout, unknowns
+
+
+def is_zero(form: Any) -> bool:
+    """Return whether this stands for a form without integrals."""
+    is_empty = isinstance(form, ufl.Form) and form.empty()
+    return is_empty or form is None or isinstance(form, ufl.ZeroBaseForm) or form == 0
+
+
+def compilable(form: Any, V: fem.FunctionSpace) -> Any:
+    """Return a linear form, or for an empty one a zero form that DOLFINx can compile."""
+    return ufl.ZeroBaseForm((ufl.TestFunction(V),)) if is_zero(form) else form
+
+
+def compile_forms(forms: Any, compiler: Compiler) -> Any:
+    """Compile a form, or lists of them, with DOLFINx."""
+    options = dict(compiler["form_compiler_options"])
+    return fem.form(forms, dtype=PETSc.ScalarType, **{**compiler, "form_compiler_options": options})
+
+
+class _ByDegree:
+    """The cell and boundary integrals of a linear form, each cell with kernels near its degree."""
+
+    def __init__(
+        self, form: ufl.Form, layout: Layout, degrees: np.ndarray, compiler: Compiler
+    ) -> None:
+        self._layout, self._parts = layout, []
+        of_cell = degrees[layout.degrees.highest[: layout.edges.owned_cells]]
+        signs = shapes.reversal(layout.degree, 1, "modal")[1]
+        for degree in np.unique(degrees[1:]).tolist():
+            scalar, cells = (
+                form_kernels.modal_element(layout, degree),
+                np.flatnonzero(of_cell == degree),
+            )
+            tensors = CellTensors(
+                form_kernels.compile_with(form, layout, [scalar], compiler), layout, cells
+            )
+            columns = np.concatenate(shapes.hierarchy(layout.degree, degree, degree))
+            factors = np.ones((len(cells), len(columns), 1))
+            on_edges = np.where(layout.edges.flipped[cells, :, None], signs[:degree], 1)
+            factors[:, : 3 * degree, 0] = on_edges.reshape(len(cells), 3 * degree)
+            self._parts.append((tensors, unknowns(layout.space, cells[:, None], columns), factors))
+
+    def add_to(self, array: np.ndarray) -> None:
+        library = kernels.load(self._layout.edges.comm, petsc.WIDTH * self._layout.size)
+        for tensors, dofs, signs in self._parts:
+            data = tensors.pack()
+            for chunk, values in form_kernels.chunks(len(dofs), dofs.shape[1] * dofs.shape[2]):
+                tensors.add(library, data, chunk, values)
+                values = values.reshape(dofs[chunk].shape) * signs[chunk]
+                np.add.at(array, dofs[chunk].ravel(), values.ravel())
+
+
+def _by_degree(form: Any, V: fem.FunctionSpace, compiler: Compiler) -> _ByDegree | None:
+    """Return the assembler of those integrals, if lower degrees are worth kernels of their own."""
+    if is_zero(form) or (own := form_kernels.part_of(form, "cell", "exterior_facet")).empty():
+        return None
+    try:
+        require_plain(form, V)
+    except NotCondensable:
+        return None
+    layout = Layout(V)
+    degrees = form_kernels.kernel_degrees(layout) if layout.is_variable else None
+    is_plain = degrees is None or degrees[1] == layout.degree
+    return None if is_plain else _ByDegree(own, layout, degrees, compiler)  # type: ignore[arg-type]
+
+
+class Loads:
+    """One linear form for each space."""
+
+    def __init__(self, forms: Sequence[Any], spaces: Unknowns, compiler: Compiler) -> None:
+        self._unknowns, self._parts = spaces, []
+        for form, V in zip(forms, spaces.spaces, strict=True):
+            if own := _by_degree(form, V, compiler):
+                form = form_kernels.part_of(form, "interior_facet")
+            self._parts.append((own, None if is_zero(form) else compile_forms(form, compiler)))
+
+    def assemble(self) -> np.ndarray:
+        """Return the present values, with nothing done about the held unknowns."""
+        arrays = []
+        for (own, compiled), V in zip(self._parts, self._unknowns.spaces, strict=True):
+            vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, PETSc.ScalarType)
+            if own:
+                own.add_to(vector.array)
+            if compiled:
+                fem.assemble_vector(vector.array, compiled)
+            vector.scatter_reverse(la.InsertMode.add)
+            arrays.append(vector.array)
+        return arrays[0][: self._unknowns.size] if len(arrays) == 1 else self._unknowns.join(arrays)
+
+
+class Action:
+    """The product of a block bilinear form with a function, evaluated from its gradients."""
+
+    def __init__(
+        self, blocks: Sequence[Sequence[Any]], spaces: Unknowns, compiler: Compiler
+    ) -> None:
+        self._unknowns = spaces
+        self._functions = [fem.Function(V, dtype=PETSc.ScalarType) for V in spaces.spaces]
+        rows = []
+        for row in blocks:
+            pairs = [
+                pair for pair in zip(row, self._functions, strict=True) if not is_zero(pair[0])
+            ]
+            terms = [ufl.replace(form, {form.arguments()[1]: w}) for form, w in pairs]
+            rows.append(sum(terms[1:], terms[0]))
+        self._loads = Loads(rows, spaces, compiler)
+
+    def __call__(self, array: np.ndarray) -> np.ndarray:
+        """Return the product with the function that has these unknowns."""
+        self._unknowns.assign(array, self._functions)
+        return self._loads.assemble()

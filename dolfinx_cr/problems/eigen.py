@@ -1,0 +1,261 @@
+"""Eigenvalue problems given as UFL forms."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import numpy as np
+import scipy.linalg
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.elements.family import checked_integer
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.options import Options, chosen_options, options_set, unique_prefix
+from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
+from dolfinx_cr.engine.system import System, as_blocks, space_of
+from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.problems.linear import warn_of_missing_terms
+from dolfinx_cr.spaces.conditions import as_list, update_all
+
+#: An eigenvalue this many times further from the shift than the nearest counts as infinite.
+_RANGE = 1e10
+
+
+def _bilinear(form: Any) -> Any:
+    """Return the bilinear part of a form. `stabilization` adds a linear one for the data."""
+    return None if is_zero(form) else ufl.lhs(form)
+
+
+class _ShiftInvert:
+    """The operator M (A - σM)⁻¹, as the context of a PETSc Python matrix.
+
+    It acts on loads, so what M does not see, such as a pressure, stays out of the iteration.
+    """
+
+    def __init__(self, system: System, mass: PETSc.Mat) -> None:
+        self._system, self._mass = system, mass
+        self._work = mass.createVecs()
+        self.failure: SolverError | None = None
+
+    def times_mass(self, array: np.ndarray) -> np.ndarray:
+        self._work[0].array = array
+        self._mass.mult(*self._work)
+        return np.where(self._system.unknowns.fixed, 0, self._work[1].array_r)
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        return self._system.solve(np.array(load), None, 1e-13)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            y.array = self.times_mass(self.solve(x.array_r))
+        except SolverError as error:
+            self.failure = error
+            raise
+
+
+class EigenProblem:
+    """The problem a(u, v) = λ m(u, v), for the eigenvalues nearest a target. It needs SLEPc.
+
+    Held, inactive and redundant unknowns give no eigenvalues, nor do fields that m leaves out, such
+    as a pressure. A multiple eigenvalue comes as often as it counts.
+
+    Args:
+        a: The bilinear form, on any space, or a nested list of them. It may hold `stabilization`.
+        m: The mass form, likewise.
+        bcs: Dirichlet conditions with zero data.
+        count: The number of eigenvalues.
+        target: The number that they are nearest to. It may be an eigenvalue itself.
+        petsc_options: Options of the EPS, which start with `eps_`, and those of `LinearProblem`
+            for the shifted matrix.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form | Sequence[Sequence[ufl.Form]],
+        m: ufl.Form | Sequence[Sequence[ufl.Form]],
+        *,
+        bcs: Iterable[fem.DirichletBC] = (),
+        count: int = 6,
+        target: complex = 0,
+        petsc_options: Options | None = None,
+    ) -> None:
+        self._count, self._target = checked_integer(count, "count", 1), target
+        if not (isinstance(target, numbers.Number) and np.isfinite(target)):
+            raise ValueError(f"target must be a finite number, got {target!r}.")
+        if np.imag(target) and petsc.WIDTH == 1:
+            raise TypeError("target is complex. Use the complex build of DOLFINx.")
+        self._is_blocked = isinstance(a, Sequence)
+        stiffness, mass = ([list(map(_bilinear, row)) for row in as_blocks(f)] for f in (a, m))
+        spaces = list(map(space_of, stiffness))
+        # DOLFINx's extract_blocks leaves out the last rows and columns if they are empty.
+        size = len(spaces)
+        mass = [[*row, *[None] * size][:size] for row in [*mass, *[[]] * size][:size]]
+        if all(is_zero(form) for row in mass for form in row):
+            raise TypeError("m must be a bilinear UFL form.")
+        mesh, compiler = spaces[0].mesh, compiler_settings()
+        self._shift = fem.Constant(mesh, PETSc.ScalarType(0))
+        shifted = [
+            [x if is_zero(y) else (-self._shift) * y + (x or 0) for x, y in zip(*rows, strict=True)]
+            for rows in zip(stiffness, mass, strict=True)
+        ]
+        self._prefix = unique_prefix(mesh.comm, "eigen")
+        options = chosen_options(mesh.comm, self._prefix, petsc_options)
+        self._options = {key: value for key, value in options.items() if key.startswith("eps_")}
+        linear = {k.removeprefix("st_"): v for k, v in options.items() if k not in self._options}
+        self._system = System(
+            shifted if self._is_blocked else shifted[0][0],
+            as_list(bcs),
+            self._prefix,
+            linear,
+            compiler,
+            preference="factor",
+            may_be_singular=True,
+        )
+        warn_of_missing_terms(stiffness, self._system.unknowns.bcs)
+        for index, V in enumerate(spaces):
+            if is_zero(mass[index][index]):
+                mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
+        self._mass = compile_forms(mass if self._is_blocked else mass[0][0], compiler)
+        self._stiffness = Action(stiffness, self._system.unknowns, compiler)
+
+    @property
+    def strategy(self) -> Strategy:
+        """Which way the shifted matrix is solved, and why. It prints as a sentence."""
+        return self._system.strategy
+
+    def solve(self) -> tuple[np.ndarray, list[Any]]:
+        """Return the eigenvalues, nearest the target first, and their functions.
+
+        For a self-adjoint problem the values are real, and the functions orthonormal in m.
+        Otherwise both may be complex, on the real build of DOLFINx too. Of a block system, each
+        function is a list.
+        """
+        unknowns = self._system.unknowns
+        update_all(unknowns.bcs)
+        parallel.require(
+            unknowns.comm,
+            not unknowns.known().any(),
+            "An eigenvalue problem needs Dirichlet conditions with zero data.",
+        )
+        mass = dolfinx.fem.petsc.assemble_matrix(self._mass)
+        mass.assemble()
+        self._operator = _ShiftInvert(self._system, mass)
+        self._random = np.random.default_rng(unknowns.comm.rank)
+        # The target may be an eigenvalue, as 0 often is, so the shift lies a little below. The
+        # ratio of the two forms at a rough function, per unknown, has the order of the lowest.
+        noise = self._noise()
+        sizes = [
+            self._product(array, array).real ** 0.5
+            for array in (
+                self._stiffness(noise) * ~unknowns.fixed,
+                self._operator.times_mass(noise),
+            )
+        ]
+        if not 0 < sizes[1] < np.inf:
+            raise ValueError("m is zero on the free unknowns, or not finite.")
+        offset = 1e-4 * sizes[0] / sizes[1] / mass.getSize()[0] + 1e-6 * abs(self._target)
+        self._shift.value = shift = self._target - offset
+        self._system.update()
+
+        loads = np.zeros((0, unknowns.size), dtype=PETSc.ScalarType)
+        reach, wanted, self._largest = np.inf, self._count, 0.0
+        # A Krylov space may miss a copy of a multiple eigenvalue. So the search goes on, apart from
+        # what has been found, until it finds nothing near.
+        while len(found := self._search(loads, wanted, reach)):
+            loads = np.concatenate([loads, found])
+            values, vectors = self._project(loads)
+            values = values + shift
+            order = np.argsort(np.abs(values - self._target), kind="stable")[: self._count]
+            if len(order) == self._count:
+                reach = abs(values[order[-1]] - self._target) + offset
+            wanted = max(1, self._count - len(order))
+        if len(loads) < self._count:
+            raise ValueError(
+                f"The problem has only {len(loads)} finite eigenvalues. Lower count, or refine."
+            )
+        return (values if values[order].imag.any() else values.real)[order], list(
+            map(self._functions, vectors[order])
+        )
+
+    def _noise(self) -> np.ndarray:
+        unknowns = self._system.unknowns
+        return (self._random.normal(size=unknowns.size) * ~unknowns.fixed).astype(PETSc.ScalarType)
+
+    def _product(self, first: np.ndarray, second: np.ndarray) -> Any:
+        """Return the inner products of the rows of two arrays."""
+        return parallel.total(self._system.unknowns.comm, first.conj() @ second.T)
+
+    def _search(self, known: np.ndarray, count: int, reach: float) -> np.ndarray:
+        """Return orthonormal loads that extend an invariant subspace by near eigenvalues."""
+        from slepc4py import SLEPc  # Few programs need it, and conda packages it separately.
+
+        unknowns, operator = self._system.unknowns, self._operator
+        start = operator.times_mass(operator.solve(operator.times_mass(self._noise())))
+        whole = self._product(start, start).real
+        for _ in range(2):
+            start = start - self._product(known, start) @ known
+        if not self._product(start, start).real > whole / _RANGE**2:
+            return known[:0]
+        start = unknowns.vector(start)
+        matrix = PETSc.Mat().createPython(
+            (start.getSizes(),) * 2, petsc.WeakContext(operator), unknowns.comm
+        )
+        solver = SLEPc.EPS().create(unknowns.comm)
+        solver.setOptionsPrefix(self._prefix)
+        solver.setOperators(matrix.setUp())
+        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        solver.setDimensions(min(count, start.getSize() - len(known)))
+        solver.setTolerances(1e-11, 300)
+        solver.setInitialSpace([start])
+        solver.setDeflationSpace([unknowns.vector(load.copy()) for load in known])
+        try:
+            with solver_errors(), options_set(self._prefix, self._options):
+                solver.setFromOptions()
+                solver.solve()
+        except SolverError as error:
+            raise operator.failure or error from None
+        if solver.getConverged() == 0:
+            raise SolverError(
+                "SLEPc found no eigenvalue. Move the target nearer, or raise eps_max_it."
+            )
+        sizes = np.abs([solver.getEigenvalue(i) for i in range(solver.getConverged())])
+        self._largest = max(sizes[0], self._largest)
+        kept = int((sizes >= max(1 / reach, self._largest / _RANGE)).sum())
+        basis = [vector.array_r.copy() for vector in solver.getInvariantSubspace()[:kept]]
+        return np.reshape(basis, (kept, unknowns.size)).astype(PETSc.ScalarType)
+
+    def _project(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shifted eigenvalues in an invariant subspace of loads, and their vectors."""
+        vectors = np.array([self._operator.solve(load) for load in loads])
+        images = np.array([self._operator.times_mass(vector) for vector in vectors])
+        scales = 1 / np.sqrt(np.diag(self._product(images, images)).real)[:, None]
+        loads, vectors, images = (scales * array for array in (loads, vectors, images))
+        stiffness, mass = self._product(vectors, loads), self._product(vectors, images)
+
+        def is_hermitian(matrix: np.ndarray) -> bool:
+            sizes = np.sqrt(np.abs(matrix).max(axis=0))
+            return bool((np.abs(matrix - matrix.conj().T) <= 1e-7 * np.outer(sizes, sizes)).all())
+
+        if is_hermitian(stiffness) and is_hermitian(mass) and scipy.linalg.eigvalsh(mass)[0] > 0:
+            values, weights = scipy.linalg.eigh(stiffness, mass)
+        else:
+            values, weights = scipy.linalg.eig(
+                self._product(loads, loads), self._product(loads, images)
+            )
+            norms = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", weights.conj(), mass, weights)))
+            weights = weights / np.where(norms > 0, norms, 1)
+        return values, weights.T @ vectors
+
+    def _functions(self, vector: np.ndarray) -> Any:
+        unknowns = self._system.unknowns
+        is_complex = petsc.WIDTH == 2 or parallel.anywhere(unknowns.comm, vector.imag.any())
+        vector = vector if is_complex else vector.real
+        functions = [fem.Function(V, name="u", dtype=vector.dtype) for V in unknowns.spaces]
+        unknowns.assign(vector, functions)
+        return functions if self._is_blocked else functions[0]

@@ -1,0 +1,93 @@
+"""The integrals of a form that FFCx has compiled, apart from DOLFINx's assemblers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from dolfinx.mesh import Mesh
+
+
+class Integral(NamedTuple):
+    """One kernel, and where it is to run.
+
+    Attributes:
+        kind: Its type.
+        address: That of its `tabulate_tensor`.
+        active: The numbers of the coefficients that it reads.
+        entities: Rows of a cell, of a cell and a facet, or of two such pairs. None means all.
+    """
+
+    kind: fem.IntegralType
+    address: int
+    active: np.ndarray
+    entities: Any
+
+
+class CompiledForm:
+    """A form whose arguments need no function space of DOLFINx.
+
+    Attributes:
+        integrals: Its cell and facet integrals.
+    """
+
+    def __init__(self, form: ufl.Form, mesh: Mesh, dtype: Any, options: Mapping[str, Any]) -> None:
+        """Compile, with the `form_compiler_options` and `jit_options` among the options."""
+        self._mesh, self._dtype = mesh, np.dtype(dtype)
+        compiled, self._module, _ = jit.ffcx_jit(
+            mesh.comm,
+            form,
+            form_compiler_options={**options["form_compiler_options"], "scalar_type": dtype},
+            jit_options=options["jit_options"],
+        )
+        positions = (
+            compiled.original_coefficient_positions[0 : compiled.num_coefficients]
+            if compiled.num_coefficients
+            else []
+        )
+        self._coefficients = [form.coefficients()[position]._cpp_object for position in positions]
+        self._constants = form.constants()
+        (tags,) = form.subdomain_data().values()
+        self.integrals: list[Integral] = []
+        for width, name in ((1, "cell"), (2, "exterior_facet"), (4, "interior_facet")):
+            kind = fem.IntegralType[name]
+            places = range(*compiled.form_integral_offsets[kind.value : kind.value + 2])
+            ids = [compiled.form_integral_ids[place] for place in places]
+            given = [data for data in tags.get(name, []) if data is not None]
+            if any(data is not given[0] for data in given):
+                raise ValueError(f"The {name} integrals of a form must share their subdomain_data.")
+            domains = dict(fem.forms.get_integration_domains(kind, (given or [None])[0], ids))
+            for place, tag in zip(places, ids, strict=True):
+                integral = compiled.form_integrals[place]
+                kernel = getattr(integral, f"tabulate_tensor_{self._dtype.name}")
+                active = [n for n in range(len(positions)) if integral.enabled_coefficients[n]]
+                entities = np.asarray(domains.get(tag, ()), dtype=np.int32).reshape(-1, width)
+                address = int(self._module.ffi.cast("uintptr_t", kernel))
+                self.integrals.append(
+                    Integral(
+                        kind, address, np.array(active, np.int8), None if tag == -1 else entities
+                    )
+                )
+
+    def constants(self) -> np.ndarray:
+        """Return the present values of the constants, as the kernels take them."""
+        values = [np.ravel(constant.value) for constant in self._constants]
+        return np.concatenate([np.zeros(0), *values]).astype(self._dtype)
+
+    def coefficients(self, integrals: Sequence[Integral]) -> list[np.ndarray]:
+        """Return for each of some integrals the present coefficients, (entities, coefficients)."""
+        packed = []
+        for kind, address, active, entities in integrals:
+            holder = fem.form_cpp_class(self._dtype)(
+                spaces=[],
+                integrals={kind: [(0, address, entities.ravel(), active)]},
+                coefficients=self._coefficients,
+                constants=[],
+                need_permutation_data=False,
+                entity_maps=[],
+                mesh=self._mesh._cpp_object,
+            )
+            (values,) = fem.pack_coefficients(fem.Form(holder)).values()
+            packed.append(values.reshape(len(entities), values.size // max(len(entities), 1)))
+        return packed
