@@ -105,7 +105,6 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> tuple[
         kinds = PETSc.Mat.Option
         problem.A.setOption(kinds.SYMMETRIC if case == "helmholtz" else kinds.SPD, True)
         problem.A.setOption(kinds.SYMMETRY_ETERNAL, True)
-        problem.A.setOption(kinds.SPD_ETERNAL, True)
     if shape and method == "gamg":
         problem.A.setNearNullSpace(rigid_motions(V))
     problem.solver.setFromOptions()

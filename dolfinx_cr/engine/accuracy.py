@@ -20,8 +20,8 @@ from dolfinx_cr.mesh import parallel
 _EPS = float(np.finfo(PETSc.RealType).eps)
 #: The relative tolerance of the solves for a correction.
 CORRECTION_TOLERANCE = 1e-5
-#: Corrections stop below the first relative size, and have failed above the second.
-_SETTLED, _ACCEPTED = 1e5 * _EPS, max(1e-6, 1e4 * _EPS)
+#: After a correction of this relative size, no more than its square or that tolerance is left.
+_SETTLED = max(1e-6, 1e4 * _EPS)
 _MAX_CORRECTIONS = 20
 
 
@@ -70,21 +70,17 @@ def refined(
     def norm(vector: np.ndarray) -> float:
         return float(np.sqrt(comm.allreduce(np.vdot(vector, vector).real)))
 
-    first, best, least = norm(x), x, np.inf
+    first, last = norm(x), None
     # The changes of the correction, made orthonormal, and the matching ones of the next solution.
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    last = None
     for _ in range(_MAX_CORRECTIONS):
         step = correction(x)
-        error, improved = norm(step) / (norm(x) or 1.0), x + step
-        has_stalled = error > least / 2 and least < _ACCEPTED
-        if error < least:
-            best, least = improved, error
+        improved = x + step
         # The solution of a singular system with data that does not fit runs away.
-        if not norm(x) <= 1e6 * first:
-            least = np.inf
-        if has_stalled or not _SETTLED < least < np.inf:
+        if not norm(improved) <= 1e6 * first:
             break
+        if norm(step) <= _SETTLED * norm(x):
+            return improved
         if last is not None:
             change, move = step - last[0], improved - last[1]
             for direction, shift in history:
@@ -95,6 +91,4 @@ def refined(
         last, x = (step, improved), improved
         for direction, shift in history:
             x = x - comm.allreduce(np.vdot(direction, step)) * shift
-    if not least < _ACCEPTED:
-        raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")
-    return best
+    raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")

@@ -102,6 +102,7 @@ class CondensedOperator:
         layout: The space.
         kernels: The kernels for its number of components.
         groups: The owned cells by degree.
+        has_jumps: Whether the cells are coupled through them.
         vectors: The layout of edge vectors.
         fixed: Whether each of their entries is held. Its row is that of the identity.
         fixed_entries: The positions of those entries.
@@ -116,6 +117,7 @@ class CondensedOperator:
         edges = layout.edges
         self.kernels, self.groups = kernels.load(edges.comm, source.components), source.groups
         self.vectors = vectors
+        self.has_jumps = source.jumps > 0
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
         held = np.searchsorted(self.vectors.start, self.fixed_entries, side="right") - 1
         counts = np.bincount(held, minlength=edges.count)

@@ -5,6 +5,7 @@ import contextlib
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.edge_vectors import EdgeVectors, ranges
@@ -100,12 +101,34 @@ class EdgeMatrix:
         self._kernels.list_marked(self._all_rows, marked, involved, remove, found)
         return entries
 
-    def _block_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rows, columns and values of the owned diagonal blocks."""
-        owned = slice(self.vectors.owned_edges)
-        first, sizes = self.vectors.start[owned], self.vectors.sizes[owned]
-        widths, values = sizes.repeat(sizes), self._diagonal[:-PADDING]
-        return ranges(first.repeat(sizes), widths), ranges(first, sizes).repeat(widths), values
+    def _triangle(self, mirrored: bool) -> scipy.sparse.csr_array:
+        """Return this rank's upper triangle of the matrix, or else that of its transpose."""
+        size = int(self.vectors.start[-1])
+        arguments = self._all_rows, mirrored, self._diagonal, self.vectors.owned_edges
+        starts = np.zeros(size + 1, dtype=np.int64)
+        self._kernels.transpose_rows(*arguments, starts[1:], None, None)
+        np.cumsum(starts, out=starts)
+        columns, values = zeros(starts[-1], np.int32), zeros(starts[-1])
+        self._kernels.transpose_rows(*arguments, starts.copy(), columns, values)
+        starts = starts.astype(np.int32) if len(values) < 2**31 else starts
+        return scipy.sparse.csr_array((values, columns, starts), shape=(size, size))
+
+    def typical_conditioning(self) -> float:
+        """Return the scaled condition number that a quarter of the diagonal blocks reach."""
+        count = self.vectors.owned_edges
+        sizes = self.vectors.sizes[:count]
+        size = int(np.median(sizes)) if count else 0
+        edges = np.flatnonzero(sizes == size)[:: 1 + count // 200]
+        blocks = self._diagonal[self._blocks[edges, None] + np.arange(size**2)]
+        blocks = blocks.reshape(len(edges), size, size)
+        with np.errstate(all="ignore"):
+            scales = np.abs(blocks.diagonal(axis1=1, axis2=2)) ** -0.5
+            blocks = np.nan_to_num(
+                blocks * scales[:, :, None] * scales[:, None], posinf=0, neginf=0
+            )
+            local = np.linalg.cond(blocks) if len(edges) else np.zeros(0)
+        numbers = np.concatenate([[1.0], *self.vectors.comm.allgather(local)])
+        return float(np.quantile(numbers, 0.75, method="lower"))
 
     def prepare(self) -> bool:
         """Set up products and sweeps. Return whether all diagonal blocks have positive pivots."""
@@ -156,22 +179,23 @@ class EdgeMatrix:
         size, context = (self.vectors.owned // petsc.WIDTH, PETSc.DECIDE), petsc.WeakContext(self)
         return PETSc.Mat().createPython((size, size), context, self.vectors.comm).setUp()
 
-    def assembled(self, may_halve: bool = False) -> PETSc.Mat:
-        """Return a copy in PETSc's format, if allowed only the upper half of a symmetric one."""
-        vectors, is_half = self.vectors, may_halve and self.is_symmetric and petsc.WIDTH == 1
-        lower = self._lower_entries(np.ones(vectors.start[-1], dtype=bool))
-        rows, columns, values = self._block_entries()
-        kept = rows <= columns if is_half else slice(None)
-        parts = [(rows[kept].astype(np.int32), columns[kept].astype(np.int32), values[kept])]
-        halves = [lower]
-        if vectors.comm.size > 1:
-            numbers = vectors.numbers()
-            parts = [(numbers[rows[kept]], numbers[columns[kept]], values[kept])]
-            halves = [Entries(numbers[lower.rows], numbers[lower.columns], *lower[2:])]
-            halves += [self._interface.entries] if self._interface else []
-        for rows, columns, values, mirrored in halves:
-            if is_half and vectors.comm.size > 1:
-                rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-            parts = [*[(rows, columns, values)] * (not is_half), *parts, (columns, rows, mirrored)]
+    def assembled(self, is_upper_half: bool = False) -> PETSc.Mat:
+        """Return a copy in PETSc's AIJ format, or one of the entries on and above the diagonal."""
+        vectors, upper = self.vectors, self._triangle(mirrored=True)
+        if is_upper_half and vectors.comm.size == 1:
+            return petsc.on_rows(vectors.comm, upper)
+        numbers, upper = vectors.numbers(), upper.tocoo()
+        lower = upper if self.is_symmetric else self._triangle(mirrored=False).tocoo()
+        halves = [Entries(numbers[upper.col], numbers[upper.row], lower.data, upper.data)]
+        halves += [self._interface.entries] if self._interface else []
+        parts = []
+        for rows, columns, left, right in halves:
+            if is_upper_half:
+                parts.append((np.minimum(rows, columns), np.maximum(rows, columns), right))
+            else:
+                parts += [
+                    (columns, rows, right),
+                    (rows, columns, np.where(rows == columns, 0, left)),
+                ]
         entries = map(np.concatenate, zip(*parts, strict=True))
-        return petsc.from_real_entries(vectors.comm, vectors.owned, *entries, is_upper_half=is_half)
+        return petsc.from_real_entries(vectors.comm, vectors.owned, *entries)

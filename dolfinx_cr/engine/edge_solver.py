@@ -9,18 +9,18 @@ import numpy as np
 
 from dolfinx_cr.engine import accuracy, petsc
 from dolfinx_cr.engine.condensation import CondensedOperator
-from dolfinx_cr.engine.options import Options, merged
+from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.solver import (
     INDEFINITE,
     INDEFINITE_ADVICE,
     Solver,
     SolverError,
     Strategy,
-    direct_solver,
 )
 from dolfinx_cr.engine.two_level import TwoLevel
 from dolfinx_cr.mesh import parallel
 
+_Reason = PETSc.KSP.ConvergedReason
 #: "definite" iterates, and takes an indefinite matrix for an error.
 Preference = Literal["auto", "iterate", "definite", "factor"]
 
@@ -28,6 +28,8 @@ Preference = Literal["auto", "iterate", "definite", "factor"]
 ONE_STEP = 1.0
 #: Up to this many unknowns, a factorization costs next to nothing.
 SMALL = 2_000
+#: Above this condition number of the blocks of single edges, the iteration is too slow.
+STIFF = 300
 #: An operator that has taken this many iterations is factored for its further solves, if it has no
 #: more unknowns than the second number.
 REUSE = 60, 1_000_000
@@ -47,18 +49,14 @@ class _Patience:
 
     def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
         self._norms[count:] = [norm]
-        if not self.is_active or count < self._WINDOW or not norm > 0:
-            return int(PETSc.KSP.ConvergedReason.ITERATING)
-        gain = math.log(self._norms[-1 - self._WINDOW] / norm) / self._WINDOW
+        if not self.is_active or count < 1.5 * self._WINDOW or not norm > 0:
+            return int(_Reason.ITERATING)
+        steps = max(self._WINDOW, count // 2)
+        gain = math.log(self._norms[-1 - steps] / norm) / steps
         left = math.log(norm / (solver.rtol * self._norms[0]))
         # CG speeds up after it has met a few outlying eigenvalues, so it gets twice the budget.
-        is_hopeless = left > gain * (2 * self._budget - count) and (
-            math.log(self._norms[0] / norm) / count * (2 * self._budget - count) < left
-        )
-        reasons = PETSc.KSP.ConvergedReason
-        return int(
-            reasons.DIVERGED_MAX_IT if is_hopeless or count > self._budget else reasons.ITERATING
-        )
+        is_hopeless = count > self._budget or left > gain * (2 * self._budget - count)
+        return int(_Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING)
 
 
 def _tolerance(operator: CondensedOperator) -> float:
@@ -108,6 +106,12 @@ class EdgeSolver:
             self._factor("it is needed for many solves")
         elif preference == "auto" and self._is_free and self._rhs.getSize() <= SMALL:
             self._factor("it is small")
+        elif (
+            preference == "auto"
+            and self._is_free
+            and operator.matrix.typical_conditioning() > STIFF
+        ):
+            self._factor("its parts differ much in stiffness, as in a nearly incompressible solid")
         elif operator.matrix.prepare():
             self._set_up_iteration()
         elif preference == "definite":
@@ -138,11 +142,23 @@ class EdgeSolver:
 
     def _factor(self, reason: str, is_definite: bool = False) -> None:
         self.release()
-        matrix = self.operator.matrix.assembled(may_halve=True)
-        if is_definite:
+        operator, layout = self.operator, self.operator.layout
+        # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
+        defaults = direct_options("cholesky") | {"mat_mumps_icntl_7": 2}
+        if not (layout.is_variable or operator.has_jumps):
+            # All unknowns of an edge then have the same neighbours, which shortens the analysis.
+            defaults["mat_mumps_icntl_15"] = (
+                -layout.degree * operator.kernels.components // petsc.WIDTH
+            )
+        package = (defaults | self._options).get("pc_factor_mat_solver_type")
+        # MUMPS reads only the upper half of a symmetric matrix.
+        is_half = operator.matrix.is_symmetric and petsc.WIDTH == 1 and package == "mumps"
+        is_half &= self._options.get("ksp_type", "preonly") == "preonly"
+        matrix = operator.matrix.assembled(is_half)
+        if is_half and is_definite:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        # 6 is MUMPS's QAMD ordering.
-        self.solver = direct_solver(matrix, self._prefix, {"mat_mumps_icntl_7": 6, **self._options})
+        settings = merged(defaults | ({} if is_half else {"pc_type": "lu"}), self._options)
+        self.solver = Solver().configure(matrix, self._prefix, settings)
         self.strategy = Strategy(True, self.solver.getType() != "preonly", reason)
 
     def release(self) -> None:

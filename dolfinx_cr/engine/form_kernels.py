@@ -73,13 +73,8 @@ def compile_with(
     form: ufl.Form, layout: Layout, scalars: list[Any], compiler: Compiler
 ) -> CompiledForm:
     """Compile a form with other scalar elements for its test and its trial function."""
-    mesh, changes = layout.space.mesh, {}
-    for argument, scalar in zip(form.arguments(), scalars, strict=True):
-        if (new := blocked_like(scalar, argument.ufl_element())) != argument.ufl_element():
-            space = ufl.FunctionSpace(mesh.ufl_domain(), new)
-            changes[argument] = ufl.Argument(space, argument.number(), argument.part())
-    changed = ufl.replace(form, changes) if changes else form
-    return CompiledForm(changed, mesh, PETSc.ScalarType, compiler)
+    elements = [blocked_like(scalar, layout.space.ufl_element()) for scalar in scalars]
+    return CompiledForm(form, elements, layout.space.mesh, PETSc.ScalarType, compiler)
 
 
 def entities_of(integral: Integral, layout: Layout) -> np.ndarray:

@@ -83,20 +83,7 @@ class HatSpace:
             np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)
         )
         del self._own, self._between
-        components = width // petsc.WIDTH
-        matrix = petsc.from_real_entries(comm, count * width, *entries, block_size=components)
-        if components == 2:
-            matrix.setNearNullSpace(self._rigid_motions(matrix, is_kept[:owned]))
-        return matrix
-
-    def _rigid_motions(self, matrix: PETSc.Mat, is_kept: np.ndarray) -> PETSc.NullSpace:
-        """Return the translations and the rotation, which multigrid needs for elasticity."""
-        edges, geometry = self._layout.edges, self._layout.space.mesh.geometry
-        points = np.zeros((parallel.local_size(edges.vertex_map), 2))
-        points[edges.vertices_of_cell] = geometry.x[geometry.dofmaps[0][:, :3], :2]
-        coordinates = matrix.createVecRight()
-        coordinates.array = points[: len(is_kept)][is_kept].ravel()
-        return PETSc.NullSpace().createRigidBody(coordinates)
+        return petsc.from_real_entries(comm, count * width, *entries)
 
     def restrict(self, residual: PETSc.Vec) -> None:
         """Set `rhs` to an edge vector tested with the hat functions."""

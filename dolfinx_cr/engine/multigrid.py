@@ -1,7 +1,7 @@
 """The solver of the coarse problem: a factorization, or algebraic multigrid.
 
-For a scalar field we build the large levels ourselves, in about half the time of GAMG's set-up,
-and leave the last to a PETSc solver.
+We build the large levels ourselves, in a fraction of the time of GAMG's set-up, and leave the last
+to a PETSc solver. Each component of a field has aggregates of its own.
 """
 
 from typing import Any
@@ -27,8 +27,13 @@ PARALLEL_DIRECT_LIMITS = 3_000, 200
 _SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 
 
-def _prolongation(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return the smoothed indicators of groups of strongly coupled unknowns."""
+def _prolongation(
+    matrix: PETSc.Mat, parts: np.ndarray | None
+) -> tuple[PETSc.Mat, np.ndarray | None]:
+    """Return the smoothed indicators of groups of strongly coupled unknowns.
+
+    `parts` holds each unknown's component, if there are several. That of each group is returned.
+    """
     comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
     count = end - first
     starts, columns, values = matrix.getValuesCSR()
@@ -36,38 +41,52 @@ def _prolongation(matrix: PETSc.Mat) -> PETSc.Mat:
     ghosts, places = np.unique(columns[remote], return_inverse=True)
     columns -= first
     columns[remote] = count + places
-    local_rows = {"starts": starts.astype(np.int32), "columns": columns.astype(np.int32)}
-    rows = kernels.Struct("Sparse", count=count, values=values.real.copy(), **local_rows)
+
+    def with_ghosts(owned: np.ndarray) -> np.ndarray:
+        array = np.concatenate([owned, np.zeros(len(ghosts))]).astype(PETSc.ScalarType)
+        PETSc.Vec().createGhostWithArray(ghosts, array, (count, None), comm=comm).ghostUpdate()
+        return array.real.astype(np.int64)
+
+    if parts is not None:
+        values *= with_ghosts(parts).astype(np.int8)[columns] == parts.repeat(np.diff(starts))
+    local_rows = {
+        "starts": starts.astype(np.int32, copy=False),
+        "columns": columns.astype(np.int32, copy=False),
+    }
+    rows = kernels.Struct(
+        "Sparse", count=count, values=np.ascontiguousarray(values.real), **local_rows
+    )
 
     library = kernels.load(comm, petsc.WIDTH)
     limits, local = np.empty(count), np.full(count, -1, dtype=np.int32)
     library.strength_limits(rows, limits)
     made = library.aggregate(rows, limits, local)
-    groups = np.full(count + len(ghosts), -1, dtype=PETSc.ScalarType)
-    groups[:count][local >= 0] = (comm.exscan(made) or 0) + local[local >= 0].astype(np.int64)
-    PETSc.Vec().createGhostWithArray(ghosts, groups, (count, PETSc.DECIDE), comm=comm).ghostUpdate()
+    groups = with_ghosts(
+        np.where(local >= 0, local.astype(np.int64) + (comm.exscan(made) or 0), -1)
+    )
+    if parts is not None:
+        parts, members = np.empty(made, dtype=np.int8), parts
+        parts[local[local >= 0]] = members[local >= 0]
 
     new_starts = np.empty(count + 1, dtype=np.int32)
     new_columns, weights = np.empty(len(values), dtype=np.int64), np.empty(len(values))
-    library.smooth_groups(
-        rows, limits, groups.real.astype(np.int64), new_starts, new_columns, weights
-    )
+    library.smooth_groups(rows, limits, groups, new_starts, new_columns, weights)
     used = slice(new_starts[-1])
-    return petsc.from_rows(comm, (count, made), new_starts, new_columns[used], weights[used])
+    return petsc.from_rows(comm, (count, made), new_starts, new_columns[used], weights[used]), parts
 
 
-def _last_options(matrix: PETSc.Mat, factorization: str, has_levels: bool) -> dict[str, Any]:
-    """Return the options of the solver of the last level."""
+def _last_options(matrix: PETSc.Mat, factorization: str, limit: int) -> dict[str, Any]:
+    """Return the options of the solver of the last level, given its limit on several ranks."""
     size, options = matrix.getSize()[0], dict[str, Any](ksp_type="preonly")
     if size <= DIRECT_LIMIT and matrix.comm.size == 1:
         # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
         # Its test for a zero pivot is absolute, which suits no choice of units.
         options |= {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
         return options | {"pc_factor_zeropivot": 1e-300}
-    if size <= min(DIRECT_LIMIT, PARALLEL_DIRECT_LIMITS[has_levels]):
+    if size <= min(DIRECT_LIMIT, limit):
         # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
         return direct_options(factorization) | {"mat_mumps_icntl_7": 6}
-    if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH * matrix.getBlockSize() == 1:
+    if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH == 1:
         return options | {"pc_type": "hypre"}
     options |= {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
     # Without a threshold, GAMG joins unknowns across jumps in the diffusivity.
@@ -87,7 +106,9 @@ class _Level:
 class Multigrid:
     """An approximate solver for the matrix of the hat functions."""
 
-    def __init__(self, matrix: PETSc.Mat, is_symmetric: bool, prefix: str, chosen: Options) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, components: int, is_symmetric: bool, prefix: str, chosen: Options
+    ) -> None:
         """Set up. Chosen options that start with `mg_coarse_` are for the whole matrix."""
         self._levels: list[_Level] = []
         own = {k.removeprefix("mg_coarse_"): v for k, v in chosen.items() if "mg_coarse_" in k}
@@ -95,9 +116,13 @@ class Multigrid:
         self._scale = 1 / (matrix.norm(PETSc.NormType.INFINITY) or 1.0)
         matrix.scale(self._scale)
         ranks, size = matrix.comm.size, matrix.getSize()[0]
-        is_ours = not own and matrix.getBlockSize() == 1
-        while is_ours and size > max(SMALLEST, SMALLEST_PER_RANK * ranks):
-            prolongation = _prolongation(matrix)
+        parts = (
+            (np.arange(matrix.getLocalSize()[0]) % components).astype(np.int8)
+            if components > 1
+            else None
+        )
+        while not own and size > max(SMALLEST, SMALLEST_PER_RANK * ranks):
+            prolongation, parts = _prolongation(matrix, parts)
             if 2 * prolongation.getSize()[1] > size:
                 break  # Such a level would cost more than it saves.
             self._levels.append(_Level(matrix, prolongation))
@@ -110,9 +135,8 @@ class Multigrid:
         is_real_symmetric = is_symmetric and petsc.WIDTH == 1
         if is_real_symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        options = _last_options(
-            matrix, "cholesky" if is_real_symmetric else "lu", bool(self._levels)
-        )
+        limit = PARALLEL_DIRECT_LIMITS[bool(self._levels)] if components == 1 else DIRECT_LIMIT
+        options = _last_options(matrix, "cholesky" if is_real_symmetric else "lu", limit)
         self._last = Solver().configure(matrix, f"{prefix}mg_coarse_", options | own)
         self._is_set_up = False
 

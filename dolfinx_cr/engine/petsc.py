@@ -98,13 +98,10 @@ def from_entries(
     rows: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
-    is_upper_half: bool = False,
-    block_size: int = 1,
 ) -> PETSc.Mat:
     """Sum entries at global positions into a matrix of the given local shape.
 
-    Entries with a negative row or column are left out. With `is_upper_half`, they are those of a
-    symmetric matrix on and above the diagonal.
+    Entries with a negative row or column are left out.
     """
     heights, widths = np.array(comm.allgather(shape), dtype=np.int64).T
     require_indices(max(heights.sum(), widths.sum()))
@@ -122,9 +119,7 @@ def from_entries(
         parts[0] -= first
     # SciPy sorts by counting, which is several times faster than PETSc's COO interface.
     local = scipy.sparse.csr_array((parts[2], parts[:2]), shape=(shape[0], widths.sum()))
-    return from_rows(
-        comm, shape, local.indptr, local.indices, local.data, is_upper_half, block_size
-    )
+    return from_rows(comm, shape, local.indptr, local.indices, local.data)
 
 
 def from_real_entries(
@@ -133,7 +128,6 @@ def from_real_entries(
     rows: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
-    **options: Any,
 ) -> PETSc.Mat:
     """Do the same for a square matrix whose size and entries refer to `as_reals`."""
     if WIDTH == 2:
@@ -141,7 +135,17 @@ def from_real_entries(
         kept = (columns % 2 == 0) & (rows >= 0) & (columns >= 0)
         rows, columns, values = rows[kept], columns[kept], values[kept]
         rows, columns, values = rows // 2, columns // 2, values * np.where(rows % 2, 1j, 1)
-    return from_entries(comm, (size // WIDTH, size // WIDTH), rows, columns, values, **options)
+    return from_entries(comm, (size // WIDTH, size // WIDTH), rows, columns, values)
+
+
+def on_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+    """Return a matrix of one rank that uses the arrays of SciPy's, whose columns are sorted."""
+    csr = (
+        as_indices(rows.indptr),
+        as_indices(rows.indices),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+    return PETSc.Mat().createAIJWithArrays(rows.shape, csr, comm=comm)
 
 
 def from_rows(
@@ -150,12 +154,9 @@ def from_rows(
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
-    is_upper_half: bool = False,
-    block_size: int = 1,
 ) -> PETSc.Mat:
     """Return a matrix of the given local shape from its owned rows in CSR format."""
     with parallel.collective_errors(comm):
         csr = as_indices(starts), as_indices(columns), values.astype(PETSc.ScalarType, copy=False)
     sizes = [(size, PETSc.DECIDE) for size in shape]
-    create = PETSc.Mat().createSBAIJ if is_upper_half else PETSc.Mat().createAIJ
-    return create(sizes, block_size, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)

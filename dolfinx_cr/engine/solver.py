@@ -160,6 +160,5 @@ class Solver(PETSc.KSP):
 
 
 def direct_solver(matrix: PETSc.Mat, prefix: str, chosen: Options) -> Solver:
-    """Return a KSP that factors a matrix, by Cholesky if it is stored as a symmetric one."""
-    kind = "cholesky" if "sbaij" in matrix.getType() else "lu"
-    return Solver().configure(matrix, prefix, merged(direct_options(kind), chosen))
+    """Return a KSP that factors a matrix."""
+    return Solver().configure(matrix, prefix, merged(direct_options(), chosen))

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from dolfinx_cr.engine.condensation import CondensedOperator
 from dolfinx_cr.engine.multigrid import Multigrid
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.petsc import WIDTH
 
 
 class TwoLevel:
@@ -18,7 +19,9 @@ class TwoLevel:
         self._matrix, self._hats = operator.matrix, operator.hats
         self._residual, _ = operator.vectors.create()
         matrix, is_symmetric = operator.hats.assemble(), operator.matrix.is_symmetric
-        self._coarse = Multigrid(matrix, is_symmetric, prefix, options)
+        self._coarse = Multigrid(
+            matrix, operator.kernels.components // WIDTH, is_symmetric, prefix, options
+        )
 
     def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Set x to an approximate solution."""

@@ -3,10 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
+
+_COMPILED: dict[str, tuple[Any, ...]] = {}
 
 
 class Integral(NamedTuple):
@@ -25,6 +29,10 @@ class Integral(NamedTuple):
     entities: Any
 
 
+def _places(chosen: Sequence[Any], among: Sequence[Any]) -> list[int]:
+    return [list(map(id, among)).index(id(item)) for item in chosen]
+
+
 class CompiledForm:
     """A form whose arguments need no function space of DOLFINx.
 
@@ -32,22 +40,41 @@ class CompiledForm:
         integrals: Its cell and facet integrals.
     """
 
-    def __init__(self, form: ufl.Form, mesh: Mesh, dtype: Any, options: Mapping[str, Any]) -> None:
-        """Compile, with the `form_compiler_options` and `jit_options` among the options."""
+    def __init__(
+        self,
+        form: ufl.Form,
+        elements: Sequence[Any],
+        mesh: Mesh,
+        dtype: Any,
+        options: Mapping[str, Any],
+    ) -> None:
+        """Compile the form for these elements of its arguments, with DOLFINx's options."""
         self._mesh, self._dtype = mesh, np.dtype(dtype)
-        compiled, self._module, _ = jit.ffcx_jit(
-            mesh.comm,
-            form,
-            form_compiler_options={**options["form_compiler_options"], "scalar_type": dtype},
-            jit_options=options["jit_options"],
-        )
-        positions = (
-            compiled.original_coefficient_positions[0 : compiled.num_coefficients]
-            if compiled.num_coefficients
-            else []
-        )
+        compiler = {**options["form_compiler_options"], "scalar_type": dtype}
+        # Only a miss pays for changing the arguments and for the signature of the result.
+        key = repr((form.signature(), elements, compiler, options["jit_options"]))
+        if not mesh.comm.allreduce(key in _COMPILED, op=MPI.LAND):
+            changes = {
+                old: ufl.Argument(
+                    ufl.FunctionSpace(mesh.ufl_domain(), new), old.number(), old.part()
+                )
+                for old, new in zip(form.arguments(), elements, strict=True)
+                if new != old.ufl_element()
+            }
+            changed = ufl.replace(form, changes) if changes else form
+            result = jit.ffcx_jit(mesh.comm, changed, compiler, options["jit_options"])
+            read = [
+                result[0].original_coefficient_positions[n]
+                for n in range(result[0].num_coefficients)
+            ]
+            _COMPILED[key] = (
+                *result[:2],
+                _places([changed.coefficients()[n] for n in read], form.coefficients()),
+                _places(changed.constants(), form.constants()),
+            )
+        compiled, self._module, positions, constants = _COMPILED[key]
         self._coefficients = [form.coefficients()[position]._cpp_object for position in positions]
-        self._constants = form.constants()
+        self._constants = [form.constants()[position] for position in constants]
         (tags,) = form.subdomain_data().values()
         self.integrals: list[Integral] = []
         for width, name in ((1, "cell"), (2, "exterior_facet"), (4, "interior_facet")):

@@ -72,7 +72,8 @@ class Kernels:
 
     def __getattr__(self, name: str) -> Any:
         entry = getattr(self._library, name)
-        return entry if isinstance(entry, int) else self.bind(name)
+        vars(self)[name] = entry if isinstance(entry, int) else self.bind(name)
+        return vars(self)[name]
 
     def bind(self, name: str, *leading: Any) -> Callable[..., int]:
         """Return a kernel with its leading arguments filled in, for calls in a loop."""

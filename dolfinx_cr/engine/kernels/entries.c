@@ -39,6 +39,31 @@ void list_marked(const Rows *matrix, const uint8_t *marked, const uint8_t *invol
   }
 }
 
+/* Write the upper triangle of the matrix, or unless `mirrored` that of its transpose, in CSR format
+ * with sorted columns. The first `blocks` edges have a diagonal block. Each entry advances its row
+ * in `ends`. So a call with no `values` and zeros there counts, and one with the starts fills. */
+void transpose_rows(const Rows *matrix, int64_t mirrored, const double *diagonal, int64_t blocks,
+                    int64_t *ends, int32_t *columns, double *values) {
+#define PUT(row, column, value)                                   \
+  {                                                               \
+    int64_t at = ends[row]++;                                     \
+    if (values) columns[at] = column, values[at] = value;         \
+  }
+  const int32_t *counts = matrix->counts, *others = matrix->columns;
+  const double *entry = mirrored ? matrix->upper : matrix->lower;
+  for (int64_t e = 0; e < matrix->count; e++, counts += 2) {
+    int first = matrix->start[e], size = matrix->start[e + 1] - first;
+    for (int c = 0; c < counts[0] + counts[1]; c++, others++)
+      for (int r = 0; r < (c < counts[0] ? size : COMPONENTS); r++, entry++)
+        PUT(*others, first + r, *entry)
+    if (e >= blocks) continue;
+    for (int r = 0; r < size; r++)
+      for (int c = r; c < size; c++)
+        PUT(first + r, first + c, diagonal[mirrored ? c * size + r : r * size + c])
+    diagonal += size * size;
+  }
+}
+
 /* Mark the diagonal, and the entries that are more than round-off beside the largest of their row
  * or of their column. Only entries between the same two fields are compared, since fields may have
  * any units. A value is `width` numbers. `largest` starts as zeros, one per column and field. */

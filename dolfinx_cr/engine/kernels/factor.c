@@ -3,8 +3,10 @@
 
 #include "cells.h"
 
-/* A matrix is symmetric if each row is, to this relative accuracy. */
-#define SKEW 1e-13
+/* A matrix is symmetric if each row is, up to these multiples of its own norm and of that of all
+ * rows of its component. Other components may have other units. */
+#define SKEW 3e-14
+#define COMMON_SKEW 1e-15
 /* There is no pivoting. An elimination is unstable if it adds this multiple of a row's norm. */
 #define GROWTH 1e4
 
@@ -98,13 +100,15 @@ int factor_matrices(const Group *group, int64_t first, int64_t count, const doub
       }
       if (any_exceeds(norms[i], (lanes){0} + DBL_MAX)) return NOT_FINITE;
     }
+    lanes common[NC] = {0};
+    for (int i = 0; i < size; i++) common[i % NC] += norms[i] * (COMMON_SKEW * COMMON_SKEW);
     for (int i = 0; i < size && symmetric; i++) {
       lanes skew = {0};
       for (int j = 0; j < size; j++) {
         lanes difference = a[i * size + j] - a[j * size + i];
         skew += difference * difference;
       }
-      if (any_exceeds(skew, norms[i] * (SKEW * SKEW))) return NOT_SYMMETRIC;
+      if (any_exceeds(skew, norms[i] * (SKEW * SKEW) + common[i % NC])) return NOT_SYMMETRIC;
     }
     int64_t batch = (first + done) / LANES;
     lanes *lower = (lanes *)group->lower + batch * FACTOR_ROW(size);

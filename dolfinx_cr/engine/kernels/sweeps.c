@@ -101,10 +101,13 @@ void multiply(const Rows *matrix, const double *diagonal, const double *x, doubl
 /* Ask for what the sweep reads some rows later. The counts are those of a long row, since a loop
  * over the true ones would be mispredicted. */
 INLINE void fetch_ahead(int rows, int step, const int32_t *columns, const double *values,
-                        const double *inverse) {
-  UNROLL for (int at = 0; at < rows * (3 * rows + 12 * NC) * (NC == 1); at += 8)
-    __builtin_prefetch(values + at + 1024 * step);
-  UNROLL for (int at = 0; at < rows * rows; at += 8) __builtin_prefetch(inverse + at + 256 * step);
+                        int64_t shift, const double *inverse) {
+  UNROLL for (int at = 0; at < rows * (3 * rows + 12 * NC); at += 8) {
+    __builtin_prefetch(values + at + 1024 * NC * step);
+    if (shift) __builtin_prefetch(values + shift + at + 1024 * NC * step);
+  }
+  UNROLL for (int at = 0; at < rows * rows; at += 8)
+    __builtin_prefetch(inverse + at + 256 * NC * step);
   UNROLL for (int at = 0; at < 8 * rows + 16; at += 16)
     __builtin_prefetch(columns + at + 512 * step);
 }
@@ -114,7 +117,7 @@ INLINE void relax_row(int rows, int full, int single, const int32_t *columns, co
                       double *load, int32_t first, int backward) {
   quad own[MAX_QUADS], sum[MAX_QUADS];
   const double *singles = values + rows * full;
-  fetch_ahead(rows, backward ? -1 : 1, columns, values, inverse);
+  fetch_ahead(rows, backward ? -1 : 1, columns, values, shift, inverse);
   /* Going backward, the vectors are first met through scattered columns, far ahead of the row. */
   UNROLL for (int at = 0; at < rows && backward; at += 8) {
     __builtin_prefetch(x + first + at - 8192);
