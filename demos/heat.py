@@ -8,7 +8,6 @@ from mpi4py import MPI  # noqa: F401
 import ufl
 from common import COMM, command_line, panels, save, say
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import NonlinearProblem
 
 import dolfinx_cr as cr
 
@@ -30,15 +29,7 @@ bcs = [cr.dirichletbc(exact, V)]  # The condition follows the constant t by itse
 F = (3 * uh - 4 * old + older) / (2 * step) * v * ufl.dx
 F += uh * ufl.inner(ufl.grad(uh), ufl.grad(v)) * ufl.dx
 F += cr.stabilization(V, uh, v, bcs, diffusivity=uh)
-solver_options = {
-    "snes_rtol": 1e-10,
-    "snes_error_if_not_converged": True,
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-}
-problem = NonlinearProblem(
-    F, uh, bcs=bcs, petsc_options_prefix="heat_", petsc_options=solver_options
-)
+problem = cr.NonlinearProblem(F, uh, bcs=bcs)
 
 with cr.TimeSeries(options.output / "heat.xdmf", uh) as series:
     series.write(t.value)

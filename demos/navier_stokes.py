@@ -1,6 +1,6 @@
 """Steady flow past a cylinder at Reynolds number 20: the Schäfer-Turek benchmark 2D-1.
 
-The forms are plain UFL, the cells are curved, and DOLFINx's NonlinearProblem solves it.
+The forms are plain UFL, and the cells are curved.
 """
 
 from typing import Any
@@ -11,7 +11,6 @@ import basix.ufl
 import ufl
 from common import command_line, gmsh_mesh, integral, panels, save, say
 from dolfinx import fem
-from dolfinx.fem.petsc import NonlinearProblem
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -63,23 +62,7 @@ def momentum(test: Any) -> ufl.Form:
 
 F = momentum(v) + cr.stabilization(V, u, v, bcs, diffusivity=VISCOSITY)
 F += cr.pressure_coupling(V, u, s, v, q, bcs)
-solver_options = {
-    "snes_rtol": 1e-10,
-    "snes_linesearch_type": "none",
-    "snes_error_if_not_converged": True,
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-}
-problem = NonlinearProblem(
-    F,
-    wh,
-    bcs=bcs,
-    petsc_options_prefix="cylinder_",
-    petsc_options=solver_options,
-    form_compiler_options={"quadrature_degree": 11},
-)
-problem.solve()
+cr.NonlinearProblem(F, wh, bcs=bcs, form_compiler_options={"quadrature_degree": 11}).solve()
 
 # The force on the cylinder is the residual against a function that is 1 on it.
 bump = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
