@@ -7,6 +7,7 @@ corrections by it reach the true solution.
 """
 
 import contextlib
+from collections import deque
 from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
@@ -20,9 +21,9 @@ from dolfinx_cr.mesh import parallel
 _EPS = float(np.finfo(PETSc.RealType).eps)
 #: The relative tolerance of the solves for a correction.
 CORRECTION_TOLERANCE = 1e-5
-#: After a correction of this relative size, no more than its square or that tolerance is left.
+#: A first correction of this relative size leaves no more than its square or that tolerance.
 _SETTLED = max(1e-6, 1e4 * _EPS)
-_MAX_CORRECTIONS = 20
+_MAX_CORRECTIONS, _DEPTH = 30, 6
 
 
 class Doubt:
@@ -70,25 +71,25 @@ def refined(
     def norm(vector: np.ndarray) -> float:
         return float(np.sqrt(comm.allreduce(np.vdot(vector, vector).real)))
 
-    first, last = norm(x), None
-    # The changes of the correction, made orthonormal, and the matching ones of the next solution.
-    history: list[tuple[np.ndarray, np.ndarray]] = []
+    first = previous = norm(x)
+    last = None
+    # The latest changes of the correction, of norm 1, and the matching ones of the next solution.
+    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_DEPTH)
     for _ in range(_MAX_CORRECTIONS):
         step = correction(x)
-        improved = x + step
+        improved, size, settled = x + step, norm(step), _SETTLED * norm(x)
         # The solution of a singular system with data that does not fit runs away.
         if not norm(improved) <= 1e6 * first:
             break
-        if norm(step) <= _SETTLED * norm(x):
+        # Either the next correction would be negligible, or they have reached their own round-off.
+        if size**2 <= _SETTLED * settled * previous or settled >= size > previous / 2:
             return improved
-        if last is not None:
-            change, move = step - last[0], improved - last[1]
-            for direction, shift in history:
-                weight = comm.allreduce(np.vdot(direction, change))
-                change, move = change - weight * direction, move - weight * shift
-            if size := norm(change):
-                history.append((change / size, move / size))
-        last, x = (step, improved), improved
-        for direction, shift in history:
-            x = x - comm.allreduce(np.vdot(direction, step)) * shift
+        if last is not None and (scale := norm(step - last[0])):
+            history.append(((step - last[0]) / scale, (improved - last[1]) / scale))
+        last, x, previous = (step, improved), improved, size
+        if history:
+            changes, moves = map(np.array, zip(*history, strict=True))
+            products = parallel.total(comm, changes.conj() @ np.vstack([changes, step]).T)
+            # Changes that are nearly parallel differ by the noise of the solves, and are averaged.
+            x = x - np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-6)[0] @ moves
     raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")

@@ -40,7 +40,7 @@ class EdgeVectors:
             raise OverflowError("A rank has over 2³¹ numbers on its edges. Use more ranks.")
         self.start = start.astype(np.int32)
         self.offset = int(owned[: self.comm.rank].sum())
-        first, ghosts = start, slice(self.owned_edges, None)
+        first, ghosts = start[:-1], slice(self.owned_edges, None)
         if self.comm.size > 1:
             first = parallel.with_ghosts(edges.index_map, first + self.offset)
         self.ghosts = ranges(first[ghosts], sizes[ghosts])
