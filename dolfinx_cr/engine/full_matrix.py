@@ -10,7 +10,8 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_cr.engine import accuracy, kernels, petsc
+from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine.compaction import balance_fields, without_round_off
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.solver import Solver
@@ -23,38 +24,6 @@ NULL_SPACE_ADVICE = (
     "vector of ones is not a constant function. Make the null space from the normalized "
     "dolfinx_cr.interpolate(1, V).x.petsc_vec, or use basis='nodal'."
 )
-
-
-def without_round_off(matrix: PETSc.Mat, fields: np.ndarray | None = None) -> PETSc.Mat:
-    """Return a copy without the entries that are round-off, as most of what `dS` couples is.
-
-    `fields` numbers the field of each owned unknown of a square matrix that has several.
-    """
-    comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRangeColumn()
-    starts, columns, values = matrix.getValuesCSR()
-    remote = np.flatnonzero((columns < first) | (columns >= end))
-    ghosts, places = np.unique(columns[remote], return_inverse=True)
-    local, offset = (columns - first).astype(np.int32, copy=False), max(end - first, len(starts))
-    local[remote] = offset + places
-    field = np.zeros(offset + len(ghosts), dtype=np.int32)
-    if fields is not None:
-        numbers = np.concatenate([fields, field[offset:]]).astype(PETSc.ScalarType)
-        PETSc.Vec().createGhostWithArray(
-            ghosts, numbers, (len(fields), None), comm=comm
-        ).ghostUpdate()
-        field[: len(fields)], field[offset:] = np.split(numbers.real, [len(fields)])
-    count, kept = int(field.max(initial=0)) + 1, np.empty(len(values), dtype=bool)
-    reals = petsc.as_reals(values).astype(np.float64, copy=False)
-    rows = {"starts": starts.astype(np.int32, copy=False), "columns": local, "values": reals}
-    sparse = kernels.Struct("Sparse", count=len(starts) - 1, **rows)
-    tolerance, largest = 500 * np.finfo(values.dtype).eps, np.zeros(count * len(field))
-    library = kernels.load(comm, petsc.WIDTH)
-    library.mark_significant(sparse, petsc.WIDTH, count, field, float(tolerance), largest, kept)
-    kept = np.flatnonzero(kept)
-    csr = np.searchsorted(kept, starts), columns[kept], values[kept]
-    compact = petsc.from_rows(comm, matrix.getLocalSize(), *csr)
-    compact.setOption(PETSc.Mat.Option.USE_INODES, False)  # Few rows share their pattern now.
-    return compact
 
 
 class FullMatrix:
@@ -137,11 +106,13 @@ class FullMatrix:
 
     def prepare(self, may_be_singular: bool) -> None:
         """Give the KSP the assembled matrix."""
-        matrix, comm = self.A, self._unknowns.comm
+        matrix, comm, fields = self.A, self._unknowns.comm, self._unknowns.fields
+        self._scales: np.ndarray | float = 1.0
         if self._is_compact:
             self.solver.reset()
             plain = matrix.convert("aij", PETSc.Mat()) if self._is_nested else matrix
-            matrix = without_round_off(plain, self._unknowns.fields)
+            matrix = without_round_off(plain, fields)
+            self._scales = balance_fields(matrix, fields, self._unknowns.fixed)
             if self._is_definite:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
             PETSc.KSP.setOperators(self.solver, matrix)
@@ -188,12 +159,12 @@ class FullMatrix:
     def solve(self, load: np.ndarray, known: np.ndarray | None) -> np.ndarray:
         """Return the solution. The known values stay out of the residual, whose units differ."""
         rhs, solution, solver = self._rhs, self._solution, self.solver
-        rhs.array = lifted = self.lifted(load, known)
+        rhs.array = lifted = self._scales * self.lifted(load, known)
         if solver.getInitialGuessNonzero():
-            solution.array = np.where(self._unknowns.fixed, 0, solution.array_r)
+            solution.array = np.where(self._unknowns.fixed, 0, solution.array_r / self._scales)
         solver.run(rhs, solution)
         solver.require_success(rhs, solution)
-        result = solution.array_r.copy()
+        result = self._scales * solution.array_r
         # An iteration has the accuracy that its options ask for, and a null space has no energy.
         self.is_doubtful = False
         if solver.getType() == "preonly" and solver.getPC().getType() in ("lu", "cholesky"):
@@ -202,7 +173,7 @@ class FullMatrix:
             residual.axpy(-1, rhs)
             is_left = residual.norm() > 1e-6 * rhs.norm()
             self.is_doubtful = is_left or (
-                self._doubt.arises(lifted, result) and not self.has_null_space
+                self._doubt.arises(lifted, solution.array_r) and not self.has_null_space
             )
             self.is_doubtful &= self.P is None
         return result if known is None else np.where(self._unknowns.fixed, known, result)

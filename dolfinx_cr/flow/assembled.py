@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc, system
+from dolfinx_cr.engine.compaction import without_round_off
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.full_matrix import without_round_off
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.vectors import compilable
 from dolfinx_cr.flow.coupling import pressure_coupling

@@ -200,7 +200,8 @@ class EigenProblem:
         whole = self._product(start, start).real
         for _ in range(2):
             start = start - self._product(known, start) @ known
-        if not self._product(start, start).real > whole / _RANGE**2:
+        free = unknowns.comm.allreduce(int((~unknowns.fixed).sum())) - len(known)
+        if free == 0 or not self._product(start, start).real > whole / _RANGE**2:
             return known[:0]
         start = unknowns.vector(start)
         matrix = PETSc.Mat().createPython(
@@ -210,7 +211,7 @@ class EigenProblem:
         solver.setOptionsPrefix(self._prefix)
         solver.setOperators(matrix.setUp())
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setDimensions(min(count, start.getSize() - len(known)))
+        solver.setDimensions(min(count, free))
         solver.setTolerances(1e-11, 300)
         solver.setInitialSpace([start])
         solver.setDeflationSpace([unknowns.vector(load.copy()) for load in known])
