@@ -1,0 +1,115 @@
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from helpers import COMM, constant, integral, layered, random_degrees, real_only, square
+from ufl import dx, grad, inner
+
+import dolfinx_cr as cr
+
+pytest.importorskip("slepc4py")
+SQUARE = np.pi**2 * np.array([2, 5, 5, 8, 10, 10, 13, 13])
+
+
+def laplacian(V, bcs):
+    u, v = cr.field(ufl.TrialFunction(V)), cr.field(ufl.TestFunction(V))
+    return inner(grad(u), grad(v)) * dx + cr.stabilization(V, u, v, bcs), inner(u, v) * dx
+
+
+@pytest.mark.parametrize("kind", ["symmetric mesh", "nodal", "variable", "standard"])
+def test_square_with_multiplicities(kind):
+    msh = square(6)
+    V = {
+        "symmetric mesh": lambda: cr.functionspace(
+            mesh.create_unit_square(COMM, 4, 4, diagonal=mesh.DiagonalType.crossed), 4
+        ),
+        "nodal": lambda: cr.functionspace(msh, 4, basis="nodal"),
+        "variable": lambda: cr.functionspace(msh, random_degrees(msh, 4, 5)),
+        "standard": lambda: cr.standard_functionspace(msh, 4),
+    }[kind]()
+    bcs = [cr.dirichletbc(0, V)]
+    values, functions = cr.EigenProblem(*laplacian(V, bcs), bcs=bcs, count=8).solve()
+    assert values == pytest.approx(SQUARE, rel=1e-4)
+    assert values.dtype.kind == "f"
+    fields = list(map(cr.field, functions))
+    products = [integral(inner(fields[1], other) * dx) for other in fields[:4]]
+    assert products == pytest.approx([0, 1, 0, 0], abs=1e-8)
+    assert cr.errornorm(0, functions[0], "H1") ** 2 == pytest.approx(values[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 1e-15, 1e15])
+def test_target_that_is_an_eigenvalue_in_any_units(size):
+    V = cr.functionspace(layered(6, 0, size), 4)
+    values = cr.EigenProblem(*laplacian(V, []), count=4).solve()[0]
+    assert values * (size / np.pi) ** 2 == pytest.approx([0, 1, 1, 2], abs=1e-7)
+
+
+def test_values_nearest_an_inner_target():
+    V = cr.functionspace(square(6), 4)
+    bcs = [cr.dirichletbc(0, V)]
+    values = cr.EigenProblem(*laplacian(V, bcs), bcs=bcs, count=3, target=85).solve()[0]
+    assert values == pytest.approx(SQUARE[3:6], rel=1e-4)
+
+
+def test_rigid_motions_of_a_free_solid():
+    V = cr.functionspace(square(4), 3, shape=(2,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    values = cr.EigenProblem(
+        inner(ufl.sym(grad(u)), grad(v)) * dx, inner(u, v) * dx, count=4
+    ).solve()[0]
+    assert np.abs(values[:3]).max() < 1e-9 < 1 < values[3]
+
+
+@real_only
+@pytest.mark.parametrize("is_blocked", [False, True])
+def test_stokes_operator_in_a_closed_box(is_blocked):
+    msh = square(6)
+    parts = [cr.element(4, shape=(2,)), basix.ufl.element("DG", "triangle", 3)]
+    spaces = [fem.functionspace(msh, part) for part in parts]
+    W = (
+        ufl.MixedFunctionSpace(*spaces)
+        if is_blocked
+        else fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    )
+    V, (u, s), (v, q) = (
+        spaces[0] if is_blocked else W.sub(0),
+        ufl.TrialFunctions(W),
+        ufl.TestFunctions(W),
+    )
+    bcs = [cr.dirichletbc(0, V)]
+    a = inner(grad(u), grad(v)) * dx + cr.stabilization(V, u, v, bcs)
+    forms = ufl.lhs(a + cr.pressure_coupling(V, u, s, v, q, bcs)), inner(u, v) * dx
+    forms = map(ufl.extract_blocks, forms) if is_blocked else forms
+    values = cr.EigenProblem(*forms, bcs=bcs, count=3).solve()[0]
+    # These are the buckling loads of the clamped square plate.
+    assert values == pytest.approx([52.344691, 92.124394, 92.124394], rel=1e-4)
+
+
+def test_problem_that_is_not_self_adjoint():
+    V = cr.functionspace(square(6), 3, shape=(2,))
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    turned = constant(V.mesh, [[0, -3], [3, 0]]) * u
+    a = (inner(grad(u), grad(v)) + inner(2 * u.dx(0) + turned, v)) * dx
+    values, functions = cr.EigenProblem(a, inner(u, v) * dx, bcs=bcs, count=2).solve()
+    assert sorted(values, key=np.imag) == pytest.approx(
+        SQUARE[0] + 1 + np.array([-3j, 3j]), rel=1e-5
+    )
+    first, second = cr.evaluate(functions[0], [(0.4, 0.5)])[0]
+    assert -3 * second == pytest.approx(1j * values[0].imag * first)
+
+
+def test_no_spurious_values_and_bad_input():
+    V = cr.functionspace(mesh.create_unit_square(COMM, 2, 2), 1)
+    bcs = [cr.dirichletbc(0, V)]
+    forms = laplacian(V, bcs)
+    values = cr.EigenProblem(*forms, bcs=bcs, count=8).solve()[0]
+    assert 15 < values[0] < values[-1] < 200
+    with pytest.raises(ValueError, match="only 8 finite"):
+        cr.EigenProblem(*forms, bcs=bcs, count=9).solve()
+    with pytest.raises(ValueError, match="zero data"):
+        cr.EigenProblem(*forms, bcs=[cr.dirichletbc(1, V)]).solve()
+    with pytest.raises(ValueError, match="count"):
+        cr.EigenProblem(*forms, count=0)
+    with pytest.raises(ValueError, match="target"):
+        cr.EigenProblem(*forms, target=np.nan)

@@ -1,0 +1,204 @@
+"""`LinearProblem` as scripts for DOLFINx use it."""
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import COMM, LU, constant, poisson_form, real_only, run_python, side, square
+from ufl import dx, grad, inner
+
+import dolfinx_cr as cr
+
+
+class Case:
+    """-div(κ∇u) = -2 with u = x² / κ, for the present value of κ."""
+
+    def __init__(self, degree=2, n=4, **options):
+        self.V = V = cr.functionspace(square(n), degree)
+        self.kappa = constant(V.mesh, 1)
+        self.exact = ufl.SpatialCoordinate(V.mesh)[0] ** 2 / self.kappa
+        self.bcs = [cr.dirichletbc(self.exact, V)]
+        self.system = ufl.system(poisson_form(V, -2.0, self.bcs, diffusivity=self.kappa))
+        self.problem = cr.LinearProblem(*self.system, bcs=self.bcs, **options)
+
+    def solve(self):
+        assert cr.errornorm(self.exact, self.problem.solve()) < 1e-9
+        assert self.problem.solver.getConvergedReason() > 0
+
+
+WAYS = pytest.mark.parametrize(
+    "options", [{}, {"preconditioner": "low_order"}, {"petsc_options": LU}], ids=str
+)
+
+
+@WAYS
+@pytest.mark.parametrize("degree", [2, 3])
+def test_matrix_and_vectors_are_those_of_the_last_solve(degree, options):
+    case = Case(degree, **options)
+    theirs = dolfinx.fem.petsc.LinearProblem(
+        *case.system, bcs=case.bcs, petsc_options_prefix="theirs_", petsc_options=LU
+    )
+    for value in (1, 3):
+        case.kappa.value = value
+        case.solve()
+        theirs.solve()
+        case.kappa.value = 7
+        assert (case.problem.A - theirs.A).norm() < 1e-10 * theirs.A.norm()
+        assert (case.problem.b - theirs.b).norm() < 1e-10 * theirs.b.norm()
+        assert (case.problem.x - theirs.x).norm() < 1e-9
+    assert case.problem.is_condensed == ("petsc_options" not in options)
+    assert (case.problem.a.rank, case.problem.L.rank, case.problem.P_mat) == (2, 1, None)
+
+
+@WAYS
+def test_solver_by_hand_takes_the_full_system(options):
+    case = Case(**options)
+    case.solve()
+    problem, x = case.problem, case.problem.x.duplicate()
+    problem.solver.solve(2 * problem.b, x)
+    assert (x - 2 * problem.x).norm() < 1e-9
+    problem.A.scale(4)
+    problem.solver.solve(2 * problem.b, x)
+    assert (x - problem.x / 2).norm() < 1e-9
+    case.solve()
+
+
+@WAYS
+@pytest.mark.parametrize("is_late", [False, True])
+def test_solver_that_a_script_configures(is_late, options):
+    case = Case(**options)
+    if is_late:
+        case.solve()
+    solver = case.problem.solver
+    solver.setType("gmres")
+    solver.setTolerances(rtol=1e-13, max_it=5000)
+    solver.getPC().setType("jacobi")
+    case.solve()
+    assert (solver.getType(), solver.getPC().getType()) == ("gmres", "jacobi")
+    assert solver.getIterationNumber() > 20
+    assert solver.getOperators()[0] == case.problem.A
+
+
+def test_preconditioner_form_and_kind():
+    case = Case()
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-12} | {k: LU[k] for k in LU if k != "ksp_type"}
+    for extra in ({"P": 2 * case.system[0], "petsc_options": options}, {"kind": "aij"}):
+        uh = fem.Function(case.V)
+        case.problem = cr.LinearProblem(*case.system, bcs=case.bcs, u=uh, **extra)
+        case.solve()
+        assert case.problem.u is uh
+        assert (case.problem.P_mat is None) == ("P" not in extra)
+
+
+def test_field_split_on_a_nested_matrix():
+    V, S = (cr.functionspace(msh, 3) for msh in [square(3)] * 2)
+    (u, v), (s, q) = ((ufl.TrialFunction(W), ufl.TestFunction(W)) for W in (V, S))
+    a = [[inner(u, v) * dx, None], [-inner(u, q) * dx, inner(s, q) * dx]]
+    options = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "pc_type": "fieldsplit"}
+    problem = cr.LinearProblem(
+        a, [inner(2, v) * dx, inner(1, q) * dx], kind="nest", petsc_options=options
+    )
+    assert [cr.errornorm(0, w) for w in problem.solve()] == pytest.approx([2, 3])
+    assert len(problem.solver.getPC().getFieldSplitSubKSP()) == 2
+    assert (problem.A @ problem.x - problem.b).norm() < 1e-10
+
+
+@WAYS
+def test_operator_is_kept_until_the_form_changes(options):
+    case = Case(**options)
+    case.solve()
+    first = case.problem.solver.getOperators()[0]
+    case.solve()
+    assert case.problem.solver.getOperators()[0] == first
+    case.kappa.value = 2
+    case.solve()
+    second = case.problem.solver.getOperators()[0]
+    case.V.mesh.geometry.x[:] *= 2
+    case.solve()
+    assert first != second != case.problem.solver.getOperators()[0]
+
+
+def test_many_solves_end_in_a_factorization():
+    case = Case(n=20)
+    case.solve()
+    assert case.problem.strategy.is_iterative
+    for _ in range(6):
+        case.solve()
+    assert str(case.problem.strategy) == "factors the condensed matrix: it serves many solves"
+
+
+def test_conditions_that_a_script_replaces():
+    V = cr.functionspace(square(3), 3)
+    problem = cr.LinearProblem(
+        *ufl.system(poisson_form(V, constant(V.mesh, 0), [])), bcs=[cr.dirichletbc(1, V)]
+    )
+    assert cr.errornorm(1, problem.solve()) < 1e-11
+    problem.bcs = [cr.dirichletbc(2, V, facets=side(0, 0))]
+    assert cr.errornorm(2, problem.solve()) < 1e-11
+
+
+@pytest.mark.parametrize("basis", ["modal", "nodal"])
+@pytest.mark.parametrize(
+    "options",
+    [None, {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_gmres_restart": 400}],
+)
+def test_null_space_of_the_constants(basis, options):
+    V = cr.functionspace(square(3), 3, basis=basis)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    L = inner(-2, v) * dx + inner(2 * x[0] * ufl.FacetNormal(V.mesh)[0], v) * ufl.ds
+    problem = cr.LinearProblem(inner(grad(u), grad(v)) * dx, L, petsc_options=options)
+    problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
+    if basis == "modal":
+        with pytest.raises(ValueError, match=r"null space.*interpolate\(1, V\)"):
+            problem.solve()
+        one = cr.interpolate(1, V)
+        one.x.petsc_vec.normalize()
+        problem.A.setNullSpace(PETSc.NullSpace().create(vectors=[one.x.petsc_vec], comm=COMM))
+    assert cr.errornorm(x[0] ** 2, problem.solve(), "H1") < 1e-8
+
+
+@real_only
+@pytest.mark.serial
+@pytest.mark.script
+def test_options_from_the_command_line_and_the_environment(monkeypatch):
+    script = """
+import ufl, dolfinx_cr as cr
+V = cr.functionspace(cr.lshape_mesh(1), 3)
+u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+forms = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+for problem in (
+    cr.PoissonProblem(V, 1, bcs=bcs),
+    cr.LinearProblem(*forms, bcs=bcs, petsc_options={"pc_type": "lu"}),
+    cr.LinearProblem(*forms, bcs=bcs, petsc_options_prefix="mine_"),
+):
+    problem.solve()
+    print(problem.solver.getType(), problem.solver.getPC().getType())
+"""
+    monkeypatch.setenv(
+        "PETSC_OPTIONS", "-dolfinx_cr_pc_type jacobi -dolfinx_cr_ksp_converged_reason"
+    )
+    output = run_python(
+        "-c", script, "-dolfinx_cr_ksp_type", "bcgs", "-mine_pc_type", "sor"
+    ).splitlines()
+    assert sorted(line for line in output if line.startswith("bcgs")) == ["bcgs jacobi"] * 2 + [
+        "bcgs sor"
+    ]
+    assert sum("converged due to" in line for line in output) == 3
+
+
+def test_bad_arguments():
+    case = Case()
+    a, L = case.system
+    with pytest.raises(TypeError, match="a must be a bilinear"):
+        cr.LinearProblem(L, L)
+    with pytest.raises(TypeError, match="L must be a linear"):
+        cr.LinearProblem(a, a)
+    with pytest.raises(ValueError, match="prefix"):
+        cr.LinearProblem(a, L, petsc_options_prefix="")
+    case.kappa.value = np.nan
+    case.problem.bcs = []
+    with pytest.raises(cr.SolverError, match="matrix holds NaN"):
+        case.problem.solve()

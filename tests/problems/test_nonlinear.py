@@ -1,0 +1,118 @@
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import LU, constant, lagrange_condition, random_degrees, real_only, side, square
+from ufl import div, dx, grad, inner
+
+import dolfinx_cr as cr
+
+pytestmark = real_only
+
+
+def flux(w):
+    return (1 + w**2) * grad(w)
+
+
+def quasilinear(V):
+    """Return a residual, its unknown, conditions and solution, and a factor in that solution."""
+    x, scale = ufl.SpatialCoordinate(V.mesh), constant(V.mesh, 1)
+    exact, uh, v = scale * (x[0] - 2 * x[1]), fem.Function(V), cr.field(ufl.TestFunction(V))
+    bcs = [cr.dirichletbc(exact, V)]
+    form = (inner(flux(cr.field(uh)), grad(v)) + div(flux(exact)) * v) * dx
+    return form + cr.stabilization(V, uh, v, bcs, flux=flux), uh, bcs, exact, scale
+
+
+@pytest.mark.parametrize("kind", ["small", "large", "variable", "options"])
+def test_quasilinear_problem(kind):
+    msh = square(20 if kind == "large" else 4)
+    V = cr.functionspace(msh, random_degrees(msh, 2, 3) if kind == "variable" else 2)
+    form, uh, bcs, exact, scale = quasilinear(V)
+    problem = cr.NonlinearProblem(
+        form, uh, bcs=bcs, petsc_options=LU if kind == "options" else None
+    )
+    for scale.value in (1, 1, 1.5):
+        assert problem.solve() is uh
+        assert cr.errornorm(exact, uh, "DG") < 1e-8
+        assert problem.solver.getConvergedReason() > 0
+        assert problem.solver.getIterationNumber() <= 7
+    assert problem.strategy[:2] == (kind != "options", kind == "large")
+    assert problem.A.getSize()[0] == problem.x.getSize() == problem.b.getSize()
+
+
+def test_solid_takes_the_steps_of_lagrange_elements():
+    def stress(w):
+        F = ufl.Identity(2) + grad(w)
+        return F + (4 * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
+
+    msh, steps, tips = square(14), [], []
+    for V in (fem.functionspace(msh, ("P", 3, (2,))), cr.functionspace(msh, 3, shape=(2,))):
+        u, v = fem.Function(V), ufl.TestFunction(V)
+        wall = side(0, 0)
+        bc = (
+            cr.dirichletbc(0, V, facets=wall)
+            if steps
+            else lagrange_condition(lambda x: 0 * x[:2], V, wall)
+        )
+        problem = cr.NonlinearProblem(
+            (inner(stress(u), grad(v)) - v[1] / 20) * dx(degree=6), u, bcs=[bc]
+        )
+        tips.append(cr.evaluate(problem.solve(), [(1, 1)]))
+        steps.append(problem.solver.getIterationNumber())
+    assert problem.strategy.is_iterative
+    assert steps[1] <= steps[0] + 1
+    assert tips[1] == pytest.approx(tips[0], rel=0.01)
+
+
+@pytest.mark.parametrize("is_blocked", [False, True])
+def test_two_fields(is_blocked):
+    msh = square(3)
+    parts = [cr.element(2), basix.ufl.element("DG", "triangle", 0)]
+    if is_blocked:
+        spaces = [fem.functionspace(msh, part) for part in parts]
+        unknown = u, s = list(map(fem.Function, spaces))
+        v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))
+    else:
+        W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+        spaces, unknown = [W.sub(0)], fem.Function(W)
+        (u, s), (v, q) = ufl.split(unknown), ufl.TestFunctions(W)
+    bcs = [cr.dirichletbc(2, spaces[0])]
+    form = (inner(grad(u), grad(v)) + (s - 4) * v + (s - u**2) * q) * dx
+    form += cr.stabilization(spaces[0], u, v, bcs)
+    result = cr.NonlinearProblem(
+        ufl.extract_blocks(form) if is_blocked else form, unknown, bcs=bcs
+    ).solve()
+    for value, part in zip((2, 4), result if is_blocked else result.split(), strict=True):
+        assert cr.errornorm(value, part) < 1e-9
+
+
+def test_failures_raise_and_leave_the_guess():
+    V = cr.functionspace(square(3), 3)
+    u, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    laplace = inner(grad(u), grad(v))
+    for integrand, options, words in [
+        (laplace - 50 * ufl.exp(u) * v, None, "Newton's method failed.*load in steps"),
+        (laplace - 3 * ufl.exp(u) * v, {"snes_max_it": 1}, "MAX_IT.*snes_max_it"),
+        (laplace + ufl.ln(u - 1) * v, None, "NaN or infinite at the first guess"),
+        (u**2 * laplace - v, None, "Step 1 .*singular"),
+    ]:
+        with pytest.raises(cr.SolverError, match=words):
+            cr.NonlinearProblem(integrand * dx, u, bcs=bcs, petsc_options=options).solve()
+        assert not np.any(u.x.array)
+
+
+def test_bad_arguments():
+    V = cr.functionspace(square(2), 3)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    with pytest.raises(TypeError, match="no trial function"):
+        cr.NonlinearProblem(ufl.TrialFunction(V) * v * dx, u)
+    with pytest.raises(ValueError, match="does not depend on u"):
+        cr.NonlinearProblem(v * dx, u)
+    problem = cr.NonlinearProblem((u - 1) * v * dx, u)
+    problem.linear_solver.setType("cg")
+    problem.linear_solver.getPC().setType("jacobi")
+    assert cr.errornorm(1, problem.solve()) < 1e-8
+    problem.solver.getKSP().getPC().setType("lu")
+    with pytest.raises(ValueError, match="linear_solver"):
+        problem.solve()

@@ -1,0 +1,141 @@
+"""No result depends on units, and no solver reports success with a wrong answer."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import LU, both_routes, constant, layered, poisson_form, real_only, side, solve, square
+from ufl import div, dx, grad, inner
+
+import dolfinx_cr as cr
+
+#: The factors on the equation, the data and the domain.
+UNITS = [
+    tuple(scale if i == k else 1.0 for i in range(3)) for scale in (1e-15, 1e15) for k in range(3)
+]
+UNITS = [(1.0, 1.0, 1.0), *UNITS, (1e-15,) * 3, (1e15,) * 3]
+GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-12, "pc_type": "gamg"}
+
+
+@real_only
+@pytest.mark.parametrize("way", ["poisson", "varying", "auto", "wind", "lu", "gamg", "newton"])
+def test_relative_error_does_not_depend_on_units(way):
+    errors = []
+    for equation, data, size in UNITS:
+        msh = layered(48 if way in ("poisson", "auto") else 20, 0, size)
+        V, (x, y) = cr.functionspace(msh, 2), ufl.SpatialCoordinate(msh) / constant(msh, size)
+        exact = constant(msh, data) * ufl.sin(3 * x + 1) * ufl.exp(y)
+        kappa = constant(msh, equation) * (1 if way == "poisson" else 1 + x * y)
+        f, bcs = -div(kappa * grad(exact)), [cr.dirichletbc(exact, V)]
+        u, v = fem.Function(V) if way == "newton" else ufl.TrialFunction(V), ufl.TestFunction(V)
+        form = poisson_form(V, f, bcs, u, kappa)
+        if way == "wind":
+            form += constant(msh, 9 * equation / size) * (u - exact).dx(0) * v * dx
+        if way in ("poisson", "varying"):
+            problem = cr.PoissonProblem(V, f, bcs=bcs, diffusivity=kappa)
+        elif way == "newton":
+            form += constant(msh, equation / (data * size) ** 2) * (u**3 - exact**3) * v * dx
+            problem = cr.NonlinearProblem(form, u, bcs=bcs)
+        else:
+            options = {"lu": LU, "gamg": GAMG}.get(way)
+            problem = cr.LinearProblem(*ufl.system(form), bcs=bcs, petsc_options=options)
+        errors.append(cr.errornorm(exact, problem.solve()) / (data * size))
+        assert problem.strategy.is_iterative == (way != "lu")
+    assert errors == pytest.approx([errors[0]] * len(UNITS), rel=1e-3)
+    assert errors[0] < 1e-4
+
+
+@real_only
+def test_mixed_form_does_not_depend_on_units():
+    for equation, data, size in UNITS:
+        msh = layered(4, 0, size)
+        parts = [cr.element(4, shape=(2,)), basix.ufl.element("DG", "triangle", 3)]
+        W, (x, y) = (
+            fem.functionspace(msh, basix.ufl.mixed_element(parts)),
+            ufl.SpatialCoordinate(msh) / constant(msh, size),
+        )
+        (u, s), (v, q), nu = ufl.TrialFunctions(W), ufl.TestFunctions(W), constant(msh, equation)
+        exact = constant(msh, data) * ufl.as_vector([y * (1 - y), 0])
+        bcs = [
+            cr.dirichletbc(
+                exact,
+                W.sub(0),
+                facets=lambda x, size=size: (
+                    np.minimum(x[0], np.minimum(x[1], size - x[1])) < 1e-9 * size
+                ),
+            )
+        ]
+        form = nu * inner(grad(u), grad(v)) * dx + cr.stabilization(
+            W.sub(0), u, v, bcs, diffusivity=nu
+        )
+        form += cr.pressure_coupling(W.sub(0), u, s, v, q, bcs)
+        wh = cr.LinearProblem(*ufl.system(form), bcs=bcs).solve()
+        assert cr.errornorm(exact, wh.sub(0)) < 1e-9 * data * size
+        assert (
+            cr.errornorm(constant(msh, 2 * equation * data / size) * (1 - x), wh.sub(1))
+            < 1e-8 * equation * data
+        )
+
+
+@pytest.mark.parametrize("route", ["poisson", "ufl", "lu"])
+@pytest.mark.parametrize(("p", "c"), [(4, 1e-9), (1, 1e-12), (4, 1e-14)])
+def test_weak_reaction_fixes_the_constant(p, c, route):
+    V = cr.functionspace(square(16), p)
+    reaction, u, v = constant(V.mesh, c), ufl.TrialFunction(V), ufl.TestFunction(V)
+    system = ufl.system(poisson_form(V, reaction, []) + reaction * inner(u, v) * dx)
+    if route == "poisson":
+        problem = cr.PoissonProblem(V, c, reaction=c)
+    else:
+        problem = cr.LinearProblem(*system, petsc_options=LU if route == "lu" else None)
+    assert cr.errornorm(1, problem.solve()) < 1e-6
+
+
+@both_routes
+@pytest.mark.parametrize("p", [2, 3, 4])
+@pytest.mark.parametrize("contrast", [1e-12, 1e6, 1e12])
+def test_layer_that_no_condition_holds(contrast, p, route):
+    msh = layered(16)
+    V, kappa = cr.functionspace(msh, p), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    kappa.interpolate(lambda x: np.where(x[0] > 0.5, contrast, 1))
+    # A unit source in the free right half sends the flux ½ through the left one.
+    f = fem.Function(kappa.function_space)
+    f.interpolate(lambda x: x[0] > 0.5)
+
+    def exact(x):
+        return np.where(x[0] < 0.5, x[0] / 2, 0.25 + (0.25 - (1 - x[0]) ** 2) / (2 * contrast))
+
+    uh = solve(route, V, f, [cr.dirichletbc(0, V, facets=side(0, 0))], diffusivity=kappa)
+    points = np.random.default_rng(0).uniform(0.05, 1, (50, 2))
+    assert cr.evaluate(uh, points) == pytest.approx(exact(points.T), rel=1e-8)
+
+
+@real_only
+def test_mumps_gets_more_workspace():
+    V = cr.functionspace(square(16), 3, shape=(2,))
+    u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    exact = ufl.as_vector([y**3, x**2])
+    form = (inner(grad(u), grad(v)) + 1e8 * div(u) * div(v) + inner(div(grad(exact)), v)) * dx
+    options = LU | {"mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 0.5}
+    problem = cr.LinearProblem(
+        *ufl.system(form), bcs=[cr.dirichletbc(exact, V)], petsc_options=options
+    )
+    assert cr.errornorm(exact, problem.solve()) < 1e-9
+    assert problem.solver.getPC().getFactorMatrix().getMumpsIcntl(14) > 0
+
+
+@pytest.mark.parametrize("options", [None, LU], ids=str)
+@pytest.mark.parametrize("n", [3, 24])
+def test_failures_name_their_cause(n, options):
+    V = cr.functionspace(square(n), 2)
+    f, kappa = constant(V.mesh, 1), constant(V.mesh, 1)
+    problem = cr.LinearProblem(
+        *ufl.system(poisson_form(V, f, [], diffusivity=kappa)), petsc_options=options
+    )
+    for f.value, kappa.value, words in [
+        (1, 1, "singular"),
+        (np.nan, 1, "right-hand side holds NaN"),
+        (1, np.inf, "matrix holds NaN"),
+    ]:
+        with pytest.raises(cr.SolverError, match=words):
+            problem.solve()
