@@ -58,38 +58,50 @@ def counted_once(solver: PETSc.KSP) -> Iterator[None]:
 
 
 def refined(
-    comm: MPI.Comm, x: np.ndarray, correction: Callable[[np.ndarray], np.ndarray]
+    comm: MPI.Comm,
+    x: np.ndarray,
+    load: np.ndarray,
+    multiply: Callable[[np.ndarray], np.ndarray],
+    solve: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Return the solution at which a correction vanishes, by Anderson's acceleration.
+    """Return the solution at which a correction vanishes.
 
     Args:
         comm: The ranks that share the arrays.
         x: The first solution.
-        correction: Maps a solution to an approximate solve with its accurate residual.
+        load: The right-hand side.
+        multiply: The accurate product with the matrix.
+        solve: The approximate solution for a residual, with zeros at the fixed unknowns.
     """
 
     def norm(vector: np.ndarray) -> float:
         return float(np.sqrt(comm.allreduce(np.vdot(vector, vector).real)))
 
     first = previous = norm(x)
-    last = None
-    # The latest changes of the correction, of norm 1, and the matching ones of the next solution.
+    # The latest corrections, each with its product.
     history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_DEPTH)
     for _ in range(_MAX_CORRECTIONS):
-        step = correction(x)
-        improved, size, settled = x + step, norm(step), _SETTLED * norm(x)
+        residual = load - multiply(x)
+        step = solve(residual)
+        if history or norm(step) > 0.01 * previous:
+            # The solves find the soft modes, but not their size. The energy tells that.
+            history.append((step, multiply(step)))
+            steps, images = map(np.array, zip(*history, strict=True))
+            products = parallel.total(comm, steps.conj() @ np.vstack([images, residual]).T)
+            if not np.isfinite(products).all():
+                break
+            scales = np.sqrt(np.abs(np.diag(products)))
+            scales[scales == 0] = 1
+            products /= np.outer(scales, [*scales, 1])
+            step = (
+                np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-8)[0] / scales @ steps
+            )
+        x, size, settled = x + step, norm(step), _SETTLED * norm(x)
         # The solution of a singular system with data that does not fit runs away.
-        if not norm(improved) <= 1e6 * first:
+        if not norm(x) <= 1e6 * first:
             break
         # Either the next correction would be negligible, or they have reached their own round-off.
         if size**2 <= _SETTLED * settled * previous or settled >= size > previous / 2:
-            return improved
-        if last is not None and (scale := norm(step - last[0])):
-            history.append(((step - last[0]) / scale, (improved - last[1]) / scale))
-        last, x, previous = (step, improved), improved, size
-        if history:
-            changes, moves = map(np.array, zip(*history, strict=True))
-            products = parallel.total(comm, changes.conj() @ np.vstack([changes, step]).T)
-            # Changes that are nearly parallel differ by the noise of the solves, and are averaged.
-            x = x - np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-6)[0] @ moves
+            return x
+        previous = size
     raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")

@@ -260,11 +260,11 @@ class System:
         if is_loose or not (self._condensed or self.full).is_doubtful:
             return solution
 
-        def correction(x: np.ndarray) -> np.ndarray:
-            return self._solve_once(load - self.multiply(x), None, accuracy.CORRECTION_TOLERANCE)
+        def solve(residual: np.ndarray) -> np.ndarray:
+            return self._solve_once(residual, None, accuracy.CORRECTION_TOLERANCE)
 
         with accuracy.counted_once(self.solver), self._inputs.restored():
-            return accuracy.refined(self._mesh.comm, solution, correction)
+            return accuracy.refined(self._mesh.comm, solution, load, self.multiply, solve)
 
     def precondition(self, rhs: np.ndarray) -> np.ndarray:
         """Return a rough solution, which depends linearly on the right-hand side."""

@@ -88,19 +88,17 @@ class _Component:
             *arrays, values = np.split(whole, ends)
             return [a.reshape(load.shape) for a, load in zip(arrays, loads, strict=True)], values
 
-        def correction(whole: np.ndarray) -> np.ndarray:
-            pairs = enumerate(zip(loads, parts(whole)[0], strict=True))
-            residuals = [
-                load - self._matrices.apply(index, array) for index, (load, array) in pairs
-            ]
-            return joined(
-                residuals, self.edges.solve(residuals, None, None, accuracy.CORRECTION_TOLERANCE)
-            )
+        def multiply(whole: np.ndarray) -> np.ndarray:
+            products = [self._matrices.apply(*pair) for pair in enumerate(parts(whole)[0])]
+            return joined(products, np.zeros_like(values))
 
+        def solve(residual: np.ndarray) -> np.ndarray:
+            cells = parts(residual.copy())[0]
+            return joined(cells, self.edges.solve(cells, None, None, accuracy.CORRECTION_TOLERANCE))
+
+        arrays = joined(cells, values), joined(loads, np.zeros_like(values))
         with accuracy.counted_once(self.edges.solver):
-            return parts(
-                accuracy.refined(self._operator.vectors.comm, joined(cells, values), correction)
-            )
+            return parts(accuracy.refined(self._operator.vectors.comm, *arrays, multiply, solve))
 
     def _cell_products(
         self, arrays: list[np.ndarray], vector: Callable[[ReferenceCell], np.ndarray]
