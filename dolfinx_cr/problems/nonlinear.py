@@ -43,18 +43,21 @@ class _Newton:
     Attributes:
         failure: What a step raised. PETSc would garble it on the way.
         step: The norm of the last step, before the line search.
+        may_change_search: Whether the line search is ours to choose.
     """
 
     def __init__(self, system: System, loads: Loads, functions: Sequence[fem.Function]) -> None:
         self._system, self._loads, self._functions = system, loads, functions
+        self.may_change_search = True
         self.start()
 
     def start(self) -> None:
         """Get ready for a solve with the present data."""
-        self._known, self._weight, self._first = self._system.unknowns.known(), 0.0, 0.0
+        self._known, self._weight, self._is_stale = self._system.unknowns.known(), 0.0, True
         self.failure: Exception | None = None
         self.step = 0.0
         self._last: Any = None
+        self._norms: list[float] = []
 
     def _norm(self, array: np.ndarray) -> float:
         return float(np.sqrt(self._system.unknowns.comm.allreduce(np.vdot(array, array).real)))
@@ -74,20 +77,29 @@ class _Newton:
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._system.unknowns.assign(x.array_r, self._functions)
         norm, self._last = snes.getFunctionNorm(), None
-        self._first = self._first or norm
+        self._norms.append(norm)
+        self._is_stale, search = True, snes.getLineSearch()
+        # In a slender solid, a good step raises the residual, and backtracking only creeps. The
+        # search that watches the size of the next correction does not, but costs a further solve.
+        is_creeping = len(self._norms) > 1 and norm > 0.9 * self._norms[-2]
+        if is_creeping and self.may_change_search and search.getType() == "bt":
+            search.setType("nleqerr")
         # No step is solved further than the end of the whole iteration needs.
-        goal = max(snes.rtol * self._first, snes.atol)
+        goal = max(snes.rtol * self._norms[0], snes.atol)
         self._tolerance = float(np.clip(0.01 * goal / (norm or 1.0), *_FORCING))
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
         fixed = self._system.unknowns.fixed
         try:
-            self._system.update()
+            is_step, self._is_stale = self._is_stale, False
+            if is_step:
+                self._system.update()
             free = self._system.solve(np.array(rhs.array_r), None, self._tolerance)
         except (SolverError, ValueError) as error:
             self.failure, free = error, np.full(len(fixed), np.nan)
         step.array = np.where(fixed, rhs.array_r / self._weight, free)
-        self.step, self._last = step.norm(), (step.array_r.copy(), rhs.array_r.copy())
+        self._last = step.array_r.copy(), rhs.array_r.copy()
+        self.step = step.norm() if is_step else self.step
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         # The line search asks for the product with the step, which is known.
@@ -167,6 +179,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             self._newton.jacobian, PETSc.Mat().createPython(sizes, context, comm).setUp()
         )
         self._options = _DEFAULTS | {k: v for k, v in options.items() if k not in linear}
+        self._newton.may_change_search = "snes_linesearch_type" not in options
         # A failure is ours to raise.
         self._options.pop("snes_error_if_not_converged", None)
         steps = self._snes.getKSP()
