@@ -8,7 +8,7 @@ MPIEXEC = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_P
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
 	PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
 
-CORE_TESTS = $(addprefix tests/,elements/test_elements.py spaces forms problems io/test_output.py io/test_checkpoint.py)
+CORE_TESTS = $(addprefix tests/,elements/test_elements.py spaces forms engine problems io/test_output.py io/test_checkpoint.py)
 
 .PHONY: install demo test test-complex test-install lint bench docker
 

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 
 from dolfinx_cr.elements.family import element
 from dolfinx_cr.engine.kernels import Kernels, Struct
-from dolfinx_cr.engine.kernels.build import native_flags
+from dolfinx_cr.engine.kernels.build import accepts, native_flags
 from dolfinx_cr.engine.petsc import WIDTH, as_reals
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS
@@ -32,10 +32,16 @@ def compiler_settings(
     form_compiler_options: Any = None, jit_options: Any = None, entity_maps: Any = None
 ) -> Compiler:
     """Return a user's settings for compiling forms on top of ours."""
-    flags = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", *native_flags()]}
+    flags = ["-O3", "-g0", "-fno-math-errno", *native_flags()]
+    # Otherwise each complex product has a branch for infinities, which slows the compiler too.
+    if WIDTH == 2 and accepts("-fcx-fortran-rules"):
+        flags.append("-fcx-fortran-rules")
+    key = "cffi_extra_compile_args"
+    if (configured := jit.get_options()[key]) != jit.DOLFINX_DEFAULT_JIT_OPTIONS[key][0]:
+        flags = configured
     return {
         "form_compiler_options": COMPILER_OPTIONS | (form_compiler_options or {}),
-        "jit_options": flags | (jit_options or {}),
+        "jit_options": {key: flags} | (jit_options or {}),
         "entity_maps": entity_maps,
     }
 

@@ -26,15 +26,23 @@ def _compiler() -> list[str]:
 
 
 @functools.cache
+def accepts(flag: str) -> bool:
+    """Return whether the compiler knows a flag."""
+    command = [*_compiler(), flag, "-Werror", "-E", "-x", "c", os.devnull]
+    try:
+        subprocess.run(command, check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        return False
+    return True
+
+
+@functools.cache
 def native_flags() -> tuple[str, ...]:
     """Return the flags that tune code to this processor, if the compiler has any.
 
     They name its instruction set, so that machines with one home folder get their own builds.
     """
-    command = [*_compiler(), "-march=native", "-E", "-x", "c", os.devnull]
-    try:
-        subprocess.run(command, check=True, capture_output=True)
-    except (OSError, subprocess.CalledProcessError):
+    if not accepts("-march=native"):
         return ()
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
