@@ -21,5 +21,7 @@ services:
   eigenvalues: { <<: *demo, command: python3 demos/eigenvalues.py }
   cook: { <<: *demo, command: python3 demos/cook.py }
   heat: { <<: *demo, command: python3 demos/heat.py }
+  hyperelasticity: { <<: *demo, command: python3 demos/hyperelasticity.py }
+  transport: { <<: *demo, command: python3 demos/transport.py }
   paper: { <<: *demo, command: python3 demos/paper.py }
   tests: { <<: *demo, command: python3 -m pytest -q }

@@ -127,3 +127,19 @@ def test_paper(ranks, tmp_path):
     assert errors("hp_lshape") == pytest.approx([1.876e-1, 7.399e-2], rel=0.02)
     coarse, fine = errors("stokes", method="velocity, consistent")
     assert fine < 0.5 * coarse < 0.2
+
+
+@real_only
+def test_transport(ranks, tmp_path):
+    demo = Demo("transport", ranks, tmp_path)
+    assert demo["largest value, weak"] < 1 < 5 < demo["largest value, strong"]
+    assert demo["L2 error, weak"] < 2e-3
+    resolved = Demo("transport", ranks, tmp_path, "--diffusivity", 0.05)
+    assert resolved["L2 error, weak"] < 1.1 * resolved["L2 error, strong"] < 1e-4
+
+
+@real_only
+def test_hyperelasticity(ranks, tmp_path):
+    # Lagrange elements of degree 4 give this on a mesh twice as fine.
+    deflection = Demo("hyperelasticity", ranks, tmp_path)["deflection of the tip"]
+    assert deflection == pytest.approx(2.7017, rel=2e-4)
