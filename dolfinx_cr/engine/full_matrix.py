@@ -168,10 +168,7 @@ class FullMatrix:
         # An iteration has the accuracy that its options ask for, and a null space has no energy.
         self.is_doubtful = False
         if solver.getType() == "preonly" and solver.getPC().getType() in ("lu", "cholesky"):
-            residual = rhs.duplicate()
-            solver.getOperators()[0].mult(solution, residual)
-            residual.axpy(-1, rhs)
-            is_left = residual.norm() > 1e-6 * rhs.norm()
+            is_left = solver.leftover(rhs, solution) is not None
             self.is_doubtful = is_left or (
                 self._doubt.arises(lifted, solution.array_r) and not self.has_null_space
             )

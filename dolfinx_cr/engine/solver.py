@@ -130,6 +130,16 @@ class Solver(PETSc.KSP):
         self.reset()
         super().setOperators(*operators)
 
+    def leftover(self, rhs: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec | None:
+        """Return the residual of a direct solve, if it is more than round-off.
+
+        A factorization reports success on a matrix that only round-off keeps from being singular.
+        """
+        residual = rhs.duplicate()
+        self.getOperators()[0].mult(x, residual)
+        residual.aypx(-1, rhs)
+        return residual if residual.norm() > 1e-6 * rhs.norm() else None
+
     def require_success(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Raise on every rank unless a finished solve converged to finite values."""
         reason, code = self.getConvergedReason(), self._mumps_code()

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.inputs import Inputs
 from dolfinx_cr.engine.options import Options, chosen_options, direct_options, merged, unique_prefix
-from dolfinx_cr.engine.solver import Solver
+from dolfinx_cr.engine.solver import Solver, SolverError
 from dolfinx_cr.flow.assembled import AssembledSystem
 from dolfinx_cr.flow.condensed import CondensedSystem
 from dolfinx_cr.flow.coupling import pressure_space, require_velocity
@@ -174,6 +174,15 @@ class StokesProblem:
             self._inputs.forget()
             return self.solve()
         self._solver.require_success(rhs, solution)
+        if self.solver.getType() == "preonly" and (left := self._solver.leftover(rhs, solution)):
+            # Poor conditioning leaves a residual too, but one that hardly moves the solution.
+            correction = solution.duplicate()
+            self.solver.getPC().apply(left, correction)
+            if not correction.norm() < 1e-2 * solution.norm():
+                raise SolverError(
+                    "The Stokes system is singular: this mesh does not determine the pressure. "
+                    "Refine the mesh, or use an odd degree."
+                )
         self._refine(rhs, solution)
 
         velocity = fem.Function(momentum.layout.space, name="u")

@@ -273,3 +273,10 @@ def test_bad_input():
     options = {"ksp_type": "gmres", "ksp_max_it": 2}
     with pytest.raises(cr.SolverError, match="MAX_IT"):
         cr.StokesProblem(V, (1, 0), bcs=walls, petsc_options=options).solve()
+
+
+def test_singular_system_is_an_error():
+    V = cr.functionspace(mesh.create_unit_square(COMM, 1, 1), 4, shape=(2,))
+    bcs = [cr.dirichletbc(lambda x: (x[1] ** 7, x[0] ** 5), V)]
+    with pytest.raises(cr.SolverError, match="singular"):
+        cr.StokesProblem(V, (0, 0), bcs=bcs).solve()
