@@ -1,10 +1,18 @@
 import os
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 from hypothesis import settings
+
+# On the small meshes here, optimizing a form takes longer than running it. DOLFINx reads its
+# configuration once, so the demos and the manual's examples still get the default flags.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv("XDG_CONFIG_HOME", str(Path(__file__).with_name("config")))
+    jit.get_options()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
