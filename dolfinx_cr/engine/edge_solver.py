@@ -88,7 +88,7 @@ class EdgeSolver:
         self._is_free = not {"ksp_type", "ksp_max_it", "pc_type"} & options.keys()
         self._rhs, _ = operator.vectors.create()
         self._solution, self._values = operator.vectors.create()
-        self._spent, self.is_doubtful = 0, False
+        self._spent, self.is_doubtful, self._skips_pivoting = 0, False, False
         self._two_level: TwoLevel | None = None
         self._diagonal = np.abs(operator.matrix.diagonal())
         comm, width = operator.vectors.comm, operator.kernels.components
@@ -111,7 +111,8 @@ class EdgeSolver:
             and self._is_free
             and operator.matrix.typical_conditioning() > STIFF
         ):
-            self._factor("its parts differ much in stiffness, as in a nearly incompressible solid")
+            reason = "its parts differ much in stiffness, as in a nearly incompressible solid"
+            self._factor(reason, is_definite=True)
         elif operator.matrix.prepare():
             self._set_up_iteration()
         elif preference == "definite":
@@ -155,7 +156,9 @@ class EdgeSolver:
         is_half = operator.matrix.is_symmetric and petsc.WIDTH == 1 and package == "mumps"
         is_half &= self._options.get("ksp_type", "preonly") == "preonly"
         matrix = operator.matrix.assembled(is_half)
-        if is_half and is_definite:
+        # That spares the search for pivots. Their signs tell afterwards whether it was true.
+        self._skips_pivoting = is_half and is_definite
+        if self._skips_pivoting:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         settings = merged(defaults | ({} if is_half else {"pc_type": "lu"}), self._options)
         self.solver = Solver().configure(matrix, self._prefix, settings)
@@ -183,6 +186,10 @@ class EdgeSolver:
                 return "the sweeps are unstable, as they are where advection dominates"
         return None
 
+    def _has_positive_pivots(self) -> bool:
+        is_factored = self.solver.getConvergedReason() > 0
+        return is_factored and self.solver.getPC().getFactorMatrix().getMumpsInfog(12) == 0
+
     def _run(self, tolerance: float | None) -> None:
         rhs, solution = self._rhs, self._solution
         if (
@@ -191,9 +198,12 @@ class EdgeSolver:
             and self._spent >= REUSE[0]
             and rhs.getSize() <= REUSE[1]
         ):
-            self._factor("it serves many solves", is_definite=self.operator.matrix.is_symmetric)
+            self._factor("it serves many solves", is_definite=True)
         if not self._two_level:
             self.solver.run(rhs, solution)
+            if self._skips_pivoting and not self._has_positive_pivots():
+                self._factor("it is not positive definite")
+                self.solver.run(rhs, solution)
             return
         usual = self.solver.rtol
         wanted = usual if tolerance is None or "ksp_rtol" in self._options else tolerance

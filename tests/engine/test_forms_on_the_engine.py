@@ -226,3 +226,14 @@ def test_multigrid_for_a_bent_beam():
         assert problem.strategy.is_iterative
         counts.append(problem.solver.getIterationNumber())
     assert counts[1] < 1.5 * counts[0]
+
+
+@real_only
+def test_stiff_solid_above_its_lowest_frequencies():
+    V = cr.functionspace(square(12), 3, shape=(2,))
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    load = ufl.SpatialCoordinate(V.mesh)[0] * v[1]
+    form = (inner(grad(u), grad(v)) + 1e4 * div(u) * div(v) - 300 * inner(u, v) - load) * dx
+    problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
+    assert_equals_full_assembly(problem, form, bcs)
+    assert problem.strategy.reason == "it is not positive definite"

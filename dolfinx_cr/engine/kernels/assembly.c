@@ -178,7 +178,8 @@ int assemble_edges(const Connectivity *connectivity, int64_t highest, int64_t un
     ADD(rows, NC, 1, far[4 * e + n], jumps, uniform, shift);     \
   write_row(row, rows, uniform, start, diagonal, counts, &columns, &values)
     /* The usual cases get loops of constant length. */
-    switch (uniform && !shift && NC <= 2 ? 10 * size / NC + jumps : 0) {
+    switch (uniform && NC <= 2 ? (shift ? -1 : 1) * (10 * size / NC + jumps) : 0) {
+      case -23: ASSEMBLE(2 * NC, 3, 1, shift); break;
       case 23: ASSEMBLE(2 * NC, 3, 1, 0); break;
       case 30: ASSEMBLE(3 * NC, 0, 1, 0); break;
       case 43: ASSEMBLE(4 * NC, 3, 1, 0); break;
