@@ -116,3 +116,22 @@ def test_bad_arguments():
     problem.solver.getKSP().getPC().setType("lu")
     with pytest.raises(ValueError, match="linear_solver"):
         problem.solve()
+
+
+@real_only
+def test_slender_solid_where_backtracking_creeps():
+    def stress(w):
+        F = ufl.Identity(2) + grad(w)
+        return F + (1.5 * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
+
+    msh, tips = square(6), []
+    msh.geometry.x[:, 0] *= 5
+    V = cr.functionspace(msh, 3, shape=(2,))
+    u, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(0, V, facets=side(0, 0))]
+    F = (inner(stress(u), grad(v)) + v[1] / 500) * dx(degree=6)
+    for options in (None, {"snes_linesearch_type": "none"}):
+        u.x.array[:] = 0
+        problem = cr.NonlinearProblem(F, u, bcs=bcs, petsc_options=options)
+        tips.append(cr.evaluate(problem.solve(), [(5, 0.5)]))
+        assert problem.solver.getIterationNumber() < 15
+    assert tips[0] == pytest.approx(tips[1], rel=1e-8)
