@@ -8,10 +8,12 @@ from dolfinx_cr.elements.family import element
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine.solver import SolverError, Strategy
 from dolfinx_cr.estimates.residual import estimate_error
-from dolfinx_cr.flow.coupling import pressure_coupling
+from dolfinx_cr.flow.coupling import StabilityWarning, pressure_coupling
 from dolfinx_cr.flow.inf_sup import inf_sup_constant
+from dolfinx_cr.flow.navier_stokes import NavierStokesProblem
 from dolfinx_cr.flow.reconstruction import divergence_free
-from dolfinx_cr.flow.stokes import StabilityWarning, StokesProblem
+from dolfinx_cr.flow.stokes import StokesProblem
+from dolfinx_cr.flow.stream import stream_function
 from dolfinx_cr.forms.stabilization import stabilization
 from dolfinx_cr.hp.adaptive import AdaptiveResult, AdaptiveStep, mark_bulk, solve_adaptive
 from dolfinx_cr.hp.grading import graded_mesh, layer_degrees, lshape_mesh
@@ -41,6 +43,7 @@ __all__ = [
     "DirichletBC",
     "EigenProblem",
     "LinearProblem",
+    "NavierStokesProblem",
     "NonlinearProblem",
     "PoissonProblem",
     "SolverError",
@@ -73,6 +76,7 @@ __all__ = [
     "solve_adaptive",
     "stabilization",
     "standard_functionspace",
+    "stream_function",
     "to_dg",
     "write",
 ]

@@ -17,6 +17,8 @@ from scipy.special import eval_jacobi, eval_legendre
 TRIANGLE = basix.CellType.triangle
 VERTICES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 EDGE_VERTICES = np.array([[1, 2], [0, 2], [0, 1]])
+#: The vector from the start to the end of each edge.
+EDGE_STEPS = VERTICES[EDGE_VERTICES[:, 1]] - VERTICES[EDGE_VERTICES[:, 0]]
 #: Outward normals, each as long as its edge.
 EDGE_NORMALS = np.array([[1.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
 
@@ -149,6 +151,19 @@ def orthonormal(degree: int, points: np.ndarray) -> np.ndarray:
     return np.asarray(
         basix.tabulate_polynomials(basix.PolynomialType.legendre, TRIANGLE, degree, points)
     )
+
+
+def orthonormal_gradients(degree: int, points: np.ndarray) -> np.ndarray:
+    """Return the gradients of those polynomials, with shape (2, functions, points)."""
+    points, kind = np.ascontiguousarray(points, dtype=np.float64), basix.PolysetType.standard
+    return basix.polynomials.tabulate_polynomial_set(TRIANGLE, kind, degree, 1, points)[1:]
+
+
+@functools.cache
+def line_rule(exactness: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points and weights of a Gauss rule on [0, 1]."""
+    points, weights = legendre.leggauss(exactness // 2 + 1)
+    return (points + 1) / 2, weights / 2
 
 
 @functools.cache

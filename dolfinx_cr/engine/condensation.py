@@ -6,6 +6,7 @@ unknowns and its three jumps. A `CellMatrices` supplies those.
 """
 
 import dataclasses
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -59,6 +60,11 @@ def cell_groups(layout: Layout, components: int, jumps: int) -> list[CellGroup]:
     return groups
 
 
+def new_loads(groups: list[CellGroup]) -> list[np.ndarray]:
+    """Return for each group zero loads on its unknowns and jumps, (cells, size)."""
+    return [zeros(len(g.cells) * g.size).reshape(-1, g.size) for g in groups]
+
+
 class CellMatrices(Protocol):
     """A source of the matrices of the owned cells.
 
@@ -77,6 +83,9 @@ class CellMatrices(Protocol):
     walls: np.ndarray
     groups: list[CellGroup]
     is_symmetric: bool
+
+    def reading(self) -> AbstractContextManager[None]:
+        """Hold the present data for `factor`. Entering is collective."""
 
     def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
         """Factor the matrices of the group with this index, and return the kernel's status."""
@@ -126,6 +135,7 @@ class CondensedOperator:
             edges.require_ghosts()
             sides = edges.of_cell, edges.flipped, edges.side, edges.other_side
             self.kernels.outer_edges(edges.owned_cells, *sides, source.walls, outer)
+        self._outer = outer
         self.connectivity = Struct(
             "Connectivity",
             cells=edges.owned_cells,
@@ -137,7 +147,8 @@ class CondensedOperator:
             start=self.vectors.start,
             reflection=shapes.reversal(layout.degree, layout.bubble_degree, "modal")[1],
         )
-        storage, offsets = self._factor(source)
+        with source.reading():
+            storage, offsets = self._factor(source)
         involved = np.c_[edges.of_cell[: edges.owned_cells], outer]
         is_lifted = np.zeros(edges.owned_cells, dtype=bool)
         is_lifted[np.flatnonzero(np.append(counts > 0, False)[involved]) // involved.shape[1]] = (
@@ -231,9 +242,29 @@ class CondensedOperator:
         pivots = batches[:, rows * (rows + 3) // 2].swapaxes(1, 2)
         return pivots.reshape(len(batches) * LANES, len(rows))[: len(group.cells)]
 
-    def new_loads(self) -> list[np.ndarray]:
-        """Return for each group zero loads on its unknowns and jumps, (cells, size)."""
-        return [zeros(len(g.cells) * g.size).reshape(-1, g.size) for g in self.groups]
+    def on_entries(self, rim: np.ndarray, chunk: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Turn loads on the edge unknowns and jumps of a uniform degree into ones on entries.
+
+        Takes (cells, size, loads) for a slice of the cells, and
+        returns the same with the entries of an edge vector.
+        """
+        edges, degree, width = self.layout.edges, self.layout.degree, self.kernels.components
+        cells, _, count = rim.shape
+        reflection = shapes.reversal(degree, self.layout.bubble_degree, "modal")[1].repeat(width)
+        outer = self._outer[chunk, :, None]
+        result = np.empty((cells, (3 * degree + outer.shape[1]) * width, count))
+        own, jumps = np.split(rim, [3 * degree * width], axis=1)
+        signs = np.where(edges.flipped[chunk, :, None], reflection, 1).reshape(*own.shape[:2], 1)
+        np.multiply(own, signs, out=result[:, : own.shape[1]])
+        parts = result.reshape(cells, 3 * degree + outer.shape[1], width, count)
+        for k, ends in enumerate(shapes.EDGE_VERTICES if self.has_jumps else ()):
+            for n, sign in enumerate((1, -1)):
+                jump = sign * jumps[:, k * width : (k + 1) * width]
+                parts[:, ends[n] * degree] += jump
+                parts[:, 3 * degree + 2 * k + n] = -jump * (outer[:, 2 * k + n, None] >= 0)
+        entries = self.vectors.start[edges.of_cell[chunk], None] + np.arange(degree * width)
+        others = self.vectors.start[np.maximum(outer, 0)] + np.arange(width)
+        return result, np.hstack([entries.reshape(cells, -1), others.reshape(cells, -1)])
 
     def condense(self, loads: list[np.ndarray], known: np.ndarray | None, rhs: PETSc.Vec) -> None:
         """Set the right-hand side of the edge unknowns.

@@ -4,16 +4,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine.condensation import CondensedOperator
+from dolfinx_cr.engine.condensation import CellMatrices, CondensedOperator, new_loads
 from dolfinx_cr.engine.edge_solver import ONE_STEP, EdgeSolver, Preference
 from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.form_matrices import FormMatrices
 from dolfinx_cr.engine.numbering import Numbering
 from dolfinx_cr.engine.options import Options
 
 
 class CondensedSystem:
-    """The operator of a form's present data.
+    """The operator of the present cell matrices.
 
     Attributes:
         edges: The solver of the edge unknowns.
@@ -21,7 +20,7 @@ class CondensedSystem:
 
     def __init__(
         self,
-        source: FormMatrices,
+        source: CellMatrices,
         numbering: Numbering,
         held: np.ndarray,
         prefix: str,
@@ -33,9 +32,7 @@ class CondensedSystem:
         self._numbering, self._width = numbering, layout.size
         vectors = EdgeVectors(layout.edges, layout.degrees.edges * source.components)
         fixed = numbering.fixed(held.reshape(-1, self._width), vectors)
-        source.read_data()
         operator = CondensedOperator(source, vectors, fixed)
-        source.drop_data()
         self.edges = EdgeSolver(operator, prefix, options, preference)
 
     @property
@@ -50,7 +47,7 @@ class CondensedSystem:
         operator, numbering = self.edges.operator, self._numbering
         if known is not None:
             known = numbering.known(known.reshape(-1, self._width), operator.vectors)
-        cells = operator.new_loads()
+        cells = new_loads(operator.groups)
         on_edges = numbering.split(load.reshape(-1, self._width), cells)
         values = self.edges.solve(cells, known, on_edges, tolerance)
         solution = np.zeros(len(load), dtype=PETSc.ScalarType)

@@ -1,6 +1,5 @@
 """The solver of a condensed operator, which chooses between iterating and factoring."""
 
-import math
 from typing import Any, Literal
 
 from petsc4py import PETSc
@@ -13,6 +12,7 @@ from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.solver import (
     INDEFINITE,
     INDEFINITE_ADVICE,
+    Patience,
     Solver,
     SolverError,
     Strategy,
@@ -20,9 +20,9 @@ from dolfinx_cr.engine.solver import (
 from dolfinx_cr.engine.two_level import TwoLevel
 from dolfinx_cr.mesh import parallel
 
-_Reason = PETSc.KSP.ConvergedReason
-#: "definite" iterates, and takes an indefinite matrix for an error.
-Preference = Literal["auto", "iterate", "definite", "factor"]
+#: "definite" iterates, and takes an indefinite matrix for an error. "stiff" factors a matrix that
+#: is meant to be definite.
+Preference = Literal["auto", "iterate", "definite", "factor", "stiff"]
 
 #: The tolerance that asks for the preconditioner alone.
 ONE_STEP = 1.0
@@ -33,30 +33,6 @@ STIFF = 300
 #: An operator that has taken this many iterations is factored for its further solves, if it has no
 #: more unknowns than the second number.
 REUSE = 60, 1_000_000
-
-
-class _Patience:
-    """A convergence test that gives up once an iteration promises to cost more than factoring.
-
-    The promise is that of the mean rate over the last steps.
-    """
-
-    _WINDOW = 10
-
-    def __init__(self, unknowns: int) -> None:
-        self.is_active, self._budget = True, 150 + unknowns // 10_000
-        self._norms: list[float] = []
-
-    def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
-        self._norms[count:] = [norm]
-        if not self.is_active or count < 1.5 * self._WINDOW or not norm > 0:
-            return int(_Reason.ITERATING)
-        steps = max(self._WINDOW, count // 2)
-        gain = math.log(self._norms[-1 - steps] / norm) / steps
-        left = math.log(norm / (solver.rtol * self._norms[0]))
-        # CG speeds up after it has met a few outlying eigenvalues, so it gets twice the budget.
-        is_hopeless = count > self._budget or left > gain * (2 * self._budget - count)
-        return int(_Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING)
 
 
 def _tolerance(operator: CondensedOperator) -> float:
@@ -100,6 +76,8 @@ class EdgeSolver:
             settings = merged(self._krylov_options(), self._options)
             self.solver = Solver().configure(operator.matrix.assembled(), prefix, settings)
             self.strategy = Strategy(True, self.solver.getType() != "preonly", "the options say so")
+        elif preference == "stiff":
+            self._factor("it is stiff", is_definite=True)
         elif options.get("ksp_type") == "preonly":
             self._factor("the options say so")
         elif preference == "factor":
@@ -133,7 +111,7 @@ class EdgeSolver:
         self.solver = Solver().configure(matrix.shell(), self._prefix, settings)
         self.solver.getPC().setType(PETSc.PC.Type.PYTHON)
         self.solver.getPC().setPythonContext(petsc.WeakContext(self._two_level))
-        self._patience = _Patience(self._rhs.getSize())
+        self._patience = Patience(self._rhs.getSize())
         if self._is_free:
             self.solver.addConvergenceTest(self._patience)
         kind = "symmetric, so CG" if matrix.is_symmetric else "not symmetric, so GMRES"

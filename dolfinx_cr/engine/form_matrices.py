@@ -1,5 +1,8 @@
 """Cell matrices from a form's compiled kernels: the second source of the engine."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -45,8 +48,10 @@ def require_plain(form: ufl.Form, V: fem.FunctionSpace) -> None:
 class FormMatrices:
     """The `CellMatrices` of a bilinear form on a CR space of any basis."""
 
-    def __init__(self, form: ufl.Form, V: fem.FunctionSpace, compiler: Compiler) -> None:
-        """Compile the kernels."""
+    def __init__(
+        self, form: ufl.Form, V: fem.FunctionSpace, compiler: Compiler, with_jumps: bool = False
+    ) -> None:
+        """Compile the kernels. `with_jumps` gives the cells jumps even if the form has none."""
         require_plain(form, V)
         self.layout = layout = Layout(V)
         self.components, self.is_symmetric = petsc.WIDTH * layout.size, True
@@ -54,7 +59,7 @@ class FormMatrices:
         self._degrees = form_kernels.kernel_degrees(layout)
         own = form_kernels.part_of(form, "cell", "exterior_facet")
         shared = form_kernels.part_of(form, "interior_facet")
-        self.jumps = 0 if shared.empty() else 3
+        self.jumps = 3 if with_jumps or not shared.empty() else 0
         self.groups = cell_groups(layout, self.components, self.jumps)
         forms = dict.fromkeys(sorted({self._degree(group) for group in self.groups}))
         for degree in () if own.empty() else forms:
@@ -67,21 +72,24 @@ class FormMatrices:
         if parallel.anywhere(layout.edges.comm, ghosts):
             raise NotCondensable("an integral runs over ghost cells")
         self._tensors = [CellTensors(forms[self._degree(g)], layout, g.cells) for g in self.groups]
-        if self.jumps:
+        self._terms = None
+        if not shared.empty():
             self._terms = JumpTerms(shared, layout, self._degrees[layout.degrees.highest], compiler)
 
     def _degree(self, group: CellGroup) -> int:
         return int(self._degrees[group.reference.degree])
 
-    def read_data(self) -> None:
-        """Take the present values of the form's data, for `factor`. This is collective."""
+    def _width(self, degree: int) -> int:
+        return self._terms.width(degree) if self._terms else 0
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Hold the present values of the form's data."""
         self._data = [tensors.pack() for tensors in self._tensors]
-        if self.jumps:
+        if self._terms:
             library = kernels.load(self.layout.edges.comm, self.components)
             self._couplings = self._terms.couplings(library)
-
-    def drop_data(self) -> None:
-        """Free what `read_data` took."""
+        yield
         self._data, self._couplings = [], {}
 
     def _entries(self, group: CellGroup) -> tuple[np.ndarray, np.ndarray]:
@@ -92,8 +100,8 @@ class FormMatrices:
         own = (np.concatenate([inside, on_edges])[:, None] * size + np.arange(size)).ravel()
         places = np.full((len(own) + self.jumps * size,) * 2, -1)
         places[: len(own), : len(own)] = own[:, None] * count + own
-        for k in range(self.jumps):
-            first, parts = count**2 + k * self._terms.width(degree), np.arange(size)
+        for k in range(3 if self._terms else 0):
+            first, parts = count**2 + k * self._width(degree), np.arange(size)
             jump = slice(len(own) + k * size, len(own) + (k + 1) * size)
             places[jump, : len(own)] = first + parts[:, None] * count + own
             places[: len(own), jump] = first + size * count + own[:, None] * size + parts
@@ -106,17 +114,29 @@ class FormMatrices:
             signs = np.kron(signs, [[1, -1], [1, 1]])
         return np.maximum(places, 0).astype(np.int32), signs
 
-    def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
-        """Tabulate and factor the matrices of a group, some cells at a time."""
+    def _tabulated(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of a group's cells, each with their tensors and couplings as reals."""
         cells, degree = self.groups[index].cells, self._degree(self.groups[index])
-        offsets, signs = self._entries(self.groups[index])
-        own, work = (num_functions(degree) * self.layout.size) ** 2, zeros(offsets.size * LANES)
-        width = own + (3 * self._terms.width(degree) if self.jumps else 0)
+        own = (num_functions(degree) * self.layout.size) ** 2
+        width = own + 3 * self._width(degree)
         for chunk, tensors in form_kernels.chunks(len(cells), width, LANES):
             self._tensors[index].add(kernels, self._data[index], chunk, tensors)
-            if self.jumps:
+            if self._terms:
                 tensors[:, own:] = self._couplings[degree][self._terms.places[cells[chunk]]]
-            data = chunk.start, len(tensors), petsc.as_reals(tensors), petsc.WIDTH * width
+            yield chunk, petsc.as_reals(tensors)
+
+    def matrices(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of a group's cells, each with their matrices, (cells, size, size)."""
+        offsets, signs = self._entries(self.groups[index])
+        for chunk, tensors in self._tabulated(kernels, index):
+            yield chunk, tensors.take(offsets, axis=1) * signs
+
+    def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
+        """Tabulate and factor the matrices of a group, some cells at a time."""
+        offsets, signs = self._entries(self.groups[index])
+        work = zeros(offsets.size * LANES)
+        for chunk, tensors in self._tabulated(kernels, index):
+            data = chunk.start, len(tensors), tensors, tensors.shape[1]
             if status := kernels.factor_matrices(group, *data, offsets, signs, work, complements):
                 return int(status)
         return int(kernels.FACTORED)

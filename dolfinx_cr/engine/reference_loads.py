@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condensation import CellGroup, CondensedOperator
+from dolfinx_cr.engine.condensation import CellGroup, new_loads
+from dolfinx_cr.engine.edge_vectors import EdgeVectors
 from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
@@ -17,7 +18,7 @@ class ReferenceLoads:
     """The loads of the owned cells for one component, in the local direction of their edges.
 
     Attributes:
-        arrays: For each group of the operator the loads on the functions and jumps, (cells, size).
+        arrays: For each group the loads on the functions and jumps, (cells, size).
         known: An edge vector that holds the Dirichlet values.
         offsets: What the jumps of each owned cell lack on Dirichlet edges, (cells, 3).
         gross: If asked to measure, the integral of the absolute data over each owned cell.
@@ -26,20 +27,20 @@ class ReferenceLoads:
     def __init__(
         self,
         matrices: ReferenceMatrices,
-        operator: CondensedOperator,
+        vectors: EdgeVectors,
         component: int,
         measure: bool = False,
     ) -> None:
-        self._matrices, self._operator = matrices, operator
+        self._matrices, self._vectors = matrices, vectors
         self._component, self._measure = component, measure
         self.offsets = np.zeros((len(matrices.areas), 3))
         self.gross = np.zeros(len(matrices.areas))
-        self.arrays = operator.new_loads()
-        self.known = np.zeros(operator.vectors.start[-1])
+        self.arrays = new_loads(matrices.groups)
+        self.known = np.zeros(vectors.start[-1])
 
     def add_source(self, source: Data) -> None:
         """Add ∫ f v."""
-        for group, array in zip(self._operator.groups, self.arrays, strict=True):
+        for group, array in zip(self._matrices.groups, self.arrays, strict=True):
             points, weights = shapes.cell_rule(source.quadrature_degree(group.reference.degree))
             basis = 2 * weights[:, None] * group.reference.tabulate(points)[0]
             sample = source.cell_sampler(points)
@@ -47,7 +48,7 @@ class ReferenceLoads:
                 for batch in batches(group.cells, len(points)):
                     cells = group.cells[batch]
                     values = sample(cells).reshape(len(cells), len(points), -1)
-                    values = self._operator.layout.by_component(values)
+                    values = self._matrices.layout.by_component(values)
                     values = values[:, :, self._component] * self._matrices.areas[cells, None]
                     array[batch, : basis.shape[1]] += values @ basis
                     if self._measure:
@@ -61,8 +62,8 @@ class ReferenceLoads:
         Yields the group, its loads, the local edge, the rows of the cells, and their `moments`,
         which are given for the sorted edges `indices`, turned to the local direction.
         """
-        edges = self._operator.layout.edges
-        for group, array in zip(self._operator.groups, self.arrays, strict=True):
+        edges = self._matrices.layout.edges
+        for group, array in zip(self._matrices.groups, self.arrays, strict=True):
             orders = np.arange(group.reference.degree + 1)
             for k in range(3):
                 rows = np.flatnonzero(marked[edges.of_cell[group.cells, k]])
@@ -73,7 +74,7 @@ class ReferenceLoads:
 
     def add_neumann(self, flux: EdgeData) -> None:
         """Add ∫ h v over boundary edges."""
-        layout = self._operator.layout
+        layout = self._matrices.layout
         mesh = layout.space.mesh
         for group, array, k, rows, moments in self._sides(
             flux.marked, layout.by_component(flux.moments)[:, :, self._component], flux.indices
@@ -85,12 +86,12 @@ class ReferenceLoads:
 
     def add_dirichlet(self, parts: DirichletParts) -> None:
         """Set the known values, and add the edge terms for what they miss of the data."""
-        operator, layout = self._operator, self._operator.layout
+        layout = self._matrices.layout
         for bc, source, marked in parts.of_component(self._component):
             own = marked[bc.facets]
             facets, values = bc.facets[own], bc.edge_values[own, :, source]
             active = np.arange(layout.degree) < layout.degrees.edges[facets, None]
-            self.known[operator.vectors.entries(facets)] = values[active]
+            self.known[self._vectors.entries(facets)] = values[active]
             if len(self._matrices.weights) == 1:
                 continue
             missed = values @ shapes.edge_traces(layout.degree).T - bc.moments[own, :, source]

@@ -3,6 +3,8 @@
 It serves -div(κ∇u) + cu with its edge terms, on straight cells with cellwise constant κ and c.
 """
 
+import contextlib
+
 import numpy as np
 
 from dolfinx_cr.elements import shapes
@@ -37,7 +39,7 @@ class ReferenceMatrices:
         shares: The weight ω of each edge where κ does not jump.
     """
 
-    components, is_symmetric = 1, True
+    components, is_symmetric, reading = 1, True, contextlib.nullcontext
 
     def __init__(
         self,
@@ -88,6 +90,16 @@ class ReferenceMatrices:
         inputs = reference.functions, reference.rows, self.weights, len(self.areas)
         kernels.factor_combinations(group, *inputs, complements)
         return int(kernels.FACTORED)
+
+    def matrices(self, index: int, chunk: slice) -> np.ndarray:
+        """Return the matrices of a slice of a group's cells, (cells, size, size)."""
+        group = self.groups[index]
+        count, weights = group.reference.functions, self.weights[:, :, group.cells[chunk]]
+        parts = group.reference.matrices[:, : group.size, : group.size]
+        matrices = np.tensordot(weights[0], parts, axes=(0, 0))
+        for row, scales in enumerate(weights[1:], count):
+            matrices[:, row] = matrices[:, :, row] = scales.T @ parts[:, row]
+        return matrices
 
     def apply(self, index: int, values: np.ndarray) -> np.ndarray:
         """Return the products of a group's matrices with coefficients and jumps, (cells, size).

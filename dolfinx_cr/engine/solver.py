@@ -1,6 +1,7 @@
 """Running a KSP: more workspace for MUMPS, and the true cause of a failure."""
 
 import contextlib
+import math
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
@@ -58,6 +59,31 @@ def solver_errors() -> Iterator[None]:
         yield
     except PETSc.Error as error:
         raise SolverError(f"The solver failed. Check petsc_options. PETSc says: {error}") from error
+
+
+class Patience:
+    """A convergence test that gives up once an iteration promises to cost more than factoring.
+
+    The promise is that of the mean rate over the last steps.
+    """
+
+    _WINDOW = 10
+
+    def __init__(self, unknowns: int) -> None:
+        self.is_active, self._budget = True, 150 + unknowns // 10_000
+        self._norms: list[float] = []
+
+    def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
+        """Return PETSc's verdict after a step."""
+        self._norms[count:] = [norm]
+        if not self.is_active or count < 1.5 * self._WINDOW or not norm > 0:
+            return int(_Reason.ITERATING)
+        steps = max(self._WINDOW, count // 2)
+        gain = math.log(self._norms[-1 - steps] / norm) / steps
+        left = math.log(norm / (solver.rtol * self._norms[0]))
+        # CG speeds up after it has met a few outlying eigenvalues, so it gets twice the budget.
+        is_hopeless = count > self._budget or left > gain * (2 * self._budget - count)
+        return int(_Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING)
 
 
 class Solver(PETSc.KSP):

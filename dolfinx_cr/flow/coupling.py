@@ -1,9 +1,8 @@
 """The terms that couple velocity and pressure."""
 
+import warnings
 from collections.abc import Iterable
 
-import basix
-import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
@@ -12,6 +11,10 @@ from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
 from dolfinx_cr.forms.stabilization import checked_fields
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.layout import Layout
+
+
+class StabilityWarning(UserWarning):
+    """The velocity and pressure spaces are not inf-sup stable on this mesh, or not on every one."""
 
 
 def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
@@ -24,10 +27,16 @@ def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
         raise ValueError("Flow problems need a uniform degree. Give functionspace an integer.")
 
 
-def pressure_space(layout: Layout) -> fem.FunctionSpace:
-    """Return the pressure space with the orthonormal basis, whose first function is √2."""
-    mesh, variant = layout.space.mesh, basix.LagrangeVariant.legendre
-    return fem.functionspace(mesh, basix.ufl.element("DG", "triangle", layout.degree - 1, variant))
+def warn_if_unstable(layout: Layout) -> None:
+    """Warn the caller's caller of a velocity space that is not stable on every mesh."""
+    if (layout.degree, layout.bubble_degree) == (2, 1):
+        warnings.warn(
+            "CR elements of degree 2 are not inf-sup stable on some meshes, such as those of "
+            "create_unit_square. Stable choices: degree 1, degree 3 or more, or "
+            "standard_functionspace(mesh, 2, shape=(2,)).",
+            StabilityWarning,
+            stacklevel=3,
+        )
 
 
 def pressure_coupling(
@@ -57,6 +66,7 @@ def pressure_coupling(
     """
     layout = Layout(V)
     require_velocity(layout, coupling)
+    warn_if_unstable(layout)
     u, v = checked_fields(layout, u, v)
     form = -(ufl.inner(s, ufl.div(v)) + ufl.inner(ufl.div(u), q)) * ufl.dx(domain=V.mesh)
     # On straight edges, the jumps of classical elements are orthogonal to the pressure.

@@ -4,20 +4,24 @@ from collections.abc import Iterable
 
 from petsc4py import PETSc
 
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.compaction import without_round_off
 from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
 from dolfinx_cr.engine.solver import SolverError, direct_solver, solver_errors
-from dolfinx_cr.flow.assembled import assembled, coupling_forms, saddle_point
-from dolfinx_cr.flow.stokes import create_flow
+from dolfinx_cr.flow import rigid_motions
+from dolfinx_cr.flow.equations import Equations, Model
+from dolfinx_cr.flow.saddle_point import saddle_point
 from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
 from dolfinx_cr.mesh import geometry
-from dolfinx_cr.spaces.conditions import constraints, dirichletbc
+from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.data import compiled
 
 #: Keeps the factorization regular when the constant is zero.
@@ -27,12 +31,13 @@ _SHIFT = 1e-4
 class _ShiftedInverse:
     """The operator M (B A⁻¹ Bᵀ + shift M)⁻¹ M, as the context of a PETSc Python matrix."""
 
-    def __init__(self, norm: PETSc.Mat, divergence: PETSc.Mat, mass: PETSc.Mat) -> None:
-        matrix = saddle_point(norm, divergence, -_SHIFT * mass).convert("aij", PETSc.Mat())
+    def __init__(self, equations: Equations, norm: PETSc.Mat, mass: PETSc.Mat) -> None:
+        parts = norm, equations.coupling_matrix(), -_SHIFT * mass, equations.unknowns.fixed
+        matrix = saddle_point(*parts)
         self._solution, self._rhs = matrix.createVecs()
-        self._solver = direct_solver(matrix, unique_prefix(matrix.comm.tompi4py(), "direct"), {})
+        self._solver = direct_solver(matrix, unique_prefix(equations.comm, "direct"), {})
         self._mass, self._work = mass, mass.createVecLeft()
-        self._pressures = slice(norm.getLocalSize()[0], None)
+        self._pressures = slice(equations.unknowns.size, None)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._mass.mult(x, self._work)
@@ -40,6 +45,22 @@ class _ShiftedInverse:
         self._solver.run(self._rhs, self._solution)
         self._work.array = self._solution.array_r[self._pressures]
         self._mass.mult(self._work, y)
+
+
+def _pressure_mass(equations: Equations) -> PETSc.Mat:
+    mesh, (cells, count) = equations.data.mesh, equations.integrals.shape
+    points, weights = shapes.cell_rule(
+        2 * (equations.layout.degree + mesh.geometry.cmaps[0].degree)
+    )
+    values = shapes.orthonormal(equations.layout.degree - 1, points)
+    weights = weights * np.abs(
+        geometry.determinants(geometry.derivatives(mesh, points, slice(cells)))
+    )
+    first = equations.layout.edges.cell_map.local_range[0] * count
+    numbers = first + np.arange(cells * count).reshape(cells, count, 1)
+    rows, columns = np.broadcast_arrays(numbers, numbers.swapaxes(1, 2))
+    blocks = (values * weights[:, None]) @ values.T
+    return petsc.from_entries(mesh.comm, (cells * count,) * 2, rows, columns, blocks)
 
 
 def inf_sup_constant(
@@ -60,27 +81,27 @@ def inf_sup_constant(
     """
     from slepc4py import SLEPc  # Nothing else needs it, and conda packages it separately.
 
-    flow = create_flow(V, 0, [dirichletbc(0, V)] if bcs is None else bcs, 1, coupling, None)
-    mesh, layout, enclosures = V.mesh, flow.momentum.layout, flow.enclosures
-    petsc.collect_garbage(mesh)
-    conditions = constraints(V, flow.momentum.bcs)
+    walls = [dirichletbc(0, V)] if bcs is None else bcs
+    equations = Equations(V, 0, walls, (), 1, Model(coupling, pressure_robust=False))
+    rigid_motions.require_held(equations)
+    mesh, enclosures = V.mesh, equations.enclosures
 
     def jump_term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
         return weight * ufl.inner(jump_u, jump_v) / side(geometry.edge_length(mesh))
 
     u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
     form = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    form += EdgeTerms(layout, flow.momentum.bcs).integrate(jump_term, u, v)
-    norm = assembled(compiled(ufl.lhs(form), mesh), conditions)
-    product = ufl.inner(ufl.TrialFunction(flow.pressure), ufl.TestFunction(flow.pressure))
-    mass = assembled(compiled(product * ufl.dx, mesh), [])
-    inverse = _ShiftedInverse(norm, assembled(coupling_forms(flow)[0], conditions), mass)
+    form += EdgeTerms(equations.layout, equations.data.bcs).integrate(jump_term, u, v)
+    norm = dolfinx.fem.petsc.assemble_matrix(compiled(ufl.lhs(form), mesh))
+    norm.assemble()
+    mass = _pressure_mass(equations)
+    inverse = _ShiftedInverse(equations, without_round_off(norm), mass)
 
     constants = []
     for piece in np.flatnonzero(enclosures.closed):
         constants.append(mass.createVecLeft())
         cells = np.flatnonzero(enclosures.pieces.of_cell == piece)
-        constants[-1].array[flow.pressure.dofmap.list[cells, 0]] = 1
+        constants[-1].array[cells * equations.integrals.shape[1]] = 1
     operator = PETSc.Mat().createPython(mass.getSizes(), petsc.WeakContext(inverse), mesh.comm)
     solver = SLEPc.EPS().create(mesh.comm)
     solver.setOperators(operator.setUp(), mass)

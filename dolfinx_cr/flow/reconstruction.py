@@ -1,98 +1,135 @@
-"""The map from CR velocities to H(div), which makes the method pressure robust."""
+"""The map Π from CR velocities to H(div), whose divergence is the one that the pressure sees.
 
+Π u is held cell by cell, as J ŵ / |det J| with a polynomial vector ŵ on the reference cell. A
+"flux array" has the coefficients of ŵ in the orthonormal polynomials, (2, owned cells, functions).
+"""
+
+import functools
 from collections.abc import Iterable
 
 import basix
 import basix.ufl
-import dolfinx
 import numpy as np
-import ufl
 from dolfinx import fem
+from numpy.polynomial import legendre
 
+from dolfinx_cr.elements import shapes
 from dolfinx_cr.flow.coupling import require_velocity
 from dolfinx_cr.flow.enclosures import data_on_sides
+from dolfinx_cr.flow.local import LocalVelocity
 from dolfinx_cr.mesh import geometry
+from dolfinx_cr.mesh.geometry import times
 from dolfinx_cr.spaces.conditions import DirichletParts, update_all
-from dolfinx_cr.spaces.data import Data, batches, compiled
-from dolfinx_cr.spaces.layout import Layout, local_basis, tabulate
+from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.spaces.transfer import from_reference_fluxes
+
+
+@functools.cache
+def _interpolation(degree: int, exactness: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return points, edges first, and the BDM interpolant from there, (2, 2, points, functions).
+
+    The first index is the component of the interpolant, and the second that of the values.
+    """
+    parameters, weights = shapes.line_rule(exactness)
+    inside, areas = shapes.cell_rule(exactness - 1)
+    points = np.concatenate([*shapes.edge_points(parameters), inside])
+    moments = legendre.legvander(2 * parameters - 1, degree).T * weights
+    functionals = np.einsum("kl,ka,jp->kjalp", np.eye(3), shapes.EDGE_NORMALS, moments)
+    functionals = functionals.reshape(3 * degree + 3, 2, -1)
+    functionals = np.pad(functionals, ((0, degree**2 - 1), (0, 0), (0, len(inside))))
+    if degree > 1:
+        variant = basix.LagrangeVariant.legendre
+        tests = basix.create_element(basix.ElementFamily.N1E, shapes.TRIANGLE, degree - 1, variant)
+        values = np.asarray(tests.tabulate(0, inside))[0].transpose(1, 2, 0)
+        functionals[3 * degree + 3 :, :, -len(inside) :] = values * areas
+    duals = (functionals @ shapes.orthonormal(degree, points).T).reshape(len(functionals), -1)
+    matrix = np.linalg.solve(duals, functionals.reshape(len(duals), -1))
+    return points, matrix.reshape(2, -1, 2, len(points)).transpose(0, 2, 3, 1).copy()
 
 
 class Reconstruction:
     """The BDM interpolant, with averaged normal moments and the data on Dirichlet edges.
 
-    Its divergence is the one that the consistent coupling sees.
+    Attributes:
+        local: The arrays on which it acts.
+        divergence: The moments of div ŵ against the pressures, (2, functions, pressures).
+        sides: The sides of owned cells on which some component has Dirichlet data.
+        is_fixed: Whether each component has, (2, sides, 1).
     """
 
-    def __init__(self, layout: Layout, parts: DirichletParts) -> None:
+    def __init__(self, layout: Layout, parts: DirichletParts, is_broken: bool = False) -> None:
+        """With `is_broken`, each cell interpolates its own velocity, and no data counts."""
         self._layout, self._parts = layout, parts
-        mesh, edges = layout.space.mesh, layout.edges
-        element = basix.ufl.element(
-            "BDM", "triangle", layout.degree, basix.LagrangeVariant.legendre
-        )
-        self.space = fem.functionspace(mesh, element)
-        self._points = element.basix_element.points
-        self._moments = element.basix_element.interpolation_matrix.reshape(element.dim, 2, -1)
-        # The points come edge by edge, and those of the last edge have x for their parameter.
-        self._parameters = element.basix_element.x[1][2][:, 0]
-        self._basis = tabulate(layout.space, self._points)
-        self._cells = np.arange(edges.owned_cells)
+        mesh, edges, degree = layout.space.mesh, layout.edges, layout.degree
+        self.local = LocalVelocity(layout, parts.fixed.all(axis=0))
+        exactness = 2 * degree + mesh.geometry.cmaps[0].degree - 1
+        self._parameters = shapes.line_rule(exactness)[0]
+        points, self._matrix = _interpolation(degree, exactness)
+        self._maps = geometry.adjugates(geometry.derivatives(mesh, points, slice(self.local.cells)))
 
-        mesh.topology.create_entity_permutations()
-        self._dofs = self.space.dofmap.list[self._cells]
-        # Reversing an edge only changes the signs of its Legendre moments.
-        self._weights = np.ones(self._dofs.shape)
-        reversals = mesh.topology.get_cell_permutation_info()[self._cells]
-        if len(reversals):
-            self.space.element.Tt_inv_apply(self._weights.reshape(-1), reversals, 1)
-        shares = 1 / (2 - edges.on_boundary[edges.of_cell[self._cells]])
-        self._weights[:, : 3 * layout.degree + 3] *= shares.repeat(layout.degree + 1, axis=1)
+        jump = legendre.legvander(2 * self._parameters - 1, degree)[:, [layout.bubble_degree]]
+        self._basis = np.pad(self.local.tabulate(points), ((0, 0), (0, 3)))
+        self._basis[: 3 * len(jump), -3:] = np.kron(np.eye(3), -jump / 2)
+        own = edges.of_cell[: self.local.cells]
+        self._is_shared = ~edges.on_boundary[own] & (not is_broken)
+        self.sides = np.flatnonzero(parts.fixed.any(axis=0)[own] & (not is_broken))
+        self.is_fixed = parts.fixed[:, own.ravel()[self.sides], None]
+        columns = self.sides[:, None] % 3 * len(jump) + np.arange(len(jump))
+        self._on_sides = slice(None), self.sides[:, None] // 3, columns
 
-    def _is_fixed(self, cells: np.ndarray) -> np.ndarray:
-        """Return whether data replaces each component at each point, (cells, points, 2)."""
-        fixed = self._parts.fixed.T[self._layout.edges.of_cell[cells]]
-        fixed = fixed.repeat(len(self._parameters), axis=1)
-        return np.pad(fixed, ((0, 0), (0, len(self._points) - fixed.shape[1]), (0, 0)))
+        points, weights = shapes.cell_rule(2 * degree)
+        pressures = shapes.orthonormal(degree - 1, points) * weights
+        self.divergence = shapes.orthonormal_gradients(degree, points) @ pressures.T
 
-    def apply(self, uh: fem.Function) -> fem.Function:
-        """Return the reconstruction of a velocity."""
-        layout, result = self._layout, fem.Function(self.space, name=uh.name)
-        dofs, signs = local_basis(layout.space)
-        for batch in batches(self._cells, len(self._points)):
-            cells = self._cells[batch]
-            values = self._basis @ (uh.x.array[dofs[batch]] * signs[batch])
-            # A standard space meets the data at nodes, and the coupling sees that trace.
-            if self._parts.bcs and not layout.is_standard:
-                sides = (3 * cells[:, None] + np.arange(3)).ravel()
-                data = data_on_sides(layout, self._parts, sides, self._parameters)
-                data = data.reshape(len(cells), -1, 2)
-                rim = slice(data.shape[1])
-                values[:, rim] = np.where(self._is_fixed(cells)[:, rim], data, values[:, rim])
-            maps = geometry.adjugates(self.space.mesh, self._points, cells)
-            pulled = np.einsum("cpai,cpi->cap", maps, values)
-            local = np.tensordot(pulled, self._moments, axes=([1, 2], [1, 2]))
-            np.add.at(result.x.array, self._dofs[batch], local * self._weights[batch])
-        result.x.scatter_reverse(dolfinx.la.InsertMode.add)
-        result.x.scatter_forward()
-        return result
+    def data(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the present Dirichlet data at the points of `sides`, (2, sides, points).
 
-    def loads(self, source: Data) -> np.ndarray:
-        """Return f tested with the reconstructed local basis, (owned cells, functions, 2)."""
-        mesh, degree = self.space.mesh, self._layout.degree
-        # Any quadrature error in a gradient force reaches the velocity divided by the viscosity.
-        force = Data(source.value, mesh, source.name, source.shape, degree + 4)
-        dx = ufl.dx(degree=max(source.quadrature_degree(degree), 2 * degree + 10))
-        form = ufl.inner(force.expression, ufl.TestFunction(self.space)) * dx
-        vector = fem.assemble_vector(compiled(form, mesh))
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        vector.scatter_forward()
-        loads = np.zeros((len(self._cells), self._basis.shape[1], 2), dtype=vector.array.dtype)
-        for batch in batches(self._cells, len(self._points)):
-            cells = self._cells[batch]
-            local = vector.array[self._dofs[batch]] * self._weights[batch]
-            maps = geometry.adjugates(mesh, self._points, cells)
-            values = np.einsum("cpai,cap->cpi", maps, np.tensordot(local, self._moments, axes=1))
-            loads[batch] = self._basis.T @ np.where(self._is_fixed(cells), 0, values)
-        return loads
+        A standard space meets it at nodes, so there it is the Lagrange part of a velocity.
+        """
+        if not self._layout.is_standard:
+            return data_on_sides(self._layout, self._parts, self.sides, self._parameters)
+        count = self.local.functions - 1
+        values = self.local.gather(velocity)[:, :, :count] @ self._basis[:, :count].T
+        return values[self._on_sides]
+
+    def __call__(self, velocity: np.ndarray, data: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the flux array of the owned unknowns of a velocity."""
+        local = self.local.gather(velocity)
+        local[:, :, -3:] *= self._is_shared
+        values = local @ self._basis.T
+        values[self._on_sides] = np.where(self.is_fixed, data, values[self._on_sides])
+        first, second = times(self._maps, values)
+        return first @ self._matrix[:, 0] + second @ self._matrix[:, 1]
+
+    def transposed(self, loads: np.ndarray) -> np.ndarray:
+        """Return the load on the owned unknowns of one on a flux array."""
+        first, second = self._matrix.swapaxes(2, 3)
+        values = times(self._maps.swapaxes(0, 1), loads[0] @ first + loads[1] @ second)
+        values[self._on_sides] *= ~self.is_fixed
+        local = values @ self._basis
+        local[:, :, -3:] *= self._is_shared
+        return self.local.scatter(local)
+
+    def matrices(self, chunk: slice, functionals: np.ndarray | None = None) -> np.ndarray:
+        """Return Π for a slice of the cells, as matrices (cells, rows, 2 size).
+
+        The rows are those of the flux array, component by component, or else some functionals
+        of it, (2, functions, rows).
+        """
+        table = self._matrix.transpose(1, 0, 3, 2).reshape(2, -1, len(self._basis))
+        if functionals is not None:
+            table = functionals.reshape(table.shape[1], -1).T @ table
+        maps = self._maps[:, :, chunk]
+        count, first = maps.shape[2], chunk.start or 0
+        _, cells, columns = self._on_sides
+        inside = (cells[:, 0] >= first) & (cells[:, 0] < first + count)
+        is_free = np.ones((2, count, len(self._basis)), dtype=bool)
+        is_free[:, cells[inside] - first, columns[inside]] = ~self.is_fixed[:, inside]
+        values = np.einsum("aicp,arp->crip", maps * is_free, table)
+        blocks = values.reshape(-1, len(self._basis)) @ self._basis
+        blocks = blocks.reshape(*values.shape[:3], self.local.size)
+        blocks[..., -3:] *= self._is_shared[chunk, None, None]
+        return blocks.swapaxes(2, 3).reshape(*values.shape[:2], 2 * self.local.size)
 
 
 def divergence_free(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fem.Function:
@@ -105,8 +142,18 @@ def divergence_free(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fe
         uh: The velocity. Of a mixed function, pass `wh.sub(i)`.
         bcs: The Dirichlet conditions of the problem.
     """
-    layout = Layout(uh.function_space)
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"Expected the velocity as a Function, got {type(uh).__name__}.")
+    layout, mesh = Layout(uh.function_space), uh.function_space.mesh
     require_velocity(layout)
     parts = DirichletParts(layout, bcs)
     update_all(parts.bcs)
-    return Reconstruction(layout, parts).apply(uh)
+    reconstruction = Reconstruction(layout, parts)
+    owned = uh.x.array[: uh.x.index_map.size_local * uh.x.block_size]
+    flux = reconstruction(owned, reconstruction.data(owned))
+
+    variant, dtype = basix.LagrangeVariant.legendre, mesh.geometry.x.dtype
+    element = basix.ufl.element("BDM", "triangle", layout.degree, variant, dtype=dtype)
+    result = fem.Function(fem.functionspace(mesh, element), name=uh.name, dtype=uh.dtype)
+    from_reference_fluxes(flux, result)
+    return result

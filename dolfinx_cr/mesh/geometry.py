@@ -53,13 +53,35 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
     return images
 
 
-def adjugates(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return det(J) J⁻¹ at reference points, with shape (cells, points, 2, 2)."""
+def derivatives(
+    mesh: Mesh, points: np.ndarray, cells: np.ndarray | slice, order: int = 1
+) -> np.ndarray:
+    """Return the derivatives of x and y at reference points, (2, derivatives, cells, points).
+
+    They come in Basix's order, so the first two are the columns of J. Straight cells have the same
+    at all points, and get a last axis of length 1.
+    """
     element = coordinate_element(mesh)
-    slopes = np.asarray(element.tabulate(1, points.astype(element.dtype)))[1:, :, :, 0]
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2]
-    (xs, xt), (ys, yt) = np.einsum("cni,apn->iacp", nodes - nodes[:, :1], slopes, optimize=True)
-    return np.stack([yt, -xt, -ys, xs], axis=-1).reshape(len(cells), len(points), 2, 2)
+    points = points[:1] if is_affine(mesh) else points
+    slopes = np.asarray(element.tabulate(order, points.astype(element.dtype)))[1:, :, :, 0]
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2].astype(np.float64, copy=False)
+    return (nodes - nodes[:, :1]).transpose(2, 0, 1)[:, None] @ slopes.swapaxes(1, 2)
+
+
+def determinants(jacobians: np.ndarray) -> np.ndarray:
+    """Return det J from the result of `derivatives`."""
+    return jacobians[0, 0] * jacobians[1, 1] - jacobians[0, 1] * jacobians[1, 0]
+
+
+def adjugates(jacobians: np.ndarray) -> np.ndarray:
+    """Return |det J| J⁻¹ from the result of `derivatives`, (2, 2, cells, points)."""
+    (xs, xt), (ys, yt) = jacobians[:, :2]
+    return np.array([[yt, -xt], [-ys, xs]]) * np.sign(determinants(jacobians))
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return the products of fields of 2 x 2 matrices and of vectors, whose indices come first."""
+    return np.einsum("ab...,b...->a...", matrices, vectors)
 
 
 def orientations(mesh: Mesh, cells: np.ndarray) -> np.ndarray:

@@ -42,8 +42,9 @@ class Diffusion:
         diffusivity: Value,
         reaction: Value,
         eta: Any,
-        name: str = "diffusivity",
+        names: tuple[str, str] = ("diffusivity", "Neumann"),
     ) -> None:
+        """Check the data. `names` are what messages call κ and the given fluxes."""
         self.layout = layout = whole_layout(V)
         self.mesh = mesh = V.mesh
         with parallel.collective_errors(mesh.comm):
@@ -52,24 +53,26 @@ class Diffusion:
         self.bcs = as_list(bcs)
         self.parts = DirichletParts(layout, self.bcs, exclusive=True)
         self.source = Data(f, mesh, "f", layout.shape, layout.degree)
-        self.fluxes = [self._flux(*part) for part in marked_parts(mesh, neumann, "Neumann")]
-        self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, name)
+        self.fluxes = [
+            self._flux(*part, names[1]) for part in marked_parts(mesh, neumann, names[1])
+        ]
+        self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, names[0])
         self.reaction = Reaction(reaction, mesh, layout.degree)
 
-    def _flux(self, value: Value, marked: np.ndarray) -> EdgeData:
+    def _flux(self, value: Value, marked: np.ndarray, name: str) -> EdgeData:
         layout, comm = self.layout, self.mesh.comm
         parallel.require(
             comm,
             layout.edges.on_boundary[marked].all(),
-            "A Neumann part has facets inside the domain. Write a line source in UFL, with dS.",
+            f"A {name} part has facets inside the domain. Write a line source in UFL, with dS.",
         )
         parallel.require(
             comm,
             not self.parts.fixed.all(axis=0)[marked].any(),
-            "A Neumann part overlaps a Dirichlet part. Give dirichletbc its facets: without them "
+            f"A {name} part overlaps a Dirichlet part. Give dirichletbc its facets: without them "
             "it takes the whole boundary.",
         )
-        return EdgeData(value, self.mesh, marked, "The Neumann flux", layout.shape, layout.degree)
+        return EdgeData(value, self.mesh, marked, f"The {name} data", layout.shape, layout.degree)
 
     @property
     def suits_reference_matrices(self) -> bool:
@@ -112,6 +115,10 @@ class Diffusion:
         extra = 0 if geometry.is_affine(self.mesh) else 2
         degree = self.source.quadrature_degree(self.layout.degree) + extra
         return ufl.dx(domain=self.mesh, degree=degree)
+
+    def flux_measure(self) -> ufl.Measure:
+        """Return the measure with which forms integrate the given fluxes."""
+        return ufl.ds(domain=self.mesh, degree=2 * self.layout.degree + 14)
 
     def update(self) -> None:
         """Evaluate all data again."""

@@ -58,7 +58,7 @@ class ByForms:
         problem, layout, mesh = self._problem, self._problem.layout, self._problem.mesh
         u, v = field(ufl.TrialFunction(layout.space)), field(ufl.TestFunction(layout.space))
         self._dx = problem.source_measure()
-        self._ds = ufl.ds(domain=mesh, degree=2 * layout.degree + 14)
+        self._ds = problem.flux_measure()
         self._neumann = problem.neumann_data()
         source, bcs = problem.source.expression, list(problem.bcs)
         if floating.any():

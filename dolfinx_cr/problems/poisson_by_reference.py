@@ -65,7 +65,7 @@ class _Component:
 
     def _loads(self, problem: Diffusion, component: int) -> tuple[list[np.ndarray], np.ndarray]:
         loads = ReferenceLoads(
-            self._matrices, self._operator, component, bool(self._floating.any())
+            self._matrices, self._operator.vectors, component, bool(self._floating.any())
         )
         loads.add_source(problem.source)
         for flux in problem.fluxes:

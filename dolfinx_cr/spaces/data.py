@@ -162,6 +162,18 @@ class Data:
         """Whether the data is constant in each cell by construction."""
         return not self.is_callable and bool(is_cellwise_constant(self.value))
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether the data is made of constants that are zero at present."""
+        if self.is_callable:
+            return False
+        parts = (
+            self.value.ufl_operands
+            if isinstance(self.value, ufl.classes.ListTensor)
+            else [self.value]
+        )
+        return all(isinstance(part, fem.Constant) and not part.value.any() for part in parts)
+
     def quadrature_degree(self, test_degree: int) -> int:
         """Return the degree of a rule that integrates the data against a polynomial."""
         if self.is_callable:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.family import blocked
 from dolfinx_cr.elements.standard import is_standard
+from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.data import Data, Value, scalar_type
 from dolfinx_cr.spaces.edge_fields import EdgeData
 from dolfinx_cr.spaces.layout import (
@@ -116,6 +117,40 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
         target[unknowns(V, cells[:, None], columns)] = projection @ rest * active[:, :, None]
         result.x.scatter_forward()
     return result
+
+
+def node_means(
+    V: fem.FunctionSpace, nodes: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes of a space that some rank names, and the mean of the values for each."""
+    index_map = V.dofmap.index_map
+    sums = np.zeros(parallel.local_size(index_map), np.result_type(values, np.float64))
+    np.add.at(sums, nodes.ravel(), values.ravel())
+    counts = parallel.summed(index_map, np.bincount(nodes.ravel(), minlength=len(sums)))
+    named = np.flatnonzero(counts)
+    return named, parallel.summed(index_map, sums)[named] / counts[named]
+
+
+def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:
+    """Set an H(div) function with Legendre moments to J ŵ / |det J| in each owned cell.
+
+    `fluxes` has the coefficients of ŵ in the orthonormal polynomials, (2, cells, polynomials).
+    """
+    V, cells = target.function_space, np.arange(fluxes.shape[1])
+    element = V.ufl_element().basix_element
+    moments = element.interpolation_matrix.reshape(element.dim, 2, -1)
+    moments = moments @ shapes.orthonormal(element.embedded_superdegree, element.points).T
+    # DOLFINx's Piola map has the signed determinant. Reversing an edge only changes signs too.
+    signs = np.outer(geometry.orientations(V.mesh, cells), np.ones(element.dim)).astype(
+        element.dtype
+    )
+    V.mesh.topology.create_entity_permutations()
+    if len(cells):
+        reversals = V.mesh.topology.get_cell_permutation_info()[cells]
+        V.element.Tt_inv_apply(signs.reshape(-1), reversals, 1)
+    values = np.tensordot(fluxes, moments, ([0, 2], [1, 2])) * signs
+    places, means = node_means(V, V.dofmap.list[cells], values)
+    target.x.array[places] = means if target.dtype.kind == "c" else means.real
 
 
 def add_constants(uh: fem.Function, constants: np.ndarray, component: int) -> None:

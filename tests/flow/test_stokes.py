@@ -4,9 +4,12 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
+    LU,
+    boundary,
     constant,
     curved,
     integral,
+    layered,
     make_mesh,
     random_degrees,
     rate,
@@ -15,11 +18,13 @@ from helpers import (
     square,
     square_arrays,
     two_squares,
+    with_hole,
 )
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
-from dolfinx_cr.flow import stokes as stokes_problem
+from dolfinx_cr.flow import iteration, pressure_modes, stokes_solver
+from dolfinx_cr.flow.equations import Equations, Model
 
 METHODS = pytest.mark.parametrize("method", ["direct", "iterative"])
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_cr.StabilityWarning")
@@ -210,18 +215,20 @@ def test_coupling_in_a_users_own_block_system():
 @real_only
 def test_iterations_hardly_grow_over_three_refinements():
     counts = []
-    for levels in range(4):
+    for levels in range(1, 5):
         V = velocity_space(square(5, levels), 4)
         u, _, f = manufactured(V.mesh)
         problem = cr.StokesProblem(V, f, bcs=[cr.dirichletbc(u, V)], method="iterative")
         problem.solve()
         counts.append(problem.solver.getIterationNumber())
     assert 10 < max(counts) < 1.3 * counts[0]
+    assert COMM.size > 1 or max(counts) < 85
 
 
+@real_only
 def test_direct_solver_takes_over_from_a_stalled_iteration(monkeypatch):
-    monkeypatch.setattr(stokes_problem, "DIRECT_LIMITS", (0, 0))
-    monkeypatch.setitem(stokes_problem._GMRES, "ksp_max_it", 3)
+    monkeypatch.setattr(stokes_solver, "DIRECT_LIMITS", (0, 0))
+    monkeypatch.setitem(iteration.GMRES, "ksp_max_it", 3)
     V = velocity_space(square(3), 3)
     problem = cr.StokesProblem(V, (1, 0), bcs=[cr.dirichletbc(0, V)])
     assert problem.solver.getType() == "gmres"
@@ -270,9 +277,13 @@ def test_bad_input():
         cr.StokesProblem(cr.functionspace(msh, 3), 0)
     with pytest.raises(ValueError, match="uniform degree"):
         cr.StokesProblem(velocity_space(msh, random_degrees(msh, 3, 4)), 0)
-    options = {"ksp_type": "gmres", "ksp_max_it": 2}
+
+
+@real_only
+def test_iteration_that_the_user_cuts_short_raises():
+    V, options = velocity_space(square(3), 3), {"ksp_type": "gmres", "ksp_max_it": 2}
     with pytest.raises(cr.SolverError, match="MAX_IT"):
-        cr.StokesProblem(V, (1, 0), bcs=walls, petsc_options=options).solve()
+        cr.StokesProblem(V, (1, 0), bcs=[cr.dirichletbc(0, V)], petsc_options=options).solve()
 
 
 def test_singular_system_is_an_error():
@@ -280,3 +291,126 @@ def test_singular_system_is_an_error():
     bcs = [cr.dirichletbc(lambda x: (x[1] ** 7, x[0] ** 5), V)]
     with pytest.raises(cr.SolverError, match="singular"):
         cr.StokesProblem(V, (0, 0), bcs=bcs).solve()
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "direct"}, {"method": "iterative"}, {"petsc_options": LU}]
+)
+@pytest.mark.parametrize(("p", "n", "coupling"), [(4, 1, "consistent"), (2, 4, "broken")])
+def test_undetermined_pressure_is_never_silent(p, n, coupling, options):
+    V = velocity_space(mesh.create_unit_square(COMM, n, n), p)
+    bcs = [cr.dirichletbc(lambda x: (x[1], x[0]), V)]
+    problem = cr.StokesProblem(V, 0, bcs=bcs, coupling=coupling, **options)
+    with pytest.warns(cr.StabilityWarning, match="does not determine"):
+        uh, sh = problem.solve()
+    assert cr.errornorm(lambda x: (x[1], x[0]), uh) + cr.errornorm(0, sh) < 1e-8
+
+
+@pytest.mark.serial
+@real_only
+@pytest.mark.parametrize("p", [3, 4, 5, 6])
+def test_meshes_that_are_not_probed_determine_the_pressure(p):
+    """Random sets of triangles of a grid are full of singular vertices, necks and lone cells."""
+    rng, outcomes = np.random.default_rng(p), set()
+    for count in [*range(1, 5), *rng.integers(8, 17, 30)]:
+        grid = mesh.create_unit_square(COMM, 2, 2, diagonal=mesh.DiagonalType.crossed)
+        cells = rng.permutation(grid.geometry.dofmaps[0])[:count]
+        used, cells = np.unique(cells, return_inverse=True)
+        V = velocity_space(make_mesh(grid.geometry.x[used, :2], cells.reshape(-1, 3)), p)
+        equations = Equations(V, 0, [cr.dirichletbc(0, V)], (), 1, Model())
+        coupling = equations.coupling_matrix().convert("dense").getDenseArray()
+        rank = np.linalg.matrix_rank(coupling[:, ~equations.unknowns.fixed], 1e-9)
+        is_free = len(coupling) - rank > equations.enclosures.pieces.count
+        outcomes.add((bool(is_free), pressure_modes.may_exist(equations)))
+    assert (True, False) not in outcomes
+    assert {(True, True), (False, False)} <= outcomes
+
+
+def test_coupling_warns_at_degree_two():
+    V = velocity_space(square(2), 2)
+    uh, sh = fem.Function(V), fem.Function(fem.functionspace(V.mesh, ("DG", 1)))
+    with pytest.warns(cr.StabilityWarning, match="degree 2"):
+        cr.pressure_coupling(V, uh, sh, uh, sh)
+
+
+@pytest.mark.parametrize(
+    ("p", "make", "method"),
+    [
+        (1, square, "direct"),
+        (3, square, "iterative"),
+        (4, curved, "direct"),
+        (4, square, "iterative"),
+    ],
+)
+def test_symmetric_stress_with_varying_viscosity_and_traction(p, make, method):
+    errors = []
+    for levels in (2, 3) if p == 1 else (1, 2):
+        V = velocity_space(make(3, levels), p)
+        x, (u, s, _) = ufl.SpatialCoordinate(V.mesh), manufactured(V.mesh, amplitude=1)
+        viscosity = 1 + 3 * x[0] * x[1] + x[0]
+        stress = viscosity * (grad(u) + grad(u).T) - s * ufl.Identity(2)
+        rim = boundary(V.mesh, lambda x: x[0] < np.inf)
+        is_open = mesh.compute_midpoints(V.mesh, 1, rim)[:, 0] > 0.6
+        problem = cr.StokesProblem(
+            V,
+            -div(stress),
+            bcs=[cr.dirichletbc(u, V, facets=rim[~is_open])],
+            traction=[(stress * ufl.FacetNormal(V.mesh), rim[is_open])],
+            viscosity=viscosity,
+            symmetric_stress=True,
+            method=method,
+        )
+        uh, sh = problem.solve()
+        errors.append([cr.errornorm(u, uh, "H1"), cr.errornorm(s, sh)])
+    assert (rate(errors) > p - 0.25).all()
+
+
+def test_symmetric_stress_leaves_a_rotation_free():
+    V = velocity_space(square(2), 3)
+    bcs = [cr.dirichletbc(0, V.sub(axis), facets=side(1 - axis, 0)) for axis in (0, 1)]
+    with pytest.raises(ValueError, match="rotation"):
+        cr.StokesProblem(V, 0, bcs=bcs, symmetric_stress=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"symmetric_stress": True}, {"pressure_robust": True}])
+def test_force_balances_the_source_and_beats_the_stress(options):
+    V = velocity_space(with_hole(2), 4)
+    viscosity = constant(V.mesh, 1)
+    u, _, f = manufactured(V.mesh, amplitude=1)
+    problem = cr.StokesProblem(V, f, bcs=[cr.dirichletbc(u, V)], viscosity=viscosity, **options)
+    uh, _ = problem.solve()
+    viscosity.value = 7  # The force is that of the solution.
+    force = problem.force(lambda x: np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 0.2)
+    # The stress on the hole balances the force that would act inside it.
+    hole = mesh.create_rectangle(COMM, [(1 / 3, 1 / 3), (2 / 3, 2 / 3)], (2, 2))
+    expected = [-integral(part * dx(degree=14)) for part in manufactured(hole, amplitude=1)[2]]
+    # The corners of the hole keep the gain over the error of the gradient from being larger.
+    assert np.abs(force - expected).max() < 0.1 * cr.errornorm(u, uh, "H1")
+    assert problem.force(None) == pytest.approx(
+        [integral(part * dx(degree=14)) for part in f], abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("p", [3, 4])
+def test_long_channel_is_factored(p, monkeypatch):
+    monkeypatch.setattr(stokes_solver, "DIRECT_LIMITS", (10_000, 0))
+    V = velocity_space(mesh.create_rectangle(COMM, [(0, 0), (1000, 1)], (300, 2)), p)
+    problem = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V)])
+    uh, sh = problem.solve()
+    assert str(problem.strategy) == "factors the condensed matrix: the domain is slender"
+    assert cr.errornorm(lambda x: (x[1] * (1 - x[1]), 0), uh) < 1e-9
+    assert cr.errornorm(lambda x: 1000 - 2 * x[0], sh) < 1e-9 * cr.errornorm(0, sh)
+
+
+@pytest.mark.parametrize("contrast", [1e-9, 1e9])
+@pytest.mark.parametrize("p", [3, 4])
+def test_two_layers_of_very_different_viscosity(p, contrast):
+    V = velocity_space(layered(4), p)
+    viscosity = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    viscosity.interpolate(lambda x: np.where(x[0] > 0.5, contrast, 1))
+
+    def shear(x):
+        return 0, (x[0] - 0.5) * min(1, contrast) / np.where(x[0] > 0.5, contrast, 1)
+
+    uh, _ = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(shear, V)], viscosity=viscosity).solve()
+    assert cr.errornorm(shear, uh) < 1e-9

@@ -15,6 +15,7 @@ from dolfinx_cr.mesh import parallel
 
 _TYPES = {
     "double": (np.dtype(np.float64),),
+    "float": (np.dtype(np.float32),),
     "int32_t": (np.dtype(np.int32),),
     "int64_t": (np.dtype(np.int64),),
     "uint8_t": (np.dtype(np.uint8), np.dtype(bool)),
@@ -82,6 +83,7 @@ class Kernels:
         first = [_converted(*pair, name) for pair in zip(leading, declared, strict=False)]
 
         def call(*rest: Any) -> int:
+            # It refers to `leading`, which keeps the arrays of structures alive.
             pairs = zip(rest, declared[len(leading) :], strict=True)
             return function(*first, *(_converted(*pair, name) for pair in pairs))
 

@@ -109,44 +109,6 @@ void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
   }
 }
 
-/* Apply a matrix B of `rows` rows per cell, whose columns are the cell's edge unknowns and jumps:
- * add B x to `product`, unless x is null, and add B^T `weights` to the edge vector y. */
-void couple_cells(const Connectivity *mesh, int64_t rows, int64_t degree, const double *values,
-                  const double *x, double *product, const double *weights, double *y) {
-  const int size = (3 * degree + mesh->jumps) * NC;
-  const lanes *matrix = (const lanes *)values;
-  for (int64_t first = 0; first < mesh->cells; first += LANES) {
-    int used = mesh->cells - first < LANES ? mesh->cells - first : LANES;
-    lanes in[MAX_RIM], out[MAX_RIM];
-    for (int j = 0; j < size; j++) in[j] = out[j] = (lanes){0};
-    for (int l = 0; l < used && x; l++) gather(mesh, first + l, degree, x, in, l);
-    for (int i = 0; i < rows; i++, matrix += size) {
-      lanes weight = {0}, sum = {0};
-      for (int l = 0; l < used; l++) weight[l] = weights[(first + l) * rows + i];
-      for (int j = 0; j < size; j++) sum += matrix[j] * in[j], out[j] += matrix[j] * weight;
-      for (int l = 0; l < used && x; l++) product[(first + l) * rows + i] += sum[l];
-    }
-    for (int l = 0; l < used; l++) scatter(mesh, first + l, degree, y, out, l);
-  }
-}
-
-/* Set y to the product of a block diagonal matrix, with one square block per cell, and x. */
-void multiply_cells(int64_t count, int64_t rows, const double *values, const double *x,
-                    double *y) {
-  const lanes *blocks = (const lanes *)values;
-  for (int64_t first = 0; first < count; first += LANES) {
-    int used = count - first < LANES ? count - first : LANES;
-    lanes in[MAX_LOCAL];
-    for (int j = 0; j < rows; j++)
-      for (int l = 0; l < LANES; l++) in[j][l] = l < used ? x[(first + l) * rows + j] : 0;
-    for (int i = 0; i < rows; i++, blocks += rows) {
-      lanes sum = {0};
-      for (int j = 0; j < rows; j++) sum += blocks[j] * in[j];
-      for (int l = 0; l < used; l++) y[(first + l) * rows + i] = sum[l];
-    }
-  }
-}
-
 /* For each side of the first `count` cells, list the neighbour's edges opposite the start and the
  * end of that side, or -1 on the boundary and on walls. */
 void outer_edges(int64_t count, const int32_t *edges, const uint8_t *flipped, const int32_t *side,

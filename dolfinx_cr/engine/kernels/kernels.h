@@ -85,6 +85,20 @@ typedef struct {
   double *couplings;
 } Sides;
 
+/* The condensed blocks B and C of a saddle point [[A, B^T], [B, -C]], stored as pressures.c says. */
+typedef struct {
+  int64_t cells, rows, columns;
+  const int32_t *entries; /* The velocity entry of each column. */
+  const double *rim, *corner;
+} Coupling;
+
+/* What a sweep on C + B D B^T needs: copies of B and C, the inverses of the cells' own blocks, and
+ * the diagonal D. */
+typedef struct {
+  const float *rim, *corner, *inverse;
+  const double *scales;
+} Smoother;
+
 enum { FACTORED, NOT_SYMMETRIC, UNSTABLE, NOT_FINITE };
 
 /* forms.c */
@@ -108,9 +122,12 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
                     double *rhs);
 void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
                    const double *solution);
-void couple_cells(const Connectivity *mesh, int64_t rows, int64_t degree, const double *matrix,
-                  const double *x, double *product, const double *weights, double *y);
-void multiply_cells(int64_t count, int64_t rows, const double *blocks, const double *x, double *y);
+
+/* pressures.c */
+void couple_pressures(const Coupling *coupling, const double *x, const double *pressures,
+                      double *gradient, double *divergence);
+void relax_pressures(const Coupling *coupling, const Smoother *smoother, const double *rhs,
+                     double *pressures, double *gradient);
 
 /* assembly.c */
 int assemble_edges(const Connectivity *mesh, int64_t highest, int64_t uniform, const uint8_t *fixed,

@@ -1,6 +1,7 @@
 """Arrays in the alignment and the order that the kernels want."""
 
 import contextlib
+import math
 import mmap
 
 import numpy as np
@@ -30,8 +31,15 @@ def zeros(length: int | np.integer, dtype: type = np.float64) -> np.ndarray:
     return storage[-storage.ctypes.data % boundary :][:size].view(dtype)
 
 
-def interleaved(array: np.ndarray) -> np.ndarray:
-    """Return a copy of an array by cell in which the cells of each batch lie side by side."""
-    padded = np.pad(array, [(0, -len(array) % LANES)] + [(0, 0)] * (array.ndim - 1))
-    batches = padded.reshape(len(padded) // LANES, LANES, *array.shape[1:])
-    return np.ascontiguousarray(np.moveaxis(batches, 1, -1))
+def batched(cells: int, *shape: int, dtype: type = np.float64) -> np.ndarray:
+    """Return zeros of some shape for each cell, in which the cells of a batch lie side by side."""
+    count = -(-cells // LANES)
+    return zeros(count * LANES * math.prod(shape), dtype).reshape(count, *shape, LANES)
+
+
+def fill(batches: np.ndarray, chunk: slice, values: np.ndarray) -> None:
+    """Write the values of a slice of the cells, which starts a batch, to such an array."""
+    (whole, rest), target = divmod(len(values), LANES), np.moveaxis(batches, -1, 1)
+    target = target[chunk.start // LANES :]
+    target[:whole] = values[: whole * LANES].reshape(whole, *target.shape[1:])
+    target[whole : whole + (rest > 0), :rest] = values[whole * LANES :]

@@ -1,0 +1,306 @@
+"""The discrete equations of a flow: their data, and their residual.
+
+A state is one array with a rank's owned velocity unknowns, and then its pressures. Those are the
+coefficients of the orthonormal polynomials of each owned cell, of which the first is √2.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.inputs import Inputs, arrays_of
+from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.engine.vectors import Loads
+from dolfinx_cr.flow.coupling import require_velocity
+from dolfinx_cr.flow.enclosures import Enclosures
+from dolfinx_cr.flow.reconstruction import Reconstruction
+from dolfinx_cr.flow.viscous import slices, viscous_term
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.geometry import times
+from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.problems.diffusion import Diffusion, whole_layout
+from dolfinx_cr.spaces.data import Value, batches
+
+#: Maps the flux array of a velocity to the load of its acceleration.
+Acceleration = Callable[[np.ndarray], np.ndarray]
+
+
+class Residual(NamedTuple):
+    """The right-hand side of a correction. That of the momentum is the sum of two loads.
+
+    Attributes:
+        on_unknowns: One on the owned unknowns of the velocity.
+        on_flux: One on a flux array.
+        continuity: That of the pressures, (owned cells, functions).
+    """
+
+    on_unknowns: Any
+    on_flux: np.ndarray
+    continuity: np.ndarray
+
+
+@dataclasses.dataclass
+class Model:
+    """The choices that define the equations, as `StokesProblem` names them."""
+
+    coupling: str = "consistent"
+    pressure_robust: bool = True
+    symmetric_stress: bool = False
+    eta: Any = None
+
+
+class Equations:
+    """The equations -div τ + ∇s = f - a, div u = 0, with an acceleration a that may be zero.
+
+    Attributes:
+        data: The force, the viscosity and the boundary data.
+        model: The choices.
+        unknowns: Those of the velocity.
+        viscous: The term of τ.
+        reconstruction: Π.
+        enclosures: Where the pressure has a free constant.
+        integrals: The integral of each pressure function, (owned cells, functions).
+        sizes: The root of twice the area of each owned cell, (cells, 1).
+        viscosity: The mean of ν in each, (cells, 1).
+        diameter: That of the mesh's bounding box.
+        form_data: The values that compiled forms read at the last `update`.
+        version: A number that changes with the mesh and the viscous term.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        f: Value,
+        bcs: Any,
+        traction: Iterable[tuple[Value, Facets]],
+        viscosity: Value,
+        model: Model,
+    ) -> None:
+        """Check the data."""
+        layout = whole_layout(V)
+        require_velocity(layout, model.coupling)
+        petsc.require_petsc_precision(V.mesh)
+        names = "viscosity", "traction"
+        self.data = data = Diffusion(V, f, bcs, traction, viscosity, 0, model.eta, names)
+        if data.diffusivity.shape:
+            raise ValueError("viscosity must be a scalar.")
+        self._is_broken = model.coupling == "broken" and not model.pressure_robust
+        if (
+            model.coupling == "broken"
+            and model.pressure_robust
+            and layout.bubble_degree < layout.degree
+        ):
+            raise ValueError("pressure_robust=True needs coupling='consistent' at this degree.")
+        self.model, self.layout, self.comm = model, layout, V.mesh.comm
+        self.unknowns = Unknowns([V], data.bcs)
+        self.viscous = viscous_term(data, self.unknowns, model.symmetric_stress)
+        self._traction, forms = None, [*self.viscous.forms]
+        if data.fluxes:
+            form = ufl.inner(data.neumann_data(), field(ufl.TestFunction(V))) * data.flux_measure()
+            self._traction = Loads([form], self.unknowns, compiler_settings())
+            forms.append(form)
+        self._read, self.form_data = arrays_of(forms), Inputs(self.comm)
+        self._geometry, self._coefficients = Inputs(self.comm), Inputs(self.comm)
+        self.version = 0
+        self.update_operators()
+
+    def update_operators(self) -> None:
+        """Follow the mesh and the viscosity, if they have changed."""
+        mesh, coefficients = self.data.mesh, self.data.coefficients()
+        if self._geometry.have_changed([mesh.geometry.x]):
+            self._measure()
+            self._geometry.accept()
+            self._coefficients.forget()
+        viscosity, _, eta = coefficients
+        if self._coefficients.have_changed([viscosity, eta]):
+            petsc.collect_garbage(mesh)
+            self.viscous.update(self.reconstruction.local, viscosity, eta)
+            self.viscosity = np.abs(viscosity).mean(axis=1, keepdims=True)
+            self.version += 1
+            self._coefficients.accept()
+
+    def _measure(self) -> None:
+        layout, mesh = self.layout, self.data.mesh
+        geometry.require_area(mesh)
+        self.enclosures = Enclosures(layout, self.data.parts)
+        self.reconstruction = Reconstruction(layout, self.data.parts, self._is_broken)
+        points, weights = shapes.cell_rule(layout.degree + 2 * mesh.geometry.cmaps[0].degree)
+        jacobians = geometry.derivatives(mesh, points, slice(layout.edges.owned_cells))
+        pressures = shapes.orthonormal(layout.degree - 1, points)
+        self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
+        self.sizes = np.sqrt(np.sqrt(2) * self.integrals[:, :1])
+        x = mesh.geometry.x[:, :2]
+        box = np.concatenate([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+        self.diameter = float(np.hypot(*(box[:2] + box[2:])))
+
+    def update_boundary(self) -> None:
+        """Evaluate all data again, and take the Dirichlet values."""
+        self.data.update()
+        self._known = self.unknowns.known()
+        self._boundary = self.reconstruction.data(self._known)
+        self._latest: tuple[Any, Any] = None, None
+
+    def update(self) -> None:
+        """Take the present values of all data."""
+        self.update_operators()
+        self.update_boundary()
+        self.enclosures.require_no_net_flux()
+        if self.form_data.have_changed(self._read):
+            self.form_data.accept()
+        self._wall_load = self.viscous.load()
+        self._load = self._traction.assemble() if self._traction else 0.0
+        self._force: Any = 0.0
+        if not self.data.source.is_zero:
+            if self.model.pressure_robust:
+                self._force = self._tested_force()
+            else:
+                self._load = self._load + self.reconstruction.local.scatter(self._tested_force())
+
+    def _tested_force(self) -> np.ndarray:
+        """Return the load of f on a flux array if the method is robust, else on a local one."""
+        source, mesh, degree = self.data.source, self.data.mesh, self.layout.degree
+        local, is_robust = self.reconstruction.local, self.model.pressure_robust
+        exactness = source.quadrature_degree(degree) + 2 * (mesh.geometry.cmaps[0].degree - 1)
+        if is_robust and not source.is_cellwise_constant:
+            # Any quadrature error in a gradient force reaches the velocity divided by ν.
+            exactness = max(exactness, 2 * degree + 10)
+        points, weights = shapes.cell_rule(exactness)
+        if is_robust:
+            tests = shapes.orthonormal(degree, points).T * weights[:, None]
+        else:
+            tests = np.pad(local.tabulate(points), ((0, 0), (0, 3))) * weights[:, None]
+        sample, cells = source.cell_sampler(points), np.arange(local.cells, dtype=np.int32)
+        loads = np.empty((2, local.cells, tests.shape[1]), dtype=PETSc.ScalarType)
+        with parallel.collective_errors(self.comm):
+            for batch in batches(cells, len(points)):
+                values = sample(cells[batch]).transpose(2, 0, 1)
+                jacobians = geometry.derivatives(mesh, points, cells[batch])
+                if is_robust:
+                    values = times(jacobians.swapaxes(0, 1), values)
+                else:
+                    values = np.abs(geometry.determinants(jacobians)) * values
+                loads[:, batch] = np.ascontiguousarray(values) @ tests
+        return loads
+
+    def is_left_alone(self) -> bool:
+        """Return whether the fluid is enclosed by walls at rest, with no force on it at present."""
+        is_driven = any(np.any(data) for data in (self._known, self._force, self._load))
+        return bool(self.enclosures.closed.all()) and not parallel.anywhere(self.comm, is_driven)
+
+    def split(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return views of the velocity and of the pressures, (owned cells, functions)."""
+        return state[: self.unknowns.size], state[self.unknowns.size :].reshape(
+            self.integrals.shape
+        )
+
+    def join(self, velocity: np.ndarray | float, pressure: np.ndarray | float) -> np.ndarray:
+        """Return a new state."""
+        state = np.empty(self.unknowns.size + self.integrals.size, dtype=PETSc.ScalarType)
+        for part, values in zip(self.split(state), (velocity, pressure), strict=True):
+            part[:] = values
+        return state
+
+    def with_data(self, state: np.ndarray | None = None) -> np.ndarray:
+        """Return a state, by default that of rest, with the present Dirichlet values."""
+        velocity, pressure = (0.0, 0.0) if state is None else self.split(state)
+        return self.join(np.where(self.unknowns.fixed, self._known, velocity), pressure)
+
+    def flux(self, state: np.ndarray) -> np.ndarray:
+        """Return the flux array of Π u, with the present data. The state must not change later."""
+        if state is not self._latest[0]:
+            self._latest = state, self.reconstruction(self.split(state)[0], self._boundary)
+        return self._latest[1]
+
+    def outflow(self, flux: np.ndarray) -> np.ndarray:
+        """Return the moments of the divergence of a flux array, which are -b(u, q)."""
+        first, second = flux @ self.reconstruction.divergence
+        return first + second
+
+    def gradient(self, pressure: np.ndarray) -> np.ndarray:
+        """Return the load b(v, s) on a flux array."""
+        return -pressure @ self.reconstruction.divergence.swapaxes(1, 2)
+
+    def coupling(self, chunk: slice) -> np.ndarray:
+        """Return the cell matrices of b(u, q) for a slice of the cells."""
+        return self.reconstruction.matrices(chunk, -self.reconstruction.divergence)
+
+    def coupling_matrix(self) -> PETSc.Mat:
+        """Return its sparse matrix, which knows of no strong condition."""
+        local = self.reconstruction.local
+        blocks = np.empty((*self.integrals.shape, 2 * local.size))
+        for chunk in slices(local.cells, blocks.shape[1] * blocks.shape[2]):
+            blocks[chunk] = self.coupling(chunk)
+        if not self.couples_jumps:
+            blocks[:, :, -6:] = 0
+        return local.rows(blocks)
+
+    @property
+    def couples_jumps(self) -> bool:
+        """Whether b(u, q) sees the jumps. On straight edges, L_p is orthogonal to the pressure."""
+        is_classical = self.layout.bubble_degree == self.layout.degree
+        return not (self._is_broken or (is_classical and geometry.is_affine(self.data.mesh)))
+
+    def residual(
+        self, state: np.ndarray, acceleration: Acceleration | None = None, thickening: float = 1
+    ) -> Residual:
+        """Return that of a state with the Dirichlet values. `thickening` multiplies ν."""
+        (velocity, pressure), flux = self.split(state), self.flux(state)
+        viscous = thickening * (self._wall_load - self.viscous.multiply(velocity))
+        on_flux = self._force - self.gradient(pressure)
+        if acceleration:
+            on_flux -= acceleration(flux)
+        # Quadrature leaves a small net flux in the data, which is spread over its closed piece.
+        continuity = self.outflow(flux)
+        continuity -= self._means(continuity[:, 0])[:, None] * self.integrals
+        return Residual(self._load + viscous, on_flux, continuity)
+
+    def momentum(self, residual: Residual, pressure: np.ndarray | None = None) -> np.ndarray:
+        """Return its load on the free unknowns of the velocity, less that of a pressure."""
+        on_flux = (
+            residual.on_flux if pressure is None else residual.on_flux - self.gradient(pressure)
+        )
+        load = residual.on_unknowns + self.reconstruction.transposed(on_flux)
+        load[self.unknowns.fixed] = 0
+        return load
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        enclosures = self.enclosures
+        if not enclosures.closed.any():
+            return np.zeros(len(values))
+        return enclosures.pieces.means(values, self.integrals[:, 0], enclosures.closed)
+
+    def centred(self, state: np.ndarray) -> np.ndarray:
+        """Give the pressure of a state zero mean on each closed piece, and return the state."""
+        pressure = self.split(state)[1]
+        pressure[:, 0] -= self._means((pressure * self.integrals).sum(axis=1))
+        return state
+
+    def functions(self) -> tuple[fem.Function, fem.Function]:
+        """Return new functions for the velocity and the pressure."""
+        mesh = self.data.mesh
+        element = basix.ufl.element("DG", "triangle", self.layout.degree - 1, dtype=PETSc.RealType)
+        spaces = {"u": self.layout.space, "s": fem.functionspace(mesh, element)}
+        uh, sh = (fem.Function(V, name=name, dtype=PETSc.ScalarType) for name, V in spaces.items())
+        return uh, sh
+
+    def store(self, state: np.ndarray, uh: fem.Function, sh: fem.Function) -> None:
+        """Write a state to such functions."""
+        velocity, pressure = self.split(state)
+        self.unknowns.assign(velocity, [uh])
+        Q = sh.function_space
+        nodal = shapes.orthonormal(self.layout.degree - 1, Q.element.interpolation_points)
+        sh.x.array[Q.dofmap.list[: len(pressure)]] = pressure @ nodal
+        sh.x.scatter_forward()

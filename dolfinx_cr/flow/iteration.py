@@ -1,0 +1,247 @@
+"""The iterative solver of Stokes flow: GMRES on the edge velocities and all pressures.
+
+Without the interior velocities the system is [[A, Bᵀ], [B, -C]]. The preconditioner is block
+triangular. For A it has the engine's two-level method, and for the Schur complement a symmetric
+Gauss-Seidel sweep on C + B diag(A)⁻¹ Bᵀ, which knows the weak pressures at the vertices.
+"""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.condensation import CondensedOperator, NotCondensable, new_loads
+from dolfinx_cr.engine.edge_vectors import EdgeVectors, add_ghosts
+from dolfinx_cr.engine.kernels import Struct
+from dolfinx_cr.engine.kernels.memory import batched, fill
+from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.options import Options, merged
+from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, Patience, Solver, SolverError
+from dolfinx_cr.engine.two_level import TwoLevel
+from dolfinx_cr.flow.equations import Equations, Residual
+from dolfinx_cr.flow.viscous import slices
+from dolfinx_cr.mesh import parallel
+
+#: What smooth velocities add to the Schur complement of a cell's mean pressure, in units of ν.
+_MEAN_SHARE = 1.0
+GMRES = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_gmres_restart": 40,
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0,
+    "ksp_max_it": 2000,
+}
+#: The relative tolerance of the solves for a correction.
+_CORRECTION_TOLERANCE = 1e-4
+
+
+class _Block:
+    """One or both components of the velocity, with their viscous operator.
+
+    Attributes:
+        columns: Those components.
+        scales: The reciprocal diagonal of the edge matrix with ghosts, and zero where it is fixed.
+    """
+
+    def __init__(
+        self, operator: CondensedOperator, two_level: TwoLevel, columns: slice, arrays: np.ndarray
+    ) -> None:
+        """Take the memory for two edge vectors."""
+        self.operator, self.two_level, self.columns = operator, two_level, columns
+        self._numbering = Numbering(operator.layout, operator.groups)
+        self.input, self.input_array = operator.vectors.create(arrays[0])
+        self.output, self.output_array = operator.vectors.create(arrays[1])
+        self.product, _ = operator.vectors.create()
+        self.scales = operator.vectors.with_ghosts(1 / operator.matrix.diagonal()) * ~operator.fixed
+
+    def gradient(self) -> np.ndarray:
+        """Return the owned part of `output`, to which the cells have added."""
+        self.output_array[self.operator.fixed_entries] = 0
+        add_ghosts(self.output)
+        return self.output.array_r
+
+    def eliminate(
+        self, load: np.ndarray, edges: np.ndarray | float, velocity: np.ndarray
+    ) -> np.ndarray:
+        """Fill in the velocity with some values on the edges, and return the condensed load."""
+        operator, cells = self.operator, new_loads(self.operator.groups)
+        on_edges = self._numbering.split(load.reshape(-1, 2)[:, self.columns], cells)
+        operator.condense(cells, None, self.output)
+        self.input.array[:] = edges
+        self.input.ghostUpdate()
+        operator.recover(cells, self.input_array)
+        self._numbering.store(cells, self.input_array, velocity.reshape(-1, 2)[:, self.columns])
+        return self.output.array_r + np.where(operator.fixed[: len(on_edges)], 0, on_edges)
+
+
+class Iteration:
+    """Solves with the Stokes operator, by GMRES with a block-triangular preconditioner.
+
+    Attributes:
+        ksp: The KSP.
+    """
+
+    is_condensed, accuracy = True, 1e-13
+
+    def __init__(
+        self, equations: Equations, prefix: str, options: Options, may_give_up: bool
+    ) -> None:
+        """Condense, or raise `NotCondensable`."""
+        if petsc.WIDTH == 2:
+            raise NotCondensable("the iteration is for real numbers")
+        self._equations, self._options = equations, options
+        self._blocks: list[_Block] = []
+        # With these factors on the pressure functions all unknowns are velocities, and the Schur
+        # complement is about ν times the identity.
+        self._scales = equations.viscosity / equations.sizes
+        self._create_blocks(f"{prefix}velocity_")
+        self._velocities = sum(block.operator.vectors.owned for block in self._blocks)
+        self._couple_blocks()
+
+        size, context = (self._velocities + equations.integrals.size, None), petsc.WeakContext(self)
+        matrix = PETSc.Mat().createPython((size, size), context, equations.comm).setUp()
+        self.ksp = Solver().configure(matrix, prefix, merged(GMRES, options))
+        self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        self.ksp.getPC().setPythonContext(context)
+        self._solution, self._rhs = matrix.createVecs()
+        if may_give_up:
+            self.ksp.addConvergenceTest(Patience(self._rhs.getSize()))
+
+    def _create_blocks(self, prefix: str) -> None:
+        layout, sources = self._equations.layout, self._equations.viscous.sources()
+        options = {
+            k.removeprefix("velocity_"): v for k, v in self._options.items() if "velocity_" in k
+        }
+        width = 2 // len(sources)
+        vectors = EdgeVectors(layout.edges, layout.degrees.edges * width)
+        self._arrays = np.zeros((2, len(sources), vectors.start[-1]))
+        for index, source in enumerate(sources):
+            columns = slice(index, index + width)
+            if index == 0 or source is not sources[0]:
+                held = self._equations.unknowns.held.reshape(-1, 2)[:, columns]
+                fixed = Numbering(layout, source.groups).fixed(held, vectors)
+                operator = CondensedOperator(source, vectors, fixed)
+                if not operator.matrix.prepare():
+                    raise SolverError(INDEFINITE_ADVICE)
+                two_level = TwoLevel(operator, prefix, options)
+            self._blocks.append(_Block(operator, two_level, columns, self._arrays[:, index]))
+
+    def _condensed_coupling(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield slices of the cells with their columns of B, the entries of those, and C.
+
+        With the interior block L D Lᵀ and the interior columns Bᵢ of b, C is Bᵢ (L D Lᵀ)⁻¹ Bᵢᵀ.
+        """
+        equations, blocks, group = self._equations, self._blocks, self._blocks[0].operator.groups[0]
+        cells, rows = equations.integrals.shape
+        chunks = list(slices(cells, 2 * group.size * rows))
+        loads = np.empty((len(blocks), rows, cells, group.size))
+        for chunk in chunks:
+            matrices = equations.coupling(chunk) * self._scales[chunk, None]
+            for index, target in enumerate(loads):
+                own = matrices[:, :, index :: len(blocks)]
+                target[:, chunk] = own[:, :, : group.size].swapaxes(0, 1)
+        for block, part in zip(blocks, loads, strict=True):
+            for load in part:
+                block.operator.condense([load], None, block.output)
+        pivots = np.array([block.operator.reciprocal_pivots(0) for block in blocks])
+        for chunk in chunks:
+            inside, rims = np.split(
+                loads[:, :, chunk].transpose(0, 2, 3, 1), [pivots.shape[2]], axis=2
+            )
+            corner = ((inside * pivots[:, chunk, :, None]).swapaxes(2, 3) @ inside).sum(axis=0)
+            rims, entries = zip(
+                *(blocks[0].operator.on_entries(rim, chunk) for rim in rims), strict=True
+            )
+            entries = [part + index * self._arrays.shape[2] for index, part in enumerate(entries)]
+            yield chunk, np.concatenate(rims, axis=1), np.hstack(entries), corner
+
+    def _couple_blocks(self) -> None:
+        equations, operator = self._equations, self._blocks[0].operator
+        cells, rows = equations.integrals.shape
+        columns = 2 * (3 * equations.layout.degree + 6 * operator.has_jumps)
+        rim, entries = batched(cells, columns, rows), batched(cells, columns, dtype=np.int32)
+        corner, inverse = batched(cells, rows, rows), batched(cells, rows, rows, dtype=np.float32)
+        scales = np.concatenate([block.scales for block in self._blocks])
+        # A pressure that the mesh does not determine would make its block singular.
+        shares = np.diag([_MEAN_SHARE] + [1e-5] * (rows - 1))
+        for chunk, *arrays in self._condensed_coupling():
+            own = (arrays[0] * scales[arrays[1], None]).swapaxes(1, 2) @ arrays[0]
+            arrays.append(
+                np.linalg.inv(arrays[2] + own + equations.viscosity[chunk, None] * shares)
+            )
+            for target, values in zip((rim, entries, corner, inverse), arrays, strict=True):
+                fill(target, chunk, values)
+        sizes = {"cells": cells, "rows": rows, "columns": columns}
+        coupling = Struct("Coupling", entries=entries, rim=rim, corner=corner, **sizes)
+        copies = {"rim": rim.astype(np.float32), "corner": corner.astype(np.float32)}
+        smoother = Struct("Smoother", inverse=inverse, scales=scales, **copies)
+        self._couple = operator.kernels.bind("couple_pressures", coupling)
+        self._relax = operator.kernels.bind("relax_pressures", coupling, smoother)
+
+    def _parts(self, *vectors: np.ndarray) -> zip:
+        """Pair each block with its part of some vectors."""
+        shape = len(self._blocks), self._velocities // len(self._blocks)
+        return zip(
+            self._blocks, *(v[: self._velocities].reshape(shape) for v in vectors), strict=True
+        )
+
+    def _pressures(self, vector: np.ndarray) -> np.ndarray:
+        return vector[self._velocities :].reshape(self._equations.integrals.shape)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product with x, as a PETSc Python matrix."""
+        given, wanted, (inputs, outputs) = x.array_r, y.array, self._arrays
+        for block, velocity in self._parts(given):
+            block.input.array = velocity
+            block.input.ghostUpdate()
+        outputs[:] = 0
+        self._couple(inputs, self._pressures(given), outputs, self._pressures(wanted))
+        for block, momentum in self._parts(wanted):
+            block.operator.matrix.mult(matrix, block.input, block.product)
+            np.add(block.product.array_r, block.gradient(), out=momentum)
+
+    def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Solve roughly for the pressure and then the velocity, as a PETSc preconditioner."""
+        given, wanted, outputs = rhs.array_r, result.array, self._arrays[1]
+        outputs[:] = 0
+        self._relax(self._pressures(given), self._pressures(wanted), outputs)
+        for block, momentum, velocity in self._parts(given, wanted):
+            np.subtract(momentum, block.gradient(), out=block.input.array)
+            block.two_level.apply(None, block.input, block.output)
+            velocity[:] = block.output.array_r
+
+    def _run(self, is_first: bool) -> None:
+        """Iterate, but not below the residual that round-off leaves on a fine mesh."""
+        rhs, solution, equations = self._rhs, self._solution, self._equations
+        if not {"ksp_rtol", "ksp_atol"} & self._options.keys():
+            self.apply(None, rhs, solution)
+            logarithms = np.log(equations.viscosity)
+            total, count = parallel.total(
+                equations.comm, np.array([logarithms.sum(), logarithms.size])
+            )
+            floor = max(1e-13 * np.exp(total / count) * solution.norm(), 1e-150)
+            self.ksp.setTolerances(GMRES["ksp_rtol"] if is_first else _CORRECTION_TOLERANCE, floor)
+        count = self.ksp.getIterationNumber()
+        self.ksp.run(rhs, solution)
+        self.ksp.require_success(rhs, solution)
+        if not is_first:
+            self.ksp.setIterationNumber(count)
+
+    def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:
+        """Return the correction of a state. Only a first one is accurate to round-off."""
+        equations, reconstruction = self._equations, self._equations.reconstruction
+        momentum, step = equations.momentum(residual), equations.join(0.0, 0.0)
+        (velocity, pressure), rhs = equations.split(step), self._rhs.array
+        for block, part in self._parts(rhs):
+            part[:] = block.eliminate(momentum, 0.0, velocity)
+        left = residual.continuity + equations.outflow(reconstruction(velocity))
+        self._pressures(rhs)[:] = self._scales * left
+        self._run(is_first)
+        pressure[:] = self._scales * self._pressures(self._solution.array_r)
+        load = equations.momentum(residual, pressure)
+        for block, part in self._parts(self._solution.array_r):
+            block.eliminate(load, part, velocity)
+        return equations.centred(step)

@@ -1,0 +1,70 @@
+"""The assembled system of velocity and pressure, for all that does not condense."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.solver import Solver
+from dolfinx_cr.flow.equations import Equations, Residual
+
+#: The relative size of the pressure block. It keeps the matrix regular where the pressure is not
+#: determined, and corrections remove its effect elsewhere.
+COMPRESSIBILITY = float(np.finfo(PETSc.RealType).eps) ** 0.65
+
+
+def saddle_point(
+    momentum: PETSc.Mat, coupling: PETSc.Mat, corner: PETSc.Mat, fixed: np.ndarray
+) -> PETSc.Mat:
+    """Return [[A, Bᵀ], [B, C]], with rows of the identity for the fixed unknowns."""
+    blocks = [[momentum, coupling.transpose(PETSc.Mat())], [coupling, corner]]
+    matrix = PETSc.Mat().createNest(blocks, comm=coupling.comm).convert("aij", PETSc.Mat())
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    matrix.zeroRowsColumns(petsc.as_indices(matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)))
+    return matrix
+
+
+class SaddlePoint:
+    """Solves with any operator for the momentum, by LU or as the options say.
+
+    Attributes:
+        ksp: The KSP.
+    """
+
+    is_condensed, accuracy = False, 1.0
+
+    def __init__(
+        self,
+        equations: Equations,
+        prefix: str,
+        options: Options,
+        momentum: PETSc.Mat,
+        resistance: np.ndarray,
+    ) -> None:
+        """Assemble. `resistance` is the size of the momentum operator in each cell, as ν is."""
+        self._equations, coupling = equations, equations.coupling_matrix()
+        # With these factors on the pressure functions, all unknowns are velocities.
+        factors = coupling.createVecLeft()
+        scales = np.broadcast_to(resistance / equations.sizes, equations.integrals.shape)
+        factors.array = scales.ravel()
+        coupling.diagonalScale(factors)
+        self._scales = equations.join(1.0, scales)
+        stiffest = equations.comm.allreduce(resistance.max(initial=0), MPI.MAX)
+        factors_it = options.get("pc_type", "lu") in ("lu", "cholesky")
+        rows = np.arange(*coupling.getOwnershipRange())
+        diagonal = -COMPRESSIBILITY * factors_it * (scales * equations.sizes) ** 2 / stiffest
+        corner = petsc.from_entries(equations.comm, (len(rows), len(rows)), rows, rows, diagonal)
+        matrix = saddle_point(momentum, coupling, corner, equations.unknowns.fixed)
+        self.ksp = Solver().configure(matrix, prefix, merged(direct_options(), options))
+        self._solution, self._rhs = matrix.createVecs()
+
+    def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:
+        """Return the correction of a state."""
+        self._rhs.array = self._scales * self._equations.join(
+            self._equations.momentum(residual), residual.continuity
+        )
+        self.ksp.run(self._rhs, self._solution)
+        self.ksp.require_success(self._rhs, self._solution)
+        return self._equations.centred(self._scales * self._solution.array_r)

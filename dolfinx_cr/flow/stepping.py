@@ -1,0 +1,246 @@
+"""Time steps of the Navier-Stokes equations, by BDF2.
+
+A step starts from an extrapolated state, and corrects it with the factored Stokes operator. One
+correction is the scheme with explicit convection, which serves while it is stable. Otherwise the
+corrections go on to the implicit scheme, if need be by Newton's method.
+"""
+
+import math
+import time as clock
+from collections import deque
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.engine.condensation import NotCondensable
+from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solver import SolverError
+from dolfinx_cr.flow.augmented import Augmented
+from dolfinx_cr.flow.corrections import NOISE, TOLERANCE, Corrector, Norm, corrected
+from dolfinx_cr.flow.equations import Equations
+from dolfinx_cr.flow.forces import Forces
+from dolfinx_cr.flow.inertia import Inertia
+from dolfinx_cr.flow.newton import Acceleration, Newton, NotReached
+from dolfinx_cr.mesh import parallel
+
+#: The first step ends at these parts of itself, so that its Euler start hardly counts.
+_START = 0.25, 0.5, 1.0
+#: Successive first corrections of a resolved flow differ by less than this, and those of an
+#: unstable mode by over twice as much.
+SMOOTH = 0.25
+#: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
+#: error of BDF2.
+LOOSE = 0.15
+#: Beyond this many corrections in a step, it pays to factor the Jacobian.
+_PATIENCE = 30
+#: The most seconds between two lines of progress.
+_SILENCE = 30
+
+
+class _Past(NamedTuple):
+    time: float
+    state: np.ndarray
+    flux: np.ndarray
+
+
+def _lagrange(nodes: list[float], point: float) -> list[float]:
+    """Return the values of the Lagrange polynomials of some nodes."""
+    return [math.prod((point - b) / (a - b) for b in nodes if b != a) for a in nodes]
+
+
+class Stepper:
+    """Advances a state.
+
+    Attributes:
+        solves: The number of corrections so far.
+    """
+
+    def __init__(
+        self, equations: Equations, newton: Newton, settings: tuple[str, Options], step: float
+    ) -> None:
+        """Factor the operator of steps of this length."""
+        self._equations, self._newton, self._inertia = equations, newton, Inertia(equations)
+        self._past: deque[_Past] = deque(maxlen=3)
+        self._change: np.ndarray | None = None
+        self._norm, self.solves, self._count = Norm(equations, np.inf), 0, 0
+        self._inertia.update()
+        equations.viscous.matrix()  # Its product is faster than that of the cell matrices.
+        self._corrector: Corrector
+        try:
+            if "pc_type" in settings[1]:
+                raise NotCondensable("the options say so")
+            self._corrector = Augmented(equations, *settings, 1.5 / step, self._inertia.mass)
+        except NotCondensable:
+            acceleration = Acceleration(self._inertia, 1.5 / step)
+            self._corrector = newton.factor(equations.with_data(), acceleration, 1)
+        newton.corrector = self._corrector
+
+    def record(self, time: float, state: np.ndarray) -> None:
+        """Take the state at a time."""
+        self._past.append(_Past(time, state, self._equations.flux(state)))
+
+    def _acceleration(self, time: float) -> Acceleration:
+        """Return that of the polynomial through the new velocity and one or two earlier ones."""
+        *earlier, latest = self._past
+        step = time - latest.time
+        if not earlier:
+            return Acceleration(self._inertia, 1 / step, latest.flux / step)
+        ratio = step / (latest.time - earlier[-1].time)
+        memory = (1 + ratio) / step * latest.flux - ratio**2 / (1 + ratio) / step * earlier[-1].flux
+        return Acceleration(self._inertia, (1 + 2 * ratio) / (1 + ratio) / step, memory)
+
+    def _extrapolated(self, time: float) -> np.ndarray:
+        # The initial state has no pressure, and need not fit the constraints.
+        past = list(self._past)[-max(1, min(self._count, 3)) :]
+        factors = _lagrange([entry.time for entry in past], time)
+        return self._equations.with_data(np.dot(factors, [entry.state for entry in past]))
+
+    def advance(self, time: float) -> tuple[np.ndarray, Acceleration]:
+        """Return the state at a later time for the present data, and its acceleration."""
+        equations, size = self._equations, self._norm.of_velocity
+        if self._inertia.reconstruction is not equations.reconstruction:
+            raise ValueError("The mesh has moved during a run. Flow in time needs a fixed mesh.")
+        self._inertia.update()
+        acceleration, guess = self._acceleration(time), self._extrapolated(time)
+
+        def correction(state: np.ndarray) -> np.ndarray:
+            self.solves += 1
+            return self._corrector.solve(equations.residual(state, acceleration))
+
+        change, is_under_way = correction(guess), self._count > len(_START)
+        state = guess + change
+        is_smooth = is_under_way and size(change - self._change) <= SMOOTH * size(change)
+        if not is_smooth:
+            share = LOOSE if is_under_way else 1e-5
+            outcome = corrected(
+                guess,
+                change,
+                correction,
+                self._newton.norm(self._newton.speed(self._past[-1].flux), acceleration.frequency),
+                lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
+                lambda sizes: len(sizes) > _PATIENCE,
+                # The Stokes operator also stalls where convection is too strong for it.
+                noise=TOLERANCE if self._corrector.is_condensed else NOISE,
+            )
+            state = outcome.state if outcome.is_converged else self._by_newton(time, acceleration)
+        self._change, self._count = state - guess, self._count + 1
+        if equations.is_left_alone():
+            state = self._without_gain(state)
+        self.record(time, state)
+        return state, acceleration
+
+    def _without_gain(self, state: np.ndarray) -> np.ndarray:
+        """Return a state with no more kinetic energy than the one before.
+
+        BDF2 can give back energy that it took earlier. The true flow cannot, so scaling it away
+        changes no more than the error of the step.
+        """
+        before, now = map(self._inertia.energy, (self._past[-1].flux, self._equations.flux(state)))
+        return state * np.sqrt(before / now) if now > before else state
+
+    def _by_newton(self, time: float, acceleration: Acceleration) -> np.ndarray:
+        equations, newton = self._equations, self._newton
+        start = equations.with_data(self._past[-1].state)
+        try:
+            state = newton.continued(lambda thickening: start, acceleration)
+        except NotReached:
+            speed = max(
+                newton.speed(equations.flux(start)), equations.diameter * acceleration.frequency
+            )
+            smallest = min(equations.comm.allgather(equations.sizes.min(initial=np.inf)))
+            raise SolverError(
+                f"Newton's method did not find the flow at t = {time:.6g}: the step is too long. "
+                f"At the present speed, steps up to {smallest / speed:.2g} follow the fluid "
+                "through the smallest cell."
+            ) from None
+        assert newton.corrector
+        self._corrector = newton.corrector
+        return state
+
+
+class Run:
+    """An iterator over (time, velocity, pressure) after each step.
+
+    Attributes:
+        velocity: The function that every step overwrites. At first it holds the initial velocity.
+        pressure: Likewise. At first it is zero.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        stepper: Stepper,
+        forces: Forces,
+        state: np.ndarray,
+        times: tuple[float, float, float],
+        time: fem.Constant | None,
+        progress: bool,
+    ) -> None:
+        """Take the initial state, and the start, the step and the end."""
+        self._equations, self._stepper, self._forces, self._time = equations, stepper, forces, time
+        self.velocity, self.pressure = equations.functions()
+        equations.store(state, self.velocity, self.pressure)
+        stepper.record(times[0], state)
+        self._steps = self._run(*times, progress and equations.comm.rank == 0)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> tuple[float, fem.Function, fem.Function]:
+        return next(self._steps), self.velocity, self.pressure
+
+    def _set_time(self, time: float) -> None:
+        if self._time is not None:
+            self._time.value = time
+
+    def _run(self, start: float, step: float, end: float, prints: bool) -> Iterator[float]:
+        count, reached = max(1, math.ceil((end - start) / step - 1e-3)), start
+        began = printed = clock.monotonic()
+        for index in range(1, count + 1):
+            target = end if index == count else start + index * step
+            self._forces.record(None)
+            try:
+                for part in _START if index == 1 else (1,):
+                    self._set_time(time := target - (1 - part) * (target - reached))
+                    self._equations.update()
+                    state, acceleration = self._stepper.advance(time)
+            except Exception:
+                self._set_time(reached)
+                raise
+            reached, now = target, clock.monotonic()
+            self._equations.store(state, self.velocity, self.pressure)
+            self._forces.record(state, acceleration)
+            if prints and (10 * index % count < 10 or now > printed + _SILENCE):
+                printed, solves = now, self._stepper.solves / index
+                effort = f"{solves:.1f} solves per step, {now - began:.0f} s"
+                print(f"t = {target:<8.6g} step {index} of {count}, {effort}", flush=True)
+            yield target
+
+
+def checked_times(comm: Any, time: Any, step: Any, end: Any) -> tuple[float, float, float]:
+    """Return the start, the step and the end, or raise on every rank."""
+    with parallel.collective_errors(comm):
+        if not (time is None or (isinstance(time, fem.Constant) and not time.ufl_shape)):
+            raise TypeError(
+                f"time must be a scalar dolfinx.fem.Constant, got {type(time).__name__}."
+            )
+        start, step, end = (
+            float(np.real(value.value if isinstance(value, fem.Constant) else value))
+            for value in (0 if time is None else time, step, end)
+        )
+        if not 0 < step < math.inf:
+            raise ValueError(f"step must be positive and finite, got {step}.")
+        if not -math.inf < start < end < math.inf:
+            raise ValueError(
+                f"end must be finite and after the start, {start:g}, got {end}. "
+                "A run starts at the value of `time`, or else at 0."
+            )
+        if not start + step / 8 > start or not end + step / 8 > end:
+            raise ValueError(f"step is lost in the round-off of the time, got {step}. Raise it.")
+    is_same = len(set(comm.allgather((start, step, end)))) == 1
+    parallel.require(
+        comm, is_same, "time, step or end differs between ranks. Pass the same on all."
+    )
+    return start, step, end

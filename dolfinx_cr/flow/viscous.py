@@ -1,0 +1,225 @@
+"""The viscous term with its edge terms, from either source of the engine."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.engine import form_kernels, kernels
+from dolfinx_cr.engine.compaction import without_round_off
+from dolfinx_cr.engine.condensation import CellMatrices
+from dolfinx_cr.engine.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.form_matrices import FormMatrices
+from dolfinx_cr.engine.kernels.memory import LANES
+from dolfinx_cr.engine.reference_loads import ReferenceLoads
+from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
+from dolfinx_cr.flow.local import LocalVelocity, Sparse
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
+from dolfinx_cr.forms.stabilization import edge_form
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.problems.diffusion import Diffusion
+from dolfinx_cr.spaces.edge_fields import indicator
+
+#: Yields slices of the owned cells, each with the matrices of its cells over both components.
+Chunks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
+
+
+def slices(count: int, width: int) -> Iterator[slice]:
+    """Yield slices of whole batches of cells, whose arrays of some width stay in the cache."""
+    step = LANES * max(1, 2**17 // (LANES * width))
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))
+
+
+class ViscousByReference:
+    """ν∇u : ∇v on straight cells with a cellwise constant ν, for each component on its own."""
+
+    forms: tuple[ufl.Form, ...] = ()
+
+    def __init__(self, data: Diffusion) -> None:
+        self._data, layout = data, data.layout
+        self._vectors = EdgeVectors(layout.edges, layout.degrees.edges)
+
+    def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
+        """Take the present mesh and coefficients."""
+        self._local, fixed, viscosity = local, self._data.parts.fixed, viscosity[:, 0]
+        coefficients = viscosity, np.zeros_like(viscosity), eta
+        self._sources = [ReferenceMatrices(local.layout, fixed[0], *coefficients)] * 2
+        if parallel.anywhere(local.layout.edges.comm, (fixed[0] != fixed[1]).any()):
+            self._sources[1] = ReferenceMatrices(local.layout, fixed[1], *coefficients)
+        self._matrix: Sparse | None = None
+
+    def sources(self) -> list[CellMatrices]:
+        """Return the cell matrices of each component."""
+        return list(self._sources)
+
+    @contextlib.contextmanager
+    def chunks(self) -> Iterator[Chunks]:
+        """Hold the cell matrices of both components together."""
+        size = self._sources[0].groups[0].size
+
+        def joined(chunk: slice) -> tuple[slice, np.ndarray]:
+            matrices = np.zeros((chunk.stop - chunk.start, 2 * size, 2 * size))
+            for index, source in enumerate(self._sources):
+                matrices[:, index::2, index::2] = source.matrices(0, chunk)
+            return chunk, matrices
+
+        yield lambda: map(joined, slices(self._local.cells, 4 * size**2))
+
+    def matrix(self) -> PETSc.Mat:
+        """Return the sparse matrix, which knows of no strong condition."""
+        if self._matrix is None:
+            blocks = np.zeros((self._local.cells, *[2 * self._local.size] * 2))
+            with self.chunks() as chunks:
+                for chunk, matrices in chunks():
+                    blocks[chunk, : matrices.shape[1], : matrices.shape[1]] = matrices
+            self._matrix = Sparse(self._local.assemble(blocks))
+        return self._matrix.matrix
+
+    def multiply(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the product of that matrix with the owned unknowns."""
+        if self._matrix:
+            return self._matrix(velocity)
+        local = self._local.gather(velocity)
+        for source, values in zip(self._sources, local, strict=True):
+            size = source.groups[0].size
+            values[:, :size], values[:, size:] = source.apply(0, values[:, :size]), 0
+        return self._local.scatter(local)
+
+    def load(self) -> np.ndarray | float:
+        """Return the load that the present Dirichlet data gives through the edge terms."""
+        if not self._sources[0].jumps:
+            return 0.0
+        local = np.empty((2, self._local.cells, self._local.size))
+        for index, source in enumerate(self._sources):
+            loads = ReferenceLoads(source, self._vectors, index)
+            loads.add_dirichlet(self._data.parts)
+            local[index] = loads.arrays[0]
+        return self._local.scatter(local)
+
+    def wall_terms(self, uh: fem.Function, marked: np.ndarray, tests: list[fem.Function]) -> list:
+        """Return no forms. These matrices see only the part of a test function along L_q."""
+        return []
+
+
+class ViscousByForms:
+    """The same from UFL, for any cells, viscosity and space, and for the symmetric stress."""
+
+    def __init__(self, data: Diffusion, unknowns: Unknowns, is_symmetric: bool) -> None:
+        self._data, self._unknowns, self._is_symmetric = data, unknowns, is_symmetric
+        V, self._compiler = data.layout.space, form_kernels.compiler_settings()
+        u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
+        form = ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx + self._edge_terms(u, v)
+        self.forms = (form,)
+        self._form, load = ufl.system(form)
+        self._loads = None if is_zero(load) else Loads([load], unknowns, self._compiler)
+
+    def _stress(self, u: Expr) -> Expr:
+        gradient = ufl.grad(u) + ufl.grad(u).T if self._is_symmetric else ufl.grad(u)
+        return self._data.diffusivity.expression * gradient
+
+    def _edge_terms(self, u: Expr, v: Expr) -> ufl.Form:
+        data, flux = self._data, self._stress if self._is_symmetric else None
+        if not (self._is_symmetric and data.layout.degree == 1 and data.eta is None):
+            return edge_form(data.layout, u, v, data.bcs, data.diffusivity, flux, data.eta)
+
+        # At degree 1, Korn's inequality holds only with a penalty.
+        def penalty(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
+            scale = 2 * data.diffusivity.expression / geometry.edge_length(data.mesh)
+            return weight * ufl.inner(side(scale) * jump_u, jump_v)
+
+        return EdgeTerms(data.layout, data.bcs).integrate(penalty, u, v)
+
+    def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
+        """Forget what was assembled. The forms read the coefficients themselves."""
+        self._matrix: Sparse | None = None
+
+    @functools.cached_property
+    def _source(self) -> FormMatrices:
+        # On curved edges the pressure feels the jumps at every degree.
+        is_curved = not geometry.is_affine(self._data.mesh)
+        return FormMatrices(self._form, self._data.layout.space, self._compiler, is_curved)
+
+    @functools.cached_property
+    def _compiled(self) -> fem.Form:
+        return compile_forms(self._form, self._compiler)
+
+    @functools.cached_property
+    def _action(self) -> Callable[[np.ndarray], np.ndarray]:
+        return Action([[self._form]], self._unknowns, self._compiler)
+
+    def sources(self) -> list[CellMatrices]:
+        """Return the cell matrices of the whole field, or raise `NotCondensable`."""
+        return [self._source]
+
+    @contextlib.contextmanager
+    def chunks(self) -> Iterator[Chunks]:
+        """Hold those matrices."""
+        library = kernels.load(self._unknowns.comm, self._source.components)
+        with self._source.reading():
+            yield lambda: self._source.matrices(library, 0)
+
+    def matrix(self) -> PETSc.Mat:
+        """Return the sparse matrix, which knows of no strong condition."""
+        if self._matrix is None:
+            matrix = dolfinx.fem.petsc.assemble_matrix(self._compiled)
+            matrix.assemble()
+            self._matrix = Sparse(without_round_off(matrix))
+            matrix.destroy()
+        return self._matrix.matrix
+
+    def multiply(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the product of that matrix with the owned unknowns."""
+        return (self._matrix or self._action)(velocity)
+
+    def load(self) -> np.ndarray | float:
+        """Return the load that the present Dirichlet data gives through the edge terms."""
+        return self._loads.assemble() if self._loads else 0.0
+
+    def wall_terms(self, uh: fem.Function, marked: np.ndarray, tests: list[fem.Function]) -> list:
+        """Return forms whose sums turn the residuals of `tests` into the traction on some edges.
+
+        The edge terms take a test function's whole trace for a jump. Here that of a unit vector on
+        the marked edges is taken out again. Their test functions are piecewise constant vectors.
+        """
+        mesh, layout = self._data.mesh, self._data.layout
+        constants = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0, (2,))))
+        flag, integrals = indicator(mesh, marked), []
+        for integral in self._edge_terms(field(uh), constants).integrals():
+            is_inside = integral.integral_type() == "interior_facet"
+            factor = flag("+") if is_inside else flag
+            if not is_inside or parallel.anywhere(
+                mesh.comm, (marked & ~layout.edges.on_boundary).any()
+            ):
+                integrals.append(integral.reconstruct(integrand=-factor * integral.integrand()))
+        form = ufl.Form(integrals)
+        if layout.is_standard:
+            # Its continuous test functions reach into the next edges.
+            traction = ufl.dot(self._stress(field(uh)), ufl.FacetNormal(mesh))
+            for index, (test, fixed) in enumerate(zip(tests, self._data.parts.fixed, strict=True)):
+                excess = indicator(mesh, fixed & ~marked) * field(test)[index]
+                form -= ufl.inner(excess * traction[index], constants[index]) * ufl.ds
+        return [] if form.empty() else [compile_forms(form, self._compiler)]
+
+
+Viscous = ViscousByReference | ViscousByForms
+
+
+def viscous_term(data: Diffusion, unknowns: Unknowns, is_symmetric: bool) -> Viscous:
+    """Return the term from the source that suits the data."""
+    fixed, edges = data.parts.fixed, data.layout.edges
+    slips_inside = parallel.anywhere(
+        edges.comm, ((fixed[0] != fixed[1]) & ~edges.on_boundary).any()
+    )
+    if data.suits_reference_matrices and not (is_symmetric or slips_inside):
+        return ViscousByReference(data)
+    return ViscousByForms(data, unknowns, is_symmetric)
