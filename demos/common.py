@@ -1,4 +1,4 @@
-"""What the demos share: the command line, printing, meshing, and the L-shape's singularity."""
+"""What the demos share: the command line, printing, meshing, the L-shape and the cavity."""
 
 import argparse
 import tempfile
@@ -84,3 +84,24 @@ def solve_graded(levels: int, **degrees: Any) -> tuple[fem.Function, Any]:
     V = cr.functionspace(msh, cr.layer_degrees(msh, [(0, 0)], **degrees))
     exact = corner_solution(msh)
     return cr.PoissonProblem(V, 0.0, bcs=[cr.dirichletbc(exact, V)]).solve(), exact
+
+
+def cavity_space(divisions: int, degree: int) -> tuple[fem.FunctionSpace, list[Any]]:
+    """Return the velocity space and the conditions of a square whose lid slides to the right."""
+    square = mesh.create_unit_square(COMM, divisions, divisions, diagonal=mesh.DiagonalType.crossed)
+    # The velocity jumps at the ends of the lid, so the mesh is graded toward them.
+    V = cr.functionspace(cr.graded_mesh(square, [(0, 1), (1, 1)], 5), degree, shape=(2,))
+    lid = cr.dirichletbc((1, 0), V, facets=lambda x: np.isclose(x[1], 1))
+    return V, [cr.dirichletbc((0, 0), V), lid]  # On the facets that both name, the later counts.
+
+
+def draw_cavity(uh: fem.Function, psi: fem.Function, levels: list[float], path: Path) -> float:
+    """Draw a flow in that square with its streamlines, and return the least ψ on a fine grid."""
+    ticks = np.linspace(0, 1, 201)
+    grid = np.stack(np.meshgrid(ticks, ticks), axis=-1)
+    stream = cr.evaluate(psi, grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    (ax,) = panels(1)
+    cr.plot(uh, ax=ax, title="speed and streamlines")
+    ax.contour(ticks, ticks, stream, levels, colors="orange", linewidths=0.8, linestyles="solid")
+    save(ax, path)
+    return stream.min()

@@ -61,9 +61,24 @@ def test_stokes(ranks, tmp_path):
 
 
 @real_only
-def test_navier_stokes(ranks, tmp_path):
+def test_cavity(ranks, tmp_path):
+    assert Demo("cavity", ranks, tmp_path)["stream function"] == pytest.approx(-0.1189366, abs=1e-5)
+
+
+@real_only
+def test_vortex_street_up_to_the_largest_drag(ranks, tmp_path):
     require_gmsh()
-    demo = Demo("navier_stokes", ranks, tmp_path)
+    demo = Demo("vortex_street", ranks, tmp_path, "--end", 3.93625, "--step", 0.02)
+    assert demo["drag at the end"] == pytest.approx(2.950921575, rel=1e-3)
+    assert "step 197 of 197" in demo.text
+    assert (tmp_path / "vortex_street.xdmf").exists()
+
+
+@real_only
+@pytest.mark.parametrize("name", ["navier_stokes", "navier_stokes_ufl"])
+def test_navier_stokes(name, ranks, tmp_path):
+    require_gmsh()
+    demo = Demo(name, ranks, tmp_path)
     assert demo["drag"] == pytest.approx(5.57953523384, rel=1e-4)
     assert demo["lift"] == pytest.approx(0.010618948, rel=1e-3)
     assert demo["pressure drop"] == pytest.approx(0.11752016697, rel=1e-3)
