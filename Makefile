@@ -43,6 +43,7 @@ bench: install
 	.venv-ngsolve/bin/python -m pip install --quiet ngsolve
 	"$(RUN)" benchmarks/poisson.py --ngsolve .venv-ngsolve/bin/python $(BENCH)
 	"$(RUN)" benchmarks/forms.py --ngsolve .venv-ngsolve/bin/python
+	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
 
 docker:
 	docker/build.sh

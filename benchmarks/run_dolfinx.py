@@ -123,7 +123,7 @@ def sipg(msh: mesh.Mesh, degree: int) -> Outcome:
 def stokes(msh: mesh.Mesh, degree: int) -> Outcome:
     """`StokesProblem`."""
     V = cr.functionspace(msh, degree, shape=(2,))
-    problem = cr.StokesProblem(V, flow(msh)[1], bcs=[cr.dirichletbc(0.0, V)], method="iterative")
+    problem = cr.StokesProblem(V, flow(msh)[1], bcs=[cr.dirichletbc(0.0, V)])
     return problem.solve()[0], problem.solver
 
 

@@ -1,4 +1,4 @@
-"""Further measurements: scaling, ranks, variable degree, and Stokes flow."""
+"""Further measurements: scaling, ranks, and variable degree."""
 
 import argparse
 
@@ -22,8 +22,6 @@ STUDIES = {
     ],
     "two_ranks": [("tuned", degree, 256, ranks) for degree in (3, 4) for ranks in (1, 2)],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
-    "stokes": [("stokes", 4, 96, 1), ("taylor_hood", 4, 85, 1), ("taylor_hood", 4, 96, 1)],
-    "stokes_size": [("stokes", 4, divisions, 1) for divisions in (16, 32, 64, 128)],
 }
 # With more ranks than cores, MPICH's waiting ranks must sleep.
 OVERSUBSCRIBED = {

@@ -1,0 +1,89 @@
+"""Time Stokes and Navier-Stokes flow against Taylor-Hood elements and NGSolve, on one core."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+from harness import launch, medians, print_table
+from meshes import jittered_square
+
+#: For each degree, the divisions that give the same velocity L2 error with `StokesProblem`, with
+#: Taylor-Hood elements of about 300,000 unknowns, and with NGSolve.
+DIVISIONS = {3: (118, 116, 116), 4: (96, 85, 85), 5: (67, 64, 64), 6: (58, 54, 54)}
+#: For each method the degree, cell sizes and steps of its fastest run that we found to have errors
+#: below 0.1% in the drag and 1% in the lift and the pressure drop.
+STREETS = {"cr": (5, 0.03, 0.12, 2400), "taylor_hood": (5, 0.03, 0.1, 10_000)}
+
+
+def in_turn(runs: list[Callable[[], dict]], repeats: int) -> list[dict]:
+    """Return the medians of some measurements that take turns."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return [medians(list(series)) for series in zip(*rounds, strict=True)]
+
+
+def stokes(repeats: int, ngsolve: str) -> None:
+    """Print the times at equal errors."""
+    rows = []
+    for degree, (ours, peer, other) in DIVISIONS.items():
+        for divisions in (4, ours, peer, other):
+            jittered_square(divisions)
+        runs = [partial(launch, "run_dolfinx.py", "stokes", degree, ours)]
+        runs += [partial(launch, "run_dolfinx.py", "taylor_hood", degree, peer)]
+        runs += [partial(launch, "run_ngsolve_stokes.py", degree, other, python=ngsolve)] * bool(
+            ngsolve
+        )
+        results = in_turn(runs, repeats)
+        ratios = " / ".join(f"{results[0]['seconds'] / r['seconds']:.2f}" for r in results[1:])
+        styles = {"error": ".1e", "megabytes": ".0f", "seconds": ".2f"}
+        columns = (" / ".join(format(r[key], styles[key]) for r in results) for key in styles)
+        rows.append([degree, *columns, ratios])
+    print("Each entry has ours, Taylor-Hood and NGSolve.\n")
+    print_table(["p", "velocity L2 error", "MB", "seconds", "ours over each peer"], rows)
+
+
+def large(repeats: int, ngsolve: str) -> None:
+    """Print what a million velocity unknowns take, from one run each."""
+    rows = []
+    for degree, divisions in (3, 213), (4, 167):
+        jittered_square(divisions)
+        result = launch("run_dolfinx.py", "stokes", degree, divisions)
+        values = (f"{result[key]:,.0f}" for key in ("unknowns", "iterations", "megabytes"))
+        rows.append([degree, *values, f"{result['seconds']:.1f}"])
+    print_table(["p", "velocity unknowns", "iterations", "MB", "seconds"], rows)
+
+
+def channels(repeats: int, ngsolve: str) -> None:
+    """Print the seconds of each method in a long channel, from one run each."""
+    methods, rows = ("auto", "direct", "iterative"), []
+    for case in (3, 400, 4), (4, 400, 4):
+        times = (launch("run_channel.py", method, *case)["seconds"] for method in methods)
+        rows.append([case[0], *(f"{seconds:.2f}" for seconds in times)])
+    print_table(["p", *methods], rows)
+
+
+def street(repeats: int, ngsolve: str) -> None:
+    """Print the errors and the seconds of Schäfer and Turek's 2D-3, from one run each."""
+    rows = []
+    for method, case in STREETS.items():
+        result = launch("run_vortex_street.py", method, *case)
+        cells, seconds = result.pop("cells"), result.pop("seconds")
+        rows.append(
+            [method, cells, case[-1], *(f"{e:.3%}" for e in result.values()), f"{seconds:.0f}"]
+        )
+    print_table(["method", "cells", "steps", *result, "seconds"], rows)
+
+
+def main() -> None:
+    """Print the tables."""
+    studies = {study.__name__: study for study in (stokes, large, channels, street)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--studies", nargs="+", default=list(studies), choices=studies)
+    options = parser.parse_args()
+    for name in options.studies:
+        studies[name](options.repeats, options.ngsolve)
+
+
+if __name__ == "__main__":
+    main()
