@@ -18,6 +18,9 @@ services:
   hp_adaptive: { <<: *demo, command: python3 demos/hp_adaptive.py }
   stokes: { <<: *demo, command: python3 demos/stokes.py }
   navier_stokes: { <<: *demo, command: python3 demos/navier_stokes.py }
+  navier_stokes_ufl: { <<: *demo, command: python3 demos/navier_stokes_ufl.py }
+  cavity: { <<: *demo, command: python3 demos/cavity.py }
+  vortex_street: { <<: *demo, command: python3 demos/vortex_street.py }
   eigenvalues: { <<: *demo, command: python3 demos/eigenvalues.py }
   cook: { <<: *demo, command: python3 demos/cook.py }
   heat: { <<: *demo, command: python3 demos/heat.py }
