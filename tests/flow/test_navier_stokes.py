@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, constant, curved, make_mesh, rate, side, square, square_arrays, with_hole
+from helpers import (
+    COMM,
+    constant,
+    curved,
+    make_mesh,
+    rate,
+    real_only,
+    side,
+    square,
+    square_arrays,
+    with_hole,
+)
 from ufl import div, grad
 
 import dolfinx_cr as cr
