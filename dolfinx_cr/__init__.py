@@ -7,6 +7,9 @@ from dolfinx_cr.upstream import platform  # noqa: F401
 from dolfinx_cr.elements.family import element
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine.solver import SolverError, Strategy
+from dolfinx_cr.estimates.bound import ErrorBound, error_bound
+from dolfinx_cr.estimates.continuous import to_lagrange
+from dolfinx_cr.estimates.flux import conservative_flux
 from dolfinx_cr.estimates.residual import estimate_error
 from dolfinx_cr.flow.coupling import StabilityWarning, pressure_coupling
 from dolfinx_cr.flow.inf_sup import inf_sup_constant
@@ -15,12 +18,17 @@ from dolfinx_cr.flow.reconstruction import divergence_free
 from dolfinx_cr.flow.stokes import StokesProblem
 from dolfinx_cr.flow.stream import stream_function
 from dolfinx_cr.forms.stabilization import stabilization
-from dolfinx_cr.hp.adaptive import AdaptiveResult, AdaptiveStep, mark_bulk, solve_adaptive
+from dolfinx_cr.hp.adaptive import solve_adaptive
+from dolfinx_cr.hp.enclosures import eigenvalue_bounds
 from dolfinx_cr.hp.grading import graded_mesh, layer_degrees, lshape_mesh
+from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep
+from dolfinx_cr.hp.marking import mark_bulk
+from dolfinx_cr.hp.step import adapt
 from dolfinx_cr.io.checkpoint import load, save
 from dolfinx_cr.io.plotting import plot
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import TimeSeries, write
+from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.problems.eigen import EigenProblem
 from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.problems.nonlinear import NonlinearProblem
@@ -42,6 +50,7 @@ __all__ = [
     "AdaptiveStep",
     "DirichletBC",
     "EigenProblem",
+    "ErrorBound",
     "LinearProblem",
     "NavierStokesProblem",
     "NonlinearProblem",
@@ -51,11 +60,15 @@ __all__ = [
     "StokesProblem",
     "Strategy",
     "TimeSeries",
+    "adapt",
     "cell_degrees",
+    "conservative_flux",
     "constraints",
     "dirichletbc",
     "divergence_free",
+    "eigenvalue_bounds",
     "element",
+    "error_bound",
     "errornorm",
     "estimate_error",
     "evaluate",
@@ -68,6 +81,7 @@ __all__ = [
     "load",
     "lshape_mesh",
     "mark_bulk",
+    "mesh_data",
     "num_active_dofs",
     "plot",
     "pressure_coupling",
@@ -78,6 +92,7 @@ __all__ = [
     "standard_functionspace",
     "stream_function",
     "to_dg",
+    "to_lagrange",
     "write",
 ]
 __version__ = "0.1.0"

@@ -1,27 +1,28 @@
-"""Indicators per cell: how large the error is, and how smooth the solution."""
+"""Residual indicators of the error, for every diffusion problem."""
+
+import operator
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.forms import fluxes
-from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Side, unrestricted
 from dolfinx_cr.forms.inside import from_inside
-from dolfinx_cr.mesh import geometry
+from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.data import (
     Data,
+    Value,
     cell_function,
     cell_integrals,
     cell_test_function,
     components,
 )
 from dolfinx_cr.spaces.edge_fields import indicator
-from dolfinx_cr.spaces.transfer import cell_values
 
 
 def _square(value: Expr) -> Expr:
@@ -32,25 +33,40 @@ def _flux(data: Diffusion, u: Expr) -> Expr:
     return fluxes.diffusive_flux(data.diffusivity.expression, ufl.grad(u))
 
 
+def solved_data(problem: PoissonProblem, uh: fem.Function) -> Diffusion:
+    """Return the data of a problem, or raise unless the function can be its solution."""
+    if not isinstance(problem, PoissonProblem):
+        raise TypeError(
+            f"Expected a PoissonProblem, got {type(problem).__name__}. For other equations, write "
+            "indicators in UFL and pass them to adapt."
+        )
+    data = problem.data
+    if not isinstance(uh, fem.Function) or uh.function_space != data.layout.space:
+        raise ValueError("uh must be a Function of the problem's own space.")
+    is_finite = np.isfinite(uh.x.array).all()
+    parallel.require(data.mesh.comm, is_finite, "uh has NaN or infinite values. Solve again.")
+    return data
+
+
 def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     """Return the residual error indicator η_K of each owned cell.
 
     The square root of the sum of all η_K² estimates the error in the energy norm. With p the
     degree of the cell K, H = |K| / |F| and h² = |K|,
 
-        η_K² = h² / (4 p² κ) ‖f + div(κ∇u) - cu‖²_K
-             + Σ_F ω H / (2 p κ) ‖[κ∇u · n]‖²_F + Σ_F ω p κ / (2 H) ‖[u]‖²_F.
+        η_K² = ‖f + div(κ∇u) - cu‖²_K / (4 p² κ / h² + c)
+             + Σ_F ω ‖[κ∇u · n]‖²_F / (2 p κ̄ / H + √(κ̄c))
+             + Σ_F ω (p κ̲ / 2H + c H / 4p²) ‖[u]‖²_F.
 
-    The weight ω is ½ on interior edges and 1 on the others, where jumps are taken against the data.
+    On interior edges ω is ½, κ̄ is the arithmetic mean of the two cells and κ̲ the harmonic one. So
+    the indicators are robust in jumps of κ. On the others ω is 1, and jumps are against the data.
 
     Args:
         problem: The problem that was solved.
         uh: Its solution.
     """
-    data = problem.data
+    data = solved_data(problem, uh)
     layout, mesh = data.layout, data.mesh
-    if not isinstance(uh, fem.Function) or uh.function_space != layout.space:
-        raise ValueError("uh must be a Function of the problem's own space.")
     u, test, normal = field(uh), cell_test_function(mesh), ufl.FacetNormal(mesh)
     degree = cell_function(mesh, layout.degrees.cells[: layout.edges.owned_cells])
     kappa = data.diffusivity.expression
@@ -61,12 +77,18 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     source = Data(data.source.value, mesh, "f", layout.shape, layout.degree + 2).expression
     residual = source + ufl.div(_flux(data, u)) - data.reaction.expression * u
     area = abs(ufl.JacobianDeterminant(mesh)) / 2
-    form = area / (4 * degree**2 * kappa) * _square(residual) * ufl.conj(test) * dx
+    reaction = abs(data.reaction.expression)
+    form = _square(residual) / (4 * degree**2 * kappa / area + reaction) * ufl.conj(test) * dx
 
-    kappa = from_inside(kappa, mesh)
-    stiffness = 2 * degree * kappa * geometry.area_ratio(mesh)
+    kappa, reaction = from_inside(kappa, mesh), from_inside(reaction, mesh)
+    ratio = geometry.area_ratio(mesh)
     outflow = ufl.dot(from_inside(_flux(data, u), mesh), normal)
-    weighted = ufl.conj(test) / stiffness
+
+    def flux_weight(side: Side, kappa: Expr) -> Expr:
+        stiffness = 2 * kappa * side(degree * ratio) + ufl.sqrt(abs(kappa * side(reaction)))
+        return side(ufl.conj(test)) / stiffness
+
+    inner = sum(flux_weight(operator.methodcaller("__call__", s), ufl.avg(kappa)) for s in "+-") / 2
     mismatches = zip(
         components(outflow("+") + outflow("-")),
         components(outflow - data.neumann_data()),
@@ -75,40 +97,25 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     )
     for inside, outside, fixed in mismatches:
         free = indicator(mesh, ~fixed)
-        form += free("+") * _square(inside) * ufl.avg(weighted) * dS
-        form += free * _square(outside) * weighted * ds
+        form += free("+") * _square(inside) * inner * dS
+        form += free * _square(outside) * flux_weight(unrestricted, kappa) * ds
 
-    def jump_term(weight: float, side: Side, jump: Expr, _: Expr) -> Expr:
-        return weight / 4 * side(stiffness * ufl.conj(test)) * _square(jump)
+    def jump_term(share: Expr, side: Side, jump: Expr, _: Expr) -> Expr:
+        # The neighbour's share of κ, times the cell's own κ, is half the harmonic mean.
+        stiffness = kappa * degree * ratio / 2 + reaction / (4 * degree**2 * ratio)
+        return share * side(stiffness * ufl.conj(test)) * _square(jump)
 
-    form += EdgeTerms(layout, data.bcs).integrate(jump_term, u, u, exactness)
+    form += EdgeTerms(layout, data.bcs).integrate(jump_term, u, u, exactness, ufl.real(kappa))
     return np.sqrt(np.abs(cell_integrals(form, mesh)))
 
 
-def energy_norm(problem: PoissonProblem, uh: fem.Function) -> float:
-    """Return the square root of ∫ κ∇u · ∇u + cu², cell by cell."""
-    data, u = problem.data, field(uh)
+def energy_norm(problem: PoissonProblem, uh: fem.Function, exact: Value | None = None) -> float:
+    """Return the square root of ∫ κ∇u · ∇u + cu², cell by cell, for `uh` or for its error."""
+    data, u, dx = problem.data, field(uh), ufl.dx
+    if exact is not None:
+        degree = data.layout.degree + 3
+        u -= Data(exact, data.mesh, "The exact solution", u.ufl_shape, degree).expression
+        dx = dx(degree=2 * degree + 4)
     density = ufl.inner(_flux(data, u), ufl.grad(u)) + data.reaction.expression * _square(u)
-    energies = cell_integrals(density * ufl.conj(cell_test_function(data.mesh)) * ufl.dx, data.mesh)
+    energies = cell_integrals(density * ufl.conj(cell_test_function(data.mesh)) * dx, data.mesh)
     return float(np.sqrt(data.mesh.comm.allreduce(np.abs(energies).sum())))
-
-
-def decay_rates(uh: fem.Function, degrees: np.ndarray) -> np.ndarray:
-    """Return for each owned cell the factor by which the local expansion falls per degree.
-
-    It is fitted to the norms of the parts of degree 1 to p in the cell's orthonormal polynomials.
-    A cell of degree 1 has nothing to fit, and gets 0.
-    """
-    top = uh.ufl_element().embedded_superdegree
-    points, weights = shapes.cell_rule(2 * top)
-    expansion = (shapes.orthonormal(top, points) * weights) @ cell_values(uh, points)
-    orders = np.arange(1, top + 1)
-    energies = (np.abs(expansion) ** 2).sum(axis=2)
-    parts = np.add.reduceat(energies, orders * (orders + 1) // 2, axis=1)
-    used = orders <= degrees[:, None]
-    # A part may vanish by symmetry, so each counts with all the higher ones.
-    tails = np.cumsum((parts * used)[:, ::-1], axis=1)[:, ::-1]
-    logarithms = np.log(np.maximum(tails, np.finfo(tails.dtype).tiny)) / 2
-    centred = (orders - (degrees[:, None] + 1) / 2) * used
-    slopes = (centred * logarithms).sum(axis=1) / np.maximum((centred**2).sum(axis=1), 0.5)
-    return np.where(degrees > 1, np.exp(slopes), 0.0)

@@ -10,9 +10,10 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
-from dolfinx_cr.hp.refinement import Refinement, as_mesh_data
+from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.mesh.topology import edges_of
 
 
@@ -67,10 +68,10 @@ def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> 
     Returns:
         A mesh, or `MeshData` with the tags carried over if that was given.
     """
-    data = as_mesh_data(domain)
+    steps = Refinements(mesh_data(domain))
     for _ in range(2 * checked_integer(levels, "levels", 0, 100)):
-        data = Refinement(data, _cells_at(data.mesh, points)).data
-    return data if isinstance(domain, MeshData) else data.mesh
+        steps.split(_cells_at(steps.data.mesh, points))
+    return steps.data if isinstance(domain, MeshData) else steps.data.mesh
 
 
 def layer_degrees(

@@ -19,7 +19,7 @@ from dolfinx_cr.io.gmsh import parse_gmsh
 from dolfinx_cr.io.lattice import in_basix_order, likely_placement, order_of
 from dolfinx_cr.io.xdmf import parse_xdmf
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.tags import GROUPS, FacetGroups
+from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
@@ -100,7 +100,7 @@ def distribute(contents: Contents | None, comm: MPI.Comm) -> MeshData:
                 {name: tag for name, (dim, tag) in names.items() if dim == 1},
             )
     groups = {name: PhysicalGroup(*group) for name, group in names.items()}
-    return MeshData(mesh, tags.get(2), tags.get(1), tags.get(0), None, groups)
+    return remember(MeshData(mesh, tags.get(2), tags.get(1), tags.get(0), None, groups))
 
 
 def _layers(vertices: np.ndarray, tags: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

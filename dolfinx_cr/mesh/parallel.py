@@ -58,14 +58,20 @@ def with_ghosts(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
 
 
 def summed(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
-    """Return, for each local index, the sum of the values that all ranks hold for it."""
-    if index_map.comm.size == 1:
+    """Return, for each local index, the sum of the values or rows that all ranks hold for it."""
+    width = int(np.prod(values.shape[1:]))
+    if index_map.comm.size == 1 or width == 0:
         return values
-    vector = la.vector(index_map, dtype=values.dtype)
-    vector.array[:] = values
+    vector = la.vector(index_map, width, dtype=values.dtype)
+    vector.array[:] = values.ravel()
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
-    return vector.array.copy()
+    return vector.array.reshape(values.shape).copy()
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Return the largest absolute value on any rank, or NaN if there is one."""
+    return float(np.max(comm.allgather(np.abs(values).max(initial=0))))
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -86,3 +92,16 @@ def exchange(comm: MPI.Comm, targets: np.ndarray, arrays: list[np.ndarray]) -> l
         width = int(np.prod(array.shape[1:]))
         comm.Alltoallv([array[order], width * sent], [result, width * expected])
     return results
+
+
+def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return the wanted rows of the array that the `rows` of all ranks make up, in their order."""
+    if comm.size == 1:
+        return rows[wanted]
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    owners = np.searchsorted(starts, wanted, side="right") - 1
+    asked, askers = exchange(comm, owners, [wanted, np.full(len(wanted), comm.rank)])
+    (answers,) = exchange(comm, askers, [rows[asked - starts[comm.rank]]])
+    result = np.empty_like(answers)
+    result[np.argsort(owners, kind="stable")] = answers
+    return result

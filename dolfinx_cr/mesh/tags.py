@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import edges_of, require_triangles
 
 Facets = np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
 
@@ -41,6 +42,22 @@ class FacetGroups:
 
 
 GROUPS: weakref.WeakKeyDictionary[Mesh, FacetGroups] = weakref.WeakKeyDictionary()
+#: The entries of a mesh's `MeshData` after the mesh itself.
+_TAGS: weakref.WeakKeyDictionary[Mesh, tuple[Any, ...]] = weakref.WeakKeyDictionary()
+
+
+def remember(data: MeshData) -> MeshData:
+    """Keep the tags for as long as their mesh lives, and return the data."""
+    _TAGS[data.mesh] = tuple(data)[1:]
+    return data
+
+
+def mesh_data(domain: Mesh | MeshData) -> MeshData:
+    """Return a mesh with the tags that it was read with, or that refinement carried over to it."""
+    if isinstance(domain, MeshData):
+        return domain
+    require_triangles(domain)
+    return MeshData(domain, *_TAGS.get(domain, (None, None, None, None, {})))
 
 
 def marked_edges(mesh: Mesh, facets: Facets, name: str) -> np.ndarray:

@@ -80,6 +80,10 @@ class DirichletBC(fem.DirichletBC):
         """The Legendre coefficients of the data, (facets, degree + 1, components)."""
         return self._layout.by_component(self.trace.moments)
 
+    def sampled(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the data along the facets, (facets, parameters, components). Collective."""
+        return self._layout.by_component(self.trace.sampled(parameters))
+
     def expression(self, component: int) -> Expr:
         """Return one component of the data, for facet integrals."""
         entries = components(self.trace.expression)

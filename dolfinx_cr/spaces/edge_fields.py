@@ -95,6 +95,13 @@ class EdgeData:
         for component, trace in enumerate(self._fields):
             trace.assign(self.indices, self.moments[:, :, component])
 
+    def sampled(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the values at symmetric parameters, (edges, parameters, entries). Collective."""
+        sample = self.data.edge_sampler(parameters)
+        with parallel.collective_errors(self.data.mesh.comm):
+            values = sample(edges_of(self.data.mesh).side[self.indices])
+        return values.reshape(*values.shape[:2], int(np.prod(self.data.shape)))
+
     @functools.cached_property
     def expression(self) -> ufl.core.expr.Expr:
         """The data for facet integrals. A callable becomes its projection on each edge."""

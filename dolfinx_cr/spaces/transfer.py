@@ -46,6 +46,16 @@ def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
     return values[:, :, field_components(V)]
 
 
+def expansion(uh: fem.Function) -> np.ndarray:
+    """Return a CR function in the orthonormal polynomials, (components, those, owned cells)."""
+    V = uh.function_space
+    degree = V.ufl_element().embedded_superdegree
+    points, weights = shapes.cell_rule(2 * degree)
+    matrix = (shapes.orthonormal(degree, points) * weights) @ tabulate(V, points)
+    dofs, signs = local_basis(V)
+    return matrix @ (uh.x.array[dofs] * signs).T
+
+
 def to_dg(uh: fem.Function) -> fem.Function:
     """Return the same field in discontinuous Lagrange elements of its highest degree."""
     return sampled(uh, single_field(uh).ufl_element().embedded_superdegree)

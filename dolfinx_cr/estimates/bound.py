@@ -1,0 +1,132 @@
+"""A guaranteed upper bound of the energy error. docs/bounds.md has the formula."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.elements import shapes
+from dolfinx_cr.estimates import dirichlet, polynomials, samples
+from dolfinx_cr.estimates.cells import Energy
+from dolfinx_cr.estimates.dirichlet import NoBoundError
+from dolfinx_cr.estimates.equilibration import Equilibration
+from dolfinx_cr.estimates.relaxation import ContinuousSpace
+from dolfinx_cr.estimates.residual import solved_data
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.problems.poisson import PoissonProblem
+from dolfinx_cr.spaces.data import Data
+from dolfinx_cr.spaces.transfer import expansion
+
+
+class ErrorBound(NamedTuple):
+    """The result of `error_bound`.
+
+    Attributes:
+        total: An upper bound of the error in the energy norm, the same on all ranks.
+        cells: The indicator of each owned cell. The squares of all add up to that of `total`.
+        local: Those indicators less the error that spreads from other cells. Refine by these.
+        norm: The energy norm of the discrete solution, for a relative error.
+    """
+
+    total: float
+    cells: np.ndarray
+    local: np.ndarray
+    norm: float
+
+
+def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
+    """Return an upper bound of the error in the norm (Σ_K ∫_K κ∇e · ∇e + ce²)^½.
+
+    It has no unknown constant, and it holds for any function of the space, however inexactly the
+    problem was solved. It assumes that quadrature resolves the data, and it neglects round-off.
+
+    Args:
+        problem: A problem on straight cells, with real, cellwise constant κ and c.
+        uh: Its solution.
+
+    Raises:
+        ValueError: If the guarantee does not cover the problem. `estimate_error` does.
+    """
+    data = solved_data(problem, uh)
+    layout, mesh = data.layout, data.mesh
+    if not geometry.is_affine(mesh):
+        raise NoBoundError("the cells are curved")
+    diffusivity, reaction, _ = data.coefficients()
+    energy = Energy.of(
+        mesh, _by_cell(data.diffusivity, diffusivity), _by_cell(data.reaction, reaction)
+    )
+    traces = [dirichlet.samples(data, component) for component in range(layout.size)]
+    space = ContinuousSpace(energy, _reconstruction_degree(layout.degree, energy))
+    sources, source_misses = samples.source_moments(data, space.degree - 1)
+    inflows, inflow_misses = samples.neumann_moments(data, space.degree - 1)
+
+    errors, gains, norms = np.zeros((3, layout.edges.owned_cells))
+    size, fixed = parallel.largest(mesh.comm, fields := expansion(uh)), data.parts.fixed
+    for index, weight in enumerate(np.bincount(layout.components)):
+        walls = fixed[index]
+        if index == 0 or parallel.anywhere(mesh.comm, (walls != fixed[index - 1]).any()):
+            equilibration, held = Equilibration(energy, walls, space), space.on(walls)
+        left_out, distances, fluxes = np.zeros((3, len(errors)))
+        for part in samples.real_parts(fields.dtype):
+            field, trace, source = (part(a[index]) for a in (fields, traces, sources))
+            norms += weight * energy.of_scalars(field, layout.degree)
+            start, missed = dirichlet.boundary_values(energy, space, walls, trace, size)
+            gap = space.gap(field, energy, start, held)
+            distance = energy.of_scalars(space.narrowed(gap, energy, held), space.degree)
+            distances += (np.sqrt(distance) + missed) ** 2
+
+            flux = -energy.times(polynomials.gradients(layout.degree) @ field)
+            source[: len(field)] -= energy.mass * field
+            correction, left, local = equilibration.correction(flux, source, part(inflows[index]))
+            before = energy.of_scalars(gap, space.degree) + local
+            excess = energy.of_fluxes(equilibration.narrowed(correction, energy.total(distances)))
+            fluxes += excess
+            left_out += polynomials.squares(left)
+            gains += weight * np.maximum(distance + excess - before, 0)
+        misses = source_misses[index], inflow_misses[index]
+        errors += weight * (distances + _residual(energy, fluxes, left_out, *misses) ** 2)
+    total, norm = (energy.total(squares) ** 0.5 for squares in (errors, norms))
+    return ErrorBound(total, np.sqrt(errors), np.sqrt(np.abs(errors - gains)), norm)
+
+
+def _reconstruction_degree(degree: int, energy: Energy) -> int:
+    """Return the degree of the continuous functions. On a coarse mesh, more of it costs little."""
+    return degree + (2 + degree // 2 if energy.edges.cell_map.size_global <= 200 else 1)
+
+
+def _by_cell(data: Data, values: np.ndarray) -> np.ndarray:
+    """Return the one real value that a coefficient has in each owned cell, or refuse."""
+    if not data.is_cellwise_constant:
+        # A straight interface that cuts a cell separates its corners.
+        corners = data.at_points(shapes.VERTICES + 1e-5 * (1 - 3 * shapes.VERTICES))
+        values = np.concatenate([values, corners], axis=1)
+    first = values[:, :1].real
+    if parallel.anywhere(data.mesh.comm, values.imag.any()):
+        raise NoBoundError(f"the {data.name} is complex")
+    if parallel.anywhere(data.mesh.comm, (np.abs(values - first) > 1e-14 * np.abs(first)).any()):
+        raise NoBoundError(f"the {data.name} is not constant in each cell")
+    return first[:, 0].astype(np.float64)
+
+
+def _residual(
+    energy: Energy, flux: np.ndarray, left: np.ndarray, source: np.ndarray, inflow: np.ndarray
+) -> np.ndarray:
+    """Return by cell a bound of the residual's dual norm.
+
+    Args:
+        energy: The norm.
+        flux: The square of the norm of σ + κ∇u.
+        left: That of the polynomial part of f - cu - div σ, which is zero without reaction.
+        source: That of the rest of f.
+        inflow: The norm of the rest of the Neumann data, by edge.
+    """
+    # The diameter of the cell in the metric κ⁻¹, over √|det J|.
+    diameter = np.sqrt(np.einsum("kkc->kc", energy.couplings).max(axis=0) / energy.determinant)
+    has_mass = energy.mass > 0
+    lightness = np.divide(1, energy.mass, out=np.zeros_like(energy.mass), where=has_mass)
+    inside = (np.sqrt(flux) + diameter / np.pi * np.sqrt(source)) ** 2
+    trace = 2 * diameter**2 * (1 / np.pi**2 + 1 / np.pi)
+    np.minimum(inside, flux + lightness * source, out=inside, where=has_mass)
+    np.minimum(trace, 2 * lightness + diameter * np.sqrt(lightness), out=trace, where=has_mass)
+    sides = energy.edges.of_cell[: len(flux)]
+    return np.sqrt(inside + lightness * left) + np.sqrt(trace) * inflow[sides].sum(axis=1)

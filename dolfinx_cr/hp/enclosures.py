@@ -1,0 +1,181 @@
+"""The adaptive loop that encloses eigenvalues."""
+
+import warnings
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.elements.family import checked_integer
+from dolfinx_cr.elements.shapes import num_interior
+from dolfinx_cr.estimates import eigenvalues
+from dolfinx_cr.estimates.eigenvalues import LIU, TrialSpace, diameters, eigenpairs
+from dolfinx_cr.hp.marking import plan
+from dolfinx_cr.hp.refinement import Refinements
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.tags import mesh_data
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.transfer import expansion
+
+_MOST_STEPS = 60
+
+
+def eigenvalue_bounds(
+    domain: Mesh | MeshData, count: int, *, tolerance: float = 1e-6, max_unknowns: int = 500_000
+) -> np.ndarray:
+    """Enclose the lowest eigenvalues of -Δu = λu with u = 0 on the boundary. It needs SLEPc.
+
+    It chooses the degree and refines the mesh. If it cannot reach the tolerance, it returns wider
+    bounds, which hold all the same, and warns.
+
+    Args:
+        domain: Any mesh of straight triangles, or the result of `read_mesh`.
+        count: The number of eigenvalues. A multiple one comes as often as it counts.
+        tolerance: The width of each enclosure, relative to the eigenvalue.
+        max_unknowns: It stops refining before a space would have more.
+
+    Returns:
+        The lower and the upper bounds, (count, 2), the same on all ranks.
+    """
+    mesh = mesh_data(domain).mesh
+    count = checked_integer(count, "count", 1)
+    checked_integer(max_unknowns, "max_unknowns", 1)
+    if not 0 < tolerance < np.inf:
+        raise ValueError(f"tolerance must be positive, got {tolerance}.")
+    if not geometry.is_affine(mesh):
+        raise ValueError("Bounds need a polygon, but these cells are curved. Use EigenProblem.")
+    geometry.require_area(mesh)
+    # Odd degrees have no edge terms. A mesh that is fine already may leave no room for a high one.
+    degree = 3 if tolerance > 1e-4 else 5 if tolerance > 1e-7 else 7
+    while degree > 3 and _unknowns(mesh, degree) > max_unknowns / 4:
+        degree -= 2
+    search = _Search(mesh, count, degree, max_unknowns)
+    bounds, widths = np.column_stack([np.zeros(count), np.full(count, np.inf)]), []
+    while True:
+        lower, upper, goals = search.bounds(tolerance)
+        bounds = np.column_stack([np.maximum(bounds[:, 0], lower), np.minimum(bounds[:, 1], upper)])
+        widths.append(float(((bounds[:, 1] - bounds[:, 0]) / bounds[:, 1]).max()))
+        if (bounds[:, 1] - bounds[:, 0] <= tolerance * bounds[:, 0]).all():
+            return bounds
+        has_stalled = len(widths) > 5 and 0.9 * widths[-6] < widths[-1] < 0.1
+        if has_stalled or len(widths) == _MOST_STEPS or not search.refine(goals):
+            break
+    warnings.warn(
+        f"The bounds hold, but their relative width is {widths[-1]:.1e}, above the tolerance "
+        f"{tolerance:.1e}. Raise the tolerance, or max_unknowns if it is above round-off.",
+        stacklevel=2,
+    )
+    return bounds
+
+
+def _unknowns(mesh: Mesh, degree: int) -> float:
+    return edges_of(mesh).cell_map.size_global * (1.5 * degree + num_interior(degree))
+
+
+def _split(mesh: Mesh, bisections: np.ndarray, corners: np.ndarray | None = None) -> Mesh:
+    steps = Refinements(MeshData(mesh, None, None, None, None, {}))
+    steps.split(bisections, corners)
+    return steps.data.mesh
+
+
+def _no_coarser(mesh: Mesh, diameter: float, most_cells: float) -> Mesh:
+    """Return a refinement without longer edges, or the last with about `most_cells` cells."""
+    while cells := mesh.comm.allreduce(int((marked := diameters(mesh) > diameter).sum())):
+        if edges_of(mesh).cell_map.size_global + cells > most_cells:
+            break
+        mesh = _split(mesh, marked)
+    return mesh
+
+
+class _Search:
+    """The mesh, and the gap in the spectrum below which all eigenvalues are treated together."""
+
+    def __init__(self, mesh: Mesh, count: int, degree: int, max_unknowns: int) -> None:
+        self._count, self._degree, self._limit = count, degree, max_unknowns
+        self._spare = max(4, count // 4)
+        self._rough = np.zeros(0)
+        self._tried = 0, 0
+        self._mesh = self._resolving(mesh)
+
+    def _resolving(self, mesh: Mesh) -> Mesh:
+        """Return a mesh with a few cells for each wanted function."""
+        while edges_of(mesh).cell_map.size_global < 3 * (self._count + self._spare):
+            sizes = diameters(mesh)
+            mesh = _split(mesh, sizes > 0.7 * parallel.largest(mesh.comm, sizes))
+        return mesh
+
+    def _solve(self) -> tuple[np.ndarray, list[fem.Function]]:
+        """Return eigenpairs up to and including the first after a wide gap."""
+        while True:
+            values, functions = eigenpairs(self._mesh, self._degree, self._count + self._spare)
+            gaps = (1 - values[:-1] / values[1:])[self._count - 1 :]
+            size = self._count + int(np.argmax(gaps > 0.7 * gaps.max()))
+            if gaps.max() > 0.2 / size or self._spare > 16 + self._count:
+                return values[: size + 1], functions[:size]
+            self._spare *= 2
+            self._mesh = self._resolving(self._mesh)
+
+    def _separate(self, below: float, above: float, size: int) -> None:
+        """Try for a rough lower bound of eigenvalue `size` + 1 well inside the gap."""
+        wanted, diameter = below + 0.4 * (above - below), np.sqrt((1 / below - 1 / above) / 3) / LIU
+        for factor in 1, 0.5:
+            if len(self._rough) > size and self._rough[size] > wanted:
+                return
+            cells = self._limit / 1.5
+            mesh = _no_coarser(self._mesh, factor * diameter, cells)
+            # The degree 1 needs a few unknowns inside for each function.
+            while (count := edges_of(mesh).cell_map.size_global) < 8 * size:
+                mesh = _split(mesh, np.ones(edges_of(mesh).owned_cells))
+            if size > self._tried[0] or count > 1.1 * self._tried[1]:
+                self._rough, self._tried = (
+                    eigenvalues.rough_lower_bounds(mesh, size + 1),
+                    (size, count),
+                )
+
+    def bounds(self, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return lower and upper bounds on the present mesh, and their relative excess in width."""
+        values, functions = self._solve()
+        fields = np.concatenate([expansion(function) for function in functions])
+        self._fields = fields = _real_basis(self._mesh, fields, values)
+        self._trial = trial = TrialSpace(self._mesh, fields, values[:-1], self._degree)
+        # A gap that the discretization may have made is not worth a fine mesh.
+        below, above = trial.upper[-1], values[-1]
+        error = self._mesh.comm.allreduce((trial.indicators**2).sum(axis=1)).max()
+        if error < 0.1 * (1 - below / above):
+            self._separate(below, above, len(fields))
+        elif len(self._rough) < self._count:
+            self._rough = eigenvalues.rough_lower_bounds(self._mesh, self._count)
+        lower = self._rough[: self._count]
+        if len(self._rough) > len(fields):
+            lower = np.maximum(lower, trial.lower(self._rough[len(fields)])[: self._count])
+        upper = trial.upper[: self._count]
+        return lower, upper, (upper - lower) / (tolerance * upper)
+
+    def refine(self, excess: np.ndarray) -> bool:
+        """Refine where the functions are poor, and return whether there was room."""
+        mesh, trial = self._mesh, self._trial
+        # The functions past the wanted ones matter only until they are apart from the gap.
+        is_sharp = (
+            len(self._rough) > len(trial.upper) and self._rough[len(trial.upper)] > trial.upper[-1]
+        )
+        count = self._count if is_sharp else len(trial.upper)
+        indicators = np.linalg.norm(trial.indicators[:count], axis=0)
+        degrees = np.full(len(indicators), self._degree)
+        enough = 0.7 / np.sqrt(excess.max()) if is_sharp else 0.0
+        planned = plan(mesh, self._fields[:count], degrees, indicators, 0.7, self._degree, enough)
+        self._mesh = _split(mesh, planned.bisections, planned.corners)
+        return self._mesh is not mesh and _unknowns(self._mesh, self._degree) <= self._limit
+
+
+def _real_basis(mesh: Mesh, fields: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return real eigenfunctions. A complex build mixes those of one value with complex factors."""
+    if fields.dtype.kind != "c":
+        return fields
+    parts, weights = np.concatenate([fields.real, fields.imag]), np.tile(values[: len(fields)], 2)
+    areas = geometry.areas(geometry.edge_vectors(mesh, slice(fields.shape[2])))
+    rows = (parts * np.sqrt(2 * areas)).reshape(len(parts), parts[0].size)
+    gram = parallel.total(mesh.comm, rows @ rows.T)
+    # The parts of each function lie in its eigenspace, so the weighted Gram matrix has its value.
+    mixing = np.linalg.eigh(gram * np.sqrt(np.outer(weights, weights)))[1][:, len(fields) :]
+    return np.tensordot(mixing, parts, (0, 0))

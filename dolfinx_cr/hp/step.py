@@ -1,0 +1,85 @@
+"""One step of hp-adaptivity, for our loops and for those of users."""
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.io.gmsh import MeshData
+
+from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
+from dolfinx_cr.hp.marking import Plan, plan
+from dolfinx_cr.hp.refinement import Refinements
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.tags import mesh_data
+from dolfinx_cr.spaces.layout import Layout, functionspace
+from dolfinx_cr.spaces.transfer import expansion, single_field
+
+
+def carry_out(data: MeshData, planned: Plan) -> tuple[Refinements, np.ndarray]:
+    """Return the refinements that a plan asks for, and the degrees of the new cells."""
+    steps = Refinements(data)
+    steps.split(planned.bisections, planned.corners)
+    return steps, steps.cell_values(planned.degrees)
+
+
+def checked_fraction(fraction: float) -> float:
+    """Return the share of the squared estimate to mark, or raise."""
+    if not 0 < fraction <= 1:
+        raise ValueError(f"fraction must lie in (0, 1], got {fraction}.")
+    return fraction
+
+
+def adapt(
+    uh: fem.Function,
+    indicators: npt.ArrayLike | fem.Function,
+    *,
+    fraction: float = 0.5,
+    max_degree: int = 14,
+    tags: MeshData | None = None,
+) -> fem.FunctionSpace:
+    """Return the next space of an hp loop, on its new mesh.
+
+    The cells that `mark_bulk` marks gain a degree where `uh` is smooth, and are split where it is
+    not. `mesh_data(V.mesh)` has the tags of the new mesh, and `facets=` knows their names.
+
+    Args:
+        uh: A solution in a CR space, or such a part of a mixed one. It may be a vector field.
+        indicators: The error of each owned cell, not squared, as an array or a DG0 function.
+        fraction: The share of the squared estimate to mark.
+        max_degree: Cells of this degree are split rather than raised.
+        tags: The tags to carry over. By default those that `read_mesh` or `adapt` gave the mesh.
+    """
+    layout = Layout(single_field(uh).function_space)
+    mesh, owned = layout.space.mesh, layout.edges.owned_cells
+    with parallel.collective_errors(mesh.comm):
+        checked_integer(max_degree, "max_degree", 1, MAX_DEGREE)
+        checked_fraction(fraction)
+        errors = _checked_indicators(indicators, layout)
+        if layout.size < len(layout.components):
+            raise ValueError("A space with a degree per cell holds no symmetric tensors.")
+        if tags is not None and getattr(tags, "mesh", None) is not mesh:
+            raise ValueError("tags must be a MeshData whose mesh is that of uh.")
+    degrees = layout.degrees.cells[:owned]
+    # Their squares must neither overflow nor vanish.
+    errors = errors / (parallel.largest(mesh.comm, errors) or 1)
+    planned = plan(mesh, expansion(uh), degrees, errors, fraction, max_degree)
+    steps, degrees = carry_out(tags or mesh_data(mesh), planned)
+    return functionspace(steps.data.mesh, degrees, shape=layout.shape or None)
+
+
+def _checked_indicators(indicators: npt.ArrayLike | fem.Function, layout: Layout) -> np.ndarray:
+    edges = layout.edges
+    if isinstance(indicators, fem.Function):
+        V = indicators.function_space
+        if V.mesh is not layout.space.mesh or V.dofmap.list.shape[1] != 1 or V.value_shape:
+            raise ValueError("An indicator function must be a scalar DG0 one on the mesh of uh.")
+        indicators = indicators.x.array[V.dofmap.list[:, 0]]
+    values = np.real_if_close(indicators)
+    if values.shape not in ((edges.owned_cells,), (len(edges.of_cell),)):
+        raise ValueError(
+            f"indicators must have one entry per owned cell: {edges.owned_cells} on rank "
+            f"{edges.comm.rank}; got shape {values.shape}. Of an error_bound, pass its .local."
+        )
+    values = values[: edges.owned_cells]
+    if values.dtype.kind not in "biuf" or not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError("indicators must be real, finite and not negative. Check their form.")
+    return values.astype(np.float64)
