@@ -93,8 +93,8 @@ def _steepest_corners(
     is_low = _SHARP_PEAK**2 * steepness < steepness.max(axis=1, keepdims=True)
     vertices, corners = edges.vertices_of_cell[cells], steepness.argmax(axis=1)
     count = parallel.local_size(edges.vertex_map)
-    sums = [np.bincount(vertices.ravel(), w.ravel(), count) for w in (votes, is_flat, is_low)]
-    sums = parallel.summed(edges.vertex_map, np.column_stack(sums).astype(np.float64))
+    tallies = [np.bincount(vertices.ravel(), w.ravel(), count) for w in (votes, is_flat, is_low)]
+    sums = parallel.summed(edges.vertex_map, np.column_stack(tallies).astype(np.float64))
     support, doubts, vetoes = sums[vertices[cells, corners]].T
     return corners, (doubts == 0) | ((support > 0) & (vetoes == 0))
 
