@@ -15,9 +15,9 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import Contents, cleaned, row_labels
-from dolfinx_cr.io.gmsh import parse_gmsh
 from dolfinx_cr.io.lattice import in_basix_order, likely_placement, order_of
-from dolfinx_cr.io.xdmf import parse_xdmf
+from dolfinx_cr.io.readers.gmsh import parse_gmsh
+from dolfinx_cr.io.readers.xdmf import parse_xdmf
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
 

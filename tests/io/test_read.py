@@ -29,7 +29,7 @@ from mesh_files import (
 
 import dolfinx_cr as cr
 from dolfinx_cr.io.contents import cleaned
-from dolfinx_cr.io.gmsh import parse_gmsh
+from dolfinx_cr.io.readers.gmsh import parse_gmsh
 
 TEXT = gmsh_text()
 pytestmark = pytest.mark.filterwarnings("ignore:In the mesh")
