@@ -1,7 +1,11 @@
 """Small mesh files for the tests."""
 
 import numpy as np
-from helpers import COMM
+import pytest
+import ufl
+from helpers import COMM, integral
+
+import dolfinx_cr as cr
 
 # The unit square in eight cells. Node numbers are sparse, and node 5 is unused.
 NODES = {10 * (3 * j + i + 1): (i / 2, j / 2) for j in range(3) for i in range(3)} | {5: (7, 7)}
@@ -69,3 +73,15 @@ def arrays():
     """Return the points, the cells and the tagged edges of the square, numbered from 0."""
     points = np.array([(*NODES[10 * i], 0.0) for i in range(1, 10)])
     return points, np.array(LEFT_HALF + RIGHT_HALF) // 10 - 1, np.array(LEFT + RIGHT) // 10 - 1
+
+
+def assert_is_the_square(data, left="left", right="right", hard=12):
+    x = ufl.SpatialCoordinate(data.mesh)
+    assert data.mesh.topology.index_map(2).size_global == 8
+    assert integral(x[0] * ufl.dx(subdomain_data=data.cell_tags)(hard)) == pytest.approx(3 / 8)
+    tag = data.physical_groups[right].tag if isinstance(right, str) else right
+    assert integral(x[0] * ufl.ds(subdomain_data=data.facet_tags)(tag)) == pytest.approx(1)
+    V = cr.functionspace(data.mesh, 2)
+    bcs = [cr.dirichletbc(0, V, facets=left)]
+    uh = cr.PoissonProblem(V, 0, bcs=bcs, neumann=[(3, right)]).solve()
+    assert cr.errornorm(3 * x[0], uh) < 1e-11

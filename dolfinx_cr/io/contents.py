@@ -7,9 +7,12 @@ import numpy as np
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.io.lattice import order_of
 from dolfinx_cr.io.limits import require_room
+from dolfinx_cr.io.readers.text import is_whole
 from dolfinx_cr.mesh import geometry
 
 _ENTITIES = ("points", "facets", "cells")
+#: The names under which converters keep tags.
+TAG_ARRAYS = ("gmsh:physical", "name_to_read", "CellEntityIds", "medit:ref", "MaterialIDs")
 
 
 @dataclasses.dataclass
@@ -50,6 +53,29 @@ def named_groups(
     return names
 
 
+def chosen_tags(arrays: dict[str, np.ndarray], notes: list[str]) -> np.ndarray | None:
+    """Return the array with a known name, or else the first of integers, and note the others."""
+    # DOLFINx declares no type for the tags that it writes as text, so whole floats count too.
+    names = [name for name, values in arrays.items() if is_whole(values)]
+    notes += [
+        f"the array {name!r} is not all integers, so it is no tag"
+        for name in TAG_ARRAYS
+        if name in arrays and name not in names
+    ]
+    names = [name for name in names if name != "gmsh:geometrical" and not name.startswith("vtk")]
+    names.sort(key=lambda name: (name not in TAG_ARRAYS, arrays[name].dtype.kind == "f"))
+    if names[1:]:
+        notes.append(f"the tags are those of {names[0]!r}, and {names[1:]} stay unread")
+    return arrays[names[0]].astype(np.int64) if names else None
+
+
+def are_edges(cells: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Return whether each pair of vertices is an edge of the cells."""
+    sides, size = cells[:, shapes.EDGE_VERTICES].reshape(-1, 2), cells.max() + 1
+    keys = [np.sort(np.clip(rows, -1, size), axis=1) @ [size + 2, 1] for rows in (pairs, sides)]
+    return np.isin(*keys)
+
+
 def refuse_cells(kind: str, dimension: int) -> ValueError:
     """Return the error for cells that are not triangles."""
     if dimension == 3:
@@ -73,13 +99,15 @@ def cleaned(contents: Contents) -> Contents:
     if any(e.size and (e.min() < 0 or e.max() >= len(points)) for e in entities):
         raise ValueError("an element refers to a node that the file lacks. Export the mesh again")
     first = np.unique(row_labels(np.sort(cells[:, :3], axis=1)), return_index=True)[1]
-    used, cells = np.unique(cells[np.sort(first)], return_inverse=True)
+    used, cells = np.unique(cells[np.sort(first)].astype(np.int64), return_inverse=True)
     numbers = np.full(len(points), -1)
     numbers[used] = np.arange(len(used))
     points = points[used]
 
-    if not np.isfinite(points).all():
-        raise ValueError("some coordinates are not finite. Export the mesh again")
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise ValueError("its points have neither 2 nor 3 coordinates. Export the mesh again")
+    if not (np.abs(points) < 1e150).all():
+        raise ValueError("some coordinates are not finite, or huge. Export the mesh again")
     extent = np.ptp(points, axis=0)
     if len(extent) == 3 and extent[2] > 1e-10 * max(extent.max(), np.abs(points[:, 2]).max()):
         raise ValueError(

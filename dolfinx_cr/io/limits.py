@@ -14,7 +14,7 @@ MAX_CELLS = 250_000_000
 _COPIES = 3
 
 
-def _free_memory() -> int:
+def free_memory() -> int:
     """Return an upper bound of the bytes that this process can still allocate."""
     page = os.sysconf("SC_PAGE_SIZE")
     bounds, mapped = [page * os.sysconf("SC_PHYS_PAGES")], 0
@@ -29,21 +29,21 @@ def _free_memory() -> int:
     return min(bounds)
 
 
-def require_room(size: int, cells: int = 0) -> None:
-    """Raise unless data of this many bytes and cells is within the limits and the memory."""
+def require_room(size: int, cells: int = 0, ranks: int = 1) -> None:
+    """Raise unless data that some ranks share is within the limits and their memory."""
     if cells > MAX_CELLS:
         raise ValueError(f"it claims {cells:,} cells, past the limit of {MAX_CELLS:,}")
     claim = f"it claims {size / 2**30:.3g} GiB of data"
     if size > MAX_BYTES:
         raise ValueError(f"{claim}, past the limit of {MAX_BYTES / 2**30:g} GiB")
-    if _COPIES * size > (free := _free_memory()):
+    if _COPIES * size / ranks > (free := free_memory()):
         raise ValueError(
             f"{claim}, and reading takes {_COPIES} times that, but this process has at most "
             f"{free / 2**30:.3g} GiB of memory left. Raise its limit, or use a larger machine"
         )
 
 
-def dataset(file: Any, key: str) -> Any:
+def dataset(file: Any, key: str, ranks: int = 1) -> Any:
     """Return an unread array of numbers in an HDF5 file, if that file itself holds it."""
     import h5py
 
@@ -54,7 +54,7 @@ def dataset(file: Any, key: str) -> Any:
         raise ValueError(f"it lacks the array of numbers {key!r}, so it is damaged")
     if array.is_virtual or array.external:
         raise ValueError(f"its array {key!r} lies in another file. Copy it in with h5repack")
-    require_room(array.nbytes)
+    require_room(array.nbytes, ranks=ranks)
     # Compression does not shrink data ten thousand times.
     if array.nbytes > 10_000 * array.id.get_storage_size():
         raise ValueError(f"its array {key!r} claims more data than it holds, so it is damaged")

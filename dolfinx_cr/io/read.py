@@ -13,21 +13,26 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
-from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import Contents, cleaned, row_labels
+from dolfinx_cr.io.contents import Contents, row_labels
 from dolfinx_cr.io.lattice import in_basix_order, likely_placement, order_of
-from dolfinx_cr.io.readers.gmsh import parse_gmsh
-from dolfinx_cr.io.readers.xdmf import parse_xdmf
+from dolfinx_cr.io.readers.choice import read_contents
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | os.PathLike[str] | None = None,
+) -> MeshData:
     """Read a mesh of triangles in the plane, straight or curved, with its tags and ghost cells.
 
     Args:
-        path: A Gmsh file (`.msh`; format 2.2 or 4.1, text or binary) or an XDMF file (`.xdmf`).
+        path: A file of Gmsh or FreeFEM (`.msh`), XDMF, legacy DOLFIN (`.xml`), VTK (`.vtu`,
+            `.vtk`), Medit (`.mesh`, `.meshb`), Abaqus (`.inp`) or Exodus (`.exo`, `.e`).
         comm: The ranks that share the mesh.
+        facets: A file of tagged lines in any of those formats, or DOLFIN's file of facet values.
 
     Returns:
         DOLFINx's `MeshData`. Tags of a dimension without groups are None. An entity in several
@@ -37,25 +42,10 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     contents = None
     with parallel.collective_errors(comm):
         if comm.rank == 0:
-            contents = _parse(Path(path))
+            contents = read_contents(Path(path), None if facets is None else Path(facets))
     for note in comm.bcast(contents and contents.notes):
         warnings.warn(f"In the mesh {path}, {note}.", stacklevel=2)
     return distribute(contents, comm)
-
-
-def _parse(path: Path) -> Contents:
-    with limits.reading(path, "mesh"):
-        suffix = path.suffix.lower()
-        if suffix not in (".msh", ".msh2", ".msh4", ".xdmf", ".xmf"):
-            raise ValueError(
-                "its suffix is neither .msh nor .xdmf. Mesh a .geo script with `gmsh -2`, and "
-                "convert other formats with meshio"
-            )
-        limits.require_room(path.stat().st_size)
-        raw = path.read_bytes()
-        if not raw or raw.isspace():
-            raise ValueError("the file is empty. Export the mesh again")
-        return cleaned(parse_gmsh(raw) if "msh" in suffix else parse_xdmf(raw, path.parent))
 
 
 def ghosted_mesh(
@@ -67,11 +57,16 @@ def ghosted_mesh(
     """
     if comm.rank == 0:
         placement = placement or likely_placement(points, cells)
-    nodes, placement = comm.bcast((cells.shape[1], placement))
-    variant = basix.LagrangeVariant[placement]
-    element = basix.ufl.element("Lagrange", "triangle", order_of(nodes), variant, shape=(2,))
+    nodes, variant = comm.bcast((cells.shape[1], placement))
     if comm.rank > 0:
         points, cells = np.zeros((0, 2)), np.zeros((0, nodes), dtype=np.int64)
+    return partitioned_mesh(comm, points, cells, variant)
+
+
+def partitioned_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, placement: str) -> Mesh:
+    """Create it from a share of the points and of the cells on each rank."""
+    order, variant = order_of(cells.shape[1]), basix.LagrangeVariant[placement]
+    element = basix.ufl.element("Lagrange", "triangle", order, variant, shape=(2,))
     partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 

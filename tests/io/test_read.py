@@ -21,6 +21,7 @@ from mesh_files import (
     NODES,
     RIGHT_HALF,
     arrays,
+    assert_is_the_square,
     gmsh_text,
     put,
     write_tagged_square,
@@ -33,17 +34,6 @@ from dolfinx_cr.io.readers.gmsh import parse_gmsh
 
 TEXT = gmsh_text()
 pytestmark = pytest.mark.filterwarnings("ignore:In the mesh")
-
-
-def assert_is_the_square(data, left="left", right="right"):
-    x = ufl.SpatialCoordinate(data.mesh)
-    assert data.mesh.topology.index_map(2).size_global == 8
-    assert integral(x[0] * ufl.dx(subdomain_data=data.cell_tags)(12)) == pytest.approx(3 / 8)
-    assert integral(x[0] * ufl.ds(subdomain_data=data.facet_tags)(2)) == pytest.approx(1)
-    V = cr.functionspace(data.mesh, 2)
-    bcs = [cr.dirichletbc(0, V, facets=left)]
-    uh = cr.PoissonProblem(V, 0, bcs=bcs, neumann=[(3, right)]).solve()
-    assert cr.errornorm(3 * x[0], uh) < 1e-11
 
 
 @pytest.mark.parametrize(
@@ -87,7 +77,14 @@ def test_facets_by_name_and_number(folder):
 @pytest.mark.parametrize(
     "options",
     [{"version": v, "binary": b, "groups": g} for v in (2.2, 4.1) for b in (0, 1) for g in (0, 1)]
-    + [{"SaveParametric": 1}, {"partitions": 2}, {"partitions": 2, "binary": 1}, {"order": 3}]
+    + [
+        {"version": 4.0},
+        {"version": 4.0, "SaveParametric": 1},
+        {"SaveParametric": 1},
+        {"partitions": 2},
+        {"partitions": 2, "binary": 1},
+        {"order": 3},
+    ]
     + [{"order": order, "version": v} for order in (4, 5) for v in (2.2, 4.1)],
     ids=str,
 )
@@ -161,7 +158,7 @@ XDMF = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
             "claims more nodes",
         ),
         ("a.msh", TEXT.replace("0.5", "0,5"), "not a number"),
-        ("a.msh", TEXT.replace("2.2 0 8", "4 0 8"), "version"),
+        ("a.msh", TEXT.replace("2.2 0 8", "3 0 8"), "version"),
         ("a.msh", gmsh_text([(1, [*LEFT_HALF, (20, 30, 60, 50)])]), "quadrilaterals"),
         ("a.msh", gmsh_text([(1, [(10, 20, 40, 5)])], kinds={4: 4}), "3D"),
         ("a.msh", gmsh_text(z=lambda x, y: x * y), "not planar"),
@@ -185,7 +182,7 @@ XDMF = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
         ("a.xdmf", XDMF.format(4, "Polyline"), "only facets"),
         ("a.xdmf", XDMF.format(4, "Polygon"), "polygon.*need triangles"),
         ("a.xdmf", XDMF.format('4" Reference="XML" a="', "Triangle"), "reference"),
-        ("a.vtk", TEXT, "suffix"),
+        ("a.stl", TEXT, "suffix"),
         ("a.xdmf", XDMF[:100], "truncated"),
         ("a.xdmf", XDMF.format(10**12, "Triangle"), "claims"),
         ("a.xdmf", XDMF.format(4, "Quadrilateral"), "quadrilaterals"),

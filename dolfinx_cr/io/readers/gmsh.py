@@ -1,18 +1,17 @@
-"""A reader of Gmsh's formats 2.2 and 4.1, text and binary.
+"""A reader of Gmsh's formats 2.2, 4.0 and 4.1, text and binary.
 
 Gmsh's own reader runs the commands in a file that turns out to be a script, and those in an `.opt`
 file beside it. meshio sizes arrays by unchecked headers and by the largest node number, and loses
 overlapping groups. This reader only parses numbers, and never more than the file holds.
 """
 
-import codecs
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from dolfinx_cr.io.contents import Contents, named_groups, refuse_cells
+from dolfinx_cr.io.readers import text
 
 #: The dimension and the number of nodes of Gmsh's points, lines and complete triangles.
 _ELEMENTS = (
@@ -38,13 +37,7 @@ class _Numbers:
         self.name, self.types, self.position = name, types, 0
         self._body = body
         if types is None:
-            try:
-                with warnings.catch_warnings(action="error"):
-                    self.values = np.fromstring(body, sep=" ")
-            except (ValueError, DeprecationWarning):
-                raise ValueError(
-                    f"its ${name} section has text that is not a number. Export the mesh again"
-                ) from None
+            self.values = text.numbers(body, f"${name} section")
 
     def require(self, count: int, available: int) -> None:
         if not 0 <= count <= available:
@@ -58,11 +51,8 @@ class _Numbers:
             self.require(count, len(self.values) - self.position)
             self.position += count
             values = self.values[self.position - count : self.position]
-            if kind != "real" and not ((values == np.rint(values)) & (abs(values) <= 2**53)).all():
-                raise ValueError(
-                    f"its ${self.name} section has a fraction or a huge number in place of an "
-                    "integer. Export the mesh again"
-                )
+            if kind != "real":
+                return text.integers(values, f"${self.name} section")
         else:
             values = self.records(np.dtype(self.types[kind]), count)
         return values.astype(np.float64 if kind == "real" else np.int64)
@@ -75,6 +65,15 @@ class _Numbers:
         values = np.frombuffer(self._body, dtype, count, self.position)
         self.position += values.nbytes
         return values
+
+    def nodes(self, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Take rows of a node's number and some reals, and return the numbers and positions."""
+        if self.types is None:
+            table = self.take("real", (1 + width) * count).reshape(count, 1 + width)
+            return text.integers(table[:, 0], f"${self.name} section"), table[:, 1:4]
+        layout = np.dtype([("tag", self.types["int"]), ("x", self.types["real"], width)])
+        table = self.records(layout, count)
+        return table["tag"].astype(np.int64), table["x"][:, :3].astype(np.float64)
 
     def count_line(self) -> int:
         """Take the count that starts a section of format 2.2, which is text in binary files too."""
@@ -93,14 +92,8 @@ class _Numbers:
 
 def _other_format(raw: bytes) -> str:
     """Say what a file without a $MeshFormat section is."""
-    for pattern, cause in {
-        rb"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\r?\n": "it is a FreeFEM mesh. Save it in a Gmsh format",
-        rb"\s*\(\d+ ": "it is an Ansys Fluent mesh. Convert it with meshio",
-        rb"\x1f\x8b|PK\x03\x04|\xfd7zXZ|BZh": "it is compressed. Unpack it first",
-        rb"version \S+git-lfs": "it is a Git LFS pointer. Fetch the mesh with `git lfs pull`",
-    }.items():
-        if re.match(pattern, raw):
-            return cause
+    if re.match(rb"\s*\(\d+ ", raw):
+        return "it is an Ansys Fluent mesh. Convert it with meshio"
     return (
         "it has no $MeshFormat section, so it is not a Gmsh mesh. Scripts are never run: "
         "make a mesh of one with `gmsh -2`"
@@ -108,11 +101,7 @@ def _other_format(raw: bytes) -> str:
 
 
 def _sections(raw: bytes) -> dict[str, bytes]:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16").encode()
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    if b"\n" not in raw:
-        raw = raw.replace(b"\r", b"\n")
+    raw = text.plain(raw)
     if raw.lstrip().startswith((b"$NOD", b"$NOE")):
         raise ValueError("its Gmsh format version is 1. Save it as version 4.1 or 2.2")
     sections: dict[str, bytes] = {}
@@ -148,16 +137,6 @@ def _element(kind: int) -> tuple[int, int]:
     return _ELEMENTS[kind]
 
 
-def _nodes_2(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    count = numbers.count_line()
-    if numbers.types is None:
-        table = numbers.take("real", 4 * count).reshape(-1, 4)
-        return table[:, 0].astype(np.int64), table[:, 1:]
-    layout = np.dtype([("tag", numbers.types["int"]), ("x", numbers.types["real"], 3)])
-    table = numbers.records(layout, count)
-    return table["tag"].astype(np.int64), table["x"].astype(np.float64)
-
-
 def _elements_2(numbers: _Numbers) -> Iterator[Block]:
     remaining = numbers.count_line()
     while remaining > 0:
@@ -183,7 +162,9 @@ def _elements_2(numbers: _Numbers) -> Iterator[Block]:
         remaining -= count
 
 
-def _entities_4(numbers: _Numbers, partitioned: bool) -> dict[tuple[int, int], np.ndarray]:
+def _entities_4(
+    numbers: _Numbers, partitioned: bool, is_old: bool
+) -> dict[tuple[int, int], np.ndarray]:
     """Return the physical tags of each entity of the model."""
     if partitioned:
         numbers.one("size")
@@ -195,7 +176,7 @@ def _entities_4(numbers: _Numbers, partitioned: bool) -> dict[tuple[int, int], n
             if partitioned:
                 parent = int(numbers.take("int", 2)[0])
                 numbers.take("int", numbers.one("size"))
-            numbers.take("real", 6 if dimension else 3)
+            numbers.take("real", 6 if dimension or is_old else 3)
             # A negative tag marks a reversed entity. Cuts between partitions are in no group.
             tags = np.abs(numbers.take("int", numbers.one("size")))
             groups[dimension, tag] = tags if parent == dimension else tags[:0]
@@ -209,6 +190,7 @@ def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
     for _ in range(blocks):
         dimension, _, parametric = numbers.take("int", 3).tolist()
+        numbers.require(dimension, 3)
         count, width = numbers.one("size"), 3 + dimension * bool(parametric)
         tags.append(numbers.take("size", count))
         points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
@@ -216,26 +198,39 @@ def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray]) -> Iterator[Block]:
-    blocks, total, _, _ = numbers.take("size", 4).tolist()
+def _elements_4(
+    numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray], is_old: bool
+) -> Iterator[Block]:
+    blocks, total = numbers.take("size", 2 if is_old else 4).tolist()[:2]
     found = 0
     for _ in range(blocks):
-        _, entity, kind = numbers.take("int", 3).tolist()
+        *place, kind = numbers.take("int", 3).tolist()
+        entity = place[0 if is_old else 1]
         dimension, nodes = _element(kind)
         count = numbers.one("size")
-        table = numbers.take("size", count * (1 + nodes)).reshape(count, 1 + nodes)
+        table = numbers.take("int" if is_old else "size", count * (1 + nodes)).reshape(
+            count, 1 + nodes
+        )
         found += count
         for tag in list(groups.get((dimension, entity), ())) or [0]:
             yield dimension, table[:, 1:], np.full(count, tag)
     numbers.require(total, found)
 
 
+def _nodes_40(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    blocks, total = numbers.take("size", 2).tolist()
+    parts = [(np.zeros(0, np.int64), np.zeros((0, 3)))]
+    for _ in range(blocks):
+        _, dimension, parametric = numbers.take("int", 3).tolist()
+        numbers.require(dimension, 3)
+        parts.append(numbers.nodes(numbers.one("size"), 3 + dimension * bool(parametric)))
+    tags, points = map(np.concatenate, zip(*parts, strict=True))
+    numbers.require(total, len(tags))
+    return tags, points
+
+
 def _names(body: bytes) -> list[tuple[str, int, int]]:
-    try:
-        text = body.decode()
-    except UnicodeDecodeError:
-        text = body.decode("cp1252", errors="replace")
-    lines = re.findall(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', text, re.MULTILINE)
+    lines = re.findall(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', text.decoded(body), re.MULTILINE)
     return [(name, int(dimension), int(tag)) for dimension, tag, name in lines]
 
 
@@ -244,7 +239,8 @@ def parse_gmsh(raw: bytes) -> Contents:
     sections = _sections(raw)
     header, _, marker = sections["MeshFormat"].lstrip().partition(b"\n")
     version, binary, width = [*header.decode("latin-1").split(), "", "", ""][:3]
-    is_4 = bool(re.fullmatch(r"4\.10*", version))
+    is_old = bool(re.fullmatch(r"4(\.0*)?", version))
+    is_4 = is_old or bool(re.fullmatch(r"4\.10*", version))
     if not (is_4 or re.fullmatch(r"2(\.[012]?0*)?", version)):
         raise ValueError(f"its Gmsh format version is {version!r}. Save it as version 4.1 or 2.2")
     if binary not in ("0", "1") or width not in ("4", "8"):
@@ -259,10 +255,13 @@ def parse_gmsh(raw: bytes) -> Contents:
         groups: dict[tuple[int, int], np.ndarray] = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
-                groups |= _entities_4(_Numbers(name, sections[name], types), name != "Entities")
-        (labels, points), blocks = _nodes_4(nodes), list(_elements_4(elements, groups))
+                groups |= _entities_4(
+                    _Numbers(name, sections[name], types), name != "Entities", is_old
+                )
+        labels, points = (_nodes_40 if is_old else _nodes_4)(nodes)
+        blocks = list(_elements_4(elements, groups, is_old))
     else:
-        (labels, points), blocks = _nodes_2(nodes), list(_elements_2(elements))
+        (labels, points), blocks = nodes.nodes(nodes.count_line(), 3), list(_elements_2(elements))
     nodes.require_end()
     elements.require_end()
     if any(block[0] == _QUADRILATERAL for block in blocks):
@@ -273,15 +272,8 @@ def parse_gmsh(raw: bytes) -> Contents:
 def _assemble(
     labels: np.ndarray, points: np.ndarray, blocks: list[Block], names: list[tuple[str, int, int]]
 ) -> Contents:
-    order = np.argsort(labels)
-    labels = np.append(labels[order], np.iinfo(np.int64).max)
-    if (labels[1:] == labels[:-1]).any():
-        raise ValueError("two nodes have the same number. Export the mesh again")
-
     def rows(tables: list[np.ndarray]) -> np.ndarray:
-        table = np.concatenate(tables)
-        found = np.searchsorted(labels, table)
-        return np.where(labels[found] == table, found, -1)
+        return text.positions(labels, np.concatenate(tables), "nodes")
 
     triangles = [table for dimension, table, _ in blocks if dimension == 2 and len(table)]
     if len({table.shape[1] for table in triangles}) > 1:
@@ -293,4 +285,4 @@ def _assemble(
             tags = np.concatenate([block[2] for block in chosen])
             tagged[dimension] = vertices[tags != 0], tags[tags != 0]
     cells, notes = rows(triangles or [np.zeros((0, 3), int)]), list[str]()
-    return Contents(points[order], cells, tagged, named_groups(names, notes), notes)
+    return Contents(points, cells, tagged, named_groups(names, notes), notes)

@@ -14,15 +14,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import Contents, named_groups, refuse_cells
+from dolfinx_cr.io.contents import TAG_ARRAYS, Contents, chosen_tags, named_groups, refuse_cells
+from dolfinx_cr.io.readers import text
 
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tri": 2}
 #: The dimension and the number of nodes of the codes in a mixed topology.
 _MIXED = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6)}
 #: The codes of quadrilaterals, and their numbers of nodes.
 _QUADRILATERALS = {5: 4, 35: 9, 37: 8}
-#: Attributes that hold tags, best first. Failing these, the first with integer values counts.
-_PREFERRED = ("gmsh:physical", "name_to_read")
 
 
 class _Arrays:
@@ -52,14 +51,14 @@ class _Arrays:
     def read(self, parent: Element) -> np.ndarray:
         """Return the array of a topology, geometry or attribute."""
         item = self._item(parent)
-        text, encoding = (item.text or "").strip(), item.get("Format", "XML")
+        body, encoding = (item.text or "").strip(), item.get("Format", "XML")
         shape = tuple(map(int, item.get("Dimensions", "").split()))
         if encoding == "XML":
-            values = np.array(text.split(), dtype=np.float64)
+            values = np.array(body.split(), dtype=np.float64)
             if item.get("NumberType", item.get("DataType", "")).endswith("Int"):
-                values = _integers(values, parent.tag)
+                values = text.integers(values, parent.tag)
         elif encoding == "HDF":
-            values = self._dataset(*text.rsplit(":", 1))
+            values = self._dataset(*body.rsplit(":", 1))
         else:
             raise ValueError(f"its data has the format {encoding!r}. Save it as HDF or XML")
         if values.size != math.prod(shape):
@@ -84,16 +83,6 @@ class _Arrays:
             raise ValueError(f"its data file {name} is truncated or corrupt ({error})") from error
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return bool(((values == np.rint(values)) & (np.abs(values) <= 2**53)).all())
-
-
-def _integers(values: np.ndarray, name: str) -> np.ndarray:
-    if not _is_whole(values):
-        raise ValueError(f"its {name} has a fraction or a huge number in place of an integer")
-    return values.astype(np.int64)
-
-
 def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield the dimension, the nodes and the positions of the entities of one kind."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -102,7 +91,7 @@ def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndar
         is_solid = family.startswith(("tet", "hex", "wedge", "pyr", "polyhedron", "3d"))
         name = "quadrilaterals" if family.startswith("quad") else f"cells of the type {kind!r}"
         raise refuse_cells(name, 2 + is_solid)
-    table = _integers(arrays.read(topology), "Topology")
+    table = text.integers(arrays.read(topology), "Topology")
     if family != "mixed":
         count = int(topology.get("NumberOfElements", len(table)))
         yield _DIMENSIONS[family], table.reshape(count, -1), np.arange(count)
@@ -125,21 +114,17 @@ def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndar
 
 def _tags(grid: Element, arrays: _Arrays, is_mesh: bool, notes: list[str]) -> np.ndarray | None:
     """Return the tags of a grid, and note the attributes that might have been tags too."""
-    found: list[tuple[tuple[bool, bool], str, np.ndarray]] = []
+    found = {}
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "")
         if attribute.get("Center") != "Cell" or name == "gmsh:geometrical":
             continue
         values = arrays.read(attribute)
-        # DOLFINx declares no type for the tags that it writes as text.
-        if values.size == len(values) and _is_whole(values):
-            found.append(((name not in _PREFERRED, values.dtype.kind == "f"), name, values))
-        elif name in _PREFERRED or not is_mesh:
+        if values.size == len(values) and text.is_whole(values):
+            found[name] = values.ravel()
+        elif name in TAG_ARRAYS or not is_mesh:
             notes.append(f"the attribute {name!r} is not one integer per entity, so it is no tag")
-    found.sort(key=lambda entry: entry[0])
-    if others := [name for _, name, _ in found[1:]]:
-        notes.append(f"the tags are those of {found[0][1]!r}, and {others} stay unread")
-    return found[0][2].ravel().astype(np.int64) if found else None
+    return chosen_tags(found, notes)
 
 
 def _names(root: Element) -> list[tuple[str, int, int]]:
@@ -151,11 +136,11 @@ def _names(root: Element) -> list[tuple[str, int, int]]:
     return []
 
 
-def parse_xdmf(raw: bytes, folder: Path) -> Contents:
+def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
     """Return the first triangle mesh in the bytes of an XDMF file, with the tags of all grids."""
     try:
         root = ElementTree.fromstring(raw)
-    except ElementTree.ParseError as error:
+    except (ElementTree.ParseError, LookupError) as error:
         raise ValueError(f"it is truncated or not XML ({error}). Export the mesh again") from error
     arrays, notes = _Arrays(root, folder), list[str]()
     points, cells, has_lines = np.zeros((0, 2)), None, False
@@ -164,7 +149,13 @@ def parse_xdmf(raw: bytes, folder: Path) -> Contents:
         topology, nodes = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
             continue
-        if nodes is not None:
+        # In a file of tags, the points may be a reference to those of the mesh's file.
+        is_borrowed = (
+            not needs_cells
+            and nodes is not None
+            and ("Reference" in nodes.attrib or nodes.find("DataItem") is None)
+        )
+        if nodes is not None and not is_borrowed:
             layout = nodes.get("GeometryType", nodes.get("Type", "XYZ"))
             if layout not in ("XY", "XYZ"):
                 raise ValueError(f"its geometry has the type {layout!r}. Save it as XY or XYZ")
@@ -186,9 +177,11 @@ def parse_xdmf(raw: bytes, folder: Path) -> Contents:
                 raise ValueError(f"its grid {grid.get('Name')!r} has not one tag for each entity")
             for dimension, table, positions in entities:
                 parts.setdefault(dimension, []).append((table[:, : dimension + 1], tags[positions]))
+    if cells is None and not needs_cells:
+        cells = np.zeros((0, 3), dtype=np.int64)
     if cells is None:
         raise ValueError(
-            "it has only facets or tags, and no triangles with their points. Read the mesh's file"
+            "it has only facets or tags, and no triangles with their points. Pass it as facets="
             if has_lines
             else "it has no grid with a topology of its own. Read the mesh's file"
         )

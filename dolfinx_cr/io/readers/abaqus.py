@@ -1,0 +1,168 @@
+"""A reader of the meshes in Abaqus input files.
+
+meshio's reader drops surfaces, keeps only the last block of nodes, gives the set of an element
+block to another block, and opens any file that `*INCLUDE` names.
+"""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_cr.io.contents import Contents, refuse_cells
+from dolfinx_cr.io.readers import text
+from dolfinx_cr.io.readers.groups import Groups
+
+_TRIANGLE = re.compile(r"(?:CP[SE]G?|CAX|DCAX|DC2D|AC2D|ACAX|M3D|R3D|STRI|S|DS)([36])5?[A-Z]*")
+_LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])[A-Z]*|B[23]([12])[A-Z]*")
+_UNREAD = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
+
+
+def _cards(raw: bytes) -> Iterator[tuple[str, dict[str, str], str]]:
+    """Yield each keyword with its parameters and its data lines."""
+    content = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text.decoded(text.plain(raw)).replace("\r", ""))
+    for card in re.split(r"(?m)^[ \t]*\*", content)[1:]:
+        line, _, body = card.partition("\n")
+        keyword, *words = line.split(",")
+        pairs = (word.partition("=") for word in words)
+        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
+        yield " ".join(keyword.upper().split()), options, body
+
+
+def _numbers(body: str, keyword: str) -> np.ndarray:
+    return text.numbers(body.replace(",", " ").encode(), f"*{keyword}")
+
+
+def _rows(body: str, keyword: str, width: int) -> np.ndarray:
+    values = _numbers(body, keyword)
+    return text.table(values, len(values) // width, width, f"*{keyword}")
+
+
+def _element(kind: str) -> tuple[int, int]:
+    """Return the dimension and the number of nodes of a type of element."""
+    if match := _TRIANGLE.fullmatch(kind):
+        return 2, int(match[1])
+    if match := _LINE.fullmatch(kind):
+        return 1, int(match[1] or int(match[2]) + 1)
+    raise refuse_cells(f"elements of the type {kind!r}", 2 + ("C3D" in kind))
+
+
+class _Sets:
+    """Named sets of node numbers or of element numbers. Case does not count in names."""
+
+    def __init__(self) -> None:
+        self.members: dict[str, np.ndarray] = {}
+        self._spellings: dict[str, str] = {}
+
+    def add(self, name: str, members: np.ndarray) -> str:
+        name = self._spellings.setdefault(name.upper(), name)
+        self.members[name] = np.union1d(self.members.get(name, members), members)
+        return name
+
+    def find(self, word: str) -> np.ndarray:
+        """Return a set, or a single number. A name may start with that of the instance."""
+        word = word.strip().strip('"').upper()
+        for key in word, word.rpartition(".")[2]:
+            if key.isdecimal():
+                return np.array([int(key)], dtype=np.int64)
+            if key in self._spellings:
+                return self.members[self._spellings[key]]
+        raise ValueError(f"it uses the set {word[:50]!r} before defining it. Export it again")
+
+    def listed(self, body: str, keyword: str, known: np.ndarray | None) -> np.ndarray:
+        """Return the numbers in data lines. With those `known`, the lines are ranges of them."""
+        if known is None:
+            words = (word for word in re.split(r"[,\n]", body) if word.strip())
+            return np.concatenate([np.zeros(0, dtype=np.int64), *map(self.find, words)])
+        chosen = np.zeros(len(known), dtype=bool)
+        for line in filter(str.strip, body.splitlines()):
+            first, last, step = [*text.integers(_numbers(line, keyword), f"*{keyword}"), 1, 1][:3]
+            chosen |= (first <= known) & (known <= last) & ((known - first) % max(step, 1) == 0)
+        return known[chosen]
+
+
+class _Model:
+    """What the keywords of a file have defined so far."""
+
+    def __init__(self) -> None:
+        self.nodes = np.zeros((0, 4))
+        self.elements: dict[int, list[np.ndarray]] = {1: [], 2: []}
+        self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
+        #: The element sets that become tags, those of the keyword *ELSET first.
+        self.order: tuple[list[str], list[str]] = [], []
+        self.surfaces: dict[str, list[tuple[np.ndarray, int]]] = {}
+
+    def labels(self, keyword: str) -> np.ndarray:
+        if keyword == "NSET":
+            return text.integers(self.nodes[:, 0], "*NODE")
+        tables = [table[:, 0] for tables in self.elements.values() for table in tables]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *tables])
+
+    def read(self, keyword: str, options: dict[str, str], body: str) -> None:
+        if keyword == "NODE" and body.strip():
+            width = len(_numbers(body.lstrip().partition("\n")[0], keyword))
+            if width < 3 or options.get("SYSTEM", "R").upper() != "R":
+                raise ValueError("its *NODE lacks Cartesian coordinates. Export the mesh again")
+            rows = np.pad(_rows(body, keyword, width), ((0, 0), (0, 1)))[:, :4]
+            self.nodes = np.concatenate([self.nodes, rows])
+            if "NSET" in options:
+                self.sets["NSET"].add(options["NSET"], text.integers(rows[:, 0], "*NODE"))
+        elif keyword == "ELEMENT":
+            dimension, count = _element(options.get("TYPE", "").upper())
+            rows = text.integers(_rows(body, keyword, 1 + count), "*ELEMENT")
+            # A line of three nodes has its middle in the middle.
+            self.elements[dimension].append(rows if dimension == 2 else rows[:, [0, 1, -1]])
+            if "ELSET" in options:
+                self.order[1].append(self.sets["ELSET"].add(options["ELSET"], rows[:, 0]))
+        elif keyword in self.sets:
+            sets, known = (
+                self.sets[keyword],
+                self.labels(keyword) if "GENERATE" in options else None,
+            )
+            name = sets.add(options.get(keyword, ""), sets.listed(body, keyword, known))
+            if keyword == "ELSET" and not ("INTERNAL" in options and name.startswith("_")):
+                self.order[0].append(name)
+        elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+            sides = self.surfaces.setdefault(options.get("NAME", ""), [])
+            for members, side in re.findall(r"(?im)^([^,\n]+),[ \t]*[SE]([123])\b", body):
+                sides.append((self.sets["ELSET"].find(members), int(side) - 1))
+
+
+def parse_abaqus(raw: bytes) -> Contents:
+    """Return the mesh in the bytes of an input file, with its sets and surfaces as named tags."""
+    model, counts = _Model(), {"PART": 0, "INSTANCE": 0}
+    for keyword, options, body in _cards(raw):
+        if (keyword in _UNREAD and (keyword != "SYSTEM" or body.strip())) or "INPUT" in options:
+            raise ValueError(
+                f"its *{keyword} builds on another file or on a rule. Write all nodes and "
+                "elements into this file"
+            )
+        if keyword in counts:
+            counts[keyword] += 1
+            if counts[keyword] > 1 or _numbers(body, keyword).any():
+                raise ValueError(
+                    "it has several parts, or moves one. Export it without parts and assemblies"
+                )
+        model.read(keyword, options, body)
+    if len({table.shape[1] for table in model.elements[2]}) > 1:
+        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+    tables = {d: np.concatenate(model.elements[d] or [np.zeros((0, d + 2), int)]) for d in (1, 2)}
+    nodes = {d: text.positions(model.labels("NSET"), t[:, 1:], "nodes") for d, t in tables.items()}
+    groups = Groups(model.nodes[:, 1:], nodes[2])
+    for name, sides in model.surfaces.items():
+        if not sides:
+            groups.notes.append(f"the surface {name!r} names no sides of triangles")
+            continue
+        members = np.concatenate([members for members, _ in sides])
+        numbers = np.repeat([side for _, side in sides], [len(members) for members, _ in sides])
+        groups.add_sides(name, text.positions(tables[2][:, 0], members, "elements"), numbers)
+    # Beside the physical groups, Gmsh writes a set for each curve and surface of the geometry.
+    own, blocks = model.order
+    blocks = [name for name in blocks if not (own and re.fullmatch(r"(Line|Surface)\d+", name))]
+    for name in dict.fromkeys(own + blocks):
+        for dimension, table in tables.items():
+            chosen = np.isin(table[:, 0], model.sets["ELSET"].members[name])
+            groups.add(name, nodes[dimension][chosen, : dimension + 1])
+    for name, members in model.sets["NSET"].members.items():
+        groups.add_nodes(name, text.positions(model.labels("NSET"), members, "nodes"))
+    return groups.contents()

@@ -1,0 +1,113 @@
+"""Which reader a file gets, and the tags that come in files of their own."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_cr.io import limits
+from dolfinx_cr.io.contents import Contents, are_edges, cleaned
+from dolfinx_cr.io.readers import abaqus, dolfin, freefem, gmsh, libraries, text, xdmf
+
+_MESHIO = {".vtu": "vtu", ".vtk": "vtk", ".meshb": "medit"}
+_EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
+_GMSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
+
+
+def _suffix(path: Path) -> str:
+    name = Path(path.name.lower().removesuffix(".gz"))
+    return name.suffix
+
+
+def _parse(path: Path, is_mesh: bool = True) -> Contents:
+    suffix = _suffix(path)
+    if suffix in _MESHIO:
+        return libraries.read_with_meshio(_MESHIO[suffix], path)
+    if suffix in _EXODUS:
+        return libraries.read_exodus(path)
+    if suffix not in (*_GMSH, *_XDMF, ".xml", ".mesh", ".inp"):
+        raise ValueError(
+            "its suffix is none of .msh, .xdmf, .xml, .vtu, .vtk, .mesh, .meshb, .inp and .exo. "
+            "Mesh a .geo script with `gmsh -2`, and convert other formats with meshio"
+        )
+    raw = text.file_bytes(path)
+    if suffix in _XDMF:
+        return xdmf.parse_xdmf(raw, path.parent, is_mesh)
+    if suffix == ".xml":
+        return dolfin.parse_dolfin(raw)
+    if suffix == ".inp":
+        return abaqus.parse_abaqus(raw)
+    # FreeFEM and BAMG write either of their formats under either suffix.
+    if freefem.is_freefem(raw):
+        return freefem.parse_freefem(raw)
+    if suffix == ".mesh" or raw[:400].lstrip().startswith(b"MeshVersionFormatted"):
+        return freefem.parse_medit(raw)
+    return gmsh.parse_gmsh(raw)
+
+
+def read_contents(path: Path, facets: Path | None = None) -> Contents:
+    """Return the checked mesh of a file, with the facet tags of another."""
+    with limits.reading(path, "mesh"):
+        contents = _parse(path)
+        if facets is None and _suffix(path) != ".xml":
+            return cleaned(contents)
+        cleaned(contents)  # The files of tags must not take the blame for a bad mesh.
+    files = {1: facets}
+    if _suffix(path) == ".xml":
+        files = {
+            2: dolfin.companion(path, "physical"),
+            1: facets or dolfin.companion(path, "facet"),
+        }
+    for dimension, file in files.items():
+        if file is not None:
+            with limits.reading(file, "tags"):
+                _add_tags(contents, file, dimension)
+    with limits.reading(path, "mesh"):
+        return cleaned(contents)
+
+
+def _add_tags(contents: Contents, path: Path, dimension: int) -> None:
+    """Replace the tags of one dimension by those of a file."""
+    other = Contents(np.zeros((0, 2)), contents.cells, {}, {})
+    if _suffix(path) == ".xml":
+        other.tagged = dolfin.parse_dolfin_tags(text.file_bytes(path), contents)
+    else:
+        other = _parse(path, is_mesh=False)
+    if dimension not in other.tagged or not len(other.tagged[dimension][1]):
+        raise ValueError(f"it has no tagged {'facets' if dimension == 1 else 'cells'}")
+    vertices, tags = other.tagged[dimension]
+    if len(other.points):
+        vertices = _same_points(contents, other.points, vertices)
+    if dimension == 1 and are_edges(contents.cells, vertices).mean() < 0.9:
+        raise ValueError("its facets are not edges of the mesh. Write both files from one mesh")
+    names = {name: group for name, group in other.names.items() if group[0] == dimension}
+    if dimension in contents.tagged and len(contents.tagged[dimension][1]):
+        contents.notes.append(f"the tags of {path.name} replace its own of dimension {dimension}")
+        contents.names = {n: group for n, group in contents.names.items() if group[0] != dimension}
+    contents.tagged[dimension] = vertices, tags
+    contents.names |= names
+    contents.notes += other.notes
+
+
+def _same_points(contents: Contents, points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Return the mesh's numbers of vertices that are given in another list of points."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    if vertices.min() < 0 or vertices.max() >= len(points) or not np.isfinite(points).all():
+        raise ValueError("a facet refers to a node that the file lacks. Export it again")
+    own, given, used = (
+        contents.points[:, :2],
+        points[vertices, :2],
+        np.unique(contents.cells[:, :3]),
+    )
+    # Single precision may have rounded one of the files.
+    tolerance = 1e-6 * np.abs(own[used]).max()
+    if vertices.max() < len(own) and np.abs(own[vertices] - given).max() <= tolerance:
+        return vertices
+    distances, nearest = KDTree(own[used]).query(given, k=2)
+    if (distances[..., 0] > tolerance).any():
+        raise ValueError("its points are not those of the mesh. Write both files from one mesh")
+    if (distances[..., 1] <= 4 * distances[..., 0]).any():
+        raise ValueError(
+            "its points are in another order, and some coincide. Keep the mesh's order"
+        )
+    return used[nearest[..., 0]]

@@ -1,0 +1,75 @@
+"""Readers of FreeFEM's `.msh`, and of Medit's text format, which FreeFEM and BAMG write too."""
+
+import re
+
+import numpy as np
+
+from dolfinx_cr.io.contents import Contents, refuse_cells
+from dolfinx_cr.io.readers import text
+
+_HEADER = re.compile(rb"\s*(\d+)[ \t]+(\d+)[ \t]+(\d+)\s*?\n")
+_KEYWORD = re.compile(rb"(?<!\S)([A-Za-z]{3}\w*)")
+#: The nodes of Medit's elements that we read, with their dimension.
+_ELEMENTS = {"edges": (1, 2), "edgesp2": (1, 3), "triangles": (2, 3), "trianglesp2": (2, 6)}
+
+
+def is_freefem(raw: bytes) -> bool:
+    """Return whether a `.msh` file starts as FreeFEM's do, with three counts."""
+    return bool(_HEADER.match(text.plain(raw[:400])))
+
+
+def _contents(points: np.ndarray, tables: dict[int, np.ndarray]) -> Contents:
+    """Return the mesh of rows that hold node numbers from 1, and then a label."""
+    tagged = {d: (rows[:, : d + 1] - 1, rows[:, -1]) for d, rows in tables.items() if len(rows)}
+    return Contents(points, tables.get(2, np.zeros((0, 4), int))[:, :-1] - 1, tagged, {})
+
+
+def parse_freefem(raw: bytes) -> Contents:
+    """Return the mesh in the bytes of a FreeFEM file. Regions and edge labels become tags."""
+    values = text.numbers(text.plain(raw), "FreeFEM mesh")
+    points, cells, edges = text.integers(values[:3], "FreeFEM header").tolist()
+    if len(values) == 3 + 4 * points + 5 * cells + 4 * edges and cells:
+        raise refuse_cells("tetrahedra", 3)
+    text.table(values[3:], 1, 3 * points + 4 * cells + 3 * edges, "FreeFEM header")
+    vertices, triangles, lines = np.split(values[3:], [3 * points, 3 * points + 4 * cells])
+    tables = {2: triangles.reshape(-1, 4), 1: lines.reshape(-1, 3)}
+    tables = {d: text.integers(rows, "list of elements") for d, rows in tables.items()}
+    return _contents(vertices.reshape(-1, 3)[:, :2], tables)
+
+
+def parse_medit(raw: bytes) -> Contents:
+    """Return the mesh in the bytes of a Medit text file. References of elements become tags."""
+    _, *parts = _KEYWORD.split(re.sub(rb'"[^"]*"|#.*', b" ", text.plain(raw)))
+    names = [keyword.decode().lower() for keyword in parts[::2]]
+    sections = dict(zip(names, parts[1::2], strict=True))
+    if not sections.keys() & {"meshversionformatted", "dimension"} or "vertices" not in sections:
+        raise ValueError(
+            "it lacks Medit's keywords MeshVersionFormatted and Vertices, so it is truncated or "
+            "in another format. Convert an MFEM or Neper mesh to a Gmsh format"
+        )
+
+    def rows(name: str, width: int) -> np.ndarray:
+        place, values = f"section {name!r}", text.numbers(sections[name], f"section {name!r}")
+        if names.count(name) > 1:
+            raise ValueError(f"its {place} comes twice. Export the mesh again")
+        return text.table(values[1:], int(text.integers(values[:1], place).sum()), width, place)
+
+    others = [name for name in sections if sections[name].strip() not in (b"", b"0")]
+    if any(name.startswith(("tetra", "hexa", "prism", "pyram")) for name in others):
+        raise refuse_cells("tetrahedra or other solid cells", 3)
+    if any(name.startswith("quadri") for name in others):
+        raise refuse_cells("quadrilaterals", 2)
+    if len([name for name in others if name.startswith("triangles")]) > 1:
+        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+    dimension = text.numbers(sections.get("dimension", b"2"), "dimension").tolist()
+    if dimension not in ([2], [3]):
+        raise ValueError(f"its dimension is {dimension[:3]}, and not 2 or 3. Export it again")
+    tables = {
+        d: text.integers(rows(name, nodes + 1), f"section {name!r}")
+        for name, (d, nodes) in _ELEMENTS.items()
+        if name in others
+    }
+    contents = _contents(rows("vertices", int(dimension[0]) + 1)[:, :-1], tables)
+    if "end" not in sections:
+        contents.notes.append("the keyword End is missing, so its last sections may be too")
+    return contents

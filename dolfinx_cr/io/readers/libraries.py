@@ -1,0 +1,144 @@
+"""The formats that meshio and netCDF4 read for us.
+
+They trust the counts in a file, and may exit, loop or crash. So they run in a process of their
+own, with limits on its memory and time.
+"""
+
+import importlib.util
+import io
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_cr.io import limits
+from dolfinx_cr.io.contents import Contents, chosen_tags, named_groups, refuse_cells
+from dolfinx_cr.io.readers import text
+from dolfinx_cr.io.readers.groups import Groups
+
+_DIMENSIONS = {"vertex": 0, "line": 1, "vtk_lagrange_curve": 1, "triangle": 2}
+_DIMENSIONS |= {"vtk_lagrange_triangle": 2}
+_SOLIDS = ("tet", "hex", "wedge", "pyra", "polyhedron", "voxel")
+
+
+def _arrays(kind: str, path: Path) -> tuple[dict[str, np.ndarray], str]:
+    """Return what the worker reads, and what the library prints."""
+    library = "netCDF4" if kind == "exodus" else "meshio"
+    if importlib.util.find_spec(library) is None:
+        raise ImportError(f"Reading {path} needs {library}. Install it: pip install {library}")
+    limits.require_room(size := path.stat().st_size)
+    with path.open("rb") as file:
+        text.require_content(file.read(4096).lstrip() or file.read(1))
+    # Compression shrinks a mesh some ten times, and a library holds several copies.
+    memory, seconds = min(2**28 + 200 * size, limits.free_memory()), 10 + size // 200_000
+    arguments = Path(__file__).with_name("worker.py"), kind, path.resolve(), memory, seconds
+    search = os.pathsep.join(filter(None, sys.path))
+    result = subprocess.run(
+        [sys.executable, "-P", *map(str, arguments)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        env=os.environ | {"PYTHONPATH": search, "OMP_NUM_THREADS": "1", "COLUMNS": "500"},
+    )
+    printed = " ".join(result.stderr.decode(errors="replace").split())
+    if result.returncode or not result.stdout:
+        raise ValueError(
+            f"{library} crashed on it or found no end ({printed[-200:] or result.returncode}), so "
+            "it is truncated or corrupt. Export the mesh again"
+        )
+    limits.require_room(len(result.stdout))
+    arrays = dict(np.load(io.BytesIO(result.stdout)))
+    if "error" in arrays:
+        raise ValueError(f"{arrays['error']}. Export the mesh again")
+    return arrays, printed
+
+
+def _triangles(tables: list[np.ndarray]) -> np.ndarray:
+    if len({table.shape[1] for table in tables}) > 1:
+        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+    return np.concatenate(tables or [np.zeros((0, 3), dtype=np.int64)])
+
+
+def read_with_meshio(kind: str, path: Path) -> Contents:
+    """Return the mesh of a VTU, VTK or binary Medit file. One integer cell array gives the tags."""
+    arrays, printed = _arrays(kind, path)
+    if "cannot handle" in printed:
+        raise ValueError("it has cells that meshio skips. Save it with triangles and lines alone")
+    notes = [f"meshio says: {printed[:300]}"] * bool(printed)
+    kinds = [re.sub(r"\d+$", "", name.lower()) for name in arrays["kinds"].tolist()]
+    blocks = []
+    for index, name in sorted(enumerate(kinds), key=lambda pair: not pair[1].startswith(_SOLIDS)):
+        nodes = text.integers(arrays[f"cells {index}"], "list of cells")
+        name = "triangle" if name == "polygon" and nodes.shape[1] == 3 else name
+        if name not in _DIMENSIONS:
+            shown = "quadrilaterals" if "quad" in name else f"cells of the type {name!r}"
+            raise refuse_cells(shown, 2 + name.startswith(_SOLIDS))
+        blocks.append((_DIMENSIONS[name], nodes))
+    data = {key[5:]: values for key, values in arrays.items() if key.startswith("data ")}
+    tagged, tags = {}, chosen_tags(data, notes)
+    if tags is not None:
+        dimensions = np.repeat([d for d, _ in blocks], [len(nodes) for _, nodes in blocks])
+        for dimension in np.unique(dimensions).tolist():
+            vertices = np.concatenate([n[:, : d + 1] for d, n in blocks if d == dimension])
+            own = tags[dimensions == dimension]
+            kept = (own != -1) | ("CellEntityIds" not in data)  # Gmsh's mark for no group.
+            tagged[dimension] = vertices[kept], own[kept]
+    groups = [
+        (key[6:], int(value[1]), int(value[0]))
+        for key, value in arrays.items()
+        if key.startswith("field ") and value.shape == (2,) and value.dtype.kind == "i"
+    ]
+    cells = _triangles([nodes for dimension, nodes in blocks if dimension == 2])
+    points = arrays["points"].astype(np.float64)
+    return Contents(points, cells, tagged, named_groups(groups, notes), notes)
+
+
+def read_exodus(path: Path) -> Contents:
+    """Return the mesh of an Exodus II file, with its blocks, side sets and node sets.
+
+    meshio's reader drops the first two, so this one takes the arrays from netCDF4 itself.
+    """
+    arrays, _ = _arrays("exodus", path)
+
+    def members(key: str) -> np.ndarray:
+        return text.integers(arrays[key], f"array {key!r}") - 1
+
+    def sets(kind: str, prefix: str) -> list[tuple[int, str, int]]:
+        """Return the position from 1, the name and the number of each set that has members."""
+        found = sorted(int(key[len(prefix) :]) for key in arrays if key.startswith(prefix))
+        names = [
+            text.decoded(row.tobytes().split(b"\0")[0]) for row in arrays.get(f"{kind}_names", ())
+        ]
+        spelled, numbers = (
+            dict(enumerate(names, 1)),
+            dict(enumerate(arrays.get(f"{kind}_prop1", ()), 1)),
+        )
+        return [(i, spelled.get(i, "").strip(), int(numbers.get(i, i))) for i in found]
+
+    axes = [arrays[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in arrays]
+    if len(axes := list(arrays.get("coord", axes))) < 2:
+        raise ValueError("it has no coordinates in the plane, so it is no 2D Exodus mesh")
+    blocks, numbering = [], []
+    for index, name, tag in sets("eb", "connect"):
+        kind, nodes = str(arrays[f"kind connect{index}"]).lower(), members(f"connect{index}")
+        is_triangle = kind.startswith("tri")
+        if not (is_triangle or kind.startswith(("bar", "beam", "truss", "edge"))):
+            raise refuse_cells(f"elements of the type {kind!r}", 2 + kind.startswith(_SOLIDS))
+        blocks.append((name, tag, nodes, is_triangle))
+        numbering += [np.full(len(nodes), is_triangle)]
+    points = np.transpose(axes).astype(np.float64)
+    groups = Groups(points, _triangles([nodes for *_, nodes, is_triangle in blocks if is_triangle]))
+    is_cell = np.concatenate([*numbering, [False]])
+    places = np.where(is_cell, np.cumsum(is_cell) - 1, -1)
+    for index, name, tag in sets("ss", "elem_ss"):
+        # In space, sides 1 and 2 of a triangle are its faces.
+        sides = members(f"side_ss{index}") - 2 * (points.shape[1] == 3)
+        elements = np.clip(members(f"elem_ss{index}"), -1, len(places) - 1)
+        groups.add_sides(name, places[elements], sides, tag)
+    for name, tag, nodes, is_triangle in blocks:
+        groups.add(name, nodes[:, : 2 + is_triangle], tag)
+    for index, name, tag in sets("ns", "node_ns"):
+        groups.add_nodes(name, members(f"node_ns{index}"), tag)
+    return groups.contents()
