@@ -23,10 +23,9 @@ from dolfinx_cr.elements.family import (
 )
 from dolfinx_cr.elements.standard import is_standard, standard_element
 from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import Contents, cleaned
-from dolfinx_cr.io.lattice import order_of
-from dolfinx_cr.io.read import ghosted_mesh
-from dolfinx_cr.io.sampling import gathered
+from dolfinx_cr.io.lattice import likely_placement, order_of
+from dolfinx_cr.io.read import partitioned_mesh
+from dolfinx_cr.io.slabs import slab, slab_mesh, to_slabs
 from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import edges_of
@@ -106,8 +105,6 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
         path: The file. If writing fails, one that was there stays whole.
         uh: A function of a CR or Lagrange space.
     """
-    import h5py
-
     if not isinstance(uh, fem.Function):
         raise TypeError("Pass the path first, and then a Function.")
     V, mesh = uh.function_space, uh.function_space.mesh
@@ -122,20 +119,40 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     }
     if header["family"] == "variable":
         arrays["degrees"] = Layout(V).degrees.cells[owned]
-    order = np.argsort(gathered(mesh, _rows(mesh)))
-    arrays = {key: gathered(mesh, array)[order] for key, array in arrays.items()}
-    with staged(path, mesh.comm) as scratch, parallel.collective_errors(mesh.comm):
-        if mesh.comm.rank == 0:
-            with h5py.File(scratch, "w") as file:
-                file.attrs.update(header)
-                for key, array in arrays.items():
-                    file.create_dataset(key, data=array, fletcher32=True)
+    comm, count = mesh.comm, edges_of(mesh).cell_map.size_global
+    arrays = dict(zip(arrays, to_slabs(comm, _rows(mesh), [*arrays.values()]), strict=True))
+    with staged(path, comm) as scratch:
+        # HDF5 need not have been built for MPI, so rank 0 writes one rank's slab at a time.
+        for rank in range(comm.size):
+            if comm.rank == rank > 0:
+                comm.send(arrays, 0)
+            part = comm.recv(source=rank) if comm.rank == 0 < rank else arrays
+            with parallel.collective_errors(comm):
+                if comm.rank == 0:
+                    _write(scratch, header, part, slab(count, comm, rank), count)
 
 
-def _require_shapes(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def _write(
+    path: Path, header: dict[str, Any], arrays: dict[str, Any], rows: slice, count: int
+) -> None:
+    import h5py
+
+    with h5py.File(path, "r+" if rows.start else "w") as file:
+        for key, array in arrays.items():
+            if rows.start == 0:
+                # Chunks of whole rows let a rank read and check its slab alone.
+                chunks = max(1, min(count, 2**18 // array[0].nbytes)), *array.shape[1:]
+                shape = count, *array.shape[1:]
+                file.create_dataset(key, shape, array.dtype, chunks=chunks, fletcher32=True)
+            file[key][rows] = array
+        if rows.start == 0:
+            file.attrs.update(header)
+
+
+def _require_shapes(header: dict[str, Any], arrays: dict[str, Any], ranks: int) -> None:
     """Raise unless the unread arrays fit each other, the header and the limits."""
     cells, nodes = arrays["nodes"].shape if arrays["nodes"].ndim == 2 else (0, 0)
-    limits.require_room(sum(array.nbytes for array in arrays.values()), cells)
+    limits.require_room(sum(array.nbytes for array in arrays.values()), cells, ranks)
     # An element for a damaged shape could be of any size.
     entries = math.prod(header["shape"].tolist())
     if cells == 0 or not 0 < entries <= 2 * math.prod(arrays["coefficients"].shape[2:]):
@@ -157,7 +174,8 @@ def _require_shapes(header: dict[str, Any], arrays: dict[str, Any]) -> None:
             )
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header, and this rank's slab of each array."""
     import h5py
 
     try:
@@ -169,34 +187,38 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 raise ValueError(f"it has format {header['version']}. Upgrade dolfinx_cr")
             keys = ["nodes", "coordinates", "coefficients"]
             keys += ["degrees"] * (header["family"] == "variable")
-            datasets = {key: limits.dataset(file, key) for key in keys}
-            _require_shapes(header, datasets)
-            arrays = {key: dataset[()] for key, dataset in datasets.items()}
+            datasets = {key: limits.dataset(file, key, comm.size) for key in keys}
+            _require_shapes(header, datasets, comm.size)
+            rows = slab(len(datasets["nodes"]), comm)
+            arrays = {
+                key: array[rows].astype(array.dtype.newbyteorder("="))
+                for key, array in datasets.items()
+            }
     except PermissionError:
         raise
     except (OSError, RuntimeError) as error:
         raise ValueError("it is damaged, or was not written by dolfinx_cr.save") from error
-    if "degrees" in arrays and arrays["degrees"].max() != header["degree"]:
-        raise ValueError("its degrees do not fit its header, so it is damaged")
     if header["version"] > 1:
         basix.LagrangeVariant[header["placement"]]  # An unknown name raises.
     return header | {"name": str(header["name"])}, arrays
 
 
-def _saved_mesh(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and the cells."""
-    _, first, cells = np.unique(arrays["nodes"], return_index=True, return_inverse=True)
-    points = arrays["coordinates"].reshape(-1, 2)[first].astype(np.float64)
-    is_whole = len(cleaned(Contents(points, cells, {}, {})).cells) == len(cells)
-    if not (is_whole and np.array_equal(points[cells], arrays["coordinates"])):
-        raise ValueError("its nodes do not fit their coordinates, so it is damaged")
-    return points, cells
+def _saved_mesh(comm: MPI.Comm, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> Mesh:
+    points, cells, faults = slab_mesh(comm, arrays["nodes"], arrays["coordinates"])
+    with parallel.collective_errors(comm), limits.reading(path, "saved function"):
+        if faults:
+            raise ValueError(faults[0])
+    placement = header.get("placement")
+    if placement is None and comm.rank == 0:  # Format 1 does not name it.
+        nodes = np.arange(cells.size).reshape(cells.shape)
+        placement = likely_placement(arrays["coordinates"].reshape(-1, 2), nodes)
+    return partitioned_mesh(comm, points, cells, comm.bcast(placement))
 
 
 def load(
     path: str | os.PathLike[str], mesh: Mesh | None = None, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> fem.Function:
-    """Load a function that `save` wrote, on any number of ranks.
+    """Load a function that `save` wrote, on any number of ranks. Each reads its own share.
 
     Args:
         path: The file.
@@ -205,28 +227,32 @@ def load(
         comm: The ranks that share a new mesh.
     """
     comm = comm if mesh is None else mesh.comm
-    points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
     with parallel.collective_errors(comm), limits.reading(Path(path), "saved function"):
-        header, arrays = _read(Path(path))
-        if mesh is None and comm.rank == 0:
-            points, cells = _saved_mesh(arrays)
-    # Format 1 does not name the placement of the nodes.
-    coordinates, placement = arrays["coordinates"], header.get("placement")
-    mesh = ghosted_mesh(comm, points, cells, placement) if mesh is None else mesh
-    edges, maps, rows = edges_of(mesh), geometry.coordinate_element(mesh), _rows(mesh)
+        header, arrays = _read(Path(path), comm)
+    if "degrees" in arrays:
+        highest = parallel.largest(comm, arrays["degrees"])
+        with parallel.collective_errors(comm), limits.reading(Path(path), "saved function"):
+            if highest != header["degree"] or (arrays["degrees"] < 1).any():
+                raise ValueError("its degrees do not fit its header, so it is damaged")
+    mesh = _saved_mesh(comm, Path(path), header, arrays) if mesh is None else mesh
+    edges, maps = edges_of(mesh), geometry.coordinate_element(mesh)
     present = mesh.geometry.x[mesh.geometry.dofmaps[0][: edges.owned_cells], :2]
+    differs = f"The mesh differs from the one in {path}. Leave it out to get the saved mesh."
+    count, *shape = arrays["coordinates"].shape
     parallel.require(
         comm,
-        (edges.cell_map.size_global, *present.shape[1:]) == coordinates.shape
-        and (maps.degree < 3 or placement in (None, maps.lagrange_variant.name))
-        and np.allclose(present, coordinates[rows], rtol=0, atol=1e-12 * np.abs(coordinates).max()),
-        f"The mesh differs from the one in {path}. Leave it out to get the saved mesh.",
+        (edges.cell_map.size_global, *present.shape[1:]) == (comm.allreduce(count), *shape)
+        and (maps.degree < 3 or header.get("placement") in (None, maps.lagrange_variant.name)),
+        differs,
     )
+    arrays = {key: parallel.fetch(comm, array, _rows(mesh)) for key, array in arrays.items()}
+    rounding = 1e-12 * parallel.largest(comm, arrays["coordinates"])
+    parallel.require(comm, np.allclose(present, arrays["coordinates"], 0, rounding), differs)
     if np.iscomplexobj(arrays["coefficients"]) and scalar_type(mesh).kind != "c":
         raise TypeError(f"{path} holds a complex function. Use the complex build of DOLFINx.")
-    V = _space(mesh, header, arrays["degrees"][rows] if "degrees" in arrays else None)
+    V = _space(mesh, header, arrays.get("degrees"))
     uh = fem.Function(V, name=header["name"], dtype=scalar_type(mesh))
     dofs, signs = local_basis(V)
-    uh.x.array[dofs] = arrays["coefficients"][rows] * signs
+    uh.x.array[dofs] = arrays["coefficients"] * signs
     uh.x.scatter_forward()
     return uh

@@ -90,7 +90,9 @@ def exchange(comm: MPI.Comm, targets: np.ndarray, arrays: list[np.ndarray]) -> l
     results = [np.empty((expected.sum(), *array.shape[1:]), dtype=array.dtype) for array in arrays]
     for array, result in zip(arrays, results, strict=True):
         width = int(np.prod(array.shape[1:]))
-        comm.Alltoallv([array[order], width * sent], [result, width * expected])
+        comm.Alltoallv(
+            [np.ascontiguousarray(array[order]), width * sent], [result, width * expected]
+        )
     return results
 
 

@@ -156,3 +156,29 @@ def test_damaged_arrays_and_headers(folder, change):
 def test_elements_that_are_not_saved(folder):
     with pytest.raises(ValueError, match="to_dg"):
         cr.save(folder / "u.h5", fem.Function(fem.functionspace(square(2), ("RT", 1))))
+
+
+def test_no_rank_reads_or_writes_more_than_its_share(folder, monkeypatch):
+    uh, rows = wave(cr.functionspace(square(9), 3)), {"read": 0, "written": 0}
+    read, write = h5py.Dataset.__getitem__, h5py.Dataset.__setitem__
+
+    def counted_read(array, key):
+        rows["read"] += len(values := read(array, key)) * (array.name == "/coefficients")
+        return values
+
+    def counted_write(array, key, values):
+        rows["written"] = max(rows["written"], len(values))
+        write(array, key, values)
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", counted_read)
+    monkeypatch.setattr(h5py.Dataset, "__setitem__", counted_write)
+    cr.save(folder / "u.h5", uh)
+    assert cr.errornorm(1, cr.load(folder / "u.h5")) == pytest.approx(cr.errornorm(1, uh))
+    share = 162 // COMM.size
+    assert rows == {"read": share, "written": share * (COMM.rank == 0)}
+
+
+def test_more_ranks_than_cells(folder):
+    uh = wave(cr.functionspace(mesh.create_unit_square(COMM, 1, 1), 2))
+    cr.save(folder / "u.h5", uh)
+    assert cr.errornorm(1, cr.load(folder / "u.h5")) == pytest.approx(cr.errornorm(1, uh))
