@@ -26,6 +26,7 @@ from dolfinx_cr.hp.marking import mark_bulk
 from dolfinx_cr.hp.step import adapt
 from dolfinx_cr.io.checkpoint import load, save
 from dolfinx_cr.io.plotting import plot
+from dolfinx_cr.io.pyvista_grid import to_pyvista
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import TimeSeries, write
 from dolfinx_cr.mesh.tags import mesh_data
@@ -93,6 +94,7 @@ __all__ = [
     "stream_function",
     "to_dg",
     "to_lagrange",
+    "to_pyvista",
     "write",
 ]
 __version__ = "0.1.0"

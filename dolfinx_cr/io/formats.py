@@ -28,7 +28,8 @@ def _rows(values: np.ndarray) -> np.ndarray:
     return padded.reshape(-1, padded.shape[2]).astype(np.float64)
 
 
-def _point_arrays(samples: Samples, names: list[str]) -> dict[str, np.ndarray]:
+def point_arrays(samples: Samples, names: list[str]) -> dict[str, np.ndarray]:
+    """Return the padded values by name. A complex function gives two arrays."""
     arrays: dict[str, np.ndarray] = {}
     for name, values in zip(names, samples.values, strict=True):
         if np.iscomplexobj(values):
@@ -64,7 +65,7 @@ def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
     add(topology, "offsets", nodes * np.arange(1, cells + 1))
     add(topology, "types", np.full(cells, _VTK_LAGRANGE_TRIANGLE, dtype=np.uint8))
     fields = SubElement(piece, "PointData")
-    for name, values in _point_arrays(samples, names).items():
+    for name, values in point_arrays(samples, names).items():
         add(fields, name, values)
     _save(root, path)
 
@@ -119,7 +120,7 @@ class XdmfSeries:
         self._item(topology, "triangles", triangles)
         nodes = SubElement(grid, "Geometry", GeometryType="XYZ")
         self._item(nodes, "points", _rows(samples.points))
-        for index, (name, values) in enumerate(_point_arrays(samples, names).items()):
+        for index, (name, values) in enumerate(point_arrays(samples, names).items()):
             kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[1], "Matrix")
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
             self._item(attribute, f"step{self._steps}_{index}", values.squeeze())

@@ -1,6 +1,7 @@
 """Pictures of fields, meshes and degrees."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,15 @@ from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.elements.family import checked_integer
+from dolfinx_cr.io import drawing, notebook
 from dolfinx_cr.io.sampling import Samples, full_degree, gathered, sample
 from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import edges_of
-from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.spaces.evaluation import evaluate
+from dolfinx_cr.spaces.layout import Layout, field_shape
+from dolfinx_cr.spaces.transfer import single_field
 
 #: About how many small triangles a picture of a field has.
 _RESOLUTION = 60_000
@@ -25,7 +30,12 @@ def plot(
     ax: Any = None,
     title: str | None = None,
     show_mesh: bool = False,
-    cmap: str = "viridis",
+    cmap: str | None = None,
+    clim: tuple[float | None, float | None] | None = None,
+    contours: int | Sequence[float] | None = None,
+    streamlines: bool | float = False,
+    displacement: fem.Function | None = None,
+    scale: float = 1.0,
 ) -> Any:
     """Draw a function with its jumps, the degrees of a CR space, or a mesh. All ranks call it.
 
@@ -38,41 +48,51 @@ def plot(
         ax: Matplotlib axes to draw in, on rank 0. By default those of a new figure.
         title: The title.
         show_mesh: Whether to draw the edges over a function.
-        cmap: The name of the colour map.
+        cmap: The name of the colour map. By default "RdBu_r" around zero, and else "viridis".
+        clim: The ends of the colour scale. By default a field of both signs centres on zero, and
+            a singularity is cut off, which a pointed end of the scale shows.
+        contours: A number of level lines, or their levels.
+        streamlines: Whether a vector field gets streamlines in place of arrows, or their density.
+        displacement: A vector field that moves the mesh. There are no arrows then.
+        scale: A factor on the displacement.
 
     Returns:
         The Matplotlib figure on rank 0, and None on the others.
     """
     item = item.mesh if isinstance(item, MeshData) else item
-    values = None
-    if isinstance(item, fem.Function):
-        mesh, functions = item.function_space.mesh, [item]
-        fine = int(np.sqrt(_RESOLUTION / edges_of(mesh).cell_map.size_global))
-        divisions = int(np.clip(fine, 1, 3 * full_degree(mesh, functions)))
-    elif isinstance(item, fem.FunctionSpace | Mesh):
-        mesh, functions = (item if isinstance(item, Mesh) else item.mesh), []
-        divisions = 1 if geometry.is_affine(mesh) else 8
-        if isinstance(item, fem.FunctionSpace):
-            values = gathered(mesh, Layout(item).degrees.cells[: edges_of(mesh).owned_cells])
-    else:
+    if not isinstance(item, fem.Function | fem.FunctionSpace | Mesh):
         raise TypeError(f"plot takes a Function, a CR space or a mesh, got {type(item).__name__}.")
-    samples = sample(mesh, functions, divisions)
+    functions = [item] if isinstance(item, fem.Function) else []
+    space = item.function_space if functions else item
+    mesh = space if isinstance(space, Mesh) else space.mesh
+    is_vector = bool(functions) and field_shape(space) == (2,)
+    _require_options(bool(functions), clim, contours)
+    if streamlines and (not is_vector or displacement is not None):
+        raise ValueError("streamlines need a vector field in the plane, and no displacement.")
+    degrees = None
+    if isinstance(item, fem.FunctionSpace):
+        degrees = gathered(mesh, Layout(item).degrees.cells[: edges_of(mesh).owned_cells])
+    samples = _samples(mesh, functions, displacement, scale)
+    grid = _on_grid(item, samples) if streamlines else None
 
     figure = None
     with parallel.collective_errors(mesh.comm):
         if mesh.comm.rank == 0:
-            from matplotlib.figure import Figure  # Slow to import, and most runs never draw.
-
-            ax = Figure(layout="constrained").add_subplot() if ax is None else ax
-            if functions:
-                _draw_field(ax, samples, cmap)
+            ax = notebook.new_figure().add_subplot() if ax is None else ax
+            artist = drawing.field(ax, samples, cmap, clim) if functions else None
+            if contours is not None:
+                drawing.contours(ax, samples, contours, artist)
+            if grid is not None:
+                drawing.streamlines(ax, *grid, float(streamlines))
+            elif artist is not None and is_vector and displacement is None:
+                drawing.arrows(ax, samples, artist.get_clim()[1])
             if show_mesh or not functions:
-                _draw_cells(ax, samples, values, cmap)
+                drawing.cells(ax, samples, degrees, cmap, artist)
             ax.set_aspect("equal")
             ax.margins(0)
             ax.autoscale_view()
             ax.set_title(title or "")
-            figure = ax.figure
+            notebook.show_once(figure := ax.figure)
     if path is not None:
         with staged(path, mesh.comm) as scratch, parallel.collective_errors(mesh.comm):
             if figure is not None:
@@ -80,38 +100,44 @@ def plot(
     return figure
 
 
-def _add_colorbar(ax: Any, artist: Any, **options: Any) -> None:
-    ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)), **options)
+def _require_options(is_function: bool, clim: Any, contours: Any) -> None:
+    if not is_function and (clim is not None or contours is not None):
+        raise ValueError("clim and contours need a Function to draw.")
+    if clim is not None:
+        ends = [end for end in clim if end is not None] if np.shape(clim) == (2,) else [np.nan]
+        if not np.isfinite(ends).all() or (np.diff(ends) <= 0).any():
+            raise ValueError(f"clim must be (low, high) with low < high or None, got {clim!r}.")
+    if np.ndim(contours) == 0 and contours is not None:
+        checked_integer(contours, "contours", 1, 1000)
+    elif contours is not None and not (len(contours) and np.isfinite(contours).all()):
+        raise ValueError("contours must be a number of lines, or a list of finite levels.")
 
 
-def _draw_field(ax: Any, samples: Samples, cmap: str) -> None:
+def _samples(
+    mesh: Mesh, functions: list[fem.Function], displacement: fem.Function | None, scale: float
+) -> Samples:
+    if displacement is not None:
+        V = single_field(displacement).function_space
+        if V.mesh is not mesh or field_shape(V) != (2,) or not np.isfinite(scale):
+            raise ValueError("displacement must be a vector field on this mesh, and scale finite.")
+        functions = [*functions, displacement]
+    divisions = 1 if geometry.is_affine(mesh) else 8
+    if functions:
+        fine = int(np.sqrt(_RESOLUTION / edges_of(mesh).cell_map.size_global))
+        divisions = int(np.clip(fine, 1, max(3 * full_degree(mesh, functions), 12)))
+    samples = sample(mesh, functions, divisions)
+    if displacement is not None:
+        samples.points = samples.points + scale * samples.values.pop().real
+    return samples
+
+
+def _on_grid(uh: fem.Function, samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the ticks of a grid over the mesh, and the values on it."""
     points = samples.points.reshape(-1, 2)
-    values = samples.values[0].real.reshape(len(points), -1)
-    colours = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
-    options = {"shading": "gouraud", "cmap": cmap, "rasterized": True}
-    _add_colorbar(ax, ax.tripcolor(*points.T, samples.triangles, colours, **options))
-    if values.shape[1] == 2 and colours.max() > 0:
-        # One arrow per square of a grid, at the sample nearest to its centre.
-        spacing = np.ptp(points, axis=0).max() / 24
-        squares, offsets = np.divmod((points - points.min(axis=0)) / spacing, 1)
-        order = np.argsort(np.hypot(*(offsets - 0.5).T))
-        chosen = order[np.unique(squares[order] @ [64, 1], return_index=True)[1]]
-        scale = {"scale": colours.max() / spacing, "scale_units": "xy", "angles": "xy"}
-        ax.quiver(*points[chosen].T, *values[chosen].T, color="white", pivot="middle", **scale)
-
-
-def _draw_cells(ax: Any, samples: Samples, degrees: np.ndarray | None, cmap: str) -> None:
-    from matplotlib import colormaps
-    from matplotlib.collections import PolyCollection
-
-    n = samples.divisions
-    rim = np.column_stack([np.arange(3), 3 + np.arange(3 * n - 3).reshape(3, n - 1)]).ravel()
-    cells = PolyCollection(samples.points[:, rim], edgecolors="black", linewidths=0.3)
-    ax.add_collection(cells)
-    if degrees is None:
-        cells.set_facecolor("none")
-        return
-    levels = np.arange(degrees.min(), degrees.max() + 1)
-    cells.set(array=degrees, cmap=colormaps[cmap].resampled(len(levels)))
-    cells.set_clim(levels[0] - 0.5, levels[-1] + 0.5)
-    _add_colorbar(ax, cells, ticks=levels, label="degree")
+    box = np.array([points.min(axis=0), points.max(axis=0)]) if len(points) else None
+    points = uh.function_space.mesh.comm.bcast(box)
+    extent = np.ptp(points, axis=0)
+    counts = np.clip(np.sqrt(_RESOLUTION * extent / extent[::-1]), 20, 2000).astype(int)
+    x, y = map(np.linspace, points.min(axis=0), points.max(axis=0), counts)
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    return x, y, evaluate(uh, grid.reshape(-1, 2)).reshape(grid.shape)

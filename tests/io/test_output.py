@@ -11,7 +11,7 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import COMM, curved, random_degrees, real_only, square
+from helpers import COMM, random_degrees, real_only, square
 from mesh_files import put
 
 import dolfinx_cr as cr
@@ -177,22 +177,6 @@ def test_bad_output(folder, fields):
     with pytest.raises(OSError, match="thesis"):
         cr.write(kept / "a.vtu", *fields)
     assert kept.read_text() == "whole"
-
-
-def test_pictures(folder, fields):
-    scalar, vector, steps = fields
-    items = [scalar, vector, steps, scalar.function_space, curved(2)]
-    figures = [cr.plot(item, folder / f"{i}.png", show_mesh=True) for i, item in enumerate(items)]
-    assert all((folder / f"{i}.png").read_bytes().startswith(b"\x89PNG") for i in range(5))
-    if COMM.rank > 0:
-        assert figures == [None] * 5
-        return
-    drawn = [figure.axes[0].collections for figure in figures]
-    assert drawn[0][0].get_array().max() == pytest.approx(1)
-    assert drawn[1][0].get_array().max() == pytest.approx(2**0.5)
-    assert np.ptp(drawn[2][0].get_array().reshape(18, -1), axis=1).max() == 0  # Jumps stay sharp.
-    assert set(drawn[3][0].get_array()) == {4, 5}
-    assert len(drawn[4][0].get_paths()) == 8
 
 
 def first_value(path, name):

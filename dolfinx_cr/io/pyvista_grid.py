@@ -1,0 +1,40 @@
+"""Functions as PyVista grids."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.io import formats
+from dolfinx_cr.io.sampling import full_degree, sample
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.spaces.transfer import single_field
+
+
+def to_pyvista(uh: fem.Function) -> Any:
+    """Return a PyVista grid with a function's jumps and full degree. All ranks call it.
+
+    The cells are VTK's Lagrange triangles, and the point array has the function's name. To see
+    the full degree, draw `grid.tessellate()`.
+
+    Returns:
+        An `UnstructuredGrid` on rank 0, and None on the others.
+    """
+    mesh = single_field(uh).function_space.mesh
+    with parallel.collective_errors(mesh.comm):
+        if mesh.comm.rank == 0:
+            try:
+                import pyvista
+            except ImportError as error:
+                raise ImportError("to_pyvista needs PyVista: pip install pyvista") from error
+    samples = sample(mesh, [uh], full_degree(mesh, [uh]))
+    if mesh.comm.rank > 0:
+        return None
+    count, nodes = samples.points.shape[:2]
+    cells = np.column_stack([np.full(count, nodes), np.arange(count * nodes).reshape(count, nodes)])
+    kinds = np.full(count, pyvista.CellType.LAGRANGE_TRIANGLE, dtype=np.uint8)
+    points = np.pad(samples.points.reshape(-1, 2), ((0, 0), (0, 1)))
+    grid = pyvista.UnstructuredGrid(cells.ravel(), kinds, points)
+    for name, values in formats.point_arrays(samples, [uh.name]).items():
+        grid.point_data[name] = values[:, 0] if values.shape[1] == 1 else values
+    return grid
