@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -41,11 +41,6 @@ class AdaptiveStep(_Entries):
 
     energy_error: float | None = None
     is_guaranteed: bool = False
-
-    def noting(self, energy_error: float | None, is_guaranteed: bool) -> Self:
-        """Set the attributes that are no part of the tuple."""
-        self.energy_error, self.is_guaranteed = energy_error, is_guaranteed
-        return self
 
 
 @dataclasses.dataclass
@@ -96,7 +91,8 @@ def measure(
         energy_error = energy_norm(problem, uh, exact) / scale
         error = errornorm(exact, uh, "H1") / (1.0 if is_constant else errornorm(0, uh, "H1"))
     counts = layout.edges.cell_map.size_global, num_active_dofs(layout.space), layout.degree
-    step = AdaptiveStep(*counts, float(estimate), error).noting(energy_error, is_guaranteed)
+    step = AdaptiveStep(*counts, float(estimate), error)
+    step.energy_error, step.is_guaranteed = energy_error, is_guaranteed
     return step, bound.local
 
 

@@ -25,8 +25,10 @@ _SINGULAR_GAIN, _REGULAR_GAIN = 2 ** (-1 / 3), 0.3
 #: A cell counts as singular once it is this many bisections below the largest.
 _SINGULAR_DEPTH = 4
 #: What one plan tries to leave of the estimate, with and without singular cells to lead it.
-_SINGULAR_REDUCTION, _REGULAR_REDUCTION = 0.33, 0.5
+_SINGULAR_REDUCTION, _REGULAR_REDUCTION = 0.28, 0.45
 _MOST_ROUNDS = 30
+#: The decay is that of this many highest parts. A weak singularity does not show in the low ones.
+_FITTED = 5
 
 
 class Plan(NamedTuple):
@@ -63,8 +65,8 @@ def mark_bulk(indicators: np.ndarray, fraction: float, comm: MPI.Comm) -> np.nda
 def decay_rates(fields: np.ndarray, degrees: np.ndarray, top: int) -> np.ndarray:
     """Return for each cell the factor by which an `expansion` of degree `top` falls per degree.
 
-    It is fitted to the norms of the parts of degree 1 to p. A cell of degree 1 has nothing to fit,
-    and gets 0.
+    It is fitted to the norms of the highest parts, from degree 1. A cell of degree 1 has nothing to
+    fit, and gets 0.
     """
     orders = np.arange(1, top + 1)
     energies = (np.abs(fields) ** 2).sum(axis=0).T
@@ -73,7 +75,8 @@ def decay_rates(fields: np.ndarray, degrees: np.ndarray, top: int) -> np.ndarray
     # A part may vanish by symmetry, so each counts with all the higher ones.
     tails = np.cumsum((parts * used)[:, ::-1], axis=1)[:, ::-1]
     logarithms = np.log(np.maximum(tails, np.finfo(tails.dtype).tiny)) / 2
-    centred = (orders - (degrees[:, None] + 1) / 2) * used
+    lowest = np.maximum(degrees - _FITTED + 1, 1)[:, None]
+    centred = (orders - (degrees[:, None] + lowest) / 2) * (used & (orders >= lowest))
     slopes = (centred * logarithms).sum(axis=1) / np.maximum((centred**2).sum(axis=1), 0.5)
     return np.where(degrees > 1, np.exp(slopes), 0.0)
 
@@ -145,6 +148,8 @@ def plan(
     is_singular = is_agreed & (depth > _SINGULAR_DEPTH - 0.5)
     limit = np.minimum(np.where(is_singular, depth, 1), room)
     is_rough = decay > np.where(is_agreed, _PEAKED_DECAY, ROUGH_DECAY)
+    # Near an extremum the linear part is small, so two parts alone do not show roughness.
+    is_rough &= is_agreed | (degrees > 2)
     is_rough = (is_rough | (degrees >= max_degree)) & (room > 0)
     is_singular &= is_rough
 

@@ -4,13 +4,15 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
+from dolfinx_cr.estimates.bound import ErrorBound
 from dolfinx_cr.hp.marking import Plan, plan
 from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import mesh_data
-from dolfinx_cr.spaces.layout import Layout, functionspace
+from dolfinx_cr.spaces.layout import Layout, by_owned_cell, functionspace
 from dolfinx_cr.spaces.transfer import expansion, single_field
 
 
@@ -53,7 +55,7 @@ def adapt(
     with parallel.collective_errors(mesh.comm):
         checked_integer(max_degree, "max_degree", 1, MAX_DEGREE)
         checked_fraction(fraction)
-        errors = _checked_indicators(indicators, layout)
+        errors = _checked_indicators(mesh, indicators)
         if layout.size < len(layout.components):
             raise ValueError("A space with a degree per cell holds no symmetric tensors.")
         if tags is not None and getattr(tags, "mesh", None) is not mesh:
@@ -66,20 +68,10 @@ def adapt(
     return functionspace(steps.data.mesh, degrees, shape=layout.shape or None)
 
 
-def _checked_indicators(indicators: npt.ArrayLike | fem.Function, layout: Layout) -> np.ndarray:
-    edges = layout.edges
-    if isinstance(indicators, fem.Function):
-        V = indicators.function_space
-        if V.mesh is not layout.space.mesh or V.dofmap.list.shape[1] != 1 or V.value_shape:
-            raise ValueError("An indicator function must be a scalar DG0 one on the mesh of uh.")
-        indicators = indicators.x.array[V.dofmap.list[:, 0]]
-    values = np.real_if_close(indicators)
-    if values.shape not in ((edges.owned_cells,), (len(edges.of_cell),)):
-        raise ValueError(
-            f"indicators must have one entry per owned cell: {edges.owned_cells} on rank "
-            f"{edges.comm.rank}; got shape {values.shape}. Of an error_bound, pass its .local."
-        )
-    values = values[: edges.owned_cells]
+def _checked_indicators(mesh: Mesh, indicators: npt.ArrayLike | fem.Function) -> np.ndarray:
+    if isinstance(indicators, ErrorBound):
+        raise TypeError("indicators must be one number per cell. Of an error_bound, pass .local.")
+    values = by_owned_cell(mesh, indicators, "indicator")
     if values.dtype.kind not in "biuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("indicators must be real, finite and not negative. Check their form.")
     return values.astype(np.float64)

@@ -209,20 +209,25 @@ def functionspace(
     return fem.functionspace(mesh, blocked(nested, checked_shape(shape)))
 
 
-def _checked_degrees(mesh: Mesh, degree: Any) -> np.ndarray:
+def by_owned_cell(mesh: Mesh, given: Any, name: str) -> np.ndarray:
+    """Return a user's array over the local cells, or DG0 function, without the ghost cells."""
     edges = edges_of(mesh)
-    if isinstance(degree, fem.Function):
-        space = degree.function_space
+    if isinstance(given, fem.Function):
+        space = given.function_space
         if space.mesh is not mesh or space.dofmap.list.shape[1] != 1 or space.value_shape:
-            raise ValueError("A degree function must be a scalar DG0 function on the same mesh.")
-        degree = np.real_if_close(degree.x.array[space.dofmap.list[:, 0]])
-    values = np.asarray(degree)
+            raise ValueError(f"The {name} function must be a scalar DG0 function on the same mesh.")
+        given = given.x.array[space.dofmap.list[:, 0]]
+    values = np.real_if_close(given)
     if values.shape not in ((edges.owned_cells,), (len(edges.of_cell),)):
         raise ValueError(
-            f"The degree array must have one entry per local cell: length {edges.owned_cells}, or "
+            f"The {name} array must have one entry per local cell: length {edges.owned_cells}, or "
             f"{len(edges.of_cell)} with ghosts, on rank {mesh.comm.rank}; got shape {values.shape}."
         )
-    values = values[: edges.owned_cells]
+    return values[: edges.owned_cells]
+
+
+def _checked_degrees(mesh: Mesh, degree: Any) -> np.ndarray:
+    values = by_owned_cell(mesh, degree, "degree")
     if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
         raise TypeError(f"Each degree must be an integer, but not all these {values.dtype} are.")
     outside = values[(values < 1) | (values > MAX_DEGREE)]
