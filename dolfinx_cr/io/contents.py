@@ -129,6 +129,8 @@ def cleaned(contents: Contents) -> Contents:
         raise ValueError("more than two triangles share an edge. Remove overlapping surfaces")
 
     tagged, notes = {}, list(contents.notes)
+    if counts.max() == 1 < len(cells):
+        notes.append("no two triangles share an edge, as in a file of results. Merge its points")
     for dimension, (vertices, tags) in contents.tagged.items():
         vertices = np.sort(numbers[vertices], axis=1)
         kept = _belong(vertices, cells, edges, len(points))

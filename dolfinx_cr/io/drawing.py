@@ -37,7 +37,8 @@ def automatic_limits(samples: Samples, colours: np.ndarray) -> tuple[float, floa
             (ends[3] if high - ends[3] > 2 * bulk else high),
         )
     size = max(-low, high)
-    if min(-low, high) > 0.05 * size:
+    # An overshoot in a few cells makes no signed field.
+    if min(-low, high) > 0.05 * size and ends[0] < 0 < ends[3]:
         return -size, size, True
     if high - low <= 1e-10 * size:  # Round-off in a constant is no pattern.
         return low - (0.1 * size or 1), high + (0.1 * size or 1), False

@@ -90,6 +90,7 @@ def plot(
                 drawing.cells(ax, samples, degrees, cmap, artist)
             ax.set_aspect("equal")
             ax.margins(0)
+            ax.locator_params(nbins=5)
             ax.autoscale_view()
             ax.set_title(title or "")
             notebook.show_once(figure := ax.figure)

@@ -238,6 +238,12 @@ def test_other_libraries_can_neither_exit_nor_fill_the_memory(folder, monkeypatc
         cr.read_mesh(folder / "a.vtk")
 
 
+def test_file_of_results_is_no_connected_mesh(folder):
+    cr.write(folder / "u.vtu", cr.interpolate(1, cr.functionspace(cr.lshape_mesh(), 2)))
+    with pytest.warns(UserWarning, match="no two triangles share"):
+        cr.read_mesh(folder / "u.vtu")
+
+
 def damaged(raw, rng):
     words = re.split(rb"(\d+)", raw)
     start, end = np.sort(rng.integers(len(raw), size=2))
