@@ -14,4 +14,4 @@ psi = cr.stream_function(uh, bcs)
 (value,) = cr.evaluate(psi, [CENTRE])
 say(f"stream function: {value:.7f} (error {abs(value - PUBLISHED):.1e})")
 levels = [-0.115, -0.1, -0.08, -0.06, -0.04, -0.02, -1e-3, 1e-5, 1e-4, 5e-4, 1.5e-3]
-draw_cavity(uh, psi, levels, options.output / "cavity.png")
+draw_cavity(uh, sh, psi, levels, options.output / "cavity.png")

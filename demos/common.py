@@ -33,10 +33,10 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
-def panels(count: int) -> list[Any]:
-    """Return the axes of a new figure, side by side."""
-    figure = Figure(figsize=(4.8 * count, 3.9), layout="constrained")
-    return list(figure.subplots(1, count, squeeze=False)[0])
+def panels(count: int, rows: int = 1, height: float = 3.9) -> list[Any]:
+    """Return the axes of a new figure, row by row."""
+    figure = Figure(figsize=(4.8 * count / rows, height * rows), layout="constrained")
+    return list(figure.subplots(rows, count // rows, squeeze=False).flat)
 
 
 def save(ax: Any, path: Path) -> None:
@@ -95,13 +95,12 @@ def cavity_space(divisions: int, degree: int) -> tuple[fem.FunctionSpace, list[A
     return V, [cr.dirichletbc((0, 0), V), lid]  # On the facets that both name, the later counts.
 
 
-def draw_cavity(uh: fem.Function, psi: fem.Function, levels: list[float], path: Path) -> float:
-    """Draw a flow in that square with its streamlines, and return the least ψ on a fine grid."""
-    ticks = np.linspace(0, 1, 201)
-    grid = np.stack(np.meshgrid(ticks, ticks), axis=-1)
-    stream = cr.evaluate(psi, grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    (ax,) = panels(1)
-    cr.plot(uh, ax=ax, title="speed and streamlines")
-    ax.contour(ticks, ticks, stream, levels, colors="orange", linewidths=0.8, linestyles="solid")
-    save(ax, path)
-    return stream.min()
+def draw_cavity(
+    uh: fem.Function, sh: fem.Function, psi: fem.Function, levels: list[float], path: Path
+) -> None:
+    """Draw the velocity, the stream function and the pressure of a flow in that square."""
+    axes = panels(3)
+    cr.plot(uh, ax=axes[0], title="velocity", clim=(0, 1))
+    cr.plot(psi, ax=axes[1], title="stream function", contours=levels)
+    cr.plot(sh, ax=axes[2], title="pressure", contours=15)
+    save(axes[0], path)

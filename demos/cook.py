@@ -55,5 +55,7 @@ for ratio in (1e3, 1e7):
         say(f"λ/μ = {ratio:.0e}, {name} mesh: {cr.evaluate(wh, [(48, 52)])[0, 1]:.4f}")
 
 (ax,) = panels(1)
-cr.plot(uh, ax=ax, title="displacement")
+cr.plot(
+    uh, ax=ax, title="displacement, drawn at half size", displacement=uh, scale=0.5, show_mesh=True
+)
 save(ax, options.output / "cook.png")

@@ -66,7 +66,7 @@ def report_steady(force: Any, velocity: Any, pressure: Any, path: Path) -> None:
     compare(coefficients(force, pressure, 0.2), STEADY)
     (ax,) = panels(1)
     ax.figure.set_size_inches(10, 2.4)
-    cr.plot(velocity, ax=ax, title="velocity")
+    cr.plot(velocity, ax=ax, title="speed and streamlines", streamlines=True)
     save(ax, path)
 
 
@@ -82,9 +82,7 @@ def report_history(forces: dict, pressure: Any, time: float, velocity: Any, path
     Q = fem.functionspace(velocity.function_space.mesh, ("DG", 4))
     vorticity = fem.Function(Q)
     vorticity.interpolate(fem.Expression(ufl.curl(velocity), Q.element.interpolation_points))
-    cr.plot(vorticity, ax=axes["flow"], title=f"vorticity at t = {time:g}", cmap="RdBu_r")
-    for colours in axes["flow"].collections:
-        colours.set_clim(-30, 30)
+    cr.plot(vorticity, ax=axes["flow"], title=f"vorticity at t = {time:g}", clim=(-30, 30))
     for name, force in zip(("drag", "lift"), history.T, strict=True):
         axes[name].plot(times, 2 * force / DIAMETER)
         axes[name].set(xlabel="t", ylabel=f"{name} coefficient")

@@ -20,5 +20,5 @@ say(f"unknowns: {cr.num_active_dofs(V)}")
 axes = panels(len(values))
 for index, (value, mode) in enumerate(zip(values, modes, strict=True)):
     say(f"eigenvalue {index + 1}: {value:.12f} (error {abs(value - PUBLISHED[index]):.1e})")
-    cr.plot(mode, ax=axes[index], title=f"λ = {value:.8f}", cmap="RdBu_r")
+    cr.plot(mode, ax=axes[index], title=f"λ = {value:.8f}", contours=8)
 save(axes[0], options.output / "eigenvalues.png")

@@ -36,5 +36,5 @@ uh = cr.LinearProblem(*ufl.system(F), bcs=bcs).solve()
 
 say(f"L2 error: {cr.errornorm(exact, uh):.3e}")
 (ax,) = panels(1)
-cr.plot(uh, ax=ax, title=f"real part, k = {k:g}", cmap="RdBu_r")
+cr.plot(uh, ax=ax, title=f"real part, k = {k:g}")
 save(ax, options.output / "helmholtz.png")

@@ -33,12 +33,6 @@ for weight.value in np.linspace(0.002, 0.01, 5):
     say(f"weight {weight.value:.3f}: {problem.solver.getIterationNumber()} Newton steps")
 say(f"deflection of the tip: {-cr.evaluate(u, [(5, 0.5)])[0, 1]:.4f}")
 
-# The picture shows the displacement on the displaced mesh.
-nodal = fem.Function(fem.functionspace(msh, ("Lagrange", 1, (2,))))
-nodal.interpolate(u)
-nodal.x.scatter_forward()
-moves = nodal.x.array.reshape(-1, 2)[nodal.function_space.dofmap.list]
-msh.geometry.x[msh.geometry.dofmaps[0], :2] += moves
 (ax,) = panels(1)
-cr.plot(u, ax=ax, title="displacement")
+cr.plot(u, ax=ax, title="displacement", displacement=u, show_mesh=True)
 save(ax, options.output / "hyperelasticity.png")

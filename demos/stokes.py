@@ -2,6 +2,7 @@
 
 from mpi4py import MPI  # noqa: F401
 
+import numpy as np
 import ufl
 from common import cavity_space, command_line, draw_cavity, integral, say
 
@@ -17,6 +18,8 @@ uh, sh = cr.StokesProblem(V, (0, 0), bcs=bcs).solve()
 wh = cr.divergence_free(uh, bcs)
 say(f"divergence: {integral(ufl.div(wh) ** 2 * ufl.dx) ** 0.5:.1e}")
 levels = [-0.09, -0.07, -0.05, -0.03, -0.01, -1e-3, -1e-4, 2e-7, 1e-6]
-least = draw_cavity(uh, cr.stream_function(uh, bcs), levels, options.output / "stokes.png")
-say(f"strength of the vortex: {-least:.5f}")
+psi = cr.stream_function(uh, bcs)
+draw_cavity(uh, sh, psi, levels, options.output / "stokes.png")
+middle = [(0.5, y) for y in np.linspace(0, 1, 201)]
+say(f"strength of the vortex: {-cr.evaluate(psi, middle).min():.5f}")
 cr.write(options.output / "stokes.vtu", uh, sh)

@@ -54,6 +54,30 @@ def test_hp_adaptive(ranks, tmp_path):
 
 
 @real_only
+def test_darcy(ranks, tmp_path):
+    demo = Demo("darcy", ranks, tmp_path)
+    assert (
+        demo["largest imbalance, conservative flux"]
+        < 1e-12
+        < 1e-6
+        < demo["largest imbalance, -κ∇u"]
+    )
+    assert demo["outflow"] == pytest.approx(demo["inflow"], rel=1e-10)
+
+
+@real_only
+def test_error_bound(ranks, tmp_path):
+    demo = Demo("error_bound", ranks, tmp_path)
+    assert 1 <= demo["least bound / error"] < demo["largest bound / error"] < 1.3
+
+
+@real_only
+def test_eigenvalue_bounds(ranks, tmp_path):
+    demo = Demo("eigenvalue_bounds", ranks, tmp_path)
+    assert demo["lower 1"] < 9.639723844021941 < demo["upper 1"] < demo["lower 1"] * (1 + 1e-8)
+
+
+@real_only
 def test_stokes(ranks, tmp_path):
     demo = Demo("stokes", ranks, tmp_path)
     assert demo["divergence"] < 1e-8
