@@ -1,4 +1,5 @@
 # mkdir -p results && docker compose -f docker/compose.yaml run --rm poisson
+# On ARM, set BASE=dolfinx/dolfinx:v0.11.0.
 x-demo: &demo
   image: dolfinx_cr
   build:
@@ -16,6 +17,15 @@ services:
   parallel: { <<: *demo, command: mpirun -n 2 python3 demos/poisson.py }
   hp_lshape: { <<: *demo, command: python3 demos/hp_lshape.py }
   hp_adaptive: { <<: *demo, command: python3 demos/hp_adaptive.py }
+  darcy: { <<: *demo, command: python3 demos/darcy.py }
+  error_bound: { <<: *demo, command: python3 demos/error_bound.py }
+  eigenvalue_bounds: { <<: *demo, command: python3 demos/eigenvalue_bounds.py }
+  tutorial: { <<: *demo, command: python3 demos/tutorial.py }
+  # Start it with `up lab`, and open the address with the token that it prints.
+  lab:
+    <<: *demo
+    command: lab
+    ports: ["127.0.0.1:8888:8888"]
   stokes: { <<: *demo, command: python3 demos/stokes.py }
   navier_stokes: { <<: *demo, command: python3 demos/navier_stokes.py }
   navier_stokes_ufl: { <<: *demo, command: python3 demos/navier_stokes_ufl.py }
