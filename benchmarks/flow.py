@@ -1,10 +1,9 @@
 """Time Stokes and Navier-Stokes flow against Taylor-Hood elements and NGSolve, on one core."""
 
 import argparse
-from collections.abc import Callable
 from functools import partial
 
-from harness import launch, medians, print_table
+from harness import launch, print_table, race
 from meshes import jittered_square
 
 #: For each degree, the divisions that give the same velocity L2 error with `StokesProblem`, with
@@ -13,12 +12,6 @@ DIVISIONS = {3: (118, 116, 116), 4: (96, 85, 85), 5: (67, 64, 64), 6: (58, 54, 5
 #: For each method the degree, cell sizes and steps of its fastest run that we found to have errors
 #: below 0.1% in the drag and 1% in the lift and the pressure drop.
 STREETS = {"cr": (5, 0.03, 0.12, 2400), "taylor_hood": (5, 0.03, 0.1, 10_000)}
-
-
-def in_turn(runs: list[Callable[[], dict]], repeats: int) -> list[dict]:
-    """Return the medians of some measurements that take turns."""
-    rounds = [[run() for run in runs] for _ in range(repeats)]
-    return [medians(list(series)) for series in zip(*rounds, strict=True)]
 
 
 def stokes(repeats: int, ngsolve: str) -> None:
@@ -32,7 +25,7 @@ def stokes(repeats: int, ngsolve: str) -> None:
         runs += [partial(launch, "run_ngsolve_stokes.py", degree, other, python=ngsolve)] * bool(
             ngsolve
         )
-        results = in_turn(runs, repeats)
+        results = [*race(dict(enumerate(runs)), repeats).values()]
         ratios = " / ".join(f"{results[0]['seconds'] / r['seconds']:.2f}" for r in results[1:])
         styles = {"error": ".1e", "megabytes": ".0f", "seconds": ".2f"}
         columns = (" / ".join(format(r[key], styles[key]) for r in results) for key in styles)

@@ -1,8 +1,10 @@
 """Time users' own forms against Lagrange elements and NGSolve, at about 200,000 unknowns."""
 
 import argparse
+import math
+from functools import partial
 
-from harness import launch, medians, print_table
+from harness import launch, print_table, race
 from meshes import jittered_square
 
 #: The degrees of each case of run_forms.py, and the components of its field.
@@ -26,20 +28,12 @@ def divisions_for(degree: int, components: int) -> int:
     return round((200_000 / per_square) ** 0.5)
 
 
-def measure(runs: dict[str, tuple], repeats: int, ngsolve: str) -> dict[str, dict]:
-    """Run some methods in turn. One that takes twice as long as its rival runs only once."""
-    series: dict[str, list] = {name: [] for name in runs}
-    rivals = {"gamg": "mumps", "mumps": "gamg", "bddc": "direct", "direct": "bddc"}
-    for _ in range(repeats):
-        for name, arguments in runs.items():
-            own, other = series[name], series.get(rivals.get(name, ""))
-            if own and other and medians(own)["seconds"] > 2 * medians(other)["seconds"]:
-                continue
-            if name in ("direct", "bddc"):
-                own.append(launch("run_ngsolve_forms.py", *arguments, python=ngsolve))
-            else:
-                own.append(launch("run_forms.py", *arguments))
-    return {name: medians(results) for name, results in series.items()}
+def runner(case: str, method: str, degree: int, divisions: int, ngsolve: str = "") -> partial:
+    """Return the call that measures once."""
+    if method in ("direct", "bddc"):
+        arguments = "run_ngsolve_forms.py", case, method, degree, divisions
+        return partial(launch, *arguments, python=ngsolve)
+    return partial(launch, "run_forms.py", case, method, degree, divisions)
 
 
 def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
@@ -49,7 +43,9 @@ def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
     methods = ["cr", "mumps", *["gamg"] * (case not in DIRECT_ONLY)]
     if ngsolve:
         methods += ["direct", *["bddc"] * (case not in (*DIRECT_ONLY, "newton"))]
-    results = measure({m: (case, m, degree, divisions) for m in methods}, repeats, ngsolve)
+    runs = {method: runner(case, method, degree, divisions, ngsolve) for method in methods}
+    results = race(runs, repeats, {"gamg": "mumps", "bddc": "direct"})
+    results = {method: result for method, result in results.items() if result["seconds"] < math.inf}
     ours = results["cr"]
     # All must have solved the same problem. Locking sets the nearly incompressible ones apart.
     limit = 0.2 if case == "incompressible" else 1e-3
@@ -81,7 +77,7 @@ def growth(repeats: int) -> None:
     for name, runs in pairs.items():
         for *_, divisions in runs:
             jittered_square(divisions)
-        before, after = measure(dict(zip("ab", runs, strict=True)), repeats, "").values()
+        before, after = race({run: runner(*run) for run in runs}, repeats).values()
         times = before["seconds"], after["seconds"], after["seconds"] / before["seconds"]
         rows.append([name, *(f"{t:.2f}" for t in times)])
     print_table(["change", "before, s", "after, s", "ratio"], rows)

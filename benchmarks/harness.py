@@ -2,11 +2,14 @@
 
 import itertools
 import json
+import math
 import os
+import signal
 import statistics
 import subprocess
 import sys
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +23,48 @@ def launch(script: str, *arguments: object, ranks: int = 1, python: str = "", **
         beside = Path(sys.executable).with_name("mpiexec")
         command = [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks), *command]
     env = os.environ | {"OMP_NUM_THREADS": "1"} | env
-    result = subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True, check=True)
+    result = subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True)
+    if "BENCH_BUDGET" in env and abs(result.returncode) % 128 == signal.SIGALRM:
+        return {"seconds": math.inf}
+    result.check_returncode()
     return json.loads(result.stdout.splitlines()[-1])
+
+
+def start_clock(is_warm: bool) -> float:
+    """Return the time. After the warm-up, a run that passes `BENCH_BUDGET` seconds is ended."""
+    signal.setitimer(signal.ITIMER_REAL, float(os.environ.get("BENCH_BUDGET", 0)) * is_warm)
+    return time.perf_counter()
+
+
+def stop_clock(start: float) -> float:
+    """Return the seconds since `start_clock`."""
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return time.perf_counter() - start
+
+
+def race(
+    runs: dict[Any, Callable[..., dict]], repeats: int, rivals: dict[Any, Any] | None = None
+) -> dict[Any, dict]:
+    """Return the medians of measurements that take turns, so that a slow spell hits them all.
+
+    One that is much slower than its rival is ended, and counts as infinitely slow. If any takes
+    many seconds, there is one round.
+    """
+    series: dict[Any, list] = {name: [] for name in runs}
+    for _ in range(repeats):
+        for name, run in runs.items():
+            rival = series.get((rivals or {}).get(name))
+            if not (series[name] and series[name][-1]["seconds"] == math.inf):
+                budget = {"BENCH_BUDGET": str(1.3 * medians(rival)["seconds"])} if rival else {}
+                series[name].append(run(**budget))
+        if any(5 < results[0]["seconds"] < math.inf for results in series.values()):
+            break
+    return {name: medians(results) for name, results in series.items()}
 
 
 def medians(runs: list[dict[str, float]]) -> dict[str, float]:
     """Return the median of each quantity."""
-    return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
+    return {key: statistics.median(run.get(key, math.inf) for run in runs) for key in runs[0]}
 
 
 def peak_megabytes() -> float:

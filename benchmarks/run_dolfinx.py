@@ -3,7 +3,6 @@
 import functools
 import json
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import peak_megabytes
+from harness import peak_megabytes, start_clock, stop_clock
 from meshes import jittered_square, warped_square
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
@@ -145,7 +144,6 @@ def taylor_hood(msh: mesh.Mesh, degree: int) -> Outcome:
 
 METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
     "tuned": tuned,
-    "apart": tuned,  # Each rank solves a problem of its own, without communication.
     "few_high": few_high,
     "lagrange_mumps": functools.partial(lagrange, options=CHOLESKY),
     "lagrange_gamg": functools.partial(lagrange, options=GAMG),
@@ -157,12 +155,12 @@ METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
 
 def main(method: str, degree: int, divisions: int) -> None:
     """Warm up on a small mesh, and then measure."""
-    seconds, comm = [], MPI.COMM_SELF if method == "apart" else COMM
-    for msh in (create_mesh(size, comm) for size in (4, divisions)):
+    seconds = []
+    for msh in map(create_mesh, (4, divisions)):
         COMM.barrier()
-        start = time.perf_counter()
+        start = start_clock(bool(seconds))
         uh, solver = METHODS[method](msh, degree)
-        seconds.append(COMM.allreduce(time.perf_counter() - start, op=MPI.MAX))
+        seconds.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))
     dofmap = uh.function_space.dofmap
     result = {
         "first": seconds[0],

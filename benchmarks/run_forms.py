@@ -5,7 +5,6 @@ The method is "cr", our classes with default arguments, or "mumps" or "gamg" on 
 
 import json
 import sys
-import time
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +14,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import peak_megabytes
+from harness import peak_megabytes, start_clock, stop_clock
 from run_dolfinx import CHOLESKY, COMM, GAMG, JIT, create_mesh, solution, walls
 from ufl import div, dx, grad, inner
 
@@ -127,12 +126,12 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
     for size in (divisions if case == "few_high" else 4, divisions):
         msh = create_mesh(size, is_curved=case == "curved")
         COMM.barrier()
-        start = time.perf_counter()
+        start = start_clock(size == divisions)
         if method == "cr":
             uh, count = with_cr(case, msh, degree)
         else:
             uh, count = with_lagrange(case, msh, degree, method)
-        seconds = COMM.allreduce(time.perf_counter() - start, op=MPI.MAX)
+        seconds = COMM.allreduce(stop_clock(start), op=MPI.MAX)
     result = {
         "seconds": seconds,
         "megabytes": COMM.allreduce(peak_megabytes()),

@@ -2,12 +2,11 @@
 
 import json
 import sys
-import time
 
 import netgen.meshing
 import ngsolve as ngs
 import numpy as np
-from harness import peak_megabytes
+from harness import peak_megabytes, start_clock, stop_clock
 from meshes import jittered_square
 
 EXACT = ngs.sin(4 * ngs.pi * ngs.x) * ngs.sin(4 * ngs.pi * ngs.y)
@@ -52,9 +51,9 @@ def main(method: str, degree: int, divisions: int, threads: int) -> None:
     with ngs.TaskManager():
         seconds = []
         for mesh in map(create_mesh, (4, divisions)):
-            start = time.perf_counter()
+            start = start_clock(mesh.ne > 100)
             uh = solve(mesh, method, degree)
-            seconds.append(time.perf_counter() - start)
+            seconds.append(stop_clock(start))
         result = {"first": seconds[0], "seconds": seconds[1], "megabytes": peak_megabytes()}
         result["error"] = ngs.Integrate((uh - EXACT) ** 2, mesh, order=2 * degree + 8) ** 0.5
     print(json.dumps(result))

@@ -2,11 +2,10 @@
 
 import json
 import sys
-import time
 from typing import Any
 
 import ngsolve as ngs
-from harness import peak_megabytes
+from harness import peak_megabytes, start_clock, stop_clock
 from ngsolve import InnerProduct, dx, grad, x, y
 from run_ngsolve import EXACT, create_mesh
 
@@ -68,9 +67,9 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
             warp = ngs.GridFunction(ngs.VectorH1(mesh, order=2))
             warp.Set(0.08 * ngs.CF((ngs.sin(3 * y + 1), ngs.sin(3 * x + 1))), dual=True)
             mesh.SetDeformation(warp)
-        start = time.perf_counter()
+        start = start_clock(mesh.ne > 100)
         uh = solve(case, method, mesh, degree)
-        result = {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
+        result = {"seconds": stop_clock(start), "megabytes": peak_megabytes()}
     result["norm"] = ngs.Integrate(InnerProduct(uh, uh), mesh, order=2 * degree) ** 0.5
     print(json.dumps(result))
 

@@ -4,22 +4,12 @@ import argparse
 
 from harness import launch, medians, print_table
 from meshes import jittered_square
-from poisson import CASES
 
 #: For each study its runs, as (method of run_dolfinx.py, degree, divisions, ranks).
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
     "ranks": [("tuned", degree, 128, ranks) for degree in (4, 8) for ranks in (1, 2, 4, 8)],
-    "ceiling": [
-        run
-        for degree, whole in CASES
-        for run in (
-            ("tuned", degree, whole, 1),
-            ("tuned", degree, whole, 2),
-            ("apart", degree, round(whole / 2**0.5), 2),
-        )
-    ],
     "two_ranks": [("tuned", degree, 256, ranks) for degree in (3, 4) for ranks in (1, 2)],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
 }
