@@ -8,9 +8,12 @@ MPIEXEC = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_P
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
 	PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
 
-CORE_TESTS = $(addprefix tests/,elements/test_elements.py spaces forms engine problems io/test_output.py io/test_checkpoint.py)
+COMPLEX_TESTS = $(addprefix tests/,spaces engine problems io/test_output.py io/test_checkpoint.py \
+	forms/test_forms.py estimates/test_reconstructions.py hp/test_enclosures.py)
+QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py io/test_formats.py \
+	problems/test_reference.py test_docs.py)
 
-.PHONY: install demo test test-complex test-install lint bench docker
+.PHONY: install demo test test-quick test-complex test-install lint generated docs bench docker
 
 install:
 	@scripts/setup.sh
@@ -24,9 +27,13 @@ test:
 	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q
 	$(MPIEXEC) -n 3 "$(RUN)" -m pytest -q
 
+test-quick:
+	@scripts/setup.sh demos,test
+	"$(RUN)" -m pytest -q -m "not script" $(QUICK_TESTS)
+
 test-complex:
 	@scripts/setup.sh demos,test complex
-	.venv-complex/bin/python -m pytest -q $(CORE_TESTS)
+	.venv-complex/bin/python -m pytest -q $(COMPLEX_TESTS)
 	.venv-complex/bin/python -m pytest -q tests/test_demos.py -k helmholtz
 
 test-install: install
@@ -37,13 +44,25 @@ lint:
 	"$(RUN)" -m ruff check .
 	"$(RUN)" -m ruff format --check .
 	"$(RUN)" -m mypy
+	"$(RUN)" -m check_jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
-bench: install
+generated: install
+	"$(RUN)" docs/site/generate.py
+
+docs:
+	@scripts/setup.sh docs
+	rm -rf build/site build/doctrees
+	"$(RUN)" -m sphinx -q -W --keep-going -c docs/site -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+bench:
+	@scripts/setup.sh demos,test
 	test -x .venv-ngsolve/bin/python || "$(RUN)" -m venv .venv-ngsolve
 	.venv-ngsolve/bin/python -m pip install --quiet ngsolve
 	"$(RUN)" benchmarks/poisson.py --ngsolve .venv-ngsolve/bin/python $(BENCH)
 	"$(RUN)" benchmarks/forms.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
+	"$(RUN)" benchmarks/bounds.py
 
 docker:
 	docker/build.sh

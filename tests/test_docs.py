@@ -1,7 +1,7 @@
 """The code in the README and the manual runs, and the reference names everything public."""
 
-import inspect
 import re
+import runpy
 
 import pytest
 from helpers import ROOT, real_only, run_python
@@ -10,7 +10,7 @@ from mesh_files import write_tagged_square
 import dolfinx_cr as cr
 
 pytestmark = pytest.mark.serial
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code(page):
@@ -40,13 +40,20 @@ def test_manual_saves_on_one_number_of_ranks_and_loads_on_another(tmp_path):
     assert run_python("-c", loading, ranks=3, cwd=tmp_path).count(expected) == 3
 
 
-def test_reference_has_every_public_name_and_argument():
-    text = (ROOT / "docs" / "reference.md").read_text()
-    for name in cr.__all__:
-        (entry,) = re.findall(rf"^\| `{name}\b.*", text, re.MULTILINE)
-        item = getattr(cr, name)
-        if inspect.isfunction(item) or name.endswith(("Problem", "Series")):
-            assert all(argument in entry for argument in inspect.signature(item).parameters), name
+def test_generated_files_are_up_to_date_and_name_everything():
+    files = runpy.run_path(ROOT / "docs" / "site" / "generate.py")["FILES"]
+    for path, make in files.items():
+        assert (ROOT / path).read_text() == make(), f"{path} is outdated. Run `make generated`."
+    names = re.findall(r"^### (.*)", files["docs/reference.md"](), re.MULTILINE)
+    assert sorted(names) == sorted(cr.__all__)
+
+
+@real_only
+@pytest.mark.script
+def test_tutorial_runs_as_a_script(tmp_path):
+    output = run_python(ROOT / "demos" / "tutorial.py", ranks=2, cwd=tmp_path)
+    assert float(re.search(r"distance from Lagrange: (\S+)", output)[1]) < 1e-3
+    assert len(list(tmp_path.glob("results/tutorial_*.png"))) == 3
 
 
 def test_links_lead_somewhere():

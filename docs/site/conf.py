@@ -1,0 +1,53 @@
+"""Sphinx's settings. The source folder is the checkout, so links work as on a code host."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+project = html_title = "dolfinx_cr"
+extensions = ["myst_nb"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "demos/tutorial.ipynb"]
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 3
+nb_execution_mode, nb_execution_timeout = "force", 600
+nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+html_theme = "furo"
+html_math_renderer = "mathml"
+html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
+
+
+def write_formula(writer: Any, node: nodes.Element) -> None:
+    """Write MathML, which browsers render without a script from elsewhere."""
+    is_block = isinstance(node, nodes.math_block)
+    formula = convert(node.astext(), display="block" if is_block else "inline")
+    if unknown := re.search(r"\\\w+", formula):
+        raise ValueError(f"The formula {node.astext()!r} has the unknown command {unknown[0]}.")
+    writer.body.append(f'<div class="formula">{formula}</div>' if is_block else formula)
+    raise nodes.SkipNode
+
+
+def add_contents(app: Any, name: str, source: list[str]) -> None:
+    """Make the README's table of pages the site's menu."""
+    if name == root_doc:
+        pages = re.findall(r"^\| \[.*?\]\((.*?)\)", source[0], re.MULTILINE)
+        source[0] += "\n".join(["\n```{toctree}", ":hidden:", *pages, "```\n"])
+
+
+def add_index(app: Any, error: Exception | None) -> None:
+    """Open the site at the README."""
+    if error is None:
+        shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app: Any) -> None:
+    """Register the functions above."""
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
+    app.connect("source-read", add_contents)
+    app.connect("build-finished", add_index)
