@@ -21,7 +21,7 @@ SECTIONS = {
     "Files and pictures": ("io",),
 }
 #: Members that other modules of the package use, and that are no promise to users.
-INTERNAL = {"DirichletBC": ("held", "moments", "sampled", "expression", "edge_values")}
+INTERNAL = {"DirichletBC": ("held", "moments", "sampled", "expression", "edge_values", "present")}
 INTRODUCTION = """# Reference
 
 <!-- `make generated` writes this page from the docstrings. Edit those. -->
@@ -75,7 +75,11 @@ def entry(name: str) -> str:
     if inspect.isfunction(item) or name.endswith(("Problem", "Series")):
         parts.append(f"`{signature(name, item)}`")
     parts.append(markdown(item))
-    own = [c for c in getattr(item, "__mro__", ()) if c.__module__.startswith("dolfinx_cr")]
+    own = [
+        c
+        for c in getattr(item, "__mro__", ())
+        if re.match(r"dolfinx_cr\.(?!upstream)", c.__module__)
+    ]
     for key, member in {k: v for c in own[::-1] for k, v in vars(c).items()}.items():
         is_method = inspect.isfunction(member)
         if (

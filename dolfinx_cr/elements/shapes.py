@@ -23,6 +23,11 @@ EDGE_STEPS = VERTICES[EDGE_VERTICES[:, 1]] - VERTICES[EDGE_VERTICES[:, 0]]
 EDGE_NORMALS = np.array([[1.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
 
 
+def num_functions(degree: int) -> int:
+    """Return the number of polynomials up to a degree, and so of a cell's basis functions."""
+    return (degree + 1) * (degree + 2) // 2
+
+
 def num_interior(degree: Any) -> Any:
     """Return the number of interior bubbles of a cell."""
     return (degree - 1) * (degree - 2) // 2

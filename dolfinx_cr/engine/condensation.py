@@ -151,9 +151,8 @@ class CondensedOperator:
             storage, offsets = self._factor(source)
         involved = np.c_[edges.of_cell[: edges.owned_cells], outer]
         is_lifted = np.zeros(edges.owned_cells, dtype=bool)
-        is_lifted[np.flatnonzero(np.append(counts > 0, False)[involved]) // involved.shape[1]] = (
-            True
-        )
+        touched = np.flatnonzero(np.append(counts > 0, False)[involved])
+        is_lifted[touched // involved.shape[1]] = True
 
         components = (self.fixed_entries - self.vectors.start[held]) % source.components
         self.hats = HatSpace(self.kernels, layout, self.vectors, held, components)

@@ -9,10 +9,11 @@ from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.family import CRElement
+from dolfinx_cr.elements.shapes import num_functions
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.condensation import CellGroup, NotCondensable, cell_groups
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
-from dolfinx_cr.engine.jump_terms import JumpTerms, num_functions
+from dolfinx_cr.engine.jump_terms import JumpTerms
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
 from dolfinx_cr.mesh import parallel

@@ -13,6 +13,7 @@ import ufl
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.probes import probe_element
+from dolfinx_cr.elements.shapes import num_functions
 from dolfinx_cr.engine import form_kernels
 from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.form_kernels import Compiler
@@ -21,11 +22,6 @@ from dolfinx_cr.engine.kernels.memory import zeros
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
-
-
-def num_functions(degree: int) -> int:
-    """Return the number of scalar basis functions of a cell."""
-    return (degree + 1) * (degree + 2) // 2
 
 
 class JumpTerms:

@@ -25,7 +25,7 @@ class Balance:
         self._couplings = 2 * energy.couplings
         self._pieces, fixed = self._floating_pieces(walls)
         self._free = ~fixed[: edges.index_map.size_local]
-        numbers = np.concatenate([np.arange(*edges.index_map.local_range), edges.index_map.ghosts])
+        numbers = parallel.global_numbers(edges.index_map)
         rows = np.where(fixed, -1, numbers)[self._sides]
         held = numbers[: len(self._free)][~self._free]
         # Reaction takes up the part of an excess that would cost more to send out.

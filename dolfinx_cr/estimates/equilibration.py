@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_cr.elements import shapes
 from dolfinx_cr.estimates import polynomials
 from dolfinx_cr.estimates.balance import Balance
 from dolfinx_cr.estimates.cells import Energy
@@ -88,7 +89,7 @@ class Equilibration:
 
     def narrowed(self, correction: np.ndarray, beside: float = 0.0) -> np.ndarray:
         """Take step 4 in place. `beside` is as in `ContinuousSpace.relax`."""
-        energy, count = self._energy, polynomials.dimension(self.degree)
+        energy, count = self._energy, shapes.num_functions(self.degree)
         # The curl is orthogonal to the highest degree of the correction.
         lower = correction[:, :count]
         beside += energy.total(energy.of_fluxes(correction[:, count:]))

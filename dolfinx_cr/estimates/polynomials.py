@@ -17,14 +17,11 @@ _EQUILATERAL = np.array([[1.0, -0.5], [-0.5, 1.0]])
 CONSTANT = 2**0.5
 
 
-def dimension(degree: int) -> int:
-    """Return the number of polynomials up to a degree."""
-    return (degree + 1) * (degree + 2) // 2
-
-
 def padded(field: np.ndarray, degree: int) -> np.ndarray:
     """Return a copy of a field with the coefficients up to a higher degree."""
-    result = np.zeros((*field.shape[:-2], dimension(degree), field.shape[-1]), field.dtype)
+    result = np.zeros(
+        (*field.shape[:-2], shapes.num_functions(degree), field.shape[-1]), field.dtype
+    )
     result[..., : field.shape[-2], :] = field
     return result
 
@@ -83,7 +80,7 @@ def lifts(degree: int) -> tuple[np.ndarray, np.ndarray]:
     outflow, and their data are the coefficients after the constant.
     """
     points, weights = shapes.cell_rule(2 * degree + 2)
-    values, count = shapes.orthonormal(degree + 1, points), dimension(degree)
+    values, count = shapes.orthonormal(degree + 1, points), shapes.num_functions(degree)
     # Beside all of P², the space has x times the polynomials of the highest degree.
     extra = (values * weights * points.T[:, None]) @ values[count - degree - 1 : count].T
     extra[:, :count] = 0

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.estimates import polynomials
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.spaces.data import batches
@@ -35,7 +34,7 @@ def source_moments(data: Diffusion, degree: int) -> tuple[np.ndarray, np.ndarray
     layout, mesh = data.layout, data.mesh
     owned = np.arange(layout.edges.owned_cells, dtype=np.int32)
     dtype = np.result_type(data.source.dtype, np.float64)
-    moments = np.zeros((layout.size, polynomials.dimension(degree), len(owned)), dtype)
+    moments = np.zeros((layout.size, shapes.num_functions(degree), len(owned)), dtype)
     misses = np.zeros((layout.size, len(owned)))
 
     def project(cells: np.ndarray, exactness: int, degree: int) -> None:

@@ -79,7 +79,7 @@ def inf_sup_constant(
         bcs: Conditions from `dirichletbc`. By default the whole boundary is a wall.
         coupling: "consistent" or "broken".
     """
-    from slepc4py import SLEPc  # Nothing else needs it, and conda packages it separately.
+    from slepc4py import SLEPc  # Few programs need it, and conda packages it separately.
 
     walls = [dirichletbc(0, V)] if bcs is None else bcs
     equations = Equations(V, 0, walls, (), 1, Model(coupling, pressure_robust=False))

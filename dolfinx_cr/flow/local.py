@@ -73,7 +73,7 @@ class LocalVelocity:
         self.cells, self.functions = dofs.shape[:2]
         self.size = self.functions + 3
         block, index_map = dofmap.index_map_bs, dofmap.index_map
-        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        numbers = parallel.global_numbers(index_map)
         columns = (numbers[:, None] * block + np.arange(block)).ravel()[dofs]
 
         change = self._change()
@@ -104,9 +104,8 @@ class LocalVelocity:
         layout = self.layout
         if layout.is_standard:
             return tabulate(layout.space, points)
-        return reference_cell(layout.degree, layout.degree, layout.bubble_degree).tabulate(points)[
-            0
-        ]
+        reference = reference_cell(layout.degree, layout.degree, layout.bubble_degree)
+        return reference.tabulate(points)[0]
 
     def _change(self) -> np.ndarray:
         """Return the matrix from the element's coefficients to a cell's own part of its array."""

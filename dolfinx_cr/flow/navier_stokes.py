@@ -15,7 +15,8 @@ from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
 from dolfinx_cr.flow.inertia import Inertia
 from dolfinx_cr.flow.newton import Acceleration, Newton, NotReached
-from dolfinx_cr.flow.stepping import Run, Stepper, checked_times
+from dolfinx_cr.flow.run import Run, checked_times
+from dolfinx_cr.flow.stepping import Stepper
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.spaces.data import Value

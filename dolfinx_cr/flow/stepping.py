@@ -6,13 +6,10 @@ corrections go on to the implicit scheme, if need be by Newton's method.
 """
 
 import math
-import time as clock
 from collections import deque
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
@@ -20,13 +17,11 @@ from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.flow.augmented import Augmented
 from dolfinx_cr.flow.corrections import NOISE, TOLERANCE, Corrector, Norm, corrected
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.forces import Forces
 from dolfinx_cr.flow.inertia import Inertia
 from dolfinx_cr.flow.newton import Acceleration, Newton, NotReached
-from dolfinx_cr.mesh import parallel
 
 #: The first step ends at these parts of itself, so that its Euler start hardly counts.
-_START = 0.25, 0.5, 1.0
+START = 0.25, 0.5, 1.0
 #: Successive first corrections of a resolved flow differ by less than this, and those of an
 #: unstable mode by over twice as much.
 SMOOTH = 0.25
@@ -35,8 +30,6 @@ SMOOTH = 0.25
 LOOSE = 0.15
 #: Beyond this many corrections in a step, it pays to factor the Jacobian.
 _PATIENCE = 30
-#: The most seconds between two lines of progress.
-_SILENCE = 30
 
 
 class _Past(NamedTuple):
@@ -109,7 +102,7 @@ class Stepper:
             self.solves += 1
             return self._corrector.solve(equations.residual(state, acceleration))
 
-        change, is_under_way = correction(guess), self._count > len(_START)
+        change, is_under_way = correction(guess), self._count > len(START)
         state = guess + change
         is_smooth = is_under_way and size(change - self._change) <= SMOOTH * size(change)
         if not is_smooth:
@@ -158,89 +151,3 @@ class Stepper:
         assert newton.corrector
         self._corrector = newton.corrector
         return state
-
-
-class Run:
-    """An iterator over (time, velocity, pressure) after each step.
-
-    Attributes:
-        velocity: The function that every step overwrites. At first it holds the initial velocity.
-        pressure: Likewise. At first it is zero.
-    """
-
-    def __init__(
-        self,
-        equations: Equations,
-        stepper: Stepper,
-        forces: Forces,
-        state: np.ndarray,
-        times: tuple[float, float, float],
-        time: fem.Constant | None,
-        progress: bool,
-    ) -> None:
-        """Take the initial state, and the start, the step and the end."""
-        self._equations, self._stepper, self._forces, self._time = equations, stepper, forces, time
-        self.velocity, self.pressure = equations.functions()
-        equations.store(state, self.velocity, self.pressure)
-        stepper.record(times[0], state)
-        self._steps = self._run(*times, progress and equations.comm.rank == 0)
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> tuple[float, fem.Function, fem.Function]:
-        return next(self._steps), self.velocity, self.pressure
-
-    def _set_time(self, time: float) -> None:
-        if self._time is not None:
-            self._time.value = time
-
-    def _run(self, start: float, step: float, end: float, prints: bool) -> Iterator[float]:
-        count, reached = max(1, math.ceil((end - start) / step - 1e-3)), start
-        began = printed = clock.monotonic()
-        for index in range(1, count + 1):
-            target = end if index == count else start + index * step
-            self._forces.record(None)
-            try:
-                for part in _START if index == 1 else (1,):
-                    self._set_time(time := target - (1 - part) * (target - reached))
-                    self._equations.update()
-                    state, acceleration = self._stepper.advance(time)
-            except Exception:
-                self._set_time(reached)
-                raise
-            reached, now = target, clock.monotonic()
-            self._equations.store(state, self.velocity, self.pressure)
-            self._forces.record(state, acceleration)
-            if prints and (10 * index % count < 10 or now > printed + _SILENCE):
-                printed, solves = now, self._stepper.solves / index
-                effort = f"{solves:.1f} solves per step, {now - began:.0f} s"
-                print(f"t = {target:<8.6g} step {index} of {count}, {effort}", flush=True)
-            yield target
-
-
-def checked_times(comm: Any, time: Any, step: Any, end: Any) -> tuple[float, float, float]:
-    """Return the start, the step and the end, or raise on every rank."""
-    with parallel.collective_errors(comm):
-        if not (time is None or (isinstance(time, fem.Constant) and not time.ufl_shape)):
-            raise TypeError(
-                f"time must be a scalar dolfinx.fem.Constant, got {type(time).__name__}."
-            )
-        start, step, end = (
-            float(np.real(value.value if isinstance(value, fem.Constant) else value))
-            for value in (0 if time is None else time, step, end)
-        )
-        if not 0 < step < math.inf:
-            raise ValueError(f"step must be positive and finite, got {step}.")
-        if not -math.inf < start < end < math.inf:
-            raise ValueError(
-                f"end must be finite and after the start, {start:g}, got {end}. "
-                "A run starts at the value of `time`, or else at 0."
-            )
-        if not start + step / 8 > start or not end + step / 8 > end:
-            raise ValueError(f"step is lost in the round-off of the time, got {step}. Raise it.")
-    is_same = len(set(comm.allgather((start, step, end)))) == 1
-    parallel.require(
-        comm, is_same, "time, step or end differs between ranks. Pass the same on all."
-    )
-    return start, step, end

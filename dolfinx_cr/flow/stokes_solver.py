@@ -54,9 +54,8 @@ class StokesSolver:
         if method != "auto":
             return Augmented if method == "direct" else Iteration, "method says so"
         if "ksp_type" in options:
-            return Augmented if options[
-                "ksp_type"
-            ] == "preonly" else Iteration, "the options say so"
+            is_direct = options["ksp_type"] == "preonly"
+            return Augmented if is_direct else Iteration, "the options say so"
         has_jumps = layout.bubble_degree < layout.degree or equations.couples_jumps
         size = equations.comm.allreduce(equations.unknowns.size)
         if size <= DIRECT_LIMITS[has_jumps and layout.degree > 2]:

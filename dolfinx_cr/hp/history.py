@@ -99,6 +99,9 @@ def measure(
 def has_stalled(history: list[AdaptiveStep]) -> bool:
     """Return whether many steps, or many more unknowns, have not lowered the estimate by 5%."""
     estimates = np.array([step.estimate for step in history])
+    # After a feature has come to light, the estimate falls again from a higher level.
+    if len(history) > 3 and (estimates[-3:] < 0.9 * estimates[-4:-1]).all():
+        return False
     # While the solution is hardly seen, a relative error says little.
     estimates[estimates > 0.5] = np.inf
     first = int(np.argmax(estimates <= estimates.min() / 0.95))

@@ -7,17 +7,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.hp.smoothness import decay_rates, steepest_corners
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
 
 #: A marked cell is split if its expansion falls more slowly than this, and else gains a degree.
-ROUGH_DECAY = 0.33
+_ROUGH_DECAY = 0.33
 #: The same for a cell at a vertex where the gradient peaks, which may be a singular one.
 _PEAKED_DECAY = 0.1
-#: It peaks if all cells at the vertex are steeper there than at their others by the first factor,
-#: or those with most of the error by the second.
-_PEAK, _SHARP_PEAK = 1.45, 2.0
 #: What a degree is expected to leave of an indicator.
 _DEGREE_GAIN = 0.25
 #: What a bisection is expected to leave of an indicator, at a singular vertex and elsewhere.
@@ -27,8 +23,6 @@ _SINGULAR_DEPTH = 4
 #: What one plan tries to leave of the estimate, with and without singular cells to lead it.
 _SINGULAR_REDUCTION, _REGULAR_REDUCTION = 0.28, 0.45
 _MOST_ROUNDS = 30
-#: The decay is that of this many highest parts. A weak singularity does not show in the low ones.
-_FITTED = 5
 
 
 class Plan(NamedTuple):
@@ -60,46 +54,6 @@ def mark_bulk(indicators: np.ndarray, fraction: float, comm: MPI.Comm) -> np.nda
         enough = (parallel.total(comm, tails[np.searchsorted(ascending, levels)]) >= wanted).sum()
         low, high = levels[max(enough - 1, 0)], levels[min(enough, 64)]
     return squares >= low * (1 - 1e-4)
-
-
-def decay_rates(fields: np.ndarray, degrees: np.ndarray, top: int) -> np.ndarray:
-    """Return for each cell the factor by which an `expansion` of degree `top` falls per degree.
-
-    It is fitted to the norms of the highest parts, from degree 1. A cell of degree 1 has nothing to
-    fit, and gets 0.
-    """
-    orders = np.arange(1, top + 1)
-    energies = (np.abs(fields) ** 2).sum(axis=0).T
-    parts = np.add.reduceat(energies, orders * (orders + 1) // 2, axis=1)
-    used = orders <= degrees[:, None]
-    # A part may vanish by symmetry, so each counts with all the higher ones.
-    tails = np.cumsum((parts * used)[:, ::-1], axis=1)[:, ::-1]
-    logarithms = np.log(np.maximum(tails, np.finfo(tails.dtype).tiny)) / 2
-    lowest = np.maximum(degrees - _FITTED + 1, 1)[:, None]
-    centred = (orders - (degrees[:, None] + lowest) / 2) * (used & (orders >= lowest))
-    slopes = (centred * logarithms).sum(axis=1) / np.maximum((centred**2).sum(axis=1), 0.5)
-    return np.where(degrees > 1, np.exp(slopes), 0.0)
-
-
-def _steepest_corners(
-    mesh: Mesh, fields: np.ndarray, top: int, indicators: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the steepest vertex of each cell, and whether the gradient peaks there."""
-    edges, cells = edges_of(mesh), np.arange(fields.shape[2])
-    slopes = shapes.orthonormal_gradients(top, shapes.VERTICES).swapaxes(1, 2)[:, None] @ fields
-    rows = geometry.adjugates(geometry.derivatives(mesh, shapes.VERTICES, cells))
-    steepness = (np.abs(np.einsum("abcv,asvc->bscv", rows, slopes)) ** 2).sum(axis=(0, 1))
-    middle = np.median(steepness, axis=1, keepdims=True)
-    # Where stiff and soft cells meet, only some have a peak. But it is sharp, and has the error.
-    votes = indicators[:, None] ** 2 * ((steepness > _SHARP_PEAK**2 * middle) - 0.6)
-    is_flat = steepness <= _PEAK**2 * middle
-    is_low = _SHARP_PEAK**2 * steepness < steepness.max(axis=1, keepdims=True)
-    vertices, corners = edges.vertices_of_cell[cells], steepness.argmax(axis=1)
-    count = parallel.local_size(edges.vertex_map)
-    tallies = [np.bincount(vertices.ravel(), w.ravel(), count) for w in (votes, is_flat, is_low)]
-    sums = parallel.summed(edges.vertex_map, np.column_stack(tallies).astype(np.float64))
-    support, doubts, vetoes = sums[vertices[cells, corners]].T
-    return corners, (doubts == 0) | ((support > 0) & (vetoes == 0))
 
 
 def _room(mesh: Mesh, areas: np.ndarray) -> np.ndarray:
@@ -142,14 +96,14 @@ def plan(
     comm, top = mesh.comm, round((np.sqrt(8 * fields.shape[1] + 1) - 3) / 2)
     areas = geometry.areas(geometry.edge_vectors(mesh, slice(len(degrees))))
     decay, room = decay_rates(fields, degrees, top), _room(mesh, areas)
-    corners, is_agreed = _steepest_corners(mesh, fields, top, indicators)
+    corners, is_peaked = steepest_corners(mesh, fields, top, indicators)
     # The longer a vertex has drawn the refinement, the further ahead it is trusted to do so.
     depth = np.log2(parallel.largest(comm, areas) / areas)
-    is_singular = is_agreed & (depth > _SINGULAR_DEPTH - 0.5)
+    is_singular = is_peaked & (depth > _SINGULAR_DEPTH - 0.5)
     limit = np.minimum(np.where(is_singular, depth, 1), room)
-    is_rough = decay > np.where(is_agreed, _PEAKED_DECAY, ROUGH_DECAY)
+    is_rough = decay > np.where(is_peaked, _PEAKED_DECAY, _ROUGH_DECAY)
     # Near an extremum the linear part is small, so two parts alone do not show roughness.
-    is_rough &= is_agreed | (degrees > 2)
+    is_rough &= is_peaked | (degrees > 2)
     is_rough = (is_rough | (degrees >= max_degree)) & (room > 0)
     is_singular &= is_rough
 

@@ -85,6 +85,19 @@ def refuse_cells(kind: str, dimension: int) -> ValueError:
     )
 
 
+def one_table(triangles: list[np.ndarray]) -> np.ndarray:
+    """Join blocks of triangles, or raise if they differ in their number of nodes."""
+    if len({table.shape[1] for table in triangles}) > 1:
+        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+    return np.concatenate(triangles or [np.zeros((0, 3), dtype=np.int64)])
+
+
+def require_nodes(entities: np.ndarray, points: np.ndarray) -> None:
+    """Raise unless some entities refer to rows of the points."""
+    if entities.size and not 0 <= entities.min() <= entities.max() < len(points):
+        raise ValueError("an element refers to a node that the file lacks. Export the mesh again")
+
+
 def cleaned(contents: Contents) -> Contents:
     """Check a mesh, and drop repeated cells, unused points and the z coordinate."""
     points, cells = contents.points, contents.cells
@@ -95,9 +108,8 @@ def cleaned(contents: Contents) -> Contents:
         )
     order_of(cells.shape[1])
     require_room(0, len(cells))
-    entities = [cells, *(vertices for vertices, _ in contents.tagged.values())]
-    if any(e.size and (e.min() < 0 or e.max() >= len(points)) for e in entities):
-        raise ValueError("an element refers to a node that the file lacks. Export the mesh again")
+    for entities in cells, *(vertices for vertices, _ in contents.tagged.values()):
+        require_nodes(entities, points)
     first = np.unique(row_labels(np.sort(cells[:, :3], axis=1)), return_index=True)[1]
     used, cells = np.unique(cells[np.sort(first)].astype(np.int64), return_inverse=True)
     numbers = np.full(len(points), -1)

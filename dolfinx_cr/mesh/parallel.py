@@ -49,6 +49,11 @@ def local_size(index_map: IndexMap) -> int:
     return index_map.size_local + index_map.num_ghosts
 
 
+def global_numbers(index_map: IndexMap) -> np.ndarray:
+    """Return the global number of each owned and ghost index."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def with_ghosts(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
     """Return one value per local index, each ghost taking its owner's value."""
     vector = la.vector(index_map, dtype=values.dtype)

@@ -36,7 +36,7 @@ class Edges:
         self.owned_cells = self.cell_map.size_local
         self.of_cell = topology.connectivity(2, 1).array.reshape(-1, 3).copy()
         self.vertices_of_cell = topology.connectivity(2, 0).array.reshape(-1, 3).copy()
-        numbers = np.concatenate([np.arange(*self.vertex_map.local_range), self.vertex_map.ghosts])
+        numbers = parallel.global_numbers(self.vertex_map)
         corners = numbers[self.vertices_of_cell]
         start, end = shapes.EDGE_VERTICES.T
         self.flipped = np.ascontiguousarray(corners[:, start] > corners[:, end])

@@ -15,6 +15,7 @@ from dolfinx_cr.spaces.data import Value, components, scalar_type
 from dolfinx_cr.spaces.edge_fields import EdgeData
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.upstream.elements import scalar_element
+from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
 
 FOREIGN_CONDITION = (
     "A Dirichlet condition belongs to another function space. Make it from the same space object "
@@ -22,7 +23,7 @@ FOREIGN_CONDITION = (
 )
 
 
-class DirichletBC(fem.DirichletBC):
+class DirichletBC(LiveCondition):
     """A Dirichlet condition that remembers its data and facets. `dirichletbc` makes one.
 
     Attributes:
@@ -104,10 +105,12 @@ class DirichletBC(fem.DirichletBC):
         if self._native is not None:
             self._values.x.array[self._positions(self._own).ravel()] = self._latest
 
-    @property
-    def _cpp_object(self) -> Any:
-        # DOLFINx reads this whenever it applies the condition. Evaluating here keeps the strong
-        # values in step with the constants and functions that the weak terms read directly.
+    def present(self) -> fem.DirichletBC:
+        """Return DOLFINx's own condition, with the data evaluated again.
+
+        That keeps the strong values in step with the constants and functions that the weak terms
+        read directly.
+        """
         if not self.trace.data.is_callable:
             try:
                 self.trace.evaluate()
@@ -117,7 +120,7 @@ class DirichletBC(fem.DirichletBC):
                 self._latest = np.full_like(self._latest, np.nan)
         self._values.x.array[self._positions(self._own).ravel()] = self._latest
         if self._native is None:
-            self._native = self._create_native()._cpp_object
+            self._native = self._create_native()
         return self._native
 
     def _create_native(self) -> fem.DirichletBC:
@@ -135,7 +138,7 @@ class DirichletBC(fem.DirichletBC):
         return fem.dirichletbc(self._values, pairs, self._constrained)
 
 
-class _ZeroConstraint(fem.DirichletBC):
+class _ZeroConstraint(MarkedCondition):
     """Holds inactive or redundant unknowns at zero."""
 
 
@@ -170,7 +173,7 @@ def acts_on(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Return whether a condition, ours or DOLFINx's, belongs to a space or to a part of it."""
     if isinstance(bc, DirichletBC):
         return bool(V.contains(bc.space))
-    return bool(V._cpp_object.contains(bc.function_space))
+    return holds_space_of(V, bc)
 
 
 def update_all(bcs: Iterable[fem.DirichletBC]) -> None:
@@ -256,7 +259,7 @@ def zero_constraint(V: fem.FunctionSpace, dofs: np.ndarray) -> fem.DirichletBC:
     agreed = np.column_stack([parallel.summed(index_map, column) for column in chosen.T])
     dofs = np.flatnonzero(agreed).astype(np.int32)
     zero = fem.Function(V, dtype=scalar_type(V.mesh))
-    return _ZeroConstraint(fem.dirichletbc(zero, [dofs, dofs], V)._cpp_object)
+    return _ZeroConstraint.of(fem.dirichletbc(zero, [dofs, dofs], V))
 
 
 def _spare_dofs(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> Iterator[np.ndarray]:

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.family import MAX_DEGREE
 from dolfinx_cr.upstream.elements import TabulatedElement, blocked_like, scalar_element
+from dolfinx_cr.upstream.objects import read_as
 
 
 def _resolved_degree(points: np.ndarray, weights: np.ndarray) -> int:
@@ -61,8 +62,7 @@ def polynomial(function: fem.Function) -> fem.Function:
     element = _projecting(V.ufl_element())
     if element == V.ufl_element():
         return function
-    space = fem.FunctionSpace(V.mesh, element, V._cpp_object)
-    return fem.Function(space, function.x, function.name)
+    return fem.Function(read_as(V, element), function.x, function.name)
 
 
 def with_polynomials(expression: Expr) -> Expr:

@@ -19,6 +19,7 @@ from helpers import (
 from mesh_files import write_tagged_square
 
 import dolfinx_cr as cr
+from dolfinx_cr.hp.history import has_stalled
 
 pytestmark = real_only
 
@@ -85,6 +86,14 @@ def test_round_off_stalls_the_loop():
         )
     assert (result.converged, result.reason) == (False, "stalled")
     assert np.argmin([step.estimate for step in result.history[::-1]]) <= 12
+
+
+def test_estimate_that_falls_again_after_a_rise_has_not_stalled():
+    def history(*estimates):
+        return [cr.AdaptiveStep(1, 2**i, 2, value, None) for i, value in enumerate(estimates)]
+
+    assert not has_stalled(history(0.1, 1e-3, 0.4, 0.2, 0.1, 0.05))
+    assert has_stalled(history(0.1, 1e-3, 2e-3, 1e-3, 2e-3, 1e-3))
 
 
 @pytest.mark.parametrize("varying", [False, True])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, refuse_cells
+from dolfinx_cr.io.contents import Contents, one_table, refuse_cells
 from dolfinx_cr.io.readers import text
 from dolfinx_cr.io.readers.groups import Groups
 
@@ -144,9 +144,8 @@ def parse_abaqus(raw: bytes) -> Contents:
                     "it has several parts, or moves one. Export it without parts and assemblies"
                 )
         model.read(keyword, options, body)
-    if len({table.shape[1] for table in model.elements[2]}) > 1:
-        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
-    tables = {d: np.concatenate(model.elements[d] or [np.zeros((0, d + 2), int)]) for d in (1, 2)}
+    tables = {2: one_table(model.elements[2] or [np.zeros((0, 4), dtype=np.int64)])}
+    tables[1] = one_table(model.elements[1])
     nodes = {d: text.positions(model.labels("NSET"), t[:, 1:], "nodes") for d, t in tables.items()}
     groups = Groups(model.nodes[:, 1:], nodes[2])
     for name, sides in model.surfaces.items():
@@ -160,7 +159,7 @@ def parse_abaqus(raw: bytes) -> Contents:
     own, blocks = model.order
     blocks = [name for name in blocks if not (own and re.fullmatch(r"(Line|Surface)\d+", name))]
     for name in dict.fromkeys(own + blocks):
-        for dimension, table in tables.items():
+        for dimension, table in sorted(tables.items()):
             chosen = np.isin(table[:, 0], model.sets["ELSET"].members[name])
             groups.add(name, nodes[dimension][chosen, : dimension + 1])
     for name, members in model.sets["NSET"].members.items():

@@ -13,7 +13,7 @@ from xml.parsers import expat
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.io.contents import Contents, refuse_cells, row_labels
+from dolfinx_cr.io.contents import Contents, refuse_cells, require_nodes, row_labels
 from dolfinx_cr.io.readers import text
 
 #: The attributes that make the rows of a table.
@@ -122,8 +122,7 @@ def _tags(tables: Iterable[_Table], contents: Contents) -> dict[int, tuple[np.nd
     """Return `Contents.tagged` for the first table of values of each dimension."""
     # DOLFIN sorts the vertices of each cell, and its local numbers refer to that order.
     cells, tagged = np.sort(contents.cells[:, :3], axis=1), {}
-    if cells.size and not 0 <= cells.min() <= cells.max() < len(contents.points):
-        raise ValueError("an element refers to a node that the file lacks. Export the mesh again")
+    require_nodes(cells, contents.points)
     local = np.arange(3)[:, None], shapes.EDGE_VERTICES, np.arange(3)[None]
     for table in tables:
         name = table.attributes.get("name", table.name)

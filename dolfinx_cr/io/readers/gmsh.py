@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, named_groups, refuse_cells
+from dolfinx_cr.io.contents import Contents, named_groups, one_table, refuse_cells
 from dolfinx_cr.io.readers import text
 
 #: The dimension and the number of nodes of Gmsh's points, lines and complete triangles.
@@ -276,13 +276,11 @@ def _assemble(
         return text.positions(labels, np.concatenate(tables), "nodes")
 
     triangles = [table for dimension, table, _ in blocks if dimension == 2 and len(table)]
-    if len({table.shape[1] for table in triangles}) > 1:
-        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
     tagged = {}
     for dimension in range(3):
         if chosen := [block for block in blocks if block[0] == dimension]:
             vertices = rows([table[:, : dimension + 1] for _, table, _ in chosen])
             tags = np.concatenate([block[2] for block in chosen])
             tagged[dimension] = vertices[tags != 0], tags[tags != 0]
-    cells, notes = rows(triangles or [np.zeros((0, 3), int)]), list[str]()
+    cells, notes = rows([one_table(triangles)]), list[str]()
     return Contents(points, cells, tagged, named_groups(names, notes), notes)

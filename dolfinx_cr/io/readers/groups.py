@@ -3,15 +3,14 @@
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.io.contents import Contents, named_groups, row_labels
+from dolfinx_cr.io.contents import Contents, named_groups, require_nodes, row_labels
 
 
 class Groups:
     """Collects sets, and numbers those that have no number from 1 in each dimension."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        if cells.size and not 0 <= cells.min() <= cells.max() < len(points):
-            raise ValueError("an element refers to a node that the file lacks. Export it again")
+        require_nodes(cells, points)
         self._points, self._cells = points, cells
         self._sets: list[dict[int, np.ndarray]] = [{}, {}, {}]
         self._names: list[tuple[str, int, int]] = []

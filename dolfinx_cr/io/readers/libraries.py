@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import Contents, chosen_tags, named_groups, refuse_cells
+from dolfinx_cr.io.contents import Contents, chosen_tags, named_groups, one_table, refuse_cells
 from dolfinx_cr.io.readers import text
 from dolfinx_cr.io.readers.groups import Groups
 
@@ -55,12 +55,6 @@ def _arrays(kind: str, path: Path) -> tuple[dict[str, np.ndarray], str]:
     return arrays, printed
 
 
-def _triangles(tables: list[np.ndarray]) -> np.ndarray:
-    if len({table.shape[1] for table in tables}) > 1:
-        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
-    return np.concatenate(tables or [np.zeros((0, 3), dtype=np.int64)])
-
-
 def read_with_meshio(kind: str, path: Path) -> Contents:
     """Return the mesh of a VTU, VTK or binary Medit file. One integer cell array gives the tags."""
     arrays, printed = _arrays(kind, path)
@@ -90,7 +84,7 @@ def read_with_meshio(kind: str, path: Path) -> Contents:
         for key, value in arrays.items()
         if key.startswith("field ") and value.shape == (2,) and value.dtype.kind == "i"
     ]
-    cells = _triangles([nodes for dimension, nodes in blocks if dimension == 2])
+    cells = one_table([nodes for dimension, nodes in blocks if dimension == 2])
     points = arrays["points"].astype(np.float64)
     return Contents(points, cells, tagged, named_groups(groups, notes), notes)
 
@@ -129,7 +123,7 @@ def read_exodus(path: Path) -> Contents:
         blocks.append((name, tag, nodes, is_triangle))
         numbering += [np.full(len(nodes), is_triangle)]
     points = np.transpose(axes).astype(np.float64)
-    groups = Groups(points, _triangles([nodes for *_, nodes, is_triangle in blocks if is_triangle]))
+    groups = Groups(points, one_table([nodes for *_, nodes, is_triangle in blocks if is_triangle]))
     is_cell = np.concatenate([*numbering, [False]])
     places = np.where(is_cell, np.cumsum(is_cell) - 1, -1)
     for index, name, tag in sets("ss", "elem_ss"):

@@ -14,7 +14,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import TAG_ARRAYS, Contents, chosen_tags, named_groups, refuse_cells
+from dolfinx_cr.io.contents import (
+    TAG_ARRAYS,
+    Contents,
+    chosen_tags,
+    named_groups,
+    one_table,
+    refuse_cells,
+)
 from dolfinx_cr.io.readers import text
 
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tri": 2}
@@ -169,9 +176,7 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
         entities = list(_entities(topology, arrays))
         triangles = [table for dimension, table, _ in entities if dimension == 2]
         is_mesh = cells is None and nodes is not None and bool(triangles)
-        if is_mesh and len(triangles) > 1:
-            raise ValueError("it mixes triangles of different orders. Mesh it at one order")
-        cells, has_lines = triangles[0] if is_mesh else cells, has_lines or bool(entities)
+        cells, has_lines = one_table(triangles) if is_mesh else cells, has_lines or bool(entities)
         if (tags := _tags(grid, arrays, is_mesh, notes)) is not None:
             if len(tags) != sum(len(table) for _, table, _ in entities):
                 raise ValueError(f"its grid {grid.get('Name')!r} has not one tag for each entity")

@@ -1,0 +1,36 @@
+"""Spaces and Dirichlet conditions that are built from DOLFINx's C++ objects."""
+
+from typing import Any, Self
+
+from dolfinx import fem
+
+
+class LiveCondition(fem.DirichletBC):
+    """A condition that asks `present` whenever DOLFINx applies it."""
+
+    def present(self) -> fem.DirichletBC:
+        """Return a plain condition with the present values."""
+        raise NotImplementedError
+
+    @property
+    def _cpp_object(self) -> Any:
+        return self.present()._cpp_object
+
+
+class MarkedCondition(fem.DirichletBC):
+    """A base for plain conditions that are told apart by their class."""
+
+    @classmethod
+    def of(cls, bc: fem.DirichletBC) -> Self:
+        """Return the same condition as one of this class."""
+        return cls(bc._cpp_object)
+
+
+def holds_space_of(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
+    """Return whether a space contains that of a plain condition."""
+    return bool(V._cpp_object.contains(bc.function_space))
+
+
+def read_as(V: fem.FunctionSpace, element: Any) -> fem.FunctionSpace:
+    """Return a space with the same unknowns, which forms read through another element."""
+    return fem.FunctionSpace(V.mesh, element, V._cpp_object)
