@@ -46,10 +46,11 @@ def large(repeats: int, ngsolve: str) -> None:
 
 
 def channels(repeats: int, ngsolve: str) -> None:
-    """Print the seconds of each method in a long channel, from one run each."""
+    """Print the seconds of each method in a long channel. One that fails takes inf."""
     methods, rows = ("auto", "direct", "iterative"), []
     for case in (3, 400, 4), (4, 400, 4):
-        times = (launch("run_channel.py", method, *case)["seconds"] for method in methods)
+        runs = {method: partial(launch, "run_channel.py", method, *case) for method in methods}
+        times = (result["seconds"] for result in race(runs, repeats).values())
         rows.append([case[0], *(f"{seconds:.2f}" for seconds in times)])
     print_table(["p", *methods], rows)
 

@@ -19,8 +19,11 @@ def main(method: str, degree: int, *divisions: int) -> None:
         V = cr.functionspace(msh, degree, shape=(2,))
         walls = cr.dirichletbc(0, V, facets=lambda x: x[1] * (1 - x[1]) == 0)
         inlet = cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V, facets=lambda x: x[0] == 0)
-        cr.StokesProblem(V, 0, bcs=[walls, inlet], method=method).solve()
-        seconds = time.perf_counter() - start
+        try:
+            cr.StokesProblem(V, 0, bcs=[walls, inlet], method=method).solve()
+            seconds = time.perf_counter() - start
+        except cr.SolverError:
+            seconds = float("inf")
     print(json.dumps({"seconds": seconds}))
 
 
