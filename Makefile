@@ -10,7 +10,7 @@ MPIEXEC = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_P
 
 COMPLEX_TESTS = $(addprefix tests/,spaces engine problems io/test_output.py io/test_checkpoint.py \
 	forms/test_forms.py estimates/test_reconstructions.py hp/test_enclosures.py)
-QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py io/test_formats.py \
+QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 
 .PHONY: install demo test test-quick test-complex test-install lint generated docs bench docker
@@ -28,7 +28,7 @@ test:
 	$(MPIEXEC) -n 3 "$(RUN)" -m pytest -q
 
 test-quick:
-	@scripts/setup.sh demos,test
+	@scripts/setup.sh test-quick
 	"$(RUN)" -m pytest -q -m "not script" $(QUICK_TESTS)
 
 test-complex:

@@ -40,7 +40,7 @@ elif command -v buildah >/dev/null; then
   version=$(buildah run "$probe" -- sh -c 'python3 --version 2>/dev/null ||
     { apt-get update -qq && apt-cache show --no-all-versions python3 | grep ^Version; }' |
     grep -oE '3\.[0-9]+' | head -n 1)
-  extras=demos,test,formats,pyvista,notebook
+  extras=demos,test,test-quick,formats,pyvista,notebook
   buildah run "$probe" -- python3 -c 'import mpi4py.MPI, dolfinx' 2>/dev/null || extras+=,binary
   buildah rm "$probe" >/dev/null
   trap - EXIT
