@@ -21,9 +21,12 @@ install:
 demo: install
 	"$(RUN)" demos/poisson.py
 
+# The demos and the manual's examples run beside the other tests of one rank.
 test:
 	@scripts/setup.sh demos,test
-	"$(RUN)" -m pytest -q
+	"$(RUN)" -m pytest -q -m script >build/scripts.log 2>&1 & scripts=$$!; \
+		"$(RUN)" -m pytest -q -m "not script"; own=$$?; \
+		wait $$scripts; other=$$?; cat build/scripts.log; [ $$own = 0 ] && [ $$other = 0 ]
 	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q
 	$(MPIEXEC) -n 3 "$(RUN)" -m pytest -q
 

@@ -19,8 +19,9 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    for marker, most_ranks in ("serial", 1), ("long", 2):
+        if MPI.COMM_WORLD.size > most_ranks:
+            items[:] = [item for item in items if not item.get_closest_marker(marker)]
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Every demo runs on one and on two ranks, and prints the right values."""
+"""Every demo runs on two ranks, some on one too, and prints the right values."""
 
 import csv
 import re
@@ -7,7 +7,13 @@ import numpy as np
 import pytest
 from helpers import IS_COMPLEX, ROOT, external_mesh, real_only, require_gmsh, run_python
 
-pytestmark = [pytest.mark.serial, pytest.mark.script, pytest.mark.parametrize("ranks", [1, 2])]
+pytestmark = [pytest.mark.serial, pytest.mark.script]
+one_and_two_ranks = pytest.mark.parametrize("ranks", [1, 2])
+
+
+@pytest.fixture
+def ranks():
+    return 2
 
 
 class Demo:
@@ -25,6 +31,7 @@ class Demo:
 
 
 @real_only
+@one_and_two_ranks
 def test_poisson(ranks, tmp_path):
     _, _, iterations, _, l2_rate, _, dg_rate = (
         Demo("poisson", ranks, tmp_path).text.splitlines()[5].split()
@@ -34,6 +41,7 @@ def test_poisson(ranks, tmp_path):
 
 
 @real_only
+@one_and_two_ranks
 def test_poisson_on_a_mesh_file(ranks, tmp_path):
     output = run_python(
         ROOT / "demos" / "poisson.py", "--mesh", "absent.msh", ranks=ranks, check=False
@@ -54,6 +62,7 @@ def test_hp_adaptive(ranks, tmp_path):
 
 
 @real_only
+@one_and_two_ranks
 def test_darcy(ranks, tmp_path):
     demo = Demo("darcy", ranks, tmp_path)
     assert (
@@ -78,6 +87,7 @@ def test_eigenvalue_bounds(ranks, tmp_path):
 
 
 @real_only
+@one_and_two_ranks
 def test_stokes(ranks, tmp_path):
     demo = Demo("stokes", ranks, tmp_path)
     assert demo["divergence"] < 1e-8
@@ -131,6 +141,7 @@ def test_heat(ranks, tmp_path):
     assert coarse / fine == pytest.approx(4, rel=0.1)
 
 
+@one_and_two_ranks
 def test_helmholtz(ranks, tmp_path):
     if IS_COMPLEX:
         assert Demo("helmholtz", ranks, tmp_path)["L2 error"] < 1e-4

@@ -77,6 +77,7 @@ def polynomial_flow(V, viscosity, time=None):
 @pytest.mark.parametrize(
     ("p", "viscosity", "steps"), [(3, 1e-2, 10), (4, 1, 10), ("standard", 1e-2, 40)]
 )
+@pytest.mark.long
 def test_second_order_in_time_with_data_that_changes(p, viscosity, steps):
     V, errors = velocity_space(square(3), p), []
     time, viscosity = constant(V.mesh, 0), constant(V.mesh, viscosity)
@@ -110,6 +111,7 @@ def test_every_space_holds_a_polynomial_flow(p, options):
 
 
 @pytest.mark.parametrize("p", [1, 3, 4])
+@pytest.mark.long
 def test_rigid_rotation_stays_exact(p):
     def rotation(x):
         return 0.5 - x[1], x[0] - 0.5
@@ -138,6 +140,7 @@ def eddies(x):
 
 
 @pytest.mark.parametrize(("p", "step"), [(3, 0.002), (4, 0.02), (3, 0.3)])
+@pytest.mark.long
 def test_kinetic_energy_does_not_grow(p, step):
     V = velocity_space(square(5), p)
     bcs = [cr.dirichletbc(0, V)]

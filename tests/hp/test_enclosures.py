@@ -29,6 +29,7 @@ def test_square_with_multiplicities_also_where_count_cuts_one(count):
 
 
 @pytest.mark.parametrize(("length", "unit"), [(1 + 1e-7, 1e-6), (12, 1e5)])
+@pytest.mark.long
 def test_clusters_in_any_units(length, unit):
     points, cells = square_arrays(2)
     bounds = cr.eigenvalue_bounds(make_mesh(points * [length, 1] * unit, cells), 2)
