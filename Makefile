@@ -24,7 +24,7 @@ demo: install
 # The demos and the manual's examples run beside the other tests of one rank.
 test:
 	@scripts/setup.sh demos,test
-	"$(RUN)" -m pytest -q -m script >build/scripts.log 2>&1 & scripts=$$!; \
+	nice "$(RUN)" -m pytest -q -m script >build/scripts.log 2>&1 & scripts=$$!; \
 		"$(RUN)" -m pytest -q -m "not script"; own=$$?; \
 		wait $$scripts; other=$$?; cat build/scripts.log; [ $$own = 0 ] && [ $$other = 0 ]
 	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q

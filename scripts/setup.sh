@@ -61,11 +61,18 @@ else
 fi
 
 mkdir -p build
-stamp=build/installed-$( (echo "$python $extras"; cat pyproject.toml) | cksum | cut -d ' ' -f 1)
-if [ ! -e "$stamp" ] || ! "$python" -m pip show --quiet dolfinx_cr 2>/dev/null; then
+# Each extra has a stamp, so that targets which run beside each other find all installed.
+stamp=build/installed-$( (echo "$python"; cat pyproject.toml) | cksum | cut -d ' ' -f 1)
+missing=
+for extra in ${extras//,/ }; do [ -e "$stamp-$extra" ] || missing=yes; done
+if ! "$python" -m pip show --quiet dolfinx_cr 2>/dev/null; then
+  rm -f "$stamp"-*
+  missing=yes
+fi
+if [ -n "$missing" ]; then
   echo "Installing dolfinx_cr[$extras] for $python"
   "$python" -m pip install --quiet --editable ".[$extras]"
   "$python" -c 'import dolfinx_cr'
-  touch "$stamp"
+  for extra in ${extras//,/ }; do touch "$stamp-$extra"; done
 fi
 [ "${2:-}" = complex ] || echo "$python" >build/python

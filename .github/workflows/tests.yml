@@ -21,3 +21,5 @@ jobs:
           python-version: "3.12"
       - run: sudo scripts/system_libraries.sh
       - run: make ${{ matrix.target }}
+        env:
+          PYTEST_ADDOPTS: --all-cases
