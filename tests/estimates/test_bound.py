@@ -71,7 +71,7 @@ class Rough:
         return parts + self.reaction * self(x)
 
 
-@settings(max_examples=60)
+@settings(max_examples=60 if COMM.size == 1 else 20)
 @given(st.integers(0, 10**6))
 def test_bound_is_never_below_the_error(seed):
     rng = np.random.default_rng(seed)

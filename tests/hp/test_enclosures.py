@@ -18,6 +18,7 @@ def check(bounds, values, width):
     assert (bounds[:, 1] - bounds[:, 0] <= width * np.asarray(values)).all()
 
 
+@pytest.mark.long
 def test_lshape():
     bounds = cr.eigenvalue_bounds(cr.lshape_mesh(), 3, tolerance=1e-8)
     check(bounds, [9.639723844021941, 15.197251926454, 2 * np.pi**2], 1e-8)
