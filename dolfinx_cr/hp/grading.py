@@ -68,10 +68,13 @@ def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> 
     Returns:
         A mesh, or `MeshData` with the tags carried over if that was given.
     """
-    steps = Refinements(mesh_data(domain))
+    data = mesh_data(domain)
     for _ in range(2 * checked_integer(levels, "levels", 0, 100)):
-        steps.split(_cells_at(steps.data.mesh, points))
-    return steps.data if isinstance(domain, MeshData) else steps.data.mesh
+        # One series for all levels would keep every mesh alive, and its communicators.
+        steps = Refinements(data)
+        steps.split(_cells_at(data.mesh, points))
+        data = steps.data
+    return data if isinstance(domain, MeshData) else data.mesh
 
 
 def layer_degrees(
