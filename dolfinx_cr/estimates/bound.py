@@ -9,7 +9,7 @@ from dolfinx_cr.elements import shapes
 from dolfinx_cr.estimates import dirichlet, polynomials, samples
 from dolfinx_cr.estimates.cells import Energy
 from dolfinx_cr.estimates.dirichlet import NoBoundError
-from dolfinx_cr.estimates.equilibration import Equilibration
+from dolfinx_cr.estimates.equilibration import by_component
 from dolfinx_cr.estimates.relaxation import ContinuousSpace
 from dolfinx_cr.estimates.residual import solved_data
 from dolfinx_cr.mesh import geometry, parallel
@@ -62,10 +62,10 @@ def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
 
     errors, gains, norms = np.zeros((3, layout.edges.owned_cells))
     size, fixed = parallel.largest(mesh.comm, fields := expansion(uh)), data.parts.fixed
-    for index, weight in enumerate(np.bincount(layout.components)):
-        walls = fixed[index]
-        if index == 0 or parallel.anywhere(mesh.comm, (walls != fixed[index - 1]).any()):
-            equilibration, held = Equilibration(energy, walls, space), space.on(walls)
+    weights = np.bincount(layout.components)
+    for index, equilibration in enumerate(by_component(energy, fixed, space)):
+        walls, weight = fixed[index], weights[index]
+        held = space.on(walls)
         left_out, distances, fluxes = np.zeros((3, len(errors)))
         for part in samples.real_parts(fields.dtype):
             field, trace, source = (part(a[index]) for a in (fields, traces, sources))

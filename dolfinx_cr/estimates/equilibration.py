@@ -1,5 +1,6 @@
 """Turning a discontinuous flux into a Raviart-Thomas one with a given divergence."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -99,3 +100,13 @@ class Equilibration:
         lower[0] += slope[1]
         lower[1] -= slope[0]
         return correction
+
+
+def by_component(
+    energy: Energy, fixed: np.ndarray, space: ContinuousSpace
+) -> Iterator[Equilibration]:
+    """Yield one for each component's Dirichlet edges, the last again if those are the same."""
+    for index, walls in enumerate(fixed):
+        if index == 0 or parallel.anywhere(energy.mesh.comm, (walls != fixed[index - 1]).any()):
+            equilibration = Equilibration(energy, walls, space)
+        yield equilibration

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.estimates import polynomials, samples
 from dolfinx_cr.estimates.cells import Energy, metrics
-from dolfinx_cr.estimates.equilibration import Equilibration
+from dolfinx_cr.estimates.equilibration import by_component
 from dolfinx_cr.estimates.relaxation import ContinuousSpace
 from dolfinx_cr.estimates.residual import solved_data
 from dolfinx_cr.mesh import geometry, parallel
@@ -57,8 +57,7 @@ def conservative_flux(problem: PoissonProblem, uh: fem.Function) -> fem.Function
         mesh, basix.ufl.mixed_element([element] * layout.size) if layout.shape else element
     )
     result = fem.Function(W, name="flux", dtype=uh.dtype)
-    for index, walls in enumerate(data.parts.fixed):
-        equilibration = Equilibration(energy, walls, space)
+    for index, equilibration in enumerate(by_component(energy, data.parts.fixed, space)):
         flux = polynomials.padded(fluxes[index], degree + 1)
         discrete, source, inflow = fluxes[index], sources[index] - uptakes[index], inflows[0][index]
         for part in samples.real_parts(flux.dtype):
