@@ -245,7 +245,8 @@ def load(
         and (maps.degree < 3 or header.get("placement") in (None, maps.lagrange_variant.name)),
         differs,
     )
-    arrays = {key: parallel.fetch(comm, array, _rows(mesh)) for key, array in arrays.items()}
+    rows = _rows(mesh)
+    arrays = {key: parallel.fetch(comm, arrays[key], rows) for key in arrays if key != "nodes"}
     rounding = 1e-12 * parallel.largest(comm, arrays["coordinates"])
     parallel.require(comm, np.allclose(present, arrays["coordinates"], 0, rounding), differs)
     if np.iscomplexobj(arrays["coefficients"]) and scalar_type(mesh).kind != "c":

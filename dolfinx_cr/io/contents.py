@@ -136,7 +136,7 @@ def cleaned(contents: Contents) -> Contents:
             "Merge duplicate points or mesh again"
         )
     sides = np.sort(cells[:, shapes.EDGE_VERTICES].reshape(-1, 2), axis=1) @ [len(points), 1]
-    edges, counts = np.unique(sides, return_counts=True)
+    counts = np.unique(sides, return_counts=True)[1]
     if counts.max() > 2:
         raise ValueError("more than two triangles share an edge. Remove overlapping surfaces")
 
@@ -145,7 +145,7 @@ def cleaned(contents: Contents) -> Contents:
         notes.append("no two triangles share an edge, as in a file of results. Merge its points")
     for dimension, (vertices, tags) in contents.tagged.items():
         vertices = np.sort(numbers[vertices], axis=1)
-        kept = _belong(vertices, cells, edges, len(points))
+        kept = _belong(vertices, cells)
         notes += _losses(_ENTITIES[dimension], vertices, tags, kept)
         if kept.any():
             tagged[dimension] = vertices[kept], tags[kept]
@@ -156,12 +156,12 @@ def cleaned(contents: Contents) -> Contents:
     return Contents(points, cells, tagged, contents.names, notes, contents.placement)
 
 
-def _belong(vertices: np.ndarray, cells: np.ndarray, edges: np.ndarray, size: int) -> np.ndarray:
+def _belong(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return whether each row of sorted vertices is an entity of the mesh."""
     if vertices.shape[1] == 1:
         return np.isin(vertices[:, 0], cells[:, :3])
     if vertices.shape[1] == 2:
-        return (vertices[:, 0] >= 0) & np.isin(vertices @ [size, 1], edges)
+        return are_edges(cells, vertices)
     labels = row_labels(np.concatenate([vertices, np.sort(cells[:, :3], axis=1)]) + 1)
     return np.isin(labels[: len(vertices)], labels[len(vertices) :])
 

@@ -19,7 +19,8 @@ def to_slabs(comm: MPI.Comm, places: np.ndarray, arrays: list[np.ndarray]) -> li
     """Return this rank's slabs of arrays, given rows of them and the places of those rows."""
     size = slab(comm.allreduce(len(places)), comm, 0).stop
     places, *arrays = parallel.exchange(comm, places // size, [places, *arrays])
-    return [array[np.argsort(places)] for array in arrays]
+    order = np.argsort(places)
+    return [array[order] for array in arrays]
 
 
 def slab_mesh(

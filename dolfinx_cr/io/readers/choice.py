@@ -48,15 +48,15 @@ def read_contents(path: Path, facets: Path | None = None) -> Contents:
     """Return the checked mesh of a file, with the facet tags of another."""
     with limits.reading(path, "mesh"):
         contents = _parse(path)
-        if facets is None and _suffix(path) != ".xml":
-            return cleaned(contents)
-        cleaned(contents)  # The files of tags must not take the blame for a bad mesh.
+        checked = cleaned(contents)  # The files of tags must not take the blame for a bad mesh.
     files = {1: facets}
     if _suffix(path) == ".xml":
         files = {
             2: dolfin.companion(path, "physical"),
             1: facets or dolfin.companion(path, "facet"),
         }
+    if not any(files.values()):
+        return checked
     for dimension, file in files.items():
         if file is not None:
             with limits.reading(file, "tags"):
