@@ -3,8 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_cr.engine import petsc
@@ -13,6 +11,7 @@ from dolfinx_cr.flow.corrections import TOLERANCE, Corrector, Norm, corrected
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.inertia import Inertia
 from dolfinx_cr.flow.saddle_point import SaddlePoint
+from dolfinx_cr.mesh import parallel
 
 #: The factorizations of one try, and the tries of one continuation.
 _FACTORIZATIONS, _TRIES = 10, 60
@@ -58,7 +57,7 @@ class Newton:
         """Return about the largest speed in a flux array."""
         equations = self._equations
         speeds = np.sqrt(2 * (abs(flux) ** 2).sum(axis=(0, 2))) / equations.sizes[:, 0]
-        return float(equations.comm.allreduce(float(speeds.max(initial=0)), MPI.MAX))
+        return parallel.largest(equations.comm, speeds)
 
     def norm(self, speed: float, frequency: float, thickening: float = 1) -> Norm:
         """Return the norm that suits a flow."""

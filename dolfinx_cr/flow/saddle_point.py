@@ -1,6 +1,5 @@
 """The assembled system of velocity and pressure, for all that does not condense."""
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,6 +8,7 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.equations import Equations, Residual
+from dolfinx_cr.mesh import parallel
 
 #: The relative size of the pressure block. It keeps the matrix regular where the pressure is not
 #: determined, and corrections remove its effect elsewhere.
@@ -51,7 +51,7 @@ class SaddlePoint:
         factors.array = scales.ravel()
         coupling.diagonalScale(factors)
         self._scales = equations.join(1.0, scales)
-        stiffest = equations.comm.allreduce(resistance.max(initial=0), MPI.MAX)
+        stiffest = parallel.largest(equations.comm, resistance)
         factors_it = options.get("pc_type", "lu") in ("lu", "cholesky")
         rows = np.arange(*coupling.getOwnershipRange())
         diagonal = -COMPRESSIBILITY * factors_it * (scales * equations.sizes) ** 2 / stiffest
