@@ -163,7 +163,6 @@ def main(method: str, degree: int, divisions: int) -> None:
         seconds.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))
     dofmap = uh.function_space.dofmap
     result = {
-        "first": seconds[0],
         "seconds": seconds[1],
         "megabytes": COMM.allreduce(peak_megabytes()),
         "iterations": solver.getIterationNumber(),

@@ -54,7 +54,7 @@ def main(method: str, degree: int, divisions: int, threads: int) -> None:
             start = start_clock(mesh.ne > 100)
             uh = solve(mesh, method, degree)
             seconds.append(stop_clock(start))
-        result = {"first": seconds[0], "seconds": seconds[1], "megabytes": peak_megabytes()}
+        result = {"seconds": seconds[1], "megabytes": peak_megabytes()}
         result["error"] = ngs.Integrate((uh - EXACT) ** 2, mesh, order=2 * degree + 8) ** 0.5
     print(json.dumps(result))
 
