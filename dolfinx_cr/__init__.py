@@ -18,6 +18,7 @@ from dolfinx_cr.flow.reconstruction import divergence_free
 from dolfinx_cr.flow.stokes import StokesProblem
 from dolfinx_cr.flow.stream import stream_function
 from dolfinx_cr.forms.stabilization import stabilization
+from dolfinx_cr.forms.stabilized import stabilized
 from dolfinx_cr.hp.adaptive import solve_adaptive
 from dolfinx_cr.hp.enclosures import eigenvalue_bounds
 from dolfinx_cr.hp.grading import graded_mesh, layer_degrees, lshape_mesh
@@ -90,6 +91,7 @@ __all__ = [
     "save",
     "solve_adaptive",
     "stabilization",
+    "stabilized",
     "standard_functionspace",
     "stream_function",
     "to_dg",

@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,17 @@ SECTIONS = {
     "Files and pictures": ("io",),
 }
 #: Members that other modules of the package use, and that are no promise to users.
-INTERNAL = {"DirichletBC": ("held", "moments", "sampled", "expression", "edge_values", "present")}
+INTERNAL = {
+    "DirichletBC": (
+        "held",
+        "moments",
+        "sampled",
+        "expression",
+        "edge_values",
+        "present",
+        "recent_values",
+    )
+}
 INTRODUCTION = """# Reference
 
 <!-- `make generated` writes this page from the docstrings. Edit those. -->
@@ -61,6 +72,8 @@ def markdown(item: Any) -> str:
             blocks.append(f"**{title.replace('Args', 'Arguments')}**\n\n" + "\n".join(lines))
         elif title == "Returns":
             blocks.append(f"**Returns:** {prose(' '.join(body.split()))}")
+        elif title == "Example":
+            blocks.append(f"**Example**\n\n```py\n{textwrap.dedent(body)}\n```")
         elif block.startswith("    "):
             blocks.append(f"```text\n{block}\n```")
         else:

@@ -56,7 +56,7 @@ def element(
     """Create the Crouzeix-Raviart element CR(p, q) on the triangle.
 
     Its functions are piecewise polynomials of degree p whose jump across each edge is a multiple
-    of the Legendre polynomial L_q. With q < p, forms need `stabilization`.
+    of the Legendre polynomial L_q. With q < p, forms need `stabilized`.
 
     Args:
         degree: p, from 1 to 20.

@@ -87,14 +87,9 @@ def entities_of(integral: Integral, layout: Layout) -> np.ndarray:
     """Return the entities of an integral, in DOLFINx's order of the two cells of a facet."""
     if integral.entities is not None:
         return integral.entities
-    edges, owned = layout.edges, slice(layout.edges.index_map.size_local)
     if integral.kind == fem.IntegralType.cell:
-        return np.arange(edges.owned_cells, dtype=np.int32)[:, None]
-    if integral.kind == fem.IntegralType.exterior_facet:
-        return np.column_stack(np.divmod(edges.side[owned][edges.on_boundary[owned]], 3))
-    inner = edges.other_side[owned] >= 0
-    sides = edges.side[owned][inner], edges.other_side[owned][inner]
-    return np.column_stack([*np.divmod(sides[0], 3), *np.divmod(sides[1], 3)])
+        return np.arange(layout.edges.owned_cells, dtype=np.int32)[:, None]
+    return layout.edges.integration_entities(integral.kind == fem.IntegralType.interior_facet)
 
 
 def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> list[Struct]:

@@ -43,6 +43,11 @@ class Inputs:
         """Record that an operator has been built from the arrays last seen."""
         self._accepted = [array.copy() for array in self._latest]
 
+    def record(self, arrays: Iterable[np.ndarray]) -> None:
+        """Accept the values in some arrays, whether they have changed or not."""
+        self._latest = list(arrays)
+        self.accept()
+
     @property
     def has_accepted(self) -> bool:
         """Whether some values have been accepted, and still count."""

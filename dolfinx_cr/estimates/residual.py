@@ -1,16 +1,14 @@
 """Residual indicators of the error, for every diffusion problem."""
 
-import operator
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.forms import fluxes
-from dolfinx_cr.forms.edge_terms import EdgeTerms, Side, unrestricted
+from dolfinx_cr.forms.coefficients import diffusive_flux
 from dolfinx_cr.forms.inside import from_inside
+from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
@@ -30,7 +28,7 @@ def _square(value: Expr) -> Expr:
 
 
 def _flux(data: Diffusion, u: Expr) -> Expr:
-    return fluxes.diffusive_flux(data.diffusivity.expression, ufl.grad(u))
+    return diffusive_flux(data.diffusivity.expression, ufl.grad(u))
 
 
 def solved_data(problem: PoissonProblem, uh: fem.Function) -> Diffusion:
@@ -85,10 +83,11 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     outflow = ufl.dot(from_inside(_flux(data, u), mesh), normal)
 
     def flux_weight(side: Side, kappa: Expr) -> Expr:
-        stiffness = 2 * kappa * side(degree * ratio) + ufl.sqrt(abs(kappa * side(reaction)))
-        return side(ufl.conj(test)) / stiffness
+        stiffness = 2 * kappa * on_side(degree * ratio, side)
+        stiffness += ufl.sqrt(abs(kappa * on_side(reaction, side)))
+        return on_side(ufl.conj(test), side) / stiffness
 
-    inner = sum(flux_weight(operator.methodcaller("__call__", s), ufl.avg(kappa)) for s in "+-") / 2
+    inner = sum(flux_weight(s, ufl.avg(kappa)) for s in "+-") / 2
     mismatches = zip(
         components(outflow("+") + outflow("-")),
         components(outflow - data.neumann_data()),
@@ -98,14 +97,14 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     for inside, outside, fixed in mismatches:
         free = indicator(mesh, ~fixed)
         form += free("+") * _square(inside) * inner * dS
-        form += free * _square(outside) * flux_weight(unrestricted, kappa) * ds
+        form += free * _square(outside) * flux_weight(None, kappa) * ds
 
     def jump_term(share: Expr, side: Side, jump: Expr, _: Expr) -> Expr:
         # The neighbour's share of κ, times the cell's own κ, is half the harmonic mean.
         stiffness = kappa * degree * ratio / 2 + reaction / (4 * degree**2 * ratio)
-        return share * side(stiffness * ufl.conj(test)) * _square(jump)
+        return share * on_side(stiffness * ufl.conj(test), side) * _square(jump)
 
-    form += EdgeTerms(layout, data.bcs).integrate(jump_term, u, u, exactness, ufl.real(kappa))
+    form += Jumps(layout, data.bcs).integrate(jump_term, u, u, exactness, ufl.real(kappa))
     return np.sqrt(np.abs(cell_integrals(form, mesh)))
 
 

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Iterable
 
+import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
-from dolfinx_cr.forms.stabilization import checked_fields
+from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.stabilization import checked_fields, model_terms, stand_in, test_stand_in
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.layout import Layout
 
@@ -51,8 +52,10 @@ def pressure_coupling(
 ) -> ufl.Form:
     """Return the pressure gradient and the incompressibility terms of a residual form.
 
-    They are b(v, s) + b(u, q), where b(v, s) = -∫ s div v + Σ_F ∫ {s} [v · n] with the sum over
-    the interior and Dirichlet edges, and with u - g for [u] on Dirichlet edges.
+    `stabilized` derives the same edge terms from -s div v - q div u, and is the usual choice.
+
+    The terms are b(v, s) + b(u, q), where b(v, s) = -∫ s div v + Σ_F ∫ {s} [v · n] with the sum
+    over the interior and Dirichlet edges, and with u - g for [u] on Dirichlet edges.
 
     Args:
         V: The velocity space, or that part of a mixed space.
@@ -68,14 +71,17 @@ def pressure_coupling(
     require_velocity(layout, coupling)
     warn_if_unstable(layout)
     u, v = checked_fields(layout, u, v)
-    form = -(ufl.inner(s, ufl.div(v)) + ufl.inner(ufl.div(u), q)) * ufl.dx(domain=V.mesh)
+    form = _coupling(u, s, v, q) * ufl.dx(domain=V.mesh)
+    if coupling == "broken":
+        return ufl.Form([marks.marked(integral, "broken") for integral in form.integrals()])
     # On straight edges, the jumps of classical elements are orthogonal to the pressure.
-    vanish = layout.bubble_degree == layout.degree and geometry.is_affine(V.mesh)
-    if coupling == "broken" or vanish:
+    if layout.bubble_degree == layout.degree and geometry.is_affine(V.mesh):
         return form
-    normal = ufl.FacetNormal(V.mesh)
+    element = basix.ufl.element("DG", "triangle", layout.degree - 1, dtype=V.mesh.geometry.x.dtype)
+    Q = fem.functionspace(V.mesh, element)
+    stand_ins = [stand_in(V, u, 0), stand_in(Q, s, 1), test_stand_in(V, 0), test_stand_in(Q, 1)]
+    return form + model_terms(_coupling(*stand_ins), stand_ins, [u, s, v, q], bcs)
 
-    def term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-        return weight * (ufl.inner(side(s * normal), jump_v) + ufl.inner(jump_u, side(q * normal)))
 
-    return form + EdgeTerms(layout, bcs).integrate(term, u, v)
+def _coupling(u: Expr, s: Expr, v: Expr, q: Expr) -> Expr:
+    return -(ufl.inner(s, ufl.div(v)) + ufl.inner(ufl.div(u), q))

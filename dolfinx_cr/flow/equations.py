@@ -69,6 +69,7 @@ class Equations:
         model: The choices.
         unknowns: Those of the velocity.
         viscous: The term of τ.
+        forms: The parts of the residual that are UFL forms: the traction, and perhaps that term.
         reconstruction: Π.
         enclosures: Where the pressure has a free constant.
         integrals: The integral of each pressure function, (owned cells, functions).
@@ -106,12 +107,12 @@ class Equations:
         self.model, self.layout, self.comm = model, layout, V.mesh.comm
         self.unknowns = Unknowns([V], data.bcs)
         self.viscous = viscous_term(data, self.unknowns, model.symmetric_stress)
-        self._traction, forms = None, [*self.viscous.forms]
+        self._traction, self.forms = None, [*self.viscous.forms]
         if data.fluxes:
             form = ufl.inner(data.neumann_data(), field(ufl.TestFunction(V))) * data.flux_measure()
             self._traction = Loads([form], self.unknowns, compiler_settings())
-            forms.append(form)
-        self._read, self.form_data = arrays_of(forms), Inputs(self.comm)
+            self.forms.append(-form)
+        self._read, self.form_data = arrays_of(self.forms), Inputs(self.comm)
         self._geometry, self._coefficients = Inputs(self.comm), Inputs(self.comm)
         self.version = 0
         self.update_operators()

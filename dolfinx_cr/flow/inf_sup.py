@@ -19,7 +19,7 @@ from dolfinx_cr.engine.solver import SolverError, direct_solver, solver_errors
 from dolfinx_cr.flow import rigid_motions
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.saddle_point import saddle_point
-from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
+from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.data import compiled
@@ -87,11 +87,11 @@ def inf_sup_constant(
     mesh, enclosures = V.mesh, equations.enclosures
 
     def jump_term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-        return weight * ufl.inner(jump_u, jump_v) / side(geometry.edge_length(mesh))
+        return weight * ufl.inner(jump_u, jump_v) / on_side(geometry.edge_length(mesh), side)
 
     u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
     form = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    form += EdgeTerms(equations.layout, equations.data.bcs).integrate(jump_term, u, v)
+    form += Jumps(equations.layout, equations.data.bcs).integrate(jump_term, u, v)
     norm = dolfinx.fem.petsc.assemble_matrix(compiled(ufl.lhs(form), mesh))
     norm.assemble()
     mass = _pressure_mass(equations)

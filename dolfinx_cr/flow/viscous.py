@@ -24,11 +24,10 @@ from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
 from dolfinx_cr.flow.local import LocalVelocity, Sparse
-from dolfinx_cr.forms.edge_terms import EdgeTerms, Side
+from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
-from dolfinx_cr.spaces.edge_fields import indicator
 
 #: Yields slices of the owned cells, each with the matrices of its cells over both components.
 Chunks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
@@ -106,10 +105,6 @@ class ViscousByReference:
             local[index] = loads.arrays[0]
         return self._local.scatter(local)
 
-    def wall_terms(self, uh: fem.Function, marked: np.ndarray, tests: list[fem.Function]) -> list:
-        """Return no forms. These matrices see only the part of a test function along L_q."""
-        return []
-
 
 class ViscousByForms:
     """The same from UFL, for any cells, viscosity and space, and for the symmetric stress."""
@@ -128,16 +123,18 @@ class ViscousByForms:
         return self._data.diffusivity.expression * gradient
 
     def _edge_terms(self, u: Expr, v: Expr) -> ufl.Form:
-        data, flux = self._data, self._stress if self._is_symmetric else None
+        data = self._data
         if not (self._is_symmetric and data.layout.degree == 1 and data.eta is None):
-            return edge_form(data.layout, u, v, data.bcs, data.diffusivity, flux, data.eta)
+            return edge_form(
+                data.layout, u, v, data.bcs, self._stress, data.eta, not self._is_symmetric
+            )
 
         # At degree 1, Korn's inequality holds only with a penalty.
         def penalty(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
             scale = 2 * data.diffusivity.expression / geometry.edge_length(data.mesh)
-            return weight * ufl.inner(side(scale) * jump_u, jump_v)
+            return weight * ufl.inner(on_side(scale, side) * jump_u, jump_v)
 
-        return EdgeTerms(data.layout, data.bcs).integrate(penalty, u, v)
+        return Jumps(data.layout, data.bcs).integrate(penalty, u, v)
 
     def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
         """Forget what was assembled. The forms read the coefficients themselves."""
@@ -184,31 +181,6 @@ class ViscousByForms:
     def load(self) -> np.ndarray | float:
         """Return the load that the present Dirichlet data gives through the edge terms."""
         return self._loads.assemble() if self._loads else 0.0
-
-    def wall_terms(self, uh: fem.Function, marked: np.ndarray, tests: list[fem.Function]) -> list:
-        """Return forms whose sums turn the residuals of `tests` into the traction on some edges.
-
-        The edge terms take a test function's whole trace for a jump. Here that of a unit vector on
-        the marked edges is taken out again. Their test functions are piecewise constant vectors.
-        """
-        mesh, layout = self._data.mesh, self._data.layout
-        constants = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0, (2,))))
-        flag, integrals = indicator(mesh, marked), []
-        for integral in self._edge_terms(field(uh), constants).integrals():
-            is_inside = integral.integral_type() == "interior_facet"
-            factor = flag("+") if is_inside else flag
-            if not is_inside or parallel.anywhere(
-                mesh.comm, (marked & ~layout.edges.on_boundary).any()
-            ):
-                integrals.append(integral.reconstruct(integrand=-factor * integral.integrand()))
-        form = ufl.Form(integrals)
-        if layout.is_standard:
-            # Its continuous test functions reach into the next edges.
-            traction = ufl.dot(self._stress(field(uh)), ufl.FacetNormal(mesh))
-            for index, (test, fixed) in enumerate(zip(tests, self._data.parts.fixed, strict=True)):
-                excess = indicator(mesh, fixed & ~marked) * field(test)[index]
-                form -= ufl.inner(excess * traction[index], constants[index]) * ufl.ds
-        return [] if form.empty() else [compile_forms(form, self._compiler)]
 
 
 Viscous = ViscousByReference | ViscousByForms

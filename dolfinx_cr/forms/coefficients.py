@@ -1,7 +1,9 @@
 """Material coefficients, which must have a sign."""
 
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.mesh import parallel
@@ -74,6 +76,11 @@ class Reaction(Data):
             "in UFL and solve it with LinearProblem.",
         )
         return values
+
+
+def diffusive_flux(diffusivity: Expr, gradient: Expr) -> Expr:
+    """Return κ times a gradient, applied to each component of a vector field."""
+    return ufl.dot(gradient, diffusivity.T) if diffusivity.ufl_shape else diffusivity * gradient
 
 
 def _samples(data: Data) -> np.ndarray:

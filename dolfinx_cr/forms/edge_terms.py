@@ -1,106 +1,395 @@
-"""Integrals over the interior and the Dirichlet edges, written once for one cell."""
+"""The edge terms that belong to the cell terms of some forms.
 
-from collections.abc import Callable
-from typing import Any
+Let I be the cell integrand, σ = ∂I/∂∇v its flux, and C = ∂σ/∂∇u. Let ĵ(w) be ω times the jump of w,
+as one cell sees it, or w less its data on a Dirichlet edge. Each cell adds on each of its edges
 
+    - σ : (ĵ(v) ⊗ n)  -  ∂I/∂∇u : (ĵ(u) ⊗ n)  +  s C (ĵ(u) ⊗ n) : (ĵ(v) ⊗ n).
+
+The first term makes the form consistent, the second keeps its symmetry, and the third is the
+penalty. An old time level gets the last two terms as the unknown does.
+"""
+
+import functools
+import math
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.analysis import extract_coefficients
+from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
-from dolfinx_cr.forms import penalty
-from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.conditions import DirichletParts
-from dolfinx_cr.spaces.data import components, tensor
-from dolfinx_cr.spaces.edge_fields import indicator, masked
-from dolfinx_cr.spaces.layout import Layout
-
-#: Restricts an expression to one cell at an edge.
-Side = Callable[[Expr], Expr]
-
-
-def unrestricted(expression: Expr) -> Expr:
-    """Return the expression. This is the `Side` of a boundary edge."""
-    return expression
+from dolfinx_cr.forms import marks, penalty
+from dolfinx_cr.forms.cell_terms import CellTerms
+from dolfinx_cr.forms.factors import Symbol
+from dolfinx_cr.forms.fields import Field, Fields
+from dolfinx_cr.forms.inside import Inside, may_be_infinite
+from dolfinx_cr.forms.jumps import Jumps, Side, on_side
+from dolfinx_cr.mesh import geometry
+from dolfinx_cr.spaces.data import cell_function
+from dolfinx_cr.spaces.edge_fields import masked
+from dolfinx_cr.upstream.frozen import Frozen
 
 
-def _weight(stiffness: Expr | None, other: str) -> Any:
-    """Return ω, the other cell's share of the stiffness."""
-    if stiffness is None:
-        return penalty.INTERIOR_WEIGHT
-    total = stiffness("+") + stiffness("-")
-    return ufl.conditional(ufl.gt(total, 0), stiffness(other) / total, penalty.INTERIOR_WEIGHT)
+class _Term(NamedTuple):
+    """A coefficient times two factors, of which at least one is a jump.
+
+    Attributes:
+        coefficient: The part that holds no test or trial function.
+        test: The symbol of the test function.
+        other: That of the trial function or of a function, or None in a flux without one.
+        jumps_test: Whether the jump of the test symbol takes its place.
+        jumps_other: The same for the other symbol.
+    """
+
+    coefficient: Expr
+    test: Symbol
+    other: Symbol | None
+    jumps_test: bool
+    jumps_other: bool
+
+    @property
+    def is_penalty(self) -> bool:
+        return self.jumps_test and self.jumps_other
+
+    @property
+    def factor(self) -> Any:
+        """The factor that is no jump, or 1."""
+        if not self.jumps_test:
+            return ufl.conj(self.test.expression)
+        return 1 if self.jumps_other or self.other is None else self.other.expression
+
+
+class _Stiffness(NamedTuple):
+    """How the size of C at an edge sets the terms of one field.
+
+    Attributes:
+        size: What sets the weights ω, or None if they are ½.
+        share: The factor on all terms of a cell, which is below 1 in slivers and at singularities.
+        excess: The further factor on its penalty.
+    """
+
+    size: Expr | None = None
+    share: Any = 1
+    excess: Any = 1
+
+
+def _value(symbol: Symbol) -> Symbol:
+    return symbol._replace(axes=())
 
 
 class EdgeTerms:
-    """Builds integrals over the interior and the Dirichlet edges of a space.
-
-    A Dirichlet edge inside the domain counts as a boundary for each of its two cells.
+    """Derives the edge terms of the forms of one problem, which must share their weights.
 
     Attributes:
-        has_data: Nonzero on the edges where some component has Dirichlet data, or None.
+        origin: The note that the terms carry.
+        jumping: The fields that get terms.
     """
 
-    def __init__(self, layout: Layout, bcs: Any) -> None:
-        self.mesh = mesh = layout.space.mesh
-        self._shape = layout.shape
-        self._exactness = 2 * len(shapes.edge_rule(layout.degree)[0]) - 1
-        parts = DirichletParts(layout, bcs)
-        layout.edges.require_ghosts()
-        self._has_walls = parallel.anywhere(
-            mesh.comm, (parts.fixed & ~layout.edges.on_boundary).any()
-        )
-        self._flags, self._data = [], []
-        flags: dict[tuple[int, bool], Expr] = {}
-        for component in range(layout.size):
-            self._flags.append(ufl.zero())
-            self._data.append(ufl.zero())
-            for bc, source, marked in parts.of_component(component):
-                intact = not parallel.anywhere(mesh.comm, (marked != bc.trace.marked).any())
-                if not (intact and (id(bc), True) in flags):
-                    flags[id(bc), intact] = indicator(mesh, marked)
-                flag = flags[id(bc), intact]
-                self._flags[-1] += flag
-                self._data[-1] += masked(flag, bc.expression(source))
-        self.has_data = sum(self._flags) if parts.bcs else None
-        self._flags = [self._flags[component] for component in layout.components]
-        self._data = [self._data[component] for component in layout.components]
-
-    def _select(self, flags: list[Expr], value: Expr) -> Expr:
-        pairs = zip(flags, components(value), strict=True)
-        return tensor([flag * entry for flag, entry in pairs], self._shape)
-
-    def integrate(
+    def __init__(
         self,
-        term: Callable[..., Expr],
-        u: Expr,
-        v: Expr,
-        degree: int | None = None,
-        stiffness: Expr | None = None,
-    ) -> ufl.Form:
-        """Sum one term per cell over the interior and Dirichlet edges.
+        cells: Sequence[CellTerms],
+        fields: Fields,
+        jumping: Sequence[Field],
+        origin: marks.Origin,
+        frozen: Collection[Expr],
+        *,
+        written: Collection[tuple[Field, Field, int]] = (),
+        has_penalty: bool = True,
+        may_be_sharp: bool = True,
+    ) -> None:
+        """Collect the terms.
 
-        `term(weight, side, jump_u, jump_v)` gives a cell's integrand. There `side` restricts an
-        expression to the cell, and a jump is the cell's value less its neighbour's or the data.
-        `degree` is that of the quadrature on interior edges, by default UFL's estimate.
-        With a `stiffness`, the weights of two cells are in its inverse ratio, and else equal.
+        Args:
+            cells: The cell terms of each form.
+            fields: The fields of their functions.
+            jumping: The fields of the problem that are to get terms.
+            origin: The conditions and the unknowns. Other functions count as old time levels.
+            frozen: The functions whose change in C and in ∂I/∂∇u Newton's method is not to see.
+                That change is multiplied by the mismatch with the data, which is large at the
+                first step, where it makes the method diverge, and negligible afterwards.
+            written: The terms of the second kind that the user has written, each as the test
+                field, the field that jumps, and the number of derivatives of the test function.
+            has_penalty: Whether to add the penalty.
+            may_be_sharp: Whether a constant C on straight cells gets the smallest safe penalty.
         """
-        # The data is integrated with the same rule as its strongly imposed moments.
-        ds = ufl.ds(domain=self.mesh, degree=self._exactness)
-        dS = ufl.dS(domain=self.mesh, degree=self._exactness if self._has_walls else degree)
-        mismatch = self._select(self._flags, u) - tensor(self._data, self._shape)
-        on_wall = mismatch, self._select(self._flags, v)
-        inner = ufl.zero()
-        for own, other in ("+-", "-+"):
+        self._cells, self._fields, self.jumping = cells, fields, jumping
+        self.origin, self._frozen, self._written = origin, frozen, written
+        self._has_penalty, self._may_be_sharp = has_penalty, may_be_sharp
+        self._levels = {
+            symbol.terminal for cell in cells for row in cell.tangents.values() for symbol in row
+        }
+        self._jumps: dict[Field, Jumps] = {}
+        self._stiffnesses: dict[Field, _Stiffness] = {}
+        self._terms = [list(self._collect(cell)) for cell in cells]
 
-            def side(expression: Expr, own: str = own) -> Expr:
-                return expression(own)
+    def _couplings(self) -> Iterator[tuple[Symbol, Symbol, Expr]]:
+        """Yield each derivative of a test symbol's coefficient, with the two symbols."""
+        for cell in self._cells:
+            for test, tangent in cell.tangents.items():
+                yield from ((test, symbol, part) for symbol, part in tangent.items())
 
-            jumps = [w(own) - w(other) for w in (u, v)]
-            if self._has_walls:
-                jumps = [self._select([1 - side(f) for f in self._flags], w) for w in jumps]
-                inner += term(penalty.DIRICHLET_WEIGHT, side, *map(side, on_wall))
-            inner += term(_weight(stiffness, other), side, *jumps)
-        form = inner * dS
-        if self.has_data is not None:
-            form += term(penalty.DIRICHLET_WEIGHT, unrestricted, *on_wall) * ds
-        return form
+    def _is_new(self, terminal: Expr) -> bool:
+        return isinstance(terminal, ufl.Argument) or terminal in self.origin.unknowns
+
+    def field(self, symbol: Symbol) -> Field:
+        """Return the field of the problem that a symbol belongs to."""
+        field = self._fields.locate(symbol)[0]
+        if field in self.jumping or self._is_new(symbol.terminal):
+            return field
+        # An old level may live on a copy of the space. Its flux tells which field it belongs to.
+        tested = [
+            self._fields.locate(test)[0]
+            for test, other, _ in self._couplings()
+            if test.axes and other.axes and self._fields.locate(other)[0] is field
+        ]
+        candidates = [*(other for other in tested if other in self.jumping), *self.jumping]
+        return next(filter(field.resembles, candidates), field)
+
+    def jumps(self, field: Field) -> Jumps:
+        """Return the jumps of a field. The first call for a field is collective."""
+        if field not in self._jumps:
+            assert field.layout
+            self._jumps[field] = Jumps(field.layout, self.origin.bcs)
+            if field.needs_flux_terms:
+                self.origin.jumps.append(self._jumps[field])
+        return self._jumps[field]
+
+    def _gets_flux_terms(self, field: Field) -> bool:
+        # A vector field of degree 1 gets a penalty alone, unless it has no C at all.
+        has_moduli = field.may_need_korn_penalty and self.origin.is_derived
+        return field in self.jumping and not has_moduli
+
+    def _collect(self, cell: CellTerms) -> Iterator[_Term]:
+        for test, row in cell.rows.items():
+            field = self.field(test)
+            has_flux = len(test.axes) == 1 and self._gets_flux_terms(field)
+            if has_flux:
+                test_normal = ufl.FacetNormal(field.space.mesh)[test.axes[0]]
+                for trial, part in row.items():
+                    yield _Term(-part * test_normal, _value(test), trial, True, False)
+            for symbol, part in cell.tangents[test].items():
+                other = self.field(symbol)
+                if not (len(symbol.axes) == 1 and self._gets_flux_terms(other)):
+                    continue
+                part = part * ufl.FacetNormal(other.space.mesh)[symbol.axes[0]]
+                if self._keeps_symmetry(test, symbol, part):
+                    yield _Term(-part, test, _value(symbol), False, True)
+                if has_flux and other.space.mesh is field.space.mesh:
+                    yield _Term(part * test_normal, _value(test), _value(symbol), True, True)
+        yield from self._korn_penalties(cell)
+
+    def _keeps_symmetry(self, test: Symbol, symbol: Symbol, coefficient: Expr) -> bool:
+        """Return whether a term of the second kind is wanted."""
+        tested, jumping = self.field(test), self.field(symbol)
+        if (tested, jumping, len(test.axes)) in self._written:
+            return False
+        if test.axes or not set(extract_coefficients(coefficient)) & set(self.origin.unknowns):
+            return True
+        # A frozen term slows Newton's method. A constraint such as det F = 1 needs its term, as the
+        # transpose of the multiplier's flux. Convection and sources such as |∇u|² do not.
+        return tested is not jumping and any(
+            row.axes
+            and not column.axes
+            and (self.field(row), self.field(column)) == (jumping, tested)
+            for row, column, _ in self._couplings()
+        )
+
+    def _korn_penalties(self, cell: CellTerms) -> Iterator[_Term]:
+        """Yield the penalty μ ĵ(u) · ĵ(v) for each strain of a vector field of degree 1."""
+        pairs = (
+            (self.field(test), test.terminal, symbol.terminal)
+            for test, tangent in cell.tangents.items()
+            for symbol in tangent
+        )
+        for field, test, terminal in dict.fromkeys(pairs):
+            if field not in self.jumping or self._gets_flux_terms(field):
+                continue
+            modulus = cell.shear_modulus(field, terminal)
+            if modulus is None or (field, field, 0) in self._written:
+                continue
+            starts = self._fields.of(terminal)
+            start = starts.get(field, next(s for f, s in starts.items() if f.resembles(field)))
+            for entry in range(2):
+                own = Symbol(test, self._fields.of(test)[field] + entry)
+                yield _Term(modulus, own, Symbol(terminal, start + entry), True, True)
+
+    def _freeze(self, expression: Any) -> Any:
+        if not isinstance(expression, Expr):
+            return expression
+        present = [w for w in extract_coefficients(expression) if w in self._frozen]
+        changes = {part: Frozen(part) for w in present for part in (w, ufl.grad(w))}
+        return ufl.replace(expression, changes) if changes else expression
+
+    def _inside(self, model: Expr, mesh: Mesh) -> Inside:
+        return Inside(model, mesh, [*self._frozen, *self._levels])
+
+    @functools.cached_property
+    def _moduli(self) -> dict[tuple[Field, Field], Expr]:
+        """The absolute trace of C (e ⊗ n) · n for each pair of a test field and another field."""
+        traces: dict[tuple[Field, Field], dict[Expr, Expr]] = {}
+        for term in (term for terms in self._terms for term in terms if term.is_penalty):
+            assert term.other
+            if self._fields.locate(term.test)[1] == self._fields.locate(term.other)[1]:
+                levels = traces.setdefault((self.field(term.test), self.field(term.other)), {})
+                levels[term.other.terminal] = levels.get(term.other.terminal, 0) + term.coefficient
+        # Old levels count only in an explicit step, where the unknown has no C.
+        return {
+            pair: sum(abs(levels[w]) for w in list(filter(self._is_new, levels)) or levels)
+            for pair, levels in traces.items()
+        }
+
+    def stiffness(self, field: Field) -> _Stiffness:
+        """Return the weights and limits of a field."""
+        if field not in self._stiffnesses:
+            mesh = field.space.mesh
+            trace = self._moduli.get((field, field))
+            if trace is None and any(field in pair for pair in self._moduli):
+                # Fields that only diffuse into each other, as in Cahn-Hilliard, share weights.
+                trace = math.prod(
+                    size
+                    for pair, size in self._moduli.items()
+                    if not any((f, f) in self._moduli for f in pair) and pair[0].space.mesh is mesh
+                )
+            self._stiffnesses[field] = _Stiffness()
+            if isinstance(trace, Expr) and field.layout:
+                # With q = p - 1 the flux that is lost at a singular edge is of full order.
+                # Otherwise a stiff penalty has to stand in for it.
+                factor = 1.0 if field.layout.bubble_degree + 1 >= field.degree else 1e6
+                limits = self._inside(trace, mesh).limits(trace, factor)
+                self._stiffnesses[field] = _Stiffness(*map(self._freeze, limits))
+        return self._stiffnesses[field]
+
+    def _is_sharp(self, mesh: Mesh) -> bool:
+        """Return whether C is constant in each cell of a mesh of straight cells."""
+        moduli = (part for test, symbol, part in self._couplings() if test.axes and symbol.axes)
+        is_constant = all(map(is_cellwise_constant, moduli))
+        return self._may_be_sharp and geometry.is_affine(mesh) and is_constant
+
+    def _penalty_scale(self, mesh: Mesh) -> Expr:
+        """Return s. All fields on a mesh share it, so that the penalty is definite where C is."""
+        pairs = [
+            (self._fields.locate(test)[0], self._fields.locate(symbol)[0])
+            for test, symbol, _ in self._couplings()
+            if test.axes and symbol.axes
+        ]
+        own = [f for f in self.jumping if f.space.mesh is mesh and self._gets_flux_terms(f)]
+        coupled = [f for pair in pairs if any(map(own.__contains__, pair)) for f in pair] or own
+        layouts = [f.layout for f in coupled if f in own and f.layout]
+        degree: Any = max(f.degree for f in coupled)
+        if any(layout.is_variable for layout in layouts):
+            others = [f.degree for f in coupled if f not in own]
+            highest = np.max([layout.degrees.highest for layout in layouts], axis=0)
+            degree = cell_function(mesh, np.maximum(highest, max(others, default=0)))
+        lowest = min(layout.bubble_degree for layout in layouts) if self._is_sharp(mesh) else 0
+        return penalty.default_penalty(1, degree, lowest, geometry.area_ratio(mesh))
+
+    def _jump(self, symbol: Symbol, side: Side, is_data: bool = False) -> Expr:
+        """Return ĵ of a symbol. That of a trial function comes in two parts, by `is_data`."""
+        field, terminal = self.field(symbol), symbol.terminal
+        own, entry = self._fields.locate(symbol)
+        jumps, values = self.jumps(field), self._fields.entries(terminal, own)
+        if is_data:
+            values, mismatch = [ufl.zero()] * own.size, [-g for g in jumps.data]
+        elif isinstance(terminal, ufl.Argument):
+            mismatch = jumps.on_dirichlet_edges(values)
+        elif self._is_new(terminal):
+            mismatch = jumps.mismatch(values)
+        else:
+            mismatch = jumps.old_mismatch(values)
+        return jumps.weighted(values, mismatch, side, self.stiffness(field).size)[entry]
+
+    def _leader(self, term: _Term) -> Symbol:
+        """Return the symbol of a term's first jump."""
+        return term.test if term.jumps_test or term.other is None else term.other
+
+    def _quadrature_degree(self, terms: list[_Term], mesh: Mesh) -> int | None:
+        """Return the degree for interior edges, or None where UFL's estimate is right."""
+        fields = [self.field(self._leader(term)) for term in terms]
+        with_walls = [self.jumps(f).data_degree for f in fields if self.jumps(f).has_walls]
+        if with_walls:
+            return max(with_walls)
+        # The flux times a test function decides. UFL would count the weights and limits too.
+        degree = max(field.degree for field in fields)
+        fluxes = [t.coefficient * t.factor for t in terms if not (t.jumps_other and t.test.axes)]
+        estimate = estimate_total_polynomial_degree(ufl.classes.ExprList(*fluxes))
+        if self._is_sharp(mesh) and estimate <= degree:
+            return None
+        return degree + 1 + min(estimate, 3 * degree + 3)
+
+    def _evaluated(self, terms: list[_Term], mesh: Mesh) -> list[_Term]:
+        """Return terms with their coefficients as the cell has them on an edge."""
+        coefficients = ufl.classes.ExprList(*(term.coefficient for term in terms))
+        coefficients = self._inside(coefficients, mesh)(coefficients)
+        frozen = self._freeze(coefficients)
+        needs_scale = any(t.is_penalty and self._gets_flux_terms(self.field(t.test)) for t in terms)
+        scale = self._penalty_scale(mesh) if needs_scale else None
+        results = []
+        for term, live, fixed in zip(terms, coefficients, frozen, strict=True):
+            field = self.field(self._leader(term))
+            coefficient = self.stiffness(field).share * (fixed if term.jumps_other else live)
+            if term.is_penalty and self._gets_flux_terms(field):
+                coefficient *= self.stiffness(field).excess * scale
+            elif term.is_penalty:
+                coefficient *= penalty.korn_penalty(geometry.edge_length(mesh))
+            results.append(term._replace(coefficient=coefficient))
+        return results
+
+    def _integrands(self, terms: list[_Term], side: Side) -> Iterator[tuple[marks.Role, Any, Expr]]:
+        """Yield one cell's integrands, each with its role and the meshes of its symbols."""
+        sums: dict[tuple[Any, ...], Expr] = {}
+        for term in terms:
+            leader, coefficient = self._leader(term), term.coefficient
+            if side is None:
+                # The coefficient may be infinite on a boundary edge that carries no term.
+                flag = self.jumps(self.field(leader)).flags[self._fields.locate(leader)[1]]
+                if isinstance(flag, ufl.classes.Zero):
+                    continue
+                if may_be_infinite(coefficient):
+                    coefficient = masked(flag, coefficient)
+            symbols = [term.test, term.other or term.test]
+            meshes = tuple(self._fields.locate(symbol)[0].space.mesh for symbol in symbols)
+            key = term.jumps_test and term.test, term.jumps_other and term.other, meshes
+            sums[key] = sums.get(key, 0) + coefficient * term.factor
+        jump = functools.cache(self._jump)
+        for (test, other, meshes), total in sums.items():
+            product = on_side(total, side) * (ufl.conj(jump(test, side)) if test else 1)
+            yield "edge", meshes, product * (jump(other, side) if other else 1)
+            if other and isinstance(other.terminal, ufl.Argument):
+                if self.origin.is_derived and self.jumps(self.field(other)).parts.is_homogeneous:
+                    continue  # A bilinear form then stays bilinear.
+                yield "data", meshes, product * jump(other, side, True)
+
+    def integrals(self, index: int) -> list[ufl.classes.Integral]:
+        """Return the edge terms of one of the forms, each on the mesh of the field that jumps."""
+        by_mesh: dict[Mesh, list[_Term]] = {}
+        for term in self._merged(self._terms[index]):
+            if self._has_penalty or not term.is_penalty:
+                by_mesh.setdefault(self.field(self._leader(term)).space.mesh, []).append(term)
+        integrals = []
+        for mesh, terms in by_mesh.items():
+            dS = ufl.dS(domain=mesh, degree=self._quadrature_degree(terms, mesh))
+            data_degree = max(self.jumps(self.field(self._leader(t))).data_degree for t in terms)
+            ds = ufl.ds(domain=mesh, degree=data_degree)
+            terms = self._evaluated(terms, mesh)
+            for measure, sides in (dS, ["+", "-"]), (ds, [None]):
+                sums: dict[tuple[marks.Role, Any], Expr] = {}
+                for side in sides:
+                    for role, meshes, integrand in self._integrands(terms, side):
+                        sums[role, meshes] = sums.get((role, meshes), 0) + integrand
+                for (role, _), total in sums.items():
+                    if not isinstance(total, ufl.classes.Zero):
+                        (integral,) = (total * measure).integrals()
+                        integrals.append(marks.marked(integral, role, self.origin))
+        return integrals
+
+    @staticmethod
+    def _merged(terms: list[_Term]) -> list[_Term]:
+        """Return one term for each pair of factors."""
+        sums: dict[tuple[Any, ...], Expr] = {}
+        for coefficient, *factors in terms:
+            sums[tuple(factors)] = sums.get(tuple(factors), 0) + coefficient
+        return [_Term(total, *factors) for factors, total in sums.items()]

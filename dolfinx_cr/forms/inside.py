@@ -53,13 +53,23 @@ def _varying(expression: Expr) -> list[Expr]:
     return [node for node in nodes if isinstance(node, kinds) and not is_cellwise_constant(node)]
 
 
+def may_be_infinite(expression: Expr) -> bool:
+    """Return whether an expression can be finite inside a cell, and not on its edges."""
+    return any(
+        _varying(part)
+        for node in unique_pre_traversal(expression)
+        for part in (
+            node.ufl_operands if isinstance(node, classes.Exp) else _critical_operands(node)
+        )
+    )
+
+
 class Inside:
     """Evaluates expressions that are built from one coefficient or flux inside the cell.
 
     Attributes:
         has_conditions: Whether it has a condition that may change within a cell.
         is_singular: Whether it may be singular where x or a given function has some value.
-        is_singular_in_unknown: Whether it may be so at some state of the unknown.
         may_jump: Whether it may have different values in the two cells of an edge.
     """
 
@@ -71,7 +81,6 @@ class Inside:
         self.has_conditions = any(map(_varying, conditions))
         critical = {v for n in nodes for part in _critical_operands(n) for v in _varying(part)}
         self.is_singular = bool(critical - self._unknowns)
-        self.is_singular_in_unknown = bool(critical & self._unknowns)
         self.may_jump = self.has_conditions or self.is_singular or any(map(self._is_broken, nodes))
 
     def _is_broken(self, node: Expr) -> bool:
@@ -96,7 +105,8 @@ class Inside:
         x, corners = ufl.SpatialCoordinate(self._mesh), classes.CellVertices(self._mesh)
         centre = ufl.as_vector([sum(corners[k, axis] for k in range(3)) / 3 for axis in range(2)])
         step = fraction * (centre - x)
-        moves = {x: x + step}
+        # The form may also hold the coordinates of a submesh's parent.
+        moves = {y: y + step for y in extract_type(expression, classes.SpatialCoordinate)}
         for node in extract_type(expression, (classes.Coefficient, classes.Grad)):
             fields = extract_type(node, classes.Coefficient)
             is_moved = unknown and isinstance(node, classes.Coefficient)
@@ -123,6 +133,30 @@ class Inside:
             for condition in extract_type(expression, classes.BinaryCondition):
                 mapping[condition] = ufl.replace(condition, moves)
         return ufl.replace(expression, mapping) if mapping else expression
+
+    def limits(self, trace: Expr, singular_penalty_factor: float) -> tuple[Expr | None, Any, Any]:
+        """Return the stiffness, the factor on the flux, and the further factor on the penalty.
+
+        `trace` is the size of C, the derivative of the flux by the gradient. The stiffness is None
+        if both cells of an edge have the same.
+
+        The energy of a cell controls its flux only if C is not far larger on the edge than in the
+        bulk. It is far larger where an interface cuts a sliver off the cell, and where C is
+        singular. There the flux is scaled down to that of the bulk. At a singularity that loses
+        nothing, since a finite flux needs a vanishing gradient.
+        """
+        stiffness = ufl.real(self(trace))
+        share, excess = ufl.as_ufl(1), 1
+        if self.has_conditions:
+            bulk = ufl.real(self(trace, decided=DEEP))
+            share = ufl.conditional(ufl.gt(stiffness, bulk), bulk / stiffness, 1.0)
+        if self.is_singular:
+            nearby = ufl.real(self(trace, evaluated=ufl.sqrt(self.round_off)))
+            is_infinite = ufl.gt(stiffness, 1.5 * nearby)
+            bulk = ufl.real(self(trace, DEEP, DEEP))
+            share = ufl.conditional(is_infinite, bulk / stiffness, share)
+            excess = ufl.conditional(is_infinite, singular_penalty_factor, 1.0)
+        return ufl.real(share * stiffness) if self.may_jump else None, share, excess
 
 
 def from_inside(expression: Expr, mesh: Mesh) -> Expr:

@@ -29,6 +29,11 @@ def given_penalty(weight: Any, eta: Any, length: Any) -> Any:
     return weight * eta / length
 
 
+def korn_penalty(length: Any) -> Any:
+    """Return what multiplies ω² μ in one cell's penalty on a vector field of degree 1."""
+    return 4 / length
+
+
 def checked_eta(eta: Any) -> float | None:
     """Return the present value of a user's penalty parameter."""
     if eta is None:

@@ -1,23 +1,30 @@
-"""The edge terms that restore the full order of CR(p, q) for q < p."""
+"""The edge terms of one field, for a flux that the user names."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.forms import penalty
-from dolfinx_cr.forms.coefficients import Diffusivity
-from dolfinx_cr.forms.edge_terms import EdgeTerms, Side, unrestricted
-from dolfinx_cr.forms.fluxes import EdgeFlux
+from dolfinx_cr.forms import marks, penalty
+from dolfinx_cr.forms.cell_terms import CellTerms
+from dolfinx_cr.forms.coefficients import Diffusivity, diffusive_flux
+from dolfinx_cr.forms.edge_terms import EdgeTerms
+from dolfinx_cr.forms.fields import Fields
+from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.spaces.conditions import DirichletParts
-from dolfinx_cr.spaces.data import Value, cell_function, components, scalar_type
+from dolfinx_cr.spaces.conditions import DirichletParts, as_list
+from dolfinx_cr.spaces.data import Value, is_on_other_mesh, scalar_type
 from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.spaces.quadrature import with_polynomials
+
+#: Stand-ins are numbered from here, so that none equals a user's test or trial function.
+_FIRST_PART = 1000
 
 
 def checked_fields(layout: Layout, *fields: Expr) -> list[Expr]:
@@ -42,9 +49,11 @@ def stabilization(
     flux: Callable[[Expr], Expr] | None = None,
     eta: float | fem.Constant | None = None,
 ) -> ufl.Form:
-    """Return the edge terms to add to a residual form.
+    """Return the edge terms of one CR field, for a flux that you name.
 
-    They are the sum over interior and Dirichlet edges of
+    `stabilized` finds the flux in the form, and is the usual choice. Use this function where the
+    form does not show the flux, as in plasticity, or to set the penalty yourself. The terms are
+    the sum over interior and Dirichlet edges of
 
         ∫ σ [u] [v] - {κ∇u · n} [v] - [u] {κ∇v · n},
 
@@ -57,25 +66,34 @@ def stabilization(
         v: The test function.
         bcs: The Dirichlet conditions of the problem.
         diffusivity: κ, a positive scalar or a symmetric positive definite tensor.
-        flux: Maps a field to its flux, such as a stress, and may be nonlinear. It takes the place
-            of `diffusivity`: the penalty then follows its derivative with respect to the gradient.
+        flux: A Python function that maps a field to its flux, such as a stress, and may be
+            nonlinear. It takes the place of `diffusivity`: the penalty then follows its derivative
+            with respect to the gradient.
         eta: Sets σ = η / |F|, with no factor κ.
 
     Returns:
-        A form to split with `ufl.system`. Where q = p it is empty, or the penalty alone if `eta`
-        is given.
+        A form to add to the residual, which `ufl.system` then splits. Where q = p it is empty, or
+        the penalty alone if `eta` is given.
     """
     layout = Layout(V)
     u, v = checked_fields(layout, u, v)
     with parallel.collective_errors(V.mesh.comm):
         penalty.checked_eta(eta)
-    kappa = Diffusivity(diffusivity, V.mesh, layout.degree)
-    # A diffusivity that depends on the unknown has no meaningful value yet.
-    if kappa.is_callable or not set(extract_coefficients(u)) & set(
-        extract_coefficients(kappa.value)
-    ):
-        kappa.checked()
-    return edge_form(layout, u, v, bcs, kappa, flux, eta)
+    if flux is not None:
+        if isinstance(flux, Expr) or not callable(flux):
+            raise TypeError(
+                "flux must be a function that maps a field to its flux: pass flux=stress, and not "
+                "flux=stress(u). Or let stabilized(F, bcs) find the flux in the form."
+            )
+        return edge_form(layout, u, v, bcs, flux, eta, may_be_sharp=False)
+    if not is_on_other_mesh(diffusivity, V.mesh):
+        kappa = Diffusivity(diffusivity, V.mesh, layout.degree)
+        # A diffusivity that depends on the unknown has no meaningful value yet.
+        read = () if kappa.is_callable else extract_coefficients(kappa.value)
+        if not set(extract_coefficients(u)) & set(read):
+            kappa.checked()
+        diffusivity = kappa.expression
+    return edge_form(layout, u, v, bcs, lambda w: diffusive_flux(diffusivity, ufl.grad(w)), eta)
 
 
 def edge_form(
@@ -83,45 +101,70 @@ def edge_form(
     u: Expr,
     v: Expr,
     bcs: Any,
-    kappa: Diffusivity,
-    flux: Callable[[Expr], Expr] | None,
+    flux: Callable[[Expr], Expr],
     eta: Any,
+    may_be_sharp: bool = True,
 ) -> ufl.Form:
     """Return `stabilization` for checked arguments."""
-    mesh = layout.space.mesh
-    is_classical = layout.bubble_degree == layout.degree
-    if is_classical and eta is None:
+    V, form = layout.space, ufl.Form([])
+    if layout.bubble_degree < layout.degree:
+        unknown, test = stand_in(V, u, 0), test_stand_in(V, 0)
+        model = flux(unknown)
+        if getattr(model, "ufl_shape", None) != (*layout.shape, 2):
+            shape = layout.shape
+            raise ValueError(
+                f"flux must map a field of shape {shape} to one of shape {(*shape, 2)}."
+            )
+        options = {"has_penalty": eta is None, "may_be_sharp": may_be_sharp}
+        form = model_terms(
+            ufl.inner(model, ufl.grad(test)), [unknown, test], [u, v], bcs, **options
+        )
+    elif eta is None:
         DirichletParts(layout, bcs)  # Wrong conditions are an error at every degree.
-        return ufl.Form([])
-
-    # With q = p - 1 the flux that is lost at a singular edge is of full order. Otherwise a stiff
-    # penalty has to stand in for it.
-    firmness = 1.0 if layout.bubble_degree + 1 >= layout.degree else 1e6
-    terms, law = EdgeTerms(layout, bcs), kappa.expression if flux is None else flux
-    inner = outer = EdgeFlux(mesh, u, v, law, firmness)
-    if inner.may_be_infinite and terms.has_data is not None:
-        outer = EdgeFlux(mesh, u, v, law, firmness, terms.has_data)
-
-    is_sharp = flux is None and kappa.is_cellwise_constant and geometry.is_affine(mesh)
-    degree = cell_function(mesh, layout.degrees.highest) if layout.is_variable else layout.degree
-    if eta is not None and not isinstance(eta, fem.Constant):
-        eta = fem.Constant(mesh, np.array(eta, dtype=scalar_type(mesh)))
+    if eta is None:
+        return form
+    if not isinstance(eta, fem.Constant):
+        eta = fem.Constant(V.mesh, np.array(eta, dtype=scalar_type(V.mesh)))
 
     def term(weight: Any, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-        own = outer if side is unrestricted else inner
-        if eta is None:
-            bubble_degree = layout.bubble_degree if is_sharp else 0
-            scale = penalty.default_penalty(1, degree, bubble_degree, geometry.area_ratio(mesh))
-            pairs = zip(own.moduli, components(jump_u), strict=True)
-            force = [side(scale * column) * entry for column, entry in pairs]
-            result = weight * ufl.inner(sum(force[1:], force[0]), jump_v)
-        else:
-            scale = penalty.given_penalty(1, eta, geometry.edge_length(mesh))
-            result = side(scale) * ufl.inner(jump_u, jump_v)
-        if not is_classical:
-            result -= ufl.inner(side(own.of_trial), jump_v) + ufl.inner(jump_u, side(own.of_test))
-        return weight * result
+        scale = penalty.given_penalty(weight, eta, on_side(geometry.edge_length(V.mesh), side))
+        return scale * ufl.inner(jump_u, jump_v)
 
-    # The flux times a test function decides the rule. UFL would count the weights and limits too.
-    exactness = None if is_sharp else layout.degree + 1 + min(inner.degree, 3 * layout.degree + 3)
-    return terms.integrate(term, u, v, exactness, inner.stiffness)
+    integrals = Jumps(layout, bcs).integrate(term, u, v).integrals()
+    # Where q = p, the penalty is the user's own term, which `stabilized` must not replace.
+    for origin in marks.origins([form]):
+        integrals = [marks.marked(integral, "edge", origin) for integral in integrals]
+    return form + ufl.Form(integrals)
+
+
+def stand_in(V: fem.FunctionSpace, u: Expr, index: int) -> Expr:
+    """Return a plain UFL function for an expression, or a trial function if that holds one."""
+    return ufl.Argument(V, 1, _FIRST_PART + index) if extract_arguments(u) else ufl.Coefficient(V)
+
+
+def test_stand_in(V: fem.FunctionSpace, index: int) -> Expr:
+    """Return a test function to stand for an expression."""
+    return ufl.Argument(V, 0, _FIRST_PART + index)
+
+
+def model_terms(
+    integrand: Expr, stand_ins: Sequence[Expr], actual: Sequence[Expr], bcs: Any, **options: Any
+) -> ufl.Form:
+    """Return the edge terms of a cell integrand, with a user's expressions for its functions.
+
+    Args:
+        integrand: The integrand, written with the stand-ins.
+        stand_ins: Results of `stand_in` and `test_stand_in`. The first is the unknown CR field.
+        actual: What takes the place of each.
+        bcs: The Dirichlet conditions.
+        **options: Those of `EdgeTerms`.
+    """
+    fields, unknown = Fields(), stand_ins[0]
+    functions = [unknown] if isinstance(unknown, ufl.Coefficient) else []
+    cell = CellTerms(with_polynomials(expand_derivatives(integrand)), fields, functions)
+    if not any(symbol.axes for tangent in cell.tangents.values() for symbol in tangent):
+        raise ValueError("flux must depend on the gradient of the field that it is given.")
+    origin = marks.Origin(as_list(bcs), [unknown])
+    frozen = [unknown, *extract_coefficients(actual[0])]
+    terms = EdgeTerms([cell], fields, list(fields.of(unknown)), origin, frozen, **options)
+    return ufl.replace(ufl.Form(terms.integrals(0)), dict(zip(stand_ins, actual, strict=True)))

@@ -68,6 +68,15 @@ class Edges:
             "Gmsh reader.",
         )
 
+    def integration_entities(self, is_interior: bool) -> np.ndarray:
+        """Return the owned boundary or interior edges, as rows of one or two cells and facets."""
+        owned = slice(self.index_map.size_local)
+        if not is_interior:
+            return np.column_stack(np.divmod(self.side[owned][self.on_boundary[owned]], 3))
+        inner = self.other_side[owned] >= 0
+        sides = self.side[owned][inner], self.other_side[owned][inner]
+        return np.column_stack([*np.divmod(sides[0], 3), *np.divmod(sides[1], 3)])
+
     @functools.cached_property
     def vertices(self) -> np.ndarray:
         """The two vertices of each edge in its global direction, (edges, 2)."""

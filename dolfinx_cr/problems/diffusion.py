@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.forms import fluxes, penalty
-from dolfinx_cr.forms.coefficients import Diffusivity, Reaction
+from dolfinx_cr.forms import penalty
+from dolfinx_cr.forms.coefficients import Diffusivity, Reaction, diffusive_flux
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import Facets, marked_parts
@@ -104,11 +104,14 @@ class Diffusion:
         damped = edges.pieces.sum((reaction != 0).any(axis=1)) > 0
         return np.array([~damped & ~edges.pieces.touching(fixed) for fixed in self.parts.fixed])
 
+    def flux(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Return κ∇u."""
+        return diffusive_flux(self.diffusivity.expression, ufl.grad(u))
+
     def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
         """Return the form without f and the fluxes. Its edge terms hold the Dirichlet data."""
-        flux = fluxes.diffusive_flux(self.diffusivity.expression, ufl.grad(u))
-        form = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)) * ufl.dx
-        return form + edge_form(self.layout, u, v, self.bcs, self.diffusivity, None, self.eta)
+        inside = ufl.inner(self.flux(u), ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)
+        return inside * ufl.dx + edge_form(self.layout, u, v, self.bcs, self.flux, self.eta)
 
     def source_measure(self) -> ufl.Measure:
         """Return the measure with which forms integrate f."""
@@ -119,6 +122,13 @@ class Diffusion:
     def flux_measure(self) -> ufl.Measure:
         """Return the measure with which forms integrate the given fluxes."""
         return ufl.ds(domain=self.mesh, degree=2 * self.layout.degree + 14)
+
+    def arrays(self) -> list[np.ndarray]:
+        """Return the coordinates, and the arrays of the constants and functions in all data."""
+        on_edges = [*self.fluxes, *(bc.trace for bc in self.parts.bcs)]
+        given = [self.source, self.diffusivity, self.reaction, *(part.data for part in on_edges)]
+        arrays = [self.mesh.geometry.x, *(array for data in given for array in data.arrays())]
+        return [*arrays, self.eta.value] if isinstance(self.eta, fem.Constant) else arrays
 
     def update(self) -> None:
         """Evaluate all data again."""

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
 
 from dolfinx_cr.elements.family import checked_integer
 from dolfinx_cr.engine import petsc
@@ -19,8 +21,10 @@ from dolfinx_cr.engine.options import Options, chosen_options, options_set, uniq
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
+from dolfinx_cr.forms.checks import TermsCheck
+from dolfinx_cr.forms.stabilized import with_data_in_load
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.problems.linear import warn_of_missing_terms
+from dolfinx_cr.problems.user_forms import by_row, prepared
 from dolfinx_cr.spaces.conditions import as_list, update_all
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
@@ -28,8 +32,12 @@ _RANGE = 1e10
 
 
 def _bilinear(form: Any) -> Any:
-    """Return the bilinear part of a form. `stabilization` adds a linear one for the data."""
-    return None if is_zero(form) else ufl.lhs(form)
+    """Return the bilinear part of a form. Edge terms add a linear one for the Dirichlet data."""
+    if is_zero(form):
+        return None
+    # `ufl.lhs` refuses the conditions around a trial function that a derivative may hold.
+    is_derivative = has_type(form, ufl.classes.CoefficientDerivative)
+    return with_data_in_load(expand_derivatives(form), None)[0] if is_derivative else ufl.lhs(form)
 
 
 class _ShiftInvert:
@@ -66,7 +74,7 @@ class EigenProblem:
     as a pressure. A multiple eigenvalue comes as often as it counts.
 
     Args:
-        a: The bilinear form, on any space, or a nested list of them. It may hold `stabilization`.
+        a: The bilinear form, on any space, or a nested list of them. It may come from `stabilized`.
         m: The mass form, likewise.
         bcs: Dirichlet conditions with zero data.
         count: The number of eigenvalues.
@@ -91,7 +99,8 @@ class EigenProblem:
         if np.imag(target) and petsc.WIDTH == 1:
             raise TypeError("target is complex. Use the complex build of DOLFINx.")
         self._is_blocked = isinstance(a, Sequence)
-        stiffness, mass = ([list(map(_bilinear, row)) for row in as_blocks(f)] for f in (a, m))
+        stiffness = prepared([list(map(_bilinear, row)) for row in as_blocks(a)])
+        mass: list[list[Any]] = prepared([list(map(_bilinear, row)) for row in as_blocks(m)])
         spaces = list(map(space_of, stiffness))
         # DOLFINx's extract_blocks leaves out the last rows and columns if they are empty.
         size = len(spaces)
@@ -117,7 +126,7 @@ class EigenProblem:
             preference="factor",
             may_be_singular=True,
         )
-        warn_of_missing_terms(stiffness, self._system.unknowns.bcs)
+        self._check = TermsCheck(by_row(stiffness), self._system.unknowns.bcs, compiler)
         for index, V in enumerate(spaces):
             if is_zero(mass[index][index]):
                 mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
@@ -179,6 +188,7 @@ class EigenProblem:
             raise ValueError(
                 f"The problem has only {len(loads)} finite eigenvalues. Lower count, or refine."
             )
+        self._check.on_solution(self._parts(vectors[order[-1]].real.astype(PETSc.ScalarType)))
         return (values if values[order].imag.any() else values.real)[order], list(
             map(self._functions, vectors[order])
         )
@@ -257,6 +267,11 @@ class EigenProblem:
         unknowns = self._system.unknowns
         is_complex = petsc.WIDTH == 2 or parallel.anywhere(unknowns.comm, vector.imag.any())
         vector = vector if is_complex else vector.real
+        functions = self._parts(vector)
+        return functions if self._is_blocked else functions[0]
+
+    def _parts(self, vector: np.ndarray) -> list[fem.Function]:
+        unknowns = self._system.unknowns
         functions = [fem.Function(V, name="u", dtype=vector.dtype) for V in unknowns.spaces]
         unknowns.assign(vector, functions)
-        return functions if self._is_blocked else functions[0]
+        return functions

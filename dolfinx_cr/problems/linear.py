@@ -1,7 +1,6 @@
 """Linear problems given as UFL forms."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,26 +16,12 @@ from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
-from dolfinx_cr.spaces.conditions import DirichletBC, as_list, update_all
-from dolfinx_cr.spaces.layout import Layout
-
-
-def warn_of_missing_terms(a: Any, bcs: list[fem.DirichletBC]) -> None:
-    """Warn if a form is stabilized on the interior edges but not on the Dirichlet ones."""
-    for index, row in enumerate(as_blocks(a)):
-        integrals = row[index].integrals() if isinstance(row[index], ufl.Form) else ()
-        kinds = {integral.integral_type() for integral in integrals}
-        if "interior_facet" not in kinds or "exterior_facet" in kinds:
-            continue
-        ours = [
-            bc for bc in bcs if isinstance(bc, DirichletBC) and space_of(row).contains(bc.space)
-        ]
-        if any(Layout(bc.space).bubble_degree < Layout(bc.space).degree for bc in ours):
-            warnings.warn(
-                "The form has no terms on the Dirichlet edges, so the solution loses accuracy "
-                "there. Pass the conditions to stabilization too.",
-                stacklevel=3,
-            )
+from dolfinx_cr.forms.checks import TermsCheck
+from dolfinx_cr.forms.stabilized import with_data_in_load
+from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.problems.forces import Forces
+from dolfinx_cr.problems.user_forms import by_row, prepared
+from dolfinx_cr.spaces.conditions import as_list, update_all
 
 
 def create_vector(system: System, is_blocked: bool, name: str) -> PETSc.Vec:
@@ -95,6 +80,8 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             raise ValueError(f"preconditioner must be 'low_order' or None, got {preconditioner!r}.")
         if preconditioner and (self._is_blocked or P or kind):
             raise ValueError("preconditioner='low_order' takes a single form, and no P or kind.")
+        a, L = with_data_in_load(a, L)
+        a, L, P = prepared([a, L, P])
         spaces, self.bcs = list(map(space_of, as_blocks(a))), as_list(bcs)
         comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "linear") if prefix is None else prefix
@@ -109,15 +96,17 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             P=P,
             kind=kind,
         )
-        warn_of_missing_terms(a, self.bcs)
         forms = [*L, *[None] * (len(spaces) - len(L))] if self._is_blocked else [L]
         self._forms = list(map(compilable, forms, spaces))
         if any(len(form.arguments()) != 1 for form in self._forms):
             raise TypeError("L must be a linear UFL form. Split a residual F with ufl.system(F).")
+        rows = by_row(a, forms)
+        self._check = TermsCheck(rows, self.bcs, self._compiler)
         self._loads = Loads(self._forms, system.unknowns, self._compiler)
         self._functions = [fem.Function(V) for V in spaces] if u is None else u
         self._functions = self._functions if isinstance(self._functions, Sequence) else [u]
         self._u = self._functions if self._is_blocked else self._functions[0]
+        self._forces = Forces(rows, self._functions, self._compiler)
         self._x = create_vector(system, self._is_blocked, "x")
         self._b: PETSc.Vec | None = None
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
@@ -142,6 +131,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     def solve(self) -> Any:
         """Solve for the present data, and return the solution, a `Function` or a list of them."""
         system = self._system
+        self._forces.forget()
         if list(map(id, as_list(self.bcs))) != list(map(id, system.unknowns.bcs)):
             system.set_conditions(as_list(self.bcs))
         update_all(self.bcs)
@@ -160,7 +150,26 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             self._fill_b()
         system.unknowns.assign(solution, self._functions)
         dolfinx.fem.petsc.assign(self._u, self._x)
+        self._forces.record(system.unknowns)
+        self._check.on_solution(self._functions)
         return self._u
+
+    def force(self, facets: Facets, space: fem.FunctionSpace | None = None) -> Any:
+        """Return -∫ flux · n over some facets, for the last solution and its data.
+
+        The flux is what multiplies the gradient of the test function, such as the stress. So this
+        is the force of a solid on its support, or the heat that leaves through a wall. It comes
+        from the residual, and over the whole boundary it balances the load to round-off.
+
+        Args:
+            facets: Boundary facets or walls, chosen as for `dirichletbc`.
+            space: One of the problem's spaces or a `.sub(i)` of one, to get that part alone.
+
+        Returns:
+            A number or an array with the shape of the field, the same on all ranks. A block
+            system gives a list of them. H(div) and H(curl) fields give NaN.
+        """
+        return self._forces(facets, space, self._is_blocked)
 
     def _solve_by_hand(self, *vectors: PETSc.Vec) -> bool:
         """Serve a script that calls the KSP itself, which means the full system."""

@@ -18,7 +18,11 @@ from dolfinx_cr.engine.options import Options, chosen_options, options_set, uniq
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
-from dolfinx_cr.problems.linear import field_names, warn_of_missing_terms
+from dolfinx_cr.forms.checks import TermsCheck
+from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.problems.forces import Forces
+from dolfinx_cr.problems.linear import field_names
+from dolfinx_cr.problems.user_forms import by_row, prepared
 from dolfinx_cr.spaces.conditions import as_list, update_all
 
 _Reason = PETSc.SNES.ConvergedReason
@@ -151,7 +155,9 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         if not all(any(w in form.coefficients() for form in forms) for w in self._functions):
             raise ValueError("F does not depend on u. Of a mixed function, use ufl.split(u) in F.")
         J, P, kind = (kwargs.pop(name, None) for name in ("J", "P", "kind"))
-        J = derivative_block(F, u) if J is None else J
+        forms = prepared(forms, self._functions)
+        J, P = prepared([J, P])
+        J = derivative_block(forms if self._is_blocked else forms[0], u) if J is None else J
         comm, prefix = self._functions[0].function_space.mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "nonlinear") if prefix is None else prefix
         options, self._compiler = (
@@ -162,7 +168,10 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         self._system = system = System(
             _expanded(J), as_list(bcs), prefix, linear, self._compiler, P=P, kind=kind
         )
-        warn_of_missing_terms(J, system.unknowns.bcs)
+        self._check = TermsCheck(
+            by_row(forms), system.unknowns.bcs, self._compiler, self._functions
+        )
+        self._forces = Forces(by_row(forms), self._functions, self._compiler)
         if self._is_blocked:
             system.full.name_fields(field_names(self._functions))
         self._forms = list(map(compilable, forms, system.unknowns.spaces))
@@ -207,6 +216,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
                 "The KSP of this SNES only passes the steps on. Choose their solver through "
                 "petsc_options, or configure problem.linear_solver."
             )
+        self._forces.forget()
         update_all(unknowns.bcs)
         newton.start()
         self._x.array = guess = unknowns.join([w.x.array for w in self._functions])
@@ -218,7 +228,26 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             unknowns.assign(guess, self._functions)
             raise
         unknowns.assign(self._x.array_r, self._functions)
+        self._forces.record(unknowns)
+        self._check.on_solution(self._functions)
         return self._u
+
+    def force(self, facets: Facets, space: fem.FunctionSpace | None = None) -> Any:
+        """Return -∫ flux · n over some facets, for the last solution and its data.
+
+        The flux is what multiplies the gradient of the test function, such as the stress. So this
+        is the force of a solid on its support, or the heat that leaves through a wall. It comes
+        from the residual, and over the whole boundary it balances the load to round-off.
+
+        Args:
+            facets: Boundary facets or walls, chosen as for `dirichletbc`.
+            space: One of the problem's spaces or a `.sub(i)` of one, to get that part alone.
+
+        Returns:
+            A number or an array with the shape of the field, the same on all ranks. A block
+            system gives a list of them. H(div) and H(curl) fields give NaN.
+        """
+        return self._forces(facets, space, self._is_blocked)
 
     def _require_convergence(self) -> None:
         snes, newton = self._snes, self._newton

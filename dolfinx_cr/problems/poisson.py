@@ -1,6 +1,7 @@
 """The Poisson problem, with diffusivity and reaction."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -12,6 +13,7 @@ from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson_by_forms import ByForms
 from dolfinx_cr.problems.poisson_by_reference import ByReference
+from dolfinx_cr.problems.poisson_forces import PoissonForces
 from dolfinx_cr.spaces.data import Value, scalar_type
 
 
@@ -55,6 +57,7 @@ class PoissonProblem:
         prefix = unique_prefix(V.mesh.comm, "poisson")
         route = ByReference if self.data.suits_reference_matrices else ByForms
         self._route = route(self.data, prefix, chosen_options(V.mesh.comm, prefix, petsc_options))
+        self._forces = PoissonForces(self.data)
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -74,7 +77,23 @@ class PoissonProblem:
     def solve(self) -> fem.Function:
         """Return a new function with the solution for the present values of all data."""
         data = self.data
+        self._forces.forget()
         data.update()
         uh = fem.Function(data.layout.space, name="u", dtype=scalar_type(data.mesh))
         self._route.solve(uh)
+        self._forces.record(uh)
         return uh
+
+    def force(self, facets: Facets) -> Any:
+        """Return -∫ κ∇u · n over some facets, for the last solution and its data.
+
+        That is the heat, say, which leaves through them. It comes from the residual, and over the
+        whole boundary it equals the integral of f - cu to round-off.
+
+        Args:
+            facets: Boundary facets or walls, chosen as for `dirichletbc`.
+
+        Returns:
+            A number, or for a vector field an array. It is the same on all ranks.
+        """
+        return self._forces(facets)

@@ -12,7 +12,7 @@ from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import Facets, marked_edges
 from dolfinx_cr.spaces.data import Value, components, scalar_type
-from dolfinx_cr.spaces.edge_fields import EdgeData
+from dolfinx_cr.spaces.edge_fields import EdgeData, EdgeHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.upstream.elements import scalar_element
 from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
@@ -43,6 +43,7 @@ class DirichletBC(LiveCondition):
         self._own = self._constrained.collapse()[0] if is_view else V
         self._values = fem.Function(self._own, dtype=scalar_type(V.mesh))
         self._native: Any = None
+        self._history: EdgeHistory | None = None
         if layout.is_standard:
             self._locate_nodes()
         self._unknowns = self._positions(self._constrained).ravel()
@@ -71,6 +72,24 @@ class DirichletBC(LiveCondition):
         else:
             values = self.edge_values
         self._latest = values.ravel()
+        if self._history:
+            self._history.record(self._active_moments())
+
+    def _active_moments(self) -> np.ndarray:
+        degrees = self._layout.degrees.edges[self.facets]
+        return self.moments * (np.arange(self._layout.degree + 1) <= degrees[:, None])[:, :, None]
+
+    def recent_values(self, component: int) -> list[tuple[Any, Any]]:
+        """Return the latest data of a component, each with its derivative along the edge.
+
+        The first call is collective, and the condition remembers its data from then on.
+        """
+        if self.trace.data.is_literal:
+            value = self.expression(component)
+            return [] if self.trace.data.is_zero else [(value, 0)]
+        if self._history is None:
+            self._history = EdgeHistory(self.space.mesh, self.facets, self._active_moments())
+        return self._history.expressions[component]
 
     def held(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of the unknowns in a function's array, and their values at `update`."""
@@ -145,7 +164,7 @@ class _ZeroConstraint(MarkedCondition):
 def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: Facets = None) -> DirichletBC:
     """Create the condition u = value on some facets.
 
-    It fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilization` too, which
+    It fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilized` too, which
     imposes the remaining moment weakly. Where conditions share a facet, the last one counts.
 
     Args:
@@ -228,6 +247,11 @@ class DirichletParts:
     def fixed(self) -> np.ndarray:
         """Whether each component has Dirichlet data on each edge, (components, edges)."""
         return self.owner >= 0
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether all data is the plain number zero, and so stays zero."""
+        return all(bc.trace.data.is_literal and bc.trace.data.is_zero for bc in self.bcs)
 
     def of_component(self, component: int) -> Iterator[tuple[DirichletBC, int, np.ndarray]]:
         """Yield each condition on a component, the component of its data, and its edge marks."""

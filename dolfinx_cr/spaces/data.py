@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
 from ufl.checks import is_cellwise_constant
+from ufl.utils.sorting import sorted_by_count
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
@@ -21,6 +22,7 @@ from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.numpy_formulas import numpy_formula
 from dolfinx_cr.spaces.quadrature import with_polynomials
+from dolfinx_cr.upstream.objects import constant_on
 
 #: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
 Value = Any
@@ -91,6 +93,8 @@ class Data:
         self.mesh, self.name, self.degree = mesh, name, degree
         self.dtype = scalar_type(mesh)
         self.is_callable = callable(value) and not isinstance(value, ufl.core.expr.Expr)
+        #: Whether it was given as plain numbers, which cannot change.
+        self.is_literal = not (self.is_callable or _holds_ufl(value))
         self._expressions: dict[tuple[Any, bytes], fem.Expression] = {}
         with parallel.collective_errors(mesh.comm):
             self.value = value if self.is_callable else self._as_ufl(value)
@@ -111,6 +115,13 @@ class Data:
         if isinstance(value, ufl.core.expr.Expr):
             if extract_arguments(value):
                 raise ValueError(f"{self.name} must not contain a trial or test function.")
+            # A constant means the same on every mesh, such as the parent of a submesh.
+            constants = extract_type(value, fem.Constant)
+            foreign = [
+                c for c in sorted_by_count(constants) if c.ufl_domain() != self.mesh.ufl_domain()
+            ]
+            if foreign:
+                value = ufl.replace(value, {c: constant_on(self.mesh, c) for c in foreign})
             domains = ufl.domain.extract_domains(value)
             if any(domain != self.mesh.ufl_domain() for domain in domains):
                 raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
@@ -289,20 +300,46 @@ class Data:
             self._project(self.expression)
 
     def _project(self, function: fem.Function) -> None:
+        cells = np.arange(len(function.function_space.dofmap.list))
+        _set_cells(function, cells, self.projection(cells))
+
+    def projection(self, cells: np.ndarray) -> np.ndarray:
+        """Return the present L2 projection in some cells, (cells, polynomials, entries)."""
         points, weights = shapes.cell_rule(self.quadrature_degree(self.degree))
-        projection = shapes.orthonormal(self.degree, points) * weights
-        dofs = function.function_space.dofmap.list
-        target = function.x.array.reshape(-1, int(np.prod(self.shape)))
-        cells = np.arange(len(dofs))
+        matrix = shapes.orthonormal(self.degree, points) * weights
+        result = np.empty((len(cells), len(matrix), int(np.prod(self.shape))), dtype=self.dtype)
         sample = self.cell_sampler(points)
         with parallel.collective_errors(self.mesh.comm):
             for batch in batches(cells, len(points)):
                 values = sample(cells[batch]).reshape(len(cells[batch]), len(points), -1)
-                target[dofs[batch]] = self._limited(projection @ values)
+                result[batch] = self._limited(matrix @ values)
+        return result
+
+    def set_projection(self, cells: np.ndarray, coefficients: np.ndarray) -> None:
+        """Give the `expression` of a callable an earlier `projection` in some cells."""
+        _set_cells(self.expression, cells, coefficients)
+
+    def arrays(self) -> list[np.ndarray]:
+        """Return the arrays of the constants and functions that the data reads."""
+        if self.is_callable:
+            return []
+        constants = sorted_by_count(extract_type(self.value, fem.Constant))
+        return [c.value for c in constants] + [w.x.array for w in extract_coefficients(self.value)]
 
     def _limited(self, coefficients: np.ndarray) -> np.ndarray:
         """Let subclasses correct a projection, given as (cells, polynomials, components)."""
         return coefficients
+
+
+def _set_cells(function: fem.Function, cells: np.ndarray, coefficients: np.ndarray) -> None:
+    dofs = function.function_space.dofmap.list[cells]
+    function.x.array.reshape(-1, coefficients.shape[2])[dofs] = coefficients
+
+
+def is_on_other_mesh(value: Value, mesh: Mesh) -> bool:
+    """Return whether a value is a UFL expression that reads functions on another mesh."""
+    functions = extract_coefficients(value) if isinstance(value, ufl.core.expr.Expr) else ()
+    return any(w.ufl_function_space().ufl_domain() != mesh.ufl_domain() for w in functions)
 
 
 def _holds_ufl(value: Value) -> bool:

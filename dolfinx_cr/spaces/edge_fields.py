@@ -4,12 +4,14 @@ DOLFINx accepts one set of facet tags per form, and that set belongs to the user
 carry edge data as the normal components of H(div) functions, under a plain `ds` or `dS`.
 """
 
+import copy
 import functools
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.polynomial import legendre
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.trace import trace_element
@@ -22,16 +24,28 @@ class EdgeField:
     """A scalar polynomial on each edge.
 
     Attributes:
-        expression: Its value in facet integrals, the same from both sides.
+        tangent: The derivative of x by the parameter of the polynomials, which runs from -1 to 1.
     """
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self._function, self._dofs = self._create(mesh, degree)
         unit, _ = self._create(mesh, 0)
         unit.x.array[:] = 1
-        # The quotient cancels the Piola factor and the sign of the normal.
-        normal = ufl.FacetNormal(mesh)
-        self.expression = ufl.dot(self._function, normal) / ufl.dot(unit, normal)
+        self._normal = ufl.FacetNormal(mesh)
+        # Dividing by this cancels the Piola factor and the sign of the normal.
+        self._unit = ufl.dot(unit, self._normal)
+        self.tangent = -ufl.perp(self._normal) / (2 * self._unit)
+
+    @property
+    def expression(self) -> ufl.core.expr.Expr:
+        """Its value in facet integrals, the same from both sides."""
+        return ufl.dot(self._function, self._normal) / self._unit
+
+    def copy(self) -> "EdgeField":
+        """Return a field with the same degree and values. That is cheaper than a new one."""
+        result = copy.copy(self)
+        result._function = self._function.copy()
+        return result
 
     @staticmethod
     def _create(mesh: Mesh, degree: int) -> tuple[fem.Function, np.ndarray]:
@@ -39,7 +53,7 @@ class EdgeField:
         dofs = space.dofmap.list.reshape(-1, degree + 1)[edges_of(mesh).side]
         return fem.Function(space, dtype=scalar_type(mesh)), dofs
 
-    def assign(self, edges: np.ndarray, coefficients: np.ndarray | float) -> None:
+    def assign(self, edges: np.ndarray | slice, coefficients: np.ndarray | float) -> None:
         """Set the Legendre coefficients of some edges, (edges, degree + 1)."""
         self._function.x.array[self._dofs[edges]] = coefficients
 
@@ -111,3 +125,41 @@ class EdgeData:
             self._fields.append(EdgeField(self.data.mesh, self.data.degree))
             self._fields[-1].assign(self.indices, self.moments[:, :, component])
         return tensor([trace.expression for trace in self._fields], self.data.shape)
+
+
+class EdgeHistory:
+    """The latest different values of some polynomials on each of some edges.
+
+    Attributes:
+        expressions: For each component, pairs of a value and its derivative along the edge.
+    """
+
+    #: The present value and two earlier ones serve a scheme of two steps.
+    DEPTH = 3
+
+    def __init__(self, mesh: Mesh, indices: np.ndarray, coefficients: np.ndarray) -> None:
+        """Start from the Legendre coefficients of some edges, (edges, degree + 1, components)."""
+        self._indices = indices
+        self._values = np.array([coefficients] * self.DEPTH)
+        model = EdgeField(mesh, coefficients.shape[1] - 1)
+        self._fields = [
+            [(model.copy(), model.copy()) for _ in range(self.DEPTH)]
+            for _ in range(coefficients.shape[2])
+        ]
+        self.expressions = [
+            [(value.expression, slope.expression) for value, slope in pairs]
+            for pairs in self._fields
+        ]
+        self.record(coefficients)
+
+    def record(self, coefficients: np.ndarray) -> None:
+        """Take the present coefficients. An edge on which they differ forgets its oldest ones."""
+        changed = (coefficients != self._values[0]).any(axis=(1, 2))
+        self._values[1:, changed] = self._values[:-1, changed]
+        self._values[0] = coefficients
+        slopes = np.zeros_like(self._values)
+        slopes[:, :, :-1] = legendre.legder(self._values, axis=2)
+        for component, pairs in enumerate(self._fields):
+            for age, (value, slope) in enumerate(pairs):
+                value.assign(self._indices, self._values[age, :, :, component])
+                slope.assign(self._indices, slopes[age, :, :, component])

@@ -52,6 +52,12 @@ def _projecting(element: Any) -> Any:
     return blocked_like(TabulatedElement(name, len(points), degree, table, scalar.dtype), element)
 
 
+def is_projection(element: Any) -> bool:
+    """Return whether an element is one through which `polynomial` reads a function."""
+    parts = element.sub_elements
+    return any(map(is_projection, parts)) if parts else isinstance(element, TabulatedElement)
+
+
 def polynomial(function: fem.Function) -> fem.Function:
     """Return a function that has values everywhere, and shares the vector of this one.
 

@@ -1,8 +1,10 @@
-"""Spaces and Dirichlet conditions that are built from DOLFINx's C++ objects."""
+"""Spaces, constants, meshes and conditions that are built from DOLFINx's C++ objects."""
 
 from typing import Any, Self
 
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 
 class LiveCondition(fem.DirichletBC):
@@ -34,3 +36,15 @@ def holds_space_of(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
 def read_as(V: fem.FunctionSpace, element: Any) -> fem.FunctionSpace:
     """Return a space with the same unknowns, which forms read through another element."""
     return fem.FunctionSpace(V.mesh, element, V._cpp_object)
+
+
+def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
+    """Return a constant on this mesh that shares its value with one on another mesh."""
+    result = fem.Constant(mesh, constant.value)
+    result._cpp_object = constant._cpp_object
+    return result
+
+
+def mesh_of(domain: ufl.Mesh) -> Mesh:
+    """Return a DOLFINx mesh for the domain of a UFL integral."""
+    return Mesh(domain.ufl_cargo(), domain)

@@ -1,0 +1,176 @@
+"""Where the integrals of a form run, and rewriting forms for the limits of DOLFINx's measures.
+
+DOLFINx takes one mesh for all integrals of a form, and one `subdomain_data` for each type.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_arguments, extract_type
+
+from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.fields import has_cr_part
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.spaces.data import scalar_type
+from dolfinx_cr.upstream.objects import mesh_of
+
+#: The numbers that name one entity: a cell, a cell and its facet or vertex, or two such pairs.
+_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "vertex": 2}
+
+
+def is_tagged(integral: ufl.classes.Integral) -> bool:
+    """Return whether an integral runs over tagged entities only."""
+    return bool(integral.subdomain_id() != "everywhere")
+
+
+def _tags_of(form: ufl.Form, model: ufl.classes.Integral) -> Any:
+    """Return the `subdomain_data` that a form has for the mesh and the type of an integral."""
+    given = form.subdomain_data().get(model.ufl_domain(), {}).get(model.integral_type(), [])
+    return next((data for data in given if data is not None), None)
+
+
+def with_added(form: ufl.Form, integrals: Sequence[ufl.classes.Integral]) -> ufl.Form:
+    """Return a form with further integrals, which get the form's tags as DOLFINx demands."""
+    added = [
+        integral.reconstruct(subdomain_data=_tags_of(form, integral)) for integral in integrals
+    ]
+    return ufl.Form([*form.integrals(), *added])
+
+
+def entities_of(integral: ufl.classes.Integral, form: ufl.Form) -> np.ndarray:
+    """Return the entities of an integral of a form, one in each row, as DOLFINx lists them."""
+    kind, mesh = integral.integral_type(), mesh_of(integral.ufl_domain())
+    if is_tagged(integral):
+        ids = np.ravel(integral.subdomain_id()).tolist()
+        tags = integral.subdomain_data()
+        tags = _tags_of(form, integral) if tags is None else tags
+        found = dict(fem.forms.get_integration_domains(fem.IntegralType[kind], tags, ids))
+        rows = [np.ravel(found.get(tag, ())) for tag in ids]
+        return np.concatenate(rows).astype(np.int32).reshape(-1, _WIDTHS[kind])
+    if kind == "cell":
+        return np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)[:, None]
+    if kind == "vertex":
+        mesh.topology.create_connectivity(0, 2)
+        owned = np.arange(mesh.topology.index_map(0).size_local, dtype=np.int32)
+        return fem.compute_integration_domains(
+            fem.IntegralType.vertex, mesh.topology, owned
+        ).reshape(-1, 2)
+    return edges_of(mesh).integration_entities(kind == "interior_facet")
+
+
+def edge_marks(integral: ufl.classes.Integral, form: ufl.Form, mesh: Mesh) -> np.ndarray:
+    """Return whether a facet integral on a mesh runs over each local edge, on any rank."""
+    edges, entities = edges_of(mesh), entities_of(integral, form)
+    counts = np.bincount(edges.of_cell[entities[:, 0], entities[:, 1]], minlength=edges.count)
+    return parallel.summed(edges.index_map, counts) > 0
+
+
+def _with_entities(
+    integrals: Sequence[ufl.classes.Integral], entities: Sequence[np.ndarray]
+) -> list[ufl.classes.Integral]:
+    """Return integrals of one type with new tags, each of which names some entities."""
+    tags = [(tag, np.ravel(rows).astype(np.int32)) for tag, rows in enumerate(entities)]
+    return [
+        integral.reconstruct(subdomain_id=tag, subdomain_data=tags)
+        for tag, integral in enumerate(integrals)
+    ]
+
+
+def with_vertex_means(form: ufl.Form) -> ufl.Form:
+    """Return a form whose vertex integrals take the mean over the cells around each vertex.
+
+    A CR function has one value for each of those cells. DOLFINx would take that of the cell which
+    the partition happens to list first.
+    """
+    given = form.integrals_by_type("vertex")
+    terminals = (*form.arguments(), *form.coefficients()) if given else ()
+    is_done = all(marks.role(integral) == "vertex mean" for integral in given)
+    if is_done or not any(has_cr_part(terminal.ufl_element()) for terminal in terminals):
+        return form
+    mesh = mesh_of(given[0].ufl_domain())
+    edges = edges_of(mesh)
+    corners = edges.vertices_of_cell[: edges.owned_cells]
+
+    def count(vertices: np.ndarray) -> np.ndarray:
+        local = np.bincount(vertices.ravel(), minlength=parallel.local_size(edges.vertex_map))
+        return parallel.summed(edges.vertex_map, local)
+
+    share = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), dtype=scalar_type(mesh))
+    share.x.array[share.function_space.dofmap.list] = 1 / count(corners)[edges.vertices_of_cell]
+    integrals, entities = [], []
+    for integral in given:
+        cells, local = entities_of(integral, form).T
+        entities.append(np.argwhere(count(edges.vertices_of_cell[cells, local])[corners]))
+        if marks.role(integral) != "vertex mean":
+            integral = marks.marked(
+                integral.reconstruct(share * integral.integrand()), "vertex mean"
+            )
+        integrals.append(integral)
+    others = [integral for integral in form.integrals() if integral.integral_type() != "vertex"]
+    return ufl.Form([*others, *_with_entities(integrals, entities)])
+
+
+def _parent_cells(submesh: Mesh, parent: Mesh) -> np.ndarray:
+    """Return for each local cell of a submesh the cell of its parent that has the same nodes."""
+    corners = [
+        np.sort(np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:, :3]])
+        for mesh in (parent, submesh)
+    ]
+    names = np.unique(np.concatenate(corners), axis=0, return_inverse=True)[1].ravel()
+    cell_of_name = np.full(len(names), -1, dtype=np.int32)
+    cell_of_name[names[: len(corners[0])]] = np.arange(len(corners[0]))
+    cells = cell_of_name[names[len(corners[0]) :]]
+    points = [mesh.geometry.x[mesh.geometry.dofmaps[0][:, :3]] for mesh in (parent, submesh)]
+    parallel.require(
+        parent.comm,
+        (cells >= 0).all() and np.array_equal(points[0][cells], points[1]),
+        "The form has fields or integrals on meshes of which neither is a submesh of the other. "
+        "Make them with create_submesh, and write all integrals with the parent's measures.",
+    )
+    return cells
+
+
+def on_one_mesh(form: ufl.Form) -> ufl.Form:
+    """Return a form whose integrals over submeshes run over the same entities of the parent.
+
+    The edge terms of a field are integrals over its own mesh, which may be a submesh. They also
+    leave out the boundary edges on which the test or the trial function does not exist.
+    """
+    if not {"edge", "data", "off Dirichlet edges"} & set(map(marks.role, form.integrals())):
+        return form
+    domains = [integral.ufl_domain() for integral in form.integrals()]
+    domains += [argument.ufl_function_space().ufl_domain() for argument in form.arguments()]
+    meshes = {d: mesh_of(d) for d in dict.fromkeys(domains) if d.topological_dimension == 2}
+    if len(meshes) == 1:
+        return form
+    # Of equally large meshes the parent is the oldest.
+    parent = max(meshes, key=lambda d: (meshes[d].topology.index_map(2).size_global, -d.ufl_id()))
+    cells = {domain: _parent_cells(mesh, meshes[parent]) for domain, mesh in meshes.items()}
+    integrals = []
+    for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
+        given, entities = form.integrals_by_type(kind), []
+        for integral in given:
+            rows = entities_of(integral, form).copy()
+            rows[:, ::2] = cells[integral.ufl_domain()][rows[:, ::2]]
+            for argument in extract_arguments(integral) if kind == "exterior_facet" else ():
+                domain = argument.ufl_function_space().ufl_domain()
+                if marks.is_edge_term(integral) and domain in cells:
+                    rows = rows[np.isin(rows[:, 0], cells[domain])]
+            entities.append(rows)
+        integrals += _with_entities([_moved(integral, parent) for integral in given], entities)
+    return ufl.Form(integrals)
+
+
+def _moved(integral: ufl.classes.Integral, domain: ufl.Mesh) -> ufl.classes.Integral:
+    quantities = extract_type(integral, ufl.classes.GeometricQuantity)
+    changes = {
+        quantity: type(quantity)(domain)
+        for quantity in quantities
+        if ufl.domain.extract_unique_domain(quantity).topological_dimension == 2
+    }
+    return integral.reconstruct(ufl.replace(integral.integrand(), changes), domain=domain)
