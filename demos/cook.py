@@ -34,9 +34,7 @@ def displacement(msh: mesh.Mesh, degree: int, mu: float, lam: float) -> fem.Func
     right = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 48))
     ds = ufl.ds(subdomain_data=mesh.meshtags(msh, 1, right, 1))
     F = ufl.inner(stress(u), ufl.grad(v)) * ufl.dx - v[1] / 16 * ds(1)
-    # Degree 1 needs a penalty for Korn's inequality.
-    F += cr.stabilization(V, u, v, bcs, flux=stress, eta=2 * mu if degree == 1 else None)
-    return cr.LinearProblem(*ufl.system(F), bcs=bcs).solve()
+    return cr.LinearProblem(*ufl.system(cr.stabilized(F, bcs)), bcs=bcs).solve()
 
 
 parser = command_line(__doc__)

@@ -13,7 +13,7 @@ msh = cr.lshape_mesh(24)
 V = cr.functionspace(msh, cr.layer_degrees(msh, [(0, 0)], slope=0.3, lowest=2))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 bcs = [cr.dirichletbc(0.0, V)]
-a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + cr.stabilization(V, u, v, bcs)
+a = cr.stabilized(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, bcs)
 values, modes = cr.EigenProblem(a, ufl.inner(u, v) * ufl.dx, bcs=bcs, count=3).solve()
 
 say(f"unknowns: {cr.num_active_dofs(V)}")

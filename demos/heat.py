@@ -28,7 +28,7 @@ uh.name = "u"
 bcs = [cr.dirichletbc(exact, V)]  # The condition follows the constant t by itself.
 F = (3 * uh - 4 * old + older) / (2 * step) * v * ufl.dx
 F += uh * ufl.inner(ufl.grad(uh), ufl.grad(v)) * ufl.dx
-F += cr.stabilization(V, uh, v, bcs, diffusivity=uh)
+F = cr.stabilized(F, bcs, unknown=uh)
 problem = cr.NonlinearProblem(F, uh, bcs=bcs)
 
 with cr.TimeSeries(options.output / "heat.xdmf", uh) as series:

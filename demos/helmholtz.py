@@ -31,7 +31,7 @@ ds = ufl.ds(subdomain_data=mesh.meshtags(msh, 1, others, 1))
 g = ufl.dot(ufl.grad(exact), normal) - 1j * k * exact
 F = (ufl.inner(ufl.grad(u), ufl.grad(v)) - k**2 * ufl.inner(u, v)) * ufl.dx
 F -= ufl.inner(1j * k * u + g, v) * ds(1, degree=20)
-F += cr.stabilization(V, u, v, bcs)
+F = cr.stabilized(F, bcs)
 uh = cr.LinearProblem(*ufl.system(F), bcs=bcs).solve()
 
 say(f"L2 error: {cr.errornorm(exact, uh):.3e}")

@@ -25,7 +25,7 @@ V = cr.functionspace(msh, options.degree, shape=(2,))
 u, v, weight = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
 bcs = [cr.dirichletbc((0, 0), V, facets=lambda x: np.isclose(x[0], 0))]
 F = (ufl.inner(stress(u), ufl.grad(v)) + weight * v[1]) * ufl.dx(degree=2 * options.degree)
-F += cr.stabilization(V, u, v, bcs, flux=stress)
+F = cr.stabilized(F, bcs, unknown=u)
 problem = cr.NonlinearProblem(F, u, bcs=bcs)
 
 for weight.value in np.linspace(0.002, 0.01, 5):

@@ -1,12 +1,10 @@
 """The steady flow of navier_stokes.py, written as plain UFL with a mixed element."""
 
-from typing import Any
-
 from mpi4py import MPI  # noqa: F401
 
 import basix.ufl
 import ufl
-from common import command_line, integral
+from common import command_line
 from cylinder import VISCOSITY, channel, inflow, report_steady
 from dolfinx import fem
 from ufl import div, dx, grad, inner
@@ -28,20 +26,8 @@ bcs = [
     cr.dirichletbc((0, 0), V, facets=["walls", "cylinder"]),
 ]
 
-
-def momentum(test: Any) -> ufl.Form:
-    """Return the viscous and convective terms."""
-    return (VISCOSITY * inner(grad(u), grad(test)) + inner(grad(u) * u, test)) * dx
-
-
-F = momentum(v) + cr.stabilization(V, u, v, bcs, diffusivity=VISCOSITY)
-F += cr.pressure_coupling(V, u, s, v, q, bcs)
-cr.NonlinearProblem(F, wh, bcs=bcs, form_compiler_options={"quadrature_degree": 11}).solve()
-
-# The force on the cylinder is the residual against a function that is 1 on it.
-bump = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-rim = data.facet_tags.find(data.physical_groups["cylinder"].tag)
-bump.x.array[fem.locate_dofs_topological(bump.function_space, 1, rim)] = 1
-tests = [bump * ufl.as_vector(direction) for direction in ((1, 0), (0, 1))]
-force = [-integral(momentum(test) - s * div(test) * dx) for test in tests]
+F = (VISCOSITY * inner(grad(u), grad(v)) + inner(grad(u) * u, v) - s * div(v) - div(u) * q) * dx
+problem = cr.NonlinearProblem(cr.stabilized(F, bcs, unknown=wh), wh, bcs=bcs)
+problem.solve()
+force = problem.force("cylinder", V)
 report_steady(force, wh.sub(0), wh.sub(1), options.output / "navier_stokes_ufl.png")

@@ -45,8 +45,7 @@ for ax, name, form, walls in zip(
     axes, ("strong", "weak"), (F, F + weak_outflow), (None, others), strict=True
 ):
     bcs = [cr.dirichletbc(0.0, V, facets=walls)]
-    form += cr.stabilization(V, u, v, bcs, diffusivity=eps)
-    uh = cr.LinearProblem(*ufl.system(form), bcs=bcs).solve()
+    uh = cr.LinearProblem(*ufl.system(cr.stabilized(form, bcs)), bcs=bcs).solve()
     say(f"largest value, {name}: {np.abs(cr.evaluate(uh, samples)).max():.4f}")
     say(f"L2 error, {name}: {cr.errornorm(exact, uh):.3e}")
     cr.plot(uh, ax=ax, title=f"{name} condition at the outflow")

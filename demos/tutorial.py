@@ -41,14 +41,14 @@ lagrange = stock.solve()
 # ## CR elements
 #
 # The space, the condition and the problem class now come from `dolfinx_cr`. An even degree also
-# needs `stabilization`. At odd degrees that adds nothing, so it can always stay in. The solver
-# needs no options.
+# needs terms on the edges, which `stabilized` derives from the form. At odd degrees it adds
+# nothing, so it can always stay in. The solver needs no options.
 
 # %%
 V = cr.functionspace(msh, 4)
 bc = cr.dirichletbc(0.0, V)
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-F = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx - v * ufl.dx + cr.stabilization(V, u, v, [bc])
+F = cr.stabilized(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx - v * ufl.dx, [bc])
 uh = cr.LinearProblem(*ufl.system(F), bcs=[bc]).solve()
 say(f"distance from Lagrange: {cr.errornorm(lagrange, uh):.1e}")
 cr.plot(uh, "results/tutorial_solution.png", show_mesh=True)

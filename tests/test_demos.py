@@ -193,3 +193,21 @@ def test_hyperelasticity(ranks, tmp_path):
     # Lagrange elements of degree 4 give this on a mesh twice as fine.
     deflection = Demo("hyperelasticity", ranks, tmp_path)["deflection of the tip"]
     assert deflection == pytest.approx(2.7017, rel=2e-4)
+
+
+@real_only
+def test_mandel(ranks, tmp_path):
+    demo = Demo("mandel", ranks, tmp_path)
+    series = float(re.search(r"series: ([\d.]+)", demo.text)[1])
+    assert demo["peak over initial pressure"] == pytest.approx(series, abs=2e-3)
+    assert series > 1.05
+    assert demo["relative error at the end"] < 1e-3
+    assert demo["force on the plate over the load"] == pytest.approx(1, abs=1e-4)
+
+
+@real_only
+def test_cahn_hilliard(ranks, tmp_path):
+    demo = Demo("cahn_hilliard", ranks, tmp_path)
+    assert demo["change of mass"] < 1e-12
+    assert demo["largest step of the energy"] < 0
+    assert demo["final energy"] < 0.7 * demo["initial energy"]
