@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import tempfile
 from functools import partial
 
 from harness import launch, print_table, race
@@ -83,14 +84,29 @@ def growth(repeats: int) -> None:
     print_table(["change", "before, s", "after, s", "ratio"], rows)
 
 
+def derived_terms(repeats: int) -> None:
+    """Print what `stabilized` costs beside `stabilization`, with a warm and a cold JIT cache."""
+    rows = []
+    for case, degree in (("diffusion", 2), ("advection", 4), ("elasticity", 4), ("newton", 4)):
+        methods, divisions = ("cr", "by_hand"), divisions_for(degree, CASES[case][1])
+        warm = race({m: runner(case, m, degree, divisions) for m in methods}, repeats).values()
+        cold = []
+        for method in methods:
+            with tempfile.TemporaryDirectory() as folder:
+                cold.append(runner(case, method, degree, 4)(XDG_CACHE_HOME=folder)["first"])
+        times = [result["seconds"] for result in warm]
+        pairs = [f"{a:.2f} / {b:.2f} = {a / b:.2f}" for a, b in (times, cold)]
+        rows.append([case, degree, *pairs, " / ".join(str(int(r["iterations"])) for r in warm)])
+    print_table(["case", "p", "warm cache, s", "cold cache, s", "iterations"], rows)
+
+
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument(
-        "--cases", nargs="+", default=[*CASES, "growth"], choices=[*CASES, "growth"]
-    )
+    cases = [*CASES, "growth", "derived"]
+    parser.add_argument("--cases", nargs="+", default=cases, choices=cases)
     options = parser.parse_args()
     jittered_square(4)
     header = ["case", "p", "cells", "ours, s", "Lagrange, s", "ratio", "NGSolve, s", "ratio"]
@@ -102,6 +118,8 @@ def main() -> None:
     print_table([*header, "iterations", "MB, ours / MUMPS"], rows)
     if "growth" in options.cases:
         growth(options.repeats)
+    if "derived" in options.cases:
+        derived_terms(options.repeats)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """One timed solve of a user's form in DOLFINx: CASE METHOD DEGREE DIVISIONS.
 
 The method is "cr", our classes with default arguments, or "mumps" or "gamg" on Lagrange elements.
+"by_hand" is "cr" with `stabilization` in the place of `stabilized`.
 """
 
 import json
@@ -56,7 +57,7 @@ def residual(case: str, V: fem.FunctionSpace, u: Any, old: fem.Function) -> ufl.
     return form - f * (v[1] if case in VECTOR_CASES else v) * dx
 
 
-def with_cr(case: str, msh: mesh.Mesh, degree: Any) -> tuple[fem.Function, int]:
+def with_cr(case: str, msh: mesh.Mesh, degree: Any, is_derived: bool) -> tuple[fem.Function, int]:
     """Solve as a user of CR elements would."""
     if case == "few_high":
         step = msh.topology.index_map(2).size_global // 5 + 1
@@ -64,7 +65,11 @@ def with_cr(case: str, msh: mesh.Mesh, degree: Any) -> tuple[fem.Function, int]:
     V = cr.functionspace(msh, degree, shape=(2,) * (case in VECTOR_CASES))
     bcs, old = [cr.dirichletbc(0.0, V)], fem.Function(V)
     u, v = old if case == "newton" else ufl.TrialFunction(V), ufl.TestFunction(V)
-    form = residual(case, V, u, old) + cr.stabilization(V, u, v, bcs, flux=flux_of(case, msh))
+    form = residual(case, V, u, old)
+    if is_derived:
+        form = cr.stabilized(form, bcs, unknown=u if case == "newton" else None)
+    else:
+        form += cr.stabilization(V, u, v, bcs, flux=flux_of(case, msh))
     if case == "newton":
         problem = cr.NonlinearProblem(form, u, bcs=bcs)
         return problem.solve(), problem.solver.getIterationNumber()
@@ -123,17 +128,19 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> tuple[
 
 def main(case: str, method: str, degree: int, divisions: int) -> None:
     """Warm up, and then measure. A variable degree picks its kernels by the size of the mesh."""
+    times = []
     for size in (divisions if case == "few_high" else 4, divisions):
         msh = create_mesh(size, is_curved=case == "curved")
         COMM.barrier()
         start = start_clock(size == divisions)
-        if method == "cr":
-            uh, count = with_cr(case, msh, degree)
+        if method in ("cr", "by_hand"):
+            uh, count = with_cr(case, msh, degree, is_derived=method == "cr")
         else:
             uh, count = with_lagrange(case, msh, degree, method)
-        seconds = COMM.allreduce(stop_clock(start), op=MPI.MAX)
+        times.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))
     result = {
-        "seconds": seconds,
+        "seconds": times[1],
+        "first": times[0],
         "megabytes": COMM.allreduce(peak_megabytes()),
         "iterations": count,
     }
