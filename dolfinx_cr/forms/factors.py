@@ -47,6 +47,14 @@ class Symbol(NamedTuple):
 Factors = dict[Symbol | None, Expr]
 
 
+def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
+    """Return the test and trial functions of a form, in an order that all ranks share.
+
+    UFL orders the parts of a block form by their hashes, which differ between processes.
+    """
+    return sorted(form.arguments(), key=lambda argument: (argument.number(), argument.part() or 0))
+
+
 def differentiated(expression: Expr) -> set[Expr]:
     """Return the test functions, trial functions and functions that stand under a derivative."""
     derivatives = classes.ExprList(*extract_type(expression, classes.Derivative))

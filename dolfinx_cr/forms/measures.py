@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
 from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.factors import arguments_of
 from dolfinx_cr.forms.fields import has_cr_part
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import edges_of
@@ -144,7 +145,7 @@ def on_one_mesh(form: ufl.Form) -> ufl.Form:
     if not {"edge", "data", "off Dirichlet edges"} & set(map(marks.role, form.integrals())):
         return form
     domains = [integral.ufl_domain() for integral in form.integrals()]
-    domains += [argument.ufl_function_space().ufl_domain() for argument in form.arguments()]
+    domains += [argument.ufl_function_space().ufl_domain() for argument in arguments_of(form)]
     meshes = {d: mesh_of(d) for d in dict.fromkeys(domains) if d.topological_dimension == 2}
     if len(meshes) == 1:
         return form

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from dolfinx_cr.forms import marks, measures, user_terms
 from dolfinx_cr.forms.cell_terms import CellTerms, cell_integrand
 from dolfinx_cr.forms.edge_terms import EdgeTerms
-from dolfinx_cr.forms.factors import NotDerivable, differentiated
+from dolfinx_cr.forms.factors import NotDerivable, arguments_of, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
 from dolfinx_cr.spaces.conditions import as_list
 
@@ -169,7 +169,7 @@ class _Derivation:
     def __init__(self, given: list[ufl.Form], origin: marks.Origin) -> None:
         self._origin = origin
         self._fields = Fields()
-        terminals = [*(a for form in given for a in form.arguments()), *origin.unknowns]
+        terminals = [*(a for form in given for a in arguments_of(form)), *origin.unknowns]
         own = [f for w in terminals if has_cr_part(w.ufl_element()) for f in self._fields.of(w)]
         self._jumping = [field for field in dict.fromkeys(own) if field.may_need_terms]
         self._has_trial = any(len({a.number() for a in form.arguments()}) > 1 for form in given)
