@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.estimates import dirichlet, polynomials, samples
@@ -13,9 +14,14 @@ from dolfinx_cr.estimates.equilibration import by_component
 from dolfinx_cr.estimates.relaxation import ContinuousSpace
 from dolfinx_cr.estimates.residual import solved_data
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.data import Data
 from dolfinx_cr.spaces.transfer import expansion
+
+#: About this many points along all edges test whether a coefficient is constant in each cell.
+_RIM_SAMPLES = 200_000
 
 
 class ErrorBound(NamedTuple):
@@ -85,6 +91,8 @@ def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
             gains += weight * np.maximum(distance + excess - before, 0)
         misses = source_misses[index], inflow_misses[index]
         errors += weight * (distances + _residual(energy, fluxes, left_out, *misses) ** 2)
+    hidden = _unresolved_source(data, energy, source_misses, space.degree - 1)
+    errors += hidden * (2 * energy.total(errors) ** 0.5 + energy.total(hidden))
     total, norm = (energy.total(squares) ** 0.5 for squares in (errors, norms))
     return ErrorBound(total, np.sqrt(errors), np.sqrt(np.abs(errors - gains)), norm)
 
@@ -94,12 +102,40 @@ def _reconstruction_degree(degree: int, energy: Energy) -> int:
     return degree + (2 + degree // 2 if energy.edges.cell_map.size_global <= 200 else 1)
 
 
+def _rim_points(mesh: Mesh) -> np.ndarray:
+    """Return reference points just inside the edges, where any layer that cuts a cell shows."""
+    count = _RIM_SAMPLES // (3 * edges_of(mesh).cell_map.size_global)
+    # Powers of two keep the compiler idle while the mesh grows.
+    parameters = np.linspace(0, 1, 1 + 2 ** int(np.log2(np.clip(count, 1, 256))))
+    points = shapes.edge_points(parameters).reshape(-1, 2)
+    return points + 1e-5 * (1 - 3 * points)
+
+
+def _unresolved_source(
+    data: Diffusion, energy: Energy, misses: np.ndarray, degree: int
+) -> np.ndarray:
+    """Return each cell's share of the error that quadrature may hide in the integral of f.
+
+    On a piece without Dirichlet data, an error q in that integral changes the solution by a
+    constant of energy q² / ∫c. Under a weak reaction that exceeds all other errors.
+    """
+    pieces = energy.edges.pieces
+    if data.source.is_cellwise_constant or not parallel.anywhere(data.mesh.comm, energy.mass.any()):
+        return np.zeros(misses.shape[1])
+    reactions = pieces.sum(energy.mass / 2)
+    is_soft = np.array([~pieces.touching(walls) & (reactions > 0) for walls in data.parts.fixed])
+    if not is_soft.any():
+        return np.zeros(misses.shape[1])
+    # Where three more degrees gain little, f jumps. A rule then misses a small part of the rest.
+    rests = samples.source_moments(data, degree + 3)[1]
+    errors = 0.1 * np.sqrt(rests / 2) * (rests > 0.05 * misses) * is_soft[:, pieces.of_cell]
+    return errors.sum(axis=0) / np.sqrt(np.where(reactions > 0, reactions, 1))[pieces.of_cell]
+
+
 def _by_cell(data: Data, values: np.ndarray) -> np.ndarray:
     """Return the one real value that a coefficient has in each owned cell, or refuse."""
     if not data.is_cellwise_constant:
-        # A straight interface that cuts a cell separates its corners.
-        corners = data.at_points(shapes.VERTICES + 1e-5 * (1 - 3 * shapes.VERTICES))
-        values = np.concatenate([values, corners], axis=1)
+        values = np.concatenate([values, data.at_points(_rim_points(data.mesh))], axis=1)
     first = values[:, :1].real
     if parallel.anywhere(data.mesh.comm, values.imag.any()):
         raise NoBoundError(f"the {data.name} is complex")

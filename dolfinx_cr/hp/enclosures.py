@@ -1,6 +1,8 @@
 """The adaptive loop that encloses eigenvalues."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from dolfinx import fem
@@ -46,6 +48,31 @@ def eigenvalue_bounds(
     if not geometry.is_affine(mesh):
         raise ValueError("Bounds need a polygon, but these cells are curved. Use EigenProblem.")
     geometry.require_area(mesh)
+    with _near_origin(mesh):
+        return _enclosed(mesh, count, tolerance, max_unknowns)
+
+
+@contextlib.contextmanager
+def _near_origin(mesh: Mesh) -> Iterator[None]:
+    """Move a distant mesh to the origin for a while, without rounding.
+
+    At map coordinates, the rounding of new vertices would change the domain.
+    """
+    x = mesh.geometry.x
+    lowest = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    highest = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    # The difference of two numbers within a factor of two of each other is exact.
+    is_far = highest - lowest <= np.minimum(np.abs(lowest), np.abs(highest))
+    original = x.copy()
+    x -= lowest * is_far
+    try:
+        yield
+    finally:
+        x[:] = original
+
+
+def _enclosed(mesh: Mesh, count: int, tolerance: float, max_unknowns: int) -> np.ndarray:
+    """Return `eigenvalue_bounds` for checked arguments."""
     # Odd degrees have no edge terms. A mesh that is fine already may leave no room for a high one.
     degree = 3 if tolerance > 1e-4 else 5 if tolerance > 1e-7 else 7
     while degree > 3 and _unknowns(mesh, degree) > max_unknowns / 4:
@@ -64,7 +91,7 @@ def eigenvalue_bounds(
     warnings.warn(
         f"The bounds hold, but their relative width is {widths[-1]:.1e}, above the tolerance "
         f"{tolerance:.1e}. Raise the tolerance, or max_unknowns if it is above round-off.",
-        stacklevel=2,
+        stacklevel=3,
     )
     return bounds
 

@@ -7,6 +7,7 @@ from helpers import (
     COMM,
     IS_COMPLEX,
     curved,
+    integral,
     layered,
     make_mesh,
     random_degrees,
@@ -236,3 +237,28 @@ def test_refusals():
     uh.x.array[: COMM.rank == 0] = np.nan
     with pytest.raises(ValueError, match="NaN"):
         cr.error_bound(problem, uh)
+
+
+def test_thin_layer_between_the_inner_points_is_refused():
+    V = cr.functionspace(square(8), 2)
+    problem = cr.PoissonProblem(
+        V,
+        1.0,
+        bcs=[cr.dirichletbc(0, V)],
+        diffusivity=lambda x: 1 + 1e-3 * (abs(x[0] - 0.3) < 1e-3),
+    )
+    with pytest.raises(ValueError, match="not constant in each cell"):
+        cr.error_bound(problem, problem.solve())
+
+
+@pytest.mark.parametrize("n", [6, 16])
+def test_bound_holds_for_a_source_that_jumps_under_a_weak_reaction(n):
+    """Testing with 1 shows that the error is at least |∫f - c∫uh| / √c."""
+    V, c = cr.functionspace(square(n), 3), 1e-6
+    for a, b, r in np.random.default_rng(0).uniform((0.3, 0.3, 0.1), (0.7, 0.7, 0.25), (10, 3)):
+        problem = cr.PoissonProblem(
+            V, lambda x, a=a, b=b, r=r: 1.0 * (np.hypot(x[0] - a, x[1] - b) < r), reaction=c
+        )
+        uh = problem.solve()
+        least = abs(np.pi * r**2 - c * integral(uh * ufl.dx)) / c**0.5
+        assert cr.error_bound(problem, uh).total >= least

@@ -55,3 +55,14 @@ def test_bad_input():
         cr.eigenvalue_bounds(square(2), 0)
     with pytest.raises(ValueError, match="tolerance"):
         cr.eigenvalue_bounds(square(2), 1, tolerance=0)
+
+
+def test_enclosure_holds_at_map_coordinates():
+    leg, corner = 322122547 / 2**30, np.array([512345.0, -2023456.0])
+    msh = make_mesh(
+        corner + leg * np.array([(0, 0), (1, 0), (0, 1), (0.5, 0.5)]), [(0, 1, 3), (0, 3, 2)]
+    )
+    before = msh.geometry.x.copy()
+    ((lower, upper),) = cr.eigenvalue_bounds(msh, 1, tolerance=1e-9)
+    assert lower <= 5 * np.pi**2 / leg**2 <= upper
+    assert np.array_equal(msh.geometry.x, before)
