@@ -123,6 +123,8 @@ def corrected(
     """
     mixer, sizes, best = _Mixer(norm), [], state
     scale = norm(state + step)
+    # A large constant pressure, as that of the atmosphere, adds no more than its own round-off.
+    round_off = noise * norm.of_velocity(state + step) + min(noise, TOLERANCE) * scale
     while True:
         sizes.append(size := norm(step))
         if not size < EPS**-4 * sizes[0] and size != 0:
@@ -136,8 +138,8 @@ def corrected(
             size = max(size, norm(following - state))
         if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True, sizes)
-        if least <= noise * scale and len(sizes) > 3 and least > min(sizes[:-3]) / 2:
+        if least <= round_off and len(sizes) > 3 and least > min(sizes[:-3]) / 2:
             return Outcome(best, True, sizes)
-        if least > noise * scale and is_slow(sizes):
+        if least > round_off and is_slow(sizes):
             return Outcome(best, False, sizes)
         state, step = following, correction(following)

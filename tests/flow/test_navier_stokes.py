@@ -326,3 +326,22 @@ def test_meshes_that_do_not_determine_the_pressure():
     V = velocity_space(square(2), 2)
     with warnings.catch_warnings(action="error"), pytest.raises(cr.StabilityWarning):
         cr.NavierStokesProblem(V, 0, bcs=[cr.dirichletbc(0, V)])
+
+
+@pytest.mark.long
+def test_level_of_the_pressure_leaves_the_flow_alone():
+    """Air flows over a step in SI units, into a vacuum and into the atmosphere."""
+    msh = mesh.create_rectangle(COMM, [(0, -0.05), (1.5, 0.05)], (20, 4))
+    V, flows = cr.functionspace(msh, 3, shape=(2,)), []
+    bcs = [
+        cr.dirichletbc(0, V, facets=lambda x: np.isclose(abs(x[1]), 0.05)),
+        cr.dirichletbc(
+            lambda x: (216 * np.maximum(x[1], 0) * (0.05 - x[1]), 0), V, facets=side(0, 0)
+        ),
+    ]
+    for pressure in 0, 101325 / 1.2:
+        outlet = [((-pressure, 0), side(0, 1.5))]
+        flows.append(
+            cr.NavierStokesProblem(V, 0, bcs=bcs, traction=outlet, viscosity=1.5e-5).solve()[0]
+        )
+    assert cr.errornorm(*flows) < 1e-4 * cr.errornorm(0, flows[0])
