@@ -29,6 +29,8 @@ from dolfinx_cr.spaces.conditions import as_list, update_all
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
 _RANGE = 1e10
+#: How the options start that would select other eigenvalues than the nearest.
+_SELECTIONS = "eps_largest", "eps_smallest", "eps_target_", "eps_interval", "eps_all", "st_type"
 
 
 def _bilinear(form: Any) -> Any:
@@ -38,6 +40,31 @@ def _bilinear(form: Any) -> Any:
     # `ufl.lhs` refuses the conditions around a trial function that a derivative may hold.
     is_derivative = has_type(form, ufl.classes.CoefficientDerivative)
     return with_data_in_load(expand_derivatives(form), None)[0] if is_derivative else ufl.lhs(form)
+
+
+def _target_of(options: dict[str, Any], target: complex) -> complex:
+    """Return the target, and take out the options that choose the eigenvalues, or refuse them.
+
+    The EPS works on a transformed operator, to which they do not apply.
+    """
+    for key in ("eps_target", "st_shift"):
+        if key in options:
+            target = complex(str(options.pop(key)).replace("i", "j"))
+            target = target if target.imag else target.real
+    if options.get("st_type") == "sinvert":
+        del options["st_type"]
+    if "eps_smallest_magnitude" in options and target == 0:
+        del options["eps_smallest_magnitude"]
+    for key in list(options):
+        # The kind of problem is found from the forms.
+        if key == "eps_target_magnitude" or key.endswith(("_hermitian", "_gen_indefinite")):
+            del options[key]
+        elif key.startswith(_SELECTIONS):
+            raise ValueError(
+                f"EigenProblem does not take the option {key}. It finds the eigenvalues nearest "
+                "its target by shift and invert, so choose them with target= and count=."
+            )
+    return target
 
 
 class _ShiftInvert:
@@ -115,6 +142,7 @@ class EigenProblem:
         ]
         self._prefix = unique_prefix(mesh.comm, "eigen")
         options = chosen_options(mesh.comm, self._prefix, petsc_options)
+        self._target = _target_of(options, target)
         self._options = {key: value for key, value in options.items() if key.startswith("eps_")}
         linear = {k.removeprefix("st_"): v for k, v in options.items() if k not in self._options}
         self._system = System(
@@ -156,19 +184,8 @@ class EigenProblem:
         mass.assemble()
         self._operator = _ShiftInvert(self._system, mass)
         self._random = np.random.default_rng(unknowns.comm.rank)
-        # The target may be an eigenvalue, as 0 often is, so the shift lies a little below. The
-        # ratio of the two forms at a rough function, per unknown, has the order of the lowest.
-        noise = self._noise()
-        sizes = [
-            self._product(array, array).real ** 0.5
-            for array in (
-                self._stiffness(noise) * ~unknowns.fixed,
-                self._operator.times_mass(noise),
-            )
-        ]
-        if not 0 < sizes[1] < np.inf:
-            raise ValueError("m is zero on the free unknowns, or not finite.")
-        offset = 1e-4 * sizes[0] / sizes[1] / mass.getSize()[0] + 1e-6 * abs(self._target)
+        # The target may be an eigenvalue, as 0 often is, so the shift lies a little below.
+        offset = 1e-4 * self._lowest_order() + 1e-6 * abs(self._target)
         self._shift.value = shift = self._target - offset
         self._system.update()
 
@@ -182,7 +199,9 @@ class EigenProblem:
             values = values + shift
             order = np.argsort(np.abs(values - self._target), kind="stable")[: self._count]
             if len(order) == self._count:
-                reach = abs(values[order[-1]] - self._target) + offset
+                # Further copies of the last value are not wanted, and there may be hundreds.
+                distance = abs(values[order[-1]] - self._target)
+                reach = distance - 1e-8 * (distance + offset)
             wanted = max(1, self._count - len(order))
         if len(loads) < self._count:
             raise ValueError(
@@ -192,6 +211,22 @@ class EigenProblem:
         return (values if values[order].imag.any() else values.real)[order], list(
             map(self._functions, vectors[order])
         )
+
+    def _lowest_order(self) -> float:
+        """Return about the order of the lowest eigenvalue that is not zero.
+
+        At rough functions, the ratio of the two forms exceeds that by the number of unknowns. It is
+        taken in the softest part of the domain, since a stiff part has no low eigenvalues.
+        """
+        unknowns, noises = self._system.unknowns, [self._noise() for _ in range(3)]
+        stiffness = sum(np.abs(self._stiffness(noise)) for noise in noises)
+        mass = sum(np.abs(self._operator.times_mass(noise)) for noise in noises)
+        if not 0 < parallel.largest(unknowns.comm, np.asarray(mass)) < np.inf:
+            raise ValueError("m is zero on the free unknowns, or not finite.")
+        has_both = np.flatnonzero(np.minimum(stiffness, mass))
+        ratios = np.take(stiffness, has_both) / np.take(mass, has_both)
+        least = min(unknowns.comm.allgather(np.quantile(ratios, 0.02) if len(ratios) else np.inf))
+        return float(least / unknowns.comm.allreduce(unknowns.size)) if least < np.inf else 1.0
 
     def _noise(self) -> np.ndarray:
         unknowns = self._system.unknowns
@@ -235,9 +270,11 @@ class EigenProblem:
             raise SolverError(
                 "SLEPc found no eigenvalue. Move the target nearer, or raise eps_max_it."
             )
-        sizes = np.abs([solver.getEigenvalue(i) for i in range(solver.getConverged())])
-        self._largest = max(sizes[0], self._largest)
-        kept = int((sizes >= max(1 / reach, self._largest / _RANGE)).sum())
+        inverses = np.array([solver.getEigenvalue(i) for i in range(solver.getConverged())])
+        self._largest = max(abs(inverses[0]), self._largest)
+        inverses = inverses[np.abs(inverses) >= self._largest / _RANGE]
+        is_near = np.abs(1 / inverses + self._shift.value - self._target) < reach
+        kept = int(np.flatnonzero(is_near).max(initial=-1)) + 1
         basis = [vector.array_r.copy() for vector in solver.getInvariantSubspace()[:kept]]
         return np.reshape(basis, (kept, unknowns.size)).astype(PETSc.ScalarType)
 
@@ -253,14 +290,22 @@ class EigenProblem:
             sizes = np.sqrt(np.abs(matrix).max(axis=0))
             return bool((np.abs(matrix - matrix.conj().T) <= 1e-7 * np.outer(sizes, sizes)).all())
 
-        if is_hermitian(stiffness) and is_hermitian(mass) and scipy.linalg.eigvalsh(mass)[0] > 0:
+        def is_definite(matrix: np.ndarray) -> bool:
+            return is_hermitian(matrix) and bool(scipy.linalg.eigvalsh(matrix)[0] > 0)
+
+        unshifted = stiffness + self._shift.value * mass
+        if is_hermitian(stiffness) and is_definite(mass):
             values, weights = scipy.linalg.eigh(stiffness, mass)
+        elif is_hermitian(mass) and is_definite(unshifted):
+            # In buckling the mass form has either sign.
+            inverses, weights = scipy.linalg.eigh(mass, unshifted)
+            values = 1 / inverses - self._shift.value.real
         else:
             values, weights = scipy.linalg.eig(
                 self._product(loads, loads), self._product(loads, images)
             )
-            norms = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", weights.conj(), mass, weights)))
-            weights = weights / np.where(norms > 0, norms, 1)
+        norms = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", weights.conj(), mass, weights)))
+        weights = weights / np.where(norms > 0, norms, 1)
         return values, weights.T @ vectors
 
     def _functions(self, vector: np.ndarray) -> Any:

@@ -113,3 +113,47 @@ def test_no_spurious_values_and_bad_input():
         cr.EigenProblem(*forms, count=0)
     with pytest.raises(ValueError, match="target"):
         cr.EigenProblem(*forms, target=np.nan)
+
+
+def test_options_that_choose_the_eigenvalues():
+    V = cr.functionspace(square(6), 3)
+    bcs = [cr.dirichletbc(0, V)]
+    forms = laplacian(V, bcs)
+    options = {"eps_target": 100, "eps_target_magnitude": None, "st_type": "sinvert"}
+    values = cr.EigenProblem(*forms, bcs=bcs, count=2, petsc_options=options).solve()[0]
+    assert values == pytest.approx(SQUARE[4:6], rel=1e-3)
+    for options in {"eps_largest_real": None}, {"st_type": "cayley"}:
+        with pytest.raises(ValueError, match=f"{next(iter(options))}.*target="):
+            cr.EigenProblem(*forms, bcs=bcs, petsc_options=options)
+
+
+@pytest.mark.parametrize("is_indefinite", [False, True])
+def test_buckling_modes_are_real_and_orthogonal(is_indefinite):
+    msh = mesh.create_unit_square(COMM, 4, 4, diagonal=mesh.DiagonalType.crossed)
+    V, (x, y) = cr.functionspace(msh, 3), ufl.SpatialCoordinate(msh)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    weight = 0.1 - (x - 0.5) ** 2 - (y - 0.5) ** 2 if is_indefinite else -1
+    problem = cr.EigenProblem(laplacian(V, bcs)[0], weight * inner(u, v) * dx, bcs=bcs, count=4)
+    values, functions = problem.solve()
+    assert values.dtype.kind == "f"
+    assert is_indefinite or values == pytest.approx(-SQUARE[:4], rel=1e-3)
+    products = [[integral(weight * inner(f, g) * dx) for f in functions] for g in functions]
+    assert np.abs(products) == pytest.approx(np.eye(4), abs=1e-7)
+
+
+def test_potential_that_acts_as_a_wall():
+    V = cr.functionspace(layered(8), 3)
+    bcs, x = [cr.dirichletbc(0, V)], ufl.real(ufl.SpatialCoordinate(V.mesh)[0])
+    a, m = laplacian(V, bcs)
+    a += ufl.conditional(x > 0.5, 1e20, 0) * inner(*a.arguments()[::-1]) * dx
+    values = cr.EigenProblem(a, m, bcs=bcs, count=3).solve()[0]
+    assert values == pytest.approx(np.pi**2 * np.array([5, 8, 13]), rel=1e-3)
+
+
+@real_only
+def test_linear_stability_of_a_nonlinear_form():
+    V = cr.functionspace(square(6), 4)
+    w, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    F = cr.stabilized(ufl.exp(w) * inner(grad(w), grad(v)) * dx, bcs, unknown=w)
+    problem = cr.EigenProblem(ufl.derivative(F, w), ufl.TrialFunction(V) * v * dx, bcs=bcs, count=3)
+    assert problem.solve()[0] == pytest.approx(SQUARE[:3], rel=1e-5)
