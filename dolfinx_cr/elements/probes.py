@@ -12,26 +12,31 @@ from dolfinx_cr.elements import shapes
 from dolfinx_cr.upstream.elements import TabulatedElement
 
 
-def _table(bubble_degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:
+def _table(bubble_degree: int, is_trial: bool, derivatives: int, points: np.ndarray) -> np.ndarray:
     coordinates = shapes.barycentric(points)
     first, second = shapes.EDGE_VERTICES[np.abs(coordinates).max(axis=1).argmin()]
     along = coordinates[second] - coordinates[first]
     table = np.zeros(((derivatives + 1) * (derivatives + 2) // 2, len(points), 3))
     table[0, :, 0] = eval_legendre(bubble_degree, along)
-    table[0, :, 1] = 1.3 + np.cos(2.7 * along)
-    table[1:, :, 2] = 1.1 + np.sin(np.arange(1, len(table))[:, None] * (2.3 + 0.9 * along))
+    table[0, :, 1] = 1.3 + np.cos((2.7 + 0.8 * is_trial) * along)
+    phase = 2.3 + 0.9 * along + 1.7 * is_trial
+    table[1:, :, 2] = 1.1 + np.sin(np.arange(1, len(table))[:, None] * phase)
     return table
 
 
 @functools.cache
-def probe_element(degree: int, bubble_degree: int, count: int) -> TabulatedElement:
+def probe_element(
+    degree: int, bubble_degree: int, count: int, is_trial: bool = False
+) -> TabulatedElement:
     """Return the first `count` of three tables, which UFL takes to have the given degree.
 
     They are L_q with no derivatives, a generic even trace with none, and generic derivatives with
-    no trace.
+    no trace. The generic ones of a trial function differ from those of a test function, since a
+    term that is skew in the two would vanish between equal tables.
     """
 
     def table(derivatives: int, points: np.ndarray) -> np.ndarray:
-        return _table(bubble_degree, derivatives, points)[:, :, :count]
+        return _table(bubble_degree, is_trial, derivatives, points)[:, :, :count]
 
-    return TabulatedElement(f"CR probes({bubble_degree}), 1", count, degree, table, np.float64)
+    name = f"CR probes({bubble_degree}), {1 + is_trial}"
+    return TabulatedElement(name, count, degree, table, np.float64)

@@ -1,11 +1,11 @@
 """Preparing a full matrix for its factorization."""
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_cr.engine import kernels, petsc
+from dolfinx_cr.engine.unknowns import Unknowns
 
 
 def without_round_off(matrix: PETSc.Mat, fields: np.ndarray | None = None) -> PETSc.Mat:
@@ -40,13 +40,13 @@ def without_round_off(matrix: PETSc.Mat, fields: np.ndarray | None = None) -> PE
     return compact
 
 
-def balance_fields(matrix: PETSc.Mat, fields: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def balance_fields(matrix: PETSc.Mat, unknowns: Unknowns) -> np.ndarray:
     """Scale the rows and columns of each field so that its units drop out, and return the factors.
 
     MUMPS scales too, but is content with a saddle point whose diagonal block is below round-off.
     """
-    comm = matrix.comm.tompi4py()
-    count = comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
+    comm, fields, fixed = unknowns.comm, unknowns.fields, unknowns.fixed
+    count = len(unknowns.field_groups)
     members = [(fields == field) & ~fixed for field in range(count)]
     probe, image = matrix.createVecs()
     noise, sizes = np.random.default_rng(0).uniform(-1, 1, len(fields)), np.zeros((count, count))
@@ -56,7 +56,8 @@ def balance_fields(matrix: PETSc.Mat, fields: np.ndarray, fixed: np.ndarray) -> 
         column[:] = [np.abs(image.array_r[rows]).max(initial=0) for rows in members]
     sizes = np.sqrt(np.max(comm.allgather(sizes), axis=0))
     # A constraint has fewer unknowns than the field it acts on, and takes its scale from that.
-    populations, scales = comm.allreduce(np.sum(members, axis=1)), np.zeros(count)
+    populations = np.bincount(unknowns.field_groups, comm.allreduce(np.sum(members, axis=1)))
+    populations, scales = populations[unknowns.field_groups], np.zeros(count)
     for field in np.lexsort((-populations, np.diag(sizes) == 0)):
         size = max(sizes[field, field], (sizes[field] * sizes[:, field] * scales).max())
         scales[field] = np.exp2(-np.round(np.log2(size))) if 0 < size < np.inf else 1

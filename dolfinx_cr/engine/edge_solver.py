@@ -7,6 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine.acceptance import FieldNorms
 from dolfinx_cr.engine.condensation import CondensedOperator
 from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.solver import (
@@ -18,7 +19,6 @@ from dolfinx_cr.engine.solver import (
     Strategy,
 )
 from dolfinx_cr.engine.two_level import TwoLevel
-from dolfinx_cr.mesh import parallel
 
 #: "definite" iterates, and takes an indefinite matrix for an error. "stiff" factors a matrix that
 #: is meant to be definite.
@@ -33,6 +33,7 @@ STIFF = 300
 #: An operator that has taken this many iterations is factored for its further solves, if it has no
 #: more unknowns than the second number.
 REUSE = 60, 1_000_000
+_CLAIMS = PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 
 
 def _tolerance(operator: CondensedOperator) -> float:
@@ -61,7 +62,9 @@ class EdgeSolver:
         self.operator, self._prefix, self._preference = operator, prefix, preference
         # A failure is ours to handle, and then to raise.
         self._options = {k: v for k, v in options.items() if k != "ksp_error_if_not_converged"}
-        self._is_free = not {"ksp_type", "ksp_max_it", "pc_type"} & options.keys()
+        # A limit on the iterations asks for an iteration only where the caller has asked for one.
+        choices = {"ksp_type", "pc_type"} | (set() if preference == "auto" else {"ksp_max_it"})
+        self._is_free = not choices & options.keys()
         self._rhs, _ = operator.vectors.create()
         self._solution, self._values = operator.vectors.create()
         self._spent, self.is_doubtful, self._skips_pivoting = 0, False, False
@@ -147,6 +150,40 @@ class EdgeSolver:
         if self._two_level:
             self._two_level, self._patience.is_active = None, False
 
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product of the matrix with the reals of a vector, divided by the diagonal."""
+        vector, product = self._rhs.duplicate(), self._rhs.duplicate()
+        petsc.as_reals(vector.array)[:] = x
+        self.operator.matrix.mult(None, vector, product)
+        return petsc.as_reals(product.array_r) / self._diagonal
+
+    def _is_accepted(self, tolerance: float) -> bool:
+        """Return whether each component of a converged iteration has a small backward error.
+
+        The norm of an iteration shows only the component with the largest numbers, and that of
+        GMRES says little where the sweeps are unstable. Components that fail are solved for again.
+        """
+        width = self.operator.kernels.components
+        if self.operator.matrix.is_symmetric and width == petsc.WIDTH:
+            return True  # CG has measured the error of the one component in the energy norm.
+        rhs, x = (petsc.as_reals(vector.array) for vector in (self._rhs, self._solution))
+        norms = FieldNorms(self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH)
+        for _ in range(norms.count + 1):
+            residual = rhs / self._diagonal - self._times(x)
+            errors = norms(residual) / (100 * tolerance)
+            is_wrong = errors > norms(x)
+            if is_wrong.any() and norms.count > 1:
+                # A component that is zero holds the round-off of those that it is coupled to.
+                is_wrong &= errors > norms.of_terms(self._times, x)
+            if is_wrong.all() or not is_wrong.any():
+                break
+            load, correction = self._rhs.duplicate(), self._rhs.duplicate()
+            petsc.as_reals(load.array)[:] = residual * self._diagonal * is_wrong[norms.fields]
+            with accuracy.counted_once(self.solver):
+                self.solver.run(load, correction)
+            x += petsc.as_reals(correction.array_r)
+        return not is_wrong.any()
+
     def _why_not_iterate(self, tolerance: float) -> str | None:
         """Return why the iteration that has just ended must give way, if it must."""
         reason, count = self.solver.getConvergedReason(), self.solver.getIterationNumber()
@@ -154,14 +191,11 @@ class EdgeSolver:
             return None if self._preference == "definite" else "it is not positive definite"
         if reason < 0:
             return f"the iteration stalled, and was given up after {count} steps"
-        if not self.operator.matrix.is_symmetric:
-            # Where the sweeps are unstable, GMRES's norm says little about the error.
-            residual = self._rhs.duplicate()
-            self.operator.matrix.mult(None, self._solution, residual)
-            errors = petsc.as_reals(residual.array_r - self._rhs.array_r) / self._diagonal
-            limit = 100 * tolerance * self._solution.norm(PETSc.NormType.INFINITY)
-            if parallel.anywhere(self.operator.vectors.comm, not (np.abs(errors) <= limit).all()):
-                return "the sweeps are unstable, as they are where advection dominates"
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
+            # The user's absolute tolerance stands for the reduction that it has brought about.
+            tolerance = max(tolerance, self.solver.atol / (self._solution.norm() or 1.0))
+        if not self._is_accepted(max(tolerance, 1e-14)):
+            return "the sweeps are unstable, as they are where advection dominates"
         return None
 
     def _has_positive_pivots(self) -> bool:
@@ -187,10 +221,18 @@ class EdgeSolver:
         wanted = usual if tolerance is None or "ksp_rtol" in self._options else tolerance
         self.solver.setTolerances(rtol=wanted)
         self.solver.run(rhs, solution)
-        self.solver.setTolerances(rtol=usual)
         self._spent += self.solver.getIterationNumber() * (tolerance is None)
+        # Of a method that the user has chosen, only a claim of success is examined.
+        is_examined = self._is_free or self.solver.getConvergedReason() in _CLAIMS
         is_finite = np.isfinite(rhs.norm(PETSc.NormType.NORM_1))
-        if self._is_free and is_finite and (reason := self._why_not_iterate(wanted)):
+        reason = self._why_not_iterate(wanted) if is_examined and is_finite else None
+        self.solver.setTolerances(rtol=usual)
+        if reason and not self._is_free:
+            raise SolverError(
+                f"The iteration reports convergence, but its residual is large: {reason}. Leave "
+                "ksp_type and ksp_max_it out, so that a direct solver can take over."
+            )
+        if reason:
             self._factor(reason)
             self.solver.run(rhs, solution)
 

@@ -1,6 +1,7 @@
 """Running a form's compiled kernels on chosen cells and facets, with chosen arguments."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,7 +12,7 @@ from dolfinx import fem, jit
 
 from dolfinx_cr.elements.family import element
 from dolfinx_cr.engine.kernels import Kernels, Struct
-from dolfinx_cr.engine.kernels.build import accepts, native_flags
+from dolfinx_cr.engine.kernels.build import FOLDERS, accepts, native_flags
 from dolfinx_cr.engine.petsc import WIDTH, as_reals
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS
@@ -39,6 +40,8 @@ def compiler_settings(
     key = "cffi_extra_compile_args"
     if (configured := jit.get_options()[key]) != jit.DOLFINX_DEFAULT_JIT_OPTIONS[key][0]:
         flags = configured
+    if folder := (jit_options or {}).get("cache_dir"):
+        FOLDERS[Path(folder)] = None
     return {
         "form_compiler_options": COMPILER_OPTIONS | (form_compiler_options or {}),
         "jit_options": {key: flags} | (jit_options or {}),

@@ -24,6 +24,7 @@ NULL_SPACE_ADVICE = (
     "vector of ones is not a constant function. Make the null space from the normalized "
     "dolfinx_cr.interpolate(1, V).x.petsc_vec, or use basis='nodal'."
 )
+_PETSC_RTOL = 1e-5
 
 
 class FullMatrix:
@@ -70,6 +71,7 @@ class FullMatrix:
     def configure(self, chosen: Options, solver: Solver, as_given: bool, is_definite: bool) -> None:
         """Set up a KSP. One that factors gets a copy without the zeros, unless `as_given`."""
         self.solver, self._is_definite = solver, is_definite and petsc.WIDTH == 1
+        self._has_chosen_method = "ksp_type" in chosen
         defaults: dict[str, Any] = {"ksp_atol": 0}
         if "pc_type" not in chosen and chosen.get("ksp_type", "preonly") == "preonly":
             defaults |= direct_options("cholesky" if self._is_definite else "lu")
@@ -112,7 +114,7 @@ class FullMatrix:
             self.solver.reset()
             plain = matrix.convert("aij", PETSc.Mat()) if self._is_nested else matrix
             matrix = without_round_off(plain, fields)
-            self._scales = balance_fields(matrix, fields, self._unknowns.fixed)
+            self._scales = balance_fields(matrix, self._unknowns)
             if self._is_definite:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
             PETSc.KSP.setOperators(self.solver, matrix)
@@ -160,6 +162,12 @@ class FullMatrix:
         """Return the solution. The known values stay out of the residual, whose units differ."""
         rhs, solution, solver = self._rhs, self._solution, self.solver
         rhs.array = lifted = self._scales * self.lifted(load, known)
+        is_factored = solver.getPC().getType() in ("lu", "cholesky") and self.P is None
+        if solver.getType() == "preonly" and not (is_factored or self._has_chosen_method):
+            # Our default of no iteration was meant for a factorization of the matrix itself.
+            solver.setType(PETSc.KSP.Type.GMRES)
+            solver.setNormType(PETSc.KSP.NormType.DEFAULT)
+            solver.setTolerances(rtol=1e-10 if solver.rtol == _PETSC_RTOL else None)
         if solver.getInitialGuessNonzero():
             solution.array = np.where(self._unknowns.fixed, 0, solution.array_r / self._scales)
         solver.run(rhs, solution)
@@ -167,12 +175,11 @@ class FullMatrix:
         result = self._scales * solution.array_r
         # An iteration has the accuracy that its options ask for, and a null space has no energy.
         self.is_doubtful = False
-        if solver.getType() == "preonly" and solver.getPC().getType() in ("lu", "cholesky"):
+        if solver.getType() == "preonly" and is_factored:
             is_left = solver.leftover(rhs, solution) is not None
             self.is_doubtful = is_left or (
                 self._doubt.arises(lifted, solution.array_r) and not self.has_null_space
             )
-            self.is_doubtful &= self.P is None
         return result if known is None else np.where(self._unknowns.fixed, known, result)
 
     def set_guess(self, array: np.ndarray) -> None:

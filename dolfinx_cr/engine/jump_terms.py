@@ -48,10 +48,11 @@ class JumpTerms:
             self._counts[degree] = int((degrees == degree).sum())
             self.places[degrees == degree] = np.arange(self._counts[degree])
             jump, probes = (probe_element(degree, layout.bubble_degree, n) for n in (1, 3))
+            trial_probes = probe_element(degree, layout.bubble_degree, 3, is_trial=True)
             basis = form_kernels.modal_element(layout, degree)
             self._forms[degree] = [
                 form_kernels.compile_with(form, layout, scalars, compiler)
-                for scalars in ([jump, basis], [basis, jump], [probes, probes])
+                for scalars in ([jump, basis], [basis, jump], [probes, trial_probes])
             ]
 
     def width(self, degree: int) -> int:

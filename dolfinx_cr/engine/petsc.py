@@ -1,6 +1,7 @@
 """PETSc's number types, its matrices from our arrays, and the lifetime of its objects."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -90,6 +91,12 @@ class WeakContext:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._target(), name)
+
+
+def weak_callback(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function for PETSc to call, which does not keep the method's object alive."""
+    reference = weakref.WeakMethod(method)
+    return lambda *arguments: reference()(*arguments)  # type: ignore[misc]
 
 
 def from_entries(

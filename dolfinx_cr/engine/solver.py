@@ -80,7 +80,9 @@ class Patience:
             return int(_Reason.ITERATING)
         steps = max(self._WINDOW, count // 2)
         gain = math.log(self._norms[-1 - steps] / norm) / steps
-        left = math.log(norm / (solver.rtol * self._norms[0]))
+        left = math.log(
+            norm / max(solver.rtol * self._norms[0], solver.atol, 1e-16 * self._norms[0])
+        )
         # CG speeds up after it has met a few outlying eigenvalues, so it gets twice the budget.
         is_hopeless = count > self._budget or left > gain * (2 * self._budget - count)
         return int(_Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING)
@@ -108,7 +110,7 @@ class Solver(PETSc.KSP):
         return self
 
     def intercept(self, method: Callable[..., bool] | None) -> None:
-        """Have a method called with the vectors of `solve`, and with none by `setOperators`.
+        """Have a method called with the vectors of `solve`, and with none by every other use.
 
         It returns whether it has done the solve.
         """
@@ -127,6 +129,24 @@ class Solver(PETSc.KSP):
         """Set the matrices."""
         self._is_intercepted()
         super().setOperators(A, P)
+
+    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve the transposed system."""
+        self._is_intercepted()
+        with options_set(self.getOptionsPrefix(), self.options):
+            super().solveTranspose(b, x)
+
+    def matSolve(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        """Solve for the columns of a matrix."""
+        self._is_intercepted()
+        with options_set(self.getOptionsPrefix(), self.options):
+            super().matSolve(B, X)
+
+    def matSolveTranspose(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        """Solve the transposed system for the columns of a matrix."""
+        self._is_intercepted()
+        with options_set(self.getOptionsPrefix(), self.options):
+            super().matSolveTranspose(B, X)
 
     def _mumps_code(self) -> int:
         pc = self.getPC()

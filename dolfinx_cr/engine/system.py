@@ -200,7 +200,9 @@ class System:
         return Strategy(True, self._preference != "factor", "nothing has been solved yet")
 
     def set_conditions(self, bcs: list[fem.DirichletBC]) -> None:
-        """Take other conditions."""
+        """Take the present conditions, if they are others than before."""
+        if list(map(id, bcs)) == list(map(id, self.unknowns.bcs)):
+            return
         self.unknowns = Unknowns(self.unknowns.spaces, bcs)
         if self._full:
             self._full.hold(self.unknowns)
@@ -235,10 +237,10 @@ class System:
         return Action(as_blocks(self._a), self.unknowns, self._compiler)
 
     def _solve_once(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
-        if not self._condensed:
-            return self.full.solve(load, known)
         try:
-            return self._condensed.solve(load, known, tolerance)
+            if self._condensed:
+                return self._condensed.solve(load, known, tolerance)
+            return self.full.solve(load, known)
         finally:
             self._types = self._present_types()
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -84,15 +85,28 @@ class Unknowns:
         return values
 
     @functools.cached_property
+    def field_groups(self) -> np.ndarray:
+        """For each scalar field, a number that the components of one vector or tensor share."""
+        sizes = [size for V in self.spaces for size in _block_sizes(V.ufl_element())]
+        return np.arange(len(sizes)).repeat(sizes)
+
+    @functools.cached_property
     def fields(self) -> np.ndarray:
         """The number of each unknown's scalar field. Different fields may have different units."""
         numbers, count = np.zeros(self.size, dtype=np.int32), 0
         for V, part in zip(self.spaces, self.split(numbers), strict=True):
-            pending = [V]
-            while pending:
-                space = pending.pop()
-                pending += map(space.sub, range(space.num_sub_spaces))
-                if not space.num_sub_spaces:
-                    dofs = space.dofmap.list
-                    part[dofs[dofs < len(part)]], count = count, count + 1
+            for space in _scalar_parts(V):
+                dofs = space.dofmap.list
+                part[dofs[dofs < len(part)]] = count
+                count += 1
         return numbers
+
+
+def _block_sizes(element: Any) -> list[int]:
+    if element.is_mixed:
+        return [size for part in element.sub_elements for size in _block_sizes(part)]
+    return [element.block_size]
+
+
+def _scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    return [part for k in range(V.num_sub_spaces) for part in _scalar_parts(V.sub(k))] or [V]

@@ -1,6 +1,8 @@
 """Linear forms, assembled into the arrays of `Unknowns`."""
 
+import functools
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from petsc4py import PETSc
@@ -114,16 +116,13 @@ class Action:
     ) -> None:
         self._unknowns = spaces
         self._functions = [fem.Function(V, dtype=PETSc.ScalarType) for V in spaces.spaces]
-        rows = []
-        for row in blocks:
-            pairs = [
-                pair for pair in zip(row, self._functions, strict=True) if not is_zero(pair[0])
-            ]
-            terms = [ufl.replace(form, {form.arguments()[1]: w}) for form, w in pairs]
-            rows.append(sum(terms[1:], terms[0]))
-        self._loads = Loads(rows, spaces, compiler)
+        # The blocks of a row may have different tags, so each column is compiled on its own.
+        self._columns = []
+        for w, column in zip(self._functions, zip_longest(*blocks), strict=False):
+            forms = [None if is_zero(f) else ufl.replace(f, {f.arguments()[1]: w}) for f in column]
+            self._columns.append(Loads(forms, spaces, compiler))
 
     def __call__(self, array: np.ndarray) -> np.ndarray:
         """Return the product with the function that has these unknowns."""
         self._unknowns.assign(array, self._functions)
-        return self._loads.assemble()
+        return functools.reduce(np.add, (column.assemble() for column in self._columns))

@@ -21,7 +21,7 @@ from dolfinx_cr.forms.stabilized import with_data_in_load
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.user_forms import by_row, prepared
-from dolfinx_cr.spaces.conditions import as_list, update_all
+from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
 def create_vector(system: System, is_blocked: bool, name: str) -> PETSc.Vec:
@@ -82,7 +82,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             raise ValueError("preconditioner='low_order' takes a single form, and no P or kind.")
         a, L = with_data_in_load(a, L)
         a, L, P = prepared([a, L, P])
-        spaces, self.bcs = list(map(space_of, as_blocks(a))), as_list(bcs)
+        spaces, self.bcs = list(map(space_of, as_blocks(a))), live_list(bcs)
         comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "linear") if prefix is None else prefix
         self._compiler = compiler_settings(**kwargs)
@@ -132,8 +132,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         """Solve for the present data, and return the solution, a `Function` or a list of them."""
         system = self._system
         self._forces.forget()
-        if list(map(id, as_list(self.bcs))) != list(map(id, system.unknowns.bcs)):
-            system.set_conditions(as_list(self.bcs))
+        system.set_conditions(as_list(self.bcs))
         update_all(self.bcs)
         if system.is_altered:
             system.hand_over("the script has changed the solver or the matrix")

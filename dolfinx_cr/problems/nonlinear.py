@@ -14,7 +14,14 @@ from dolfinx.fem.forms import derivative_block
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.options import Options, chosen_options, options_set, unique_prefix
+from dolfinx_cr.engine.options import (
+    Options,
+    chosen_options,
+    direct_options,
+    merged,
+    options_set,
+    unique_prefix,
+)
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
@@ -22,11 +29,12 @@ from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.linear import field_names
+from dolfinx_cr.problems.newton import Newton, Reason
 from dolfinx_cr.problems.user_forms import by_row, prepared
-from dolfinx_cr.spaces.conditions import as_list, update_all
+from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
+from dolfinx_cr.upstream.elements import is_nonconforming
 
-_Reason = PETSc.SNES.ConvergedReason
-_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
+_NAMES = {value: name for name, value in vars(Reason).items() if name.isupper()}
 #: All of these are relative, so they suit any units.
 _DEFAULTS = {
     "snes_rtol": 1e-10,
@@ -34,86 +42,6 @@ _DEFAULTS = {
     "snes_atol": 0,
     "snes_divergence_tolerance": -1,
 }
-#: The limits of the factor by which an iteration reduces the error of one step.
-_FORCING = 1e-8, 1e-3
-
-
-class _Newton:
-    """The residual and the Jacobian for a SNES, and the solver of its steps.
-
-    The rows of held unknowns are the mismatch with their values, times a weight that gives them
-    the size of the other rows. Those count the effect that closing the mismatch would have.
-
-    Attributes:
-        failure: What a step raised. PETSc would garble it on the way.
-        step: The norm of the last step, before the line search.
-        may_change_search: Whether the line search is ours to choose.
-    """
-
-    def __init__(self, system: System, loads: Loads, functions: Sequence[fem.Function]) -> None:
-        self._system, self._loads, self._functions = system, loads, functions
-        self.may_change_search = True
-        self.start()
-
-    def start(self) -> None:
-        """Get ready for a solve with the present data."""
-        self._known, self._weight, self._is_stale = self._system.unknowns.known(), 0.0, True
-        self.failure: Exception | None = None
-        self.step = 0.0
-        self._last: Any = None
-        self._norms: list[float] = []
-
-    def _norm(self, array: np.ndarray) -> float:
-        return float(np.sqrt(self._system.unknowns.comm.allreduce(np.vdot(array, array).real)))
-
-    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        unknowns = self._system.unknowns
-        unknowns.assign(x.array_r, self._functions)
-        residual, mismatch = self._loads.assemble(), (x.array_r - self._known) * unknowns.fixed
-        gap = self._norm(mismatch)
-        if gap > 1e-13 * x.norm():
-            residual = residual - self._system.multiply(mismatch)
-        residual[unknowns.fixed] = 0
-        if not self._weight:
-            self._weight = self._norm(residual) / gap if gap and self._norm(residual) else 1.0
-        result.array = residual + self._weight * mismatch
-
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._system.unknowns.assign(x.array_r, self._functions)
-        norm, self._last = snes.getFunctionNorm(), None
-        self._norms.append(norm)
-        self._is_stale, search = True, snes.getLineSearch()
-        # In a slender solid, a good step raises the residual, and backtracking only creeps. The
-        # search that watches the size of the next correction does not, but costs a further solve.
-        is_creeping = len(self._norms) > 1 and norm > 0.9 * self._norms[-2]
-        if is_creeping and self.may_change_search and search.getType() == "bt":
-            search.setType("nleqerr")
-        # No step is solved further than the end of the whole iteration needs.
-        goal = max(snes.rtol * self._norms[0], snes.atol)
-        self._tolerance = float(np.clip(0.01 * goal / (norm or 1.0), *_FORCING))
-
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
-        fixed = self._system.unknowns.fixed
-        try:
-            is_step, self._is_stale = self._is_stale, False
-            if is_step:
-                self._system.update()
-            free = self._system.solve(np.array(rhs.array_r), None, self._tolerance)
-        except (SolverError, ValueError) as error:
-            self.failure, free = error, np.full(len(fixed), np.nan)
-        step.array = np.where(fixed, rhs.array_r / self._weight, free)
-        self._last = step.array_r.copy(), rhs.array_r.copy()
-        self.step = step.norm() if is_step else self.step
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        # The line search asks for the product with the step, which is known.
-        is_step = self._last is not None and np.array_equal(x.array_r, self._last[0])
-        fixed = self._system.unknowns.fixed
-        if self._system.unknowns.comm.allreduce(is_step) == matrix.comm.size:
-            y.array = self._last[1]
-        else:
-            product = self._system.multiply(np.where(fixed, 0, x.array_r))
-            y.array = np.where(fixed, self._weight * x.array_r, product)
 
 
 class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
@@ -165,8 +93,9 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             compiler_settings(**kwargs),
         )
         linear = {key: value for key, value in options.items() if not key.startswith("snes_")}
+        self._linear_options, self._bcs = linear, live_list(bcs)
         self._system = system = System(
-            _expanded(J), as_list(bcs), prefix, linear, self._compiler, P=P, kind=kind
+            _expanded(J), as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
         )
         self._check = TermsCheck(
             by_row(forms), system.unknowns.bcs, self._compiler, self._functions
@@ -175,7 +104,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         if self._is_blocked:
             system.full.name_fields(field_names(self._functions))
         self._forms = list(map(compilable, forms, system.unknowns.spaces))
-        self._newton = _Newton(
+        self._newton = Newton(
             system, Loads(self._forms, system.unknowns, self._compiler), self._functions
         )
 
@@ -183,12 +112,12 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         context, sizes = petsc.WeakContext(self._newton), (self._x.getSizes(),) * 2
         self._snes = PETSc.SNES().create(comm)
         self._snes.setOptionsPrefix(prefix)
-        self._snes.setFunction(self._newton.residual, self._b)
-        self._snes.setJacobian(
-            self._newton.jacobian, PETSc.Mat().createPython(sizes, context, comm).setUp()
-        )
+        self._snes.setFunction(petsc.weak_callback(self._newton.residual), self._b)
+        shell = PETSc.Mat().createPython(sizes, context, comm).setUp()
+        self._snes.setJacobian(petsc.weak_callback(self._newton.jacobian), shell)
+        self._snes.setConvergenceTest(petsc.weak_callback(self._newton.converged))
         self._options = _DEFAULTS | {k: v for k, v in options.items() if k not in linear}
-        self._newton.may_change_search = "snes_linesearch_type" not in options
+        self._search = "" if "snes_linesearch_type" in options else "bt"
         # A failure is ours to raise.
         self._options.pop("snes_error_if_not_converged", None)
         steps = self._snes.getKSP()
@@ -210,23 +139,31 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     def solve(self) -> Any:
         """Solve from the present values of `u`, and return it."""
-        unknowns, snes, newton = self._system.unknowns, self._snes, self._newton
-        if (snes.ksp.getType(), snes.ksp.pc.getType()) != ("preonly", "python"):
-            raise ValueError(
-                "The KSP of this SNES only passes the steps on. Choose their solver through "
-                "petsc_options, or configure problem.linear_solver."
-            )
+        system, snes = self._system, self._snes
         self._forces.forget()
+        system.set_conditions(as_list(self._bcs))
+        unknowns = system.unknowns
         update_all(unknowns.bcs)
-        newton.start()
-        self._x.array = guess = unknowns.join([w.x.array for w in self._functions])
+        is_ours = (snes.ksp.getType(), snes.ksp.pc.getType()) == ("preonly", "python")
+        if not self._newton.uses_matrix and (snes.getType().startswith("vi") or not is_ours):
+            self._use_matrix()
+        guess = unknowns.join([w.x.array for w in self._functions])
+        may_search = snes.getType() == "newtonls" and snes.getLineSearch().getType() == self._search
+        self._newton.may_change_search = may_search
         try:
-            with solver_errors(), options_set(snes.getOptionsPrefix(), self._options):
-                snes.solve(None, self._x)
-            self._require_convergence()
+            failure = self._attempt(guess)
+            if failure and may_search and snes.getIterationNumber() and not self._newton.failure:
+                # Whole steps may cross a ridge of the residual that stops every line search.
+                snes.getLineSearch().setType("basic")
+                failure = self._attempt(guess) and failure
+            if failure:
+                raise SolverError(failure)
         except Exception:
             unknowns.assign(guess, self._functions)
             raise
+        finally:
+            if may_search:
+                snes.getLineSearch().setType(self._search)
         unknowns.assign(self._x.array_r, self._functions)
         self._forces.record(unknowns)
         self._check.on_solution(self._functions)
@@ -249,33 +186,58 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         """
         return self._forces(facets, space, self._is_blocked)
 
-    def _require_convergence(self) -> None:
+    def _use_matrix(self) -> None:
+        """Let the SNES solve its steps itself from now on, as it does in DOLFINx."""
+        system, steps = self._system, self._snes.getKSP()
+        if self._snes.getType().startswith("vi") and any(map(_has_moments, system.unknowns.spaces)):
+            raise ValueError(
+                "The bounds of a variational inequality act on the unknowns, which in this CR "
+                "space are not values at points. Use basis='nodal' at an odd degree."
+            )
+        system.use_full_matrix("the SNES needs it")
+        self._newton.uses_matrix = True
+        self._snes.setJacobian(
+            petsc.weak_callback(self._newton.jacobian), system.full.A, system.full.P
+        )
+        chosen = dict(self._linear_options)
+        if steps.getType() != "preonly":
+            chosen["ksp_type"] = steps.getType()
+        if steps.pc.getType() != "python":
+            chosen["pc_type"] = steps.pc.getType()
+        is_exact = chosen.get("pc_type", "lu") in ("lu", "cholesky") and system.full.P is None
+        options = merged(direct_options() | ({} if is_exact else {"ksp_type": "gmres"}), chosen)
+        if package := "pc_type" not in self._linear_options and steps.pc.getFactorSolverType():
+            options["pc_factor_mat_solver_type"] = package
+        self._options |= {f"step_{key}": value for key, value in options.items()}
+        with solver_errors(), options_set(self._snes.getOptionsPrefix(), self._options):
+            steps.setFromOptions()
+
+    def _attempt(self, guess: np.ndarray) -> str:
+        """Run the SNES, and return why it failed, or an empty string."""
         snes, newton = self._snes, self._newton
+        self._x.array = guess
+        newton.start(guess)
+        with solver_errors(), options_set(snes.getOptionsPrefix(), self._options):
+            snes.solve(None, self._x)
         reason, count = snes.getConvergedReason(), snes.getIterationNumber()
         if newton.failure:
-            raise SolverError(f"Step {count + 1} of Newton's method failed. {newton.failure}")
-        # At round-off the residual no longer falls, and a short step after a long search is no
-        # sign of convergence. The length of the full step tells both apart.
-        is_settled = 0 < newton.step <= max(snes.stol, 1e-8) * self._x.norm()
-        if reason == _Reason.DIVERGED_LINE_SEARCH and is_settled:
-            snes.setConvergedReason(_Reason.CONVERGED_SNORM_RELATIVE)
-            return
-        if reason == _Reason.CONVERGED_SNORM_RELATIVE and not is_settled:
-            reason = _Reason.DIVERGED_LINE_SEARCH
-        if reason > 0:
-            return
+            return f"Step {count + 1} of Newton's method failed. {newton.failure}"
+        if reason == Reason.DIVERGED_LINE_SEARCH and newton.is_at_round_off(snes):
+            snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
+        if snes.getConvergedReason() > 0:
+            return ""
         advice = "Start closer to the solution: raise the load in steps, or shorten the time step."
-        if not np.isfinite(self._b.norm()) and count == 0 and not newton.step:
+        if not np.isfinite(self._b.norm()) and count == 0 and not newton.has_stepped:
             advice = "The residual is NaN or infinite at the first guess. Check it, and the data."
-        elif reason == _Reason.DIVERGED_MAX_IT:
+        elif reason == Reason.DIVERGED_MAX_IT:
             advice += " Or raise snes_max_it."
-        raise SolverError(
-            f"Newton's method failed with {_NAMES[reason]} after {count} steps. {advice}"
-        )
+        return f"Newton's method failed with {_NAMES[reason]} after {count} steps. {advice}"
 
     @property
     def linear_solver(self) -> PETSc.KSP:
         """The KSP of the steps. Taken before the first solve, it works on the full matrix."""
+        if self._newton.uses_matrix:
+            return self._snes.getKSP()
         if not self._system.has_operator:
             self._system.hand_over("the script took the solver before solving")
         return self._system.solver
@@ -304,6 +266,11 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     def F(self) -> Any:
         """The residual, compiled by DOLFINx."""
         return compile_forms(self._forms if self._is_blocked else self._forms[0], self._compiler)
+
+
+def _has_moments(V: fem.FunctionSpace) -> bool:
+    """Return whether this is a CR space whose unknowns are not all values at points."""
+    return is_nonconforming(V.element) and not V.element.interpolation_ident
 
 
 def _expanded(J: Any) -> Any:

@@ -188,6 +188,12 @@ def as_list(bcs: Iterable[fem.DirichletBC] | fem.DirichletBC | None) -> list[fem
     return conditions
 
 
+def live_list(bcs: Any) -> list[fem.DirichletBC]:
+    """Return a user's own list, so that later changes to it count as in DOLFINx, or a new one."""
+    conditions = as_list(bcs)
+    return bcs if isinstance(bcs, list) else conditions
+
+
 def acts_on(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Return whether a condition, ours or DOLFINx's, belongs to a space or to a part of it."""
     if isinstance(bc, DirichletBC):

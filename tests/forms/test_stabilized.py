@@ -258,7 +258,7 @@ def si_units(msh, degree):
     """Ions and their potential in a cell of one micrometre. The coefficients span 26 orders."""
     msh.geometry.x[:] *= 1e-6
     x, y = ufl.SpatialCoordinate(msh) / 1e-6
-    exact = 6e20 * (2 + ufl.sin(2 * x) * ufl.cos(y)), 0.02 * ufl.cos(x + 2 * y)
+    exact = 6e20 * (2 + ufl.sin(5 * x) * ufl.cos(3 * y)), 0.02 * ufl.cos(3 * x + 4 * y)
     scales = 6e20, 0.02
     spaces = [space(msh, degree) for _ in exact]
     unknown = [cr.interpolate(value, V) for value, V in zip((1e21, 0.0), spaces, strict=True)]

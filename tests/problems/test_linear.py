@@ -202,3 +202,61 @@ def test_bad_arguments():
     case.problem.bcs = []
     with pytest.raises(cr.SolverError, match="matrix holds NaN"):
         case.problem.solve()
+
+
+@WAYS
+def test_transposed_solve_takes_the_full_system(options):
+    V = cr.functionspace(square(4), 3)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (inner(grad(u), grad(v)) + inner(3 * u.dx(0), v)) * dx
+    problem = cr.LinearProblem(a, inner(1, v) * dx, bcs=[cr.dirichletbc(0, V)], **options)
+    first = problem.solve().x.array.copy()
+    x, product = problem.b.duplicate(), problem.b.duplicate()
+    problem.solver.solveTranspose(problem.b, x)
+    problem.A.multTranspose(x, product)
+    assert (product - problem.b).norm() < 1e-10 * problem.b.norm()
+    assert problem.solve().x.array == pytest.approx(first, abs=1e-10)
+
+
+def test_preconditioner_without_a_method_is_iterated_with():
+    case = Case()
+    u, v = case.system[0].arguments()[::-1]
+    by_hand, with_form = case.problem, {"P": case.system[0] + 50 * inner(u, v) * dx}
+    by_hand.solver.getPC().setType("jacobi")
+    for problem in by_hand, cr.LinearProblem(*case.system, bcs=case.bcs, **with_form):
+        assert cr.errornorm(case.exact, problem.solve()) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "options", [{"ksp_rtol": 0, "ksp_atol": 1e-13}, {"ksp_max_it": 500}], ids=str
+)
+def test_tolerances_alone(options):
+    Case(n=20, petsc_options=options).solve()
+
+
+def test_change_to_the_list_of_conditions_counts():
+    V = cr.functionspace(square(2), 3)
+    bcs = [cr.dirichletbc(2, V)]
+    problem = cr.LinearProblem(*ufl.system(poisson_form(V, constant(V.mesh, 0), [])), bcs=bcs)
+    problem.solve()
+    bcs[0] = cr.dirichletbc(1, V)
+    assert cr.errornorm(1, problem.solve()) < 1e-11
+
+
+@real_only
+@pytest.mark.serial
+@pytest.mark.script
+def test_filled_cache_serves_without_a_compiler_or_a_home(tmp_path, monkeypatch):
+    script = f"""
+import ufl, dolfinx_cr as cr
+V = cr.functionspace(cr.lshape_mesh(0), 1)
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+problem = cr.LinearProblem(a, 3 * v * ufl.dx, jit_options={{"cache_dir": "{tmp_path}"}})
+print(problem.solve().x.array.mean())
+"""
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file" / "below"))
+    first = run_python("-c", script)
+    monkeypatch.setenv("CC", str(tmp_path / "absent"))
+    assert [float(first), float(run_python("-c", script))] == pytest.approx([3, 3])

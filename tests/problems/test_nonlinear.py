@@ -1,9 +1,13 @@
+import gc
+
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from helpers import LU, constant, lagrange_condition, random_degrees, real_only, side, square
+from dolfinx import fem, mesh
+from helpers import COMM, LU, constant, lagrange_condition, random_degrees, real_only, side, square
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -113,9 +117,10 @@ def test_bad_arguments():
     problem.linear_solver.setType("cg")
     problem.linear_solver.getPC().setType("jacobi")
     assert cr.errornorm(1, problem.solve()) < 1e-8
+    u.x.array[:] = 0
     problem.solver.getKSP().getPC().setType("lu")
-    with pytest.raises(ValueError, match="linear_solver"):
-        problem.solve()
+    assert cr.errornorm(1, problem.solve()) < 1e-12
+    assert problem.linear_solver.getOperators()[0] == problem.A
 
 
 @real_only
@@ -135,3 +140,101 @@ def test_slender_solid_where_backtracking_creeps():
         tips.append(cr.evaluate(problem.solve(), [(5, 0.5)]))
         assert problem.solver.getIterationNumber() < 15
     assert tips[0] == pytest.approx(tips[1], rel=1e-8)
+
+
+def test_slender_solid_that_only_whole_steps_bend():
+    msh, tips = mesh.create_rectangle(COMM, [(0, 0), (20, 1)], (10, 1)), []
+    V, load = cr.functionspace(msh, 3, shape=(2,)), constant(msh, 0)
+    u, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(0, V, facets=side(0, 0))]
+    G = ufl.Identity(2) + grad(u)
+    stress = G + (1.5 * ufl.ln(ufl.det(G)) - 1) * ufl.inv(G).T
+    F = (inner(stress, grad(v)) + load * v[1]) * dx(degree=6)
+    for options in (None, {"snes_linesearch_type": "basic"}):
+        u.x.array[:] = 0
+        problem = cr.NonlinearProblem(F, u, bcs=bcs, petsc_options=options)
+        for load.value in 0, 5e-5, 1e-4, 1.5e-4:
+            problem.solve()
+            assert load.value or not np.any(u.x.array)
+        tips.append(cr.evaluate(u, [(20, 0.5)]))
+    assert tips[0] == pytest.approx(tips[1], rel=1e-6)
+    assert tips[0][0, 1] < -8
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e14, 0), (1e-14, 0), (1e14, 1e4)])
+@pytest.mark.parametrize("is_blocked", [False, True])
+def test_each_field_converges_whatever_its_unit_and_offset(unit, offset, is_blocked):
+    msh = square(4)
+    (x, y), unit, offset = ufl.SpatialCoordinate(msh), constant(msh, unit), constant(msh, offset)
+    if is_blocked:
+        spaces = [cr.functionspace(msh, 3) for _ in range(2)]
+        unknown = u, t = [fem.Function(spaces[0]), cr.interpolate(offset, spaces[1])]
+        v, q = map(ufl.TestFunction, spaces)
+    else:
+        V = cr.functionspace(msh, 3, shape=(2,))
+        unknown, spaces = cr.interpolate((0, offset), V), [V.sub(0), V.sub(1)]
+        (u, t), (v, q) = unknown, ufl.TestFunction(V)
+    # The first equation is linear, so after one step its large residual is round-off.
+    F = [
+        (inner(grad(u), grad(v)) + 2 * unit * v) * dx,
+        (inner(flux(t - offset), grad(q)) + div(flux(2 * y)) * q) * dx,
+    ]
+    exact = unit * x**2, offset + 2 * y
+    bcs = list(map(cr.dirichletbc, exact, spaces))
+    result = cr.NonlinearProblem(F if is_blocked else sum(F), unknown, bcs=bcs).solve()
+    assert cr.errornorm(exact[1], result[1] if is_blocked else result.sub(1)) < 1e-8
+
+
+def test_variational_inequality():
+    """A string under a unit load rests on the floor from x = 1/2, so u = (1 - 2x)² / 8 before."""
+    msh = square(6)
+    for basis in "nodal", "modal":
+        V = cr.functionspace(msh, 3, basis=basis)
+        u, floor, ceiling, v = *(fem.Function(V) for _ in range(3)), ufl.TestFunction(V)
+        ceiling.x.array[:] = 1
+        problem = cr.NonlinearProblem(
+            (inner(grad(u), grad(v)) + v) * dx,
+            u,
+            bcs=[cr.dirichletbc(1 / 8, V, facets=side(0, 0))],
+            petsc_options={"snes_type": "vinewtonrsls", "snes_max_it": 200},
+        )
+        problem.solver.setVariableBounds(floor.x.petsc_vec, ceiling.x.petsc_vec)
+        if basis == "nodal":
+            assert (
+                cr.errornorm(lambda x: np.maximum(1 - 2 * x[0], 0) ** 2 / 8, problem.solve()) < 1e-4
+            )
+        else:
+            with pytest.raises(ValueError, match="basis='nodal'"):
+                problem.solve()
+
+
+def test_change_to_the_list_of_conditions_counts():
+    V = cr.functionspace(square(2), 3)
+    u, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(2, V)]
+    problem = cr.NonlinearProblem(inner(flux(u), grad(v)) * dx, u, bcs=bcs)
+    problem.solve()
+    bcs[0] = cr.dirichletbc(1, V, facets=side(0, 0))
+    assert cr.errornorm(1, problem.solve()) < 1e-9
+
+
+def test_dropped_problems_give_back_their_communicators():
+    def spare():
+        """Count the free communicators of an MPI that has a few thousand, as MPICH does."""
+        taken = []
+        try:
+            while len(taken) < 5000:
+                taken.append(MPI.COMM_SELF.Dup())
+        except MPI.Exception:
+            pass
+        for comm in taken:
+            comm.Free()
+        return len(taken)
+
+    V, counts = cr.functionspace(square(2), 1), []
+    v, bcs = ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    for _ in range(3):
+        for _ in range(8):
+            u = fem.Function(V)
+            cr.NonlinearProblem((inner(grad(u), grad(v)) - v) * dx, u, bcs=bcs).solve()
+        gc.collect()
+        counts.append(spare())
+    assert counts[2] >= counts[1] - 2

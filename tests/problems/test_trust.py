@@ -1,11 +1,23 @@
 """No result depends on units, and no solver reports success with a wrong answer."""
 
 import basix.ufl
+import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from helpers import LU, both_routes, constant, layered, poisson_form, real_only, side, solve, square
+from dolfinx import fem, mesh
+from helpers import (
+    LU,
+    both_routes,
+    boundary,
+    constant,
+    layered,
+    poisson_form,
+    real_only,
+    side,
+    solve,
+    square,
+)
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -140,3 +152,90 @@ def test_failures_name_their_cause(n, options):
     ]:
         with pytest.raises(cr.SolverError, match=words):
             problem.solve()
+
+
+def by_dolfinx(a, L, bcs):
+    return dolfinx.fem.petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="truth_", petsc_options=LU
+    ).solve()
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_type": "cg"}], ids=str)
+@pytest.mark.parametrize("unit", [1, 1e-11, 1e-30])
+def test_component_does_not_depend_on_the_unit_of_another(unit, options):
+    V = cr.functionspace(square(14), 3, shape=(2,))
+    u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    kappa, exact = ufl.as_matrix([[1, 0], [0, 0.02]]), (x**2 * y, constant(V.mesh, unit) * x * y**2)
+    F = inner(grad(u[0]), grad(v[0])) + inner(kappa * grad(u[1]), grad(v[1]))
+    F += inner(div(grad(exact[0])), v[0]) + inner(div(kappa * grad(exact[1])), v[1])
+    problem = cr.LinearProblem(
+        *ufl.system(F * dx),
+        bcs=[cr.dirichletbc(exact, V)],
+        petsc_options=options,
+        preconditioner="low_order",
+    )
+    assert cr.errornorm(exact[1], problem.solve().sub(1)) < 1e-9 * unit
+    assert problem.strategy.is_iterative
+
+
+@pytest.mark.parametrize(
+    "options", [{"ksp_max_it": 1000, "ksp_rtol": 1e-8}, {"ksp_type": "gmres"}], ids=str
+)
+def test_unstable_sweeps_never_pass_for_convergence(options):
+    V = cr.functionspace(square(24), 3)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    forms = (
+        (2e-4 * inner(grad(u), grad(v)) + inner(u.dx(0) + u.dx(1) / 2, v)) * dx,
+        inner(1, v) * dx,
+    )
+    if "ksp_type" in options:
+        options = options | {"ksp_max_it": 100}
+        with pytest.raises(cr.SolverError, match="direct solver"):
+            cr.LinearProblem(
+                *forms, bcs=bcs, petsc_options=options, preconditioner="low_order"
+            ).solve()
+    else:
+        uh = cr.LinearProblem(*forms, bcs=bcs, petsc_options=options).solve()
+        assert cr.errornorm(by_dolfinx(*forms, bcs), uh) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["gradients", "value and slope"])
+def test_skew_term_without_a_jump_is_not_condensed_away(kind):
+    V = cr.functionspace(square(4), 2)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(1, V, facets=side(0, 0))]
+    w = (u.dx(1), v.dx(1)) if kind == "gradients" else (u, v)
+    skew = 0.1 * ufl.avg(inner(u.dx(0), w[1]) - inner(w[0], v.dx(0))) * ufl.dS
+    forms = ufl.system(poisson_form(V, ufl.SpatialCoordinate(V.mesh)[0], bcs) + skew)
+    assert cr.errornorm(by_dolfinx(*forms, bcs), cr.LinearProblem(*forms, bcs=bcs).solve()) < 1e-10
+
+
+@pytest.mark.parametrize("p", [3, 5])
+@pytest.mark.parametrize("viscosity", [1, 1e-6])
+def test_tiny_pressure_block_changes_nothing(p, viscosity):
+    msh = square(4)
+    parts = [cr.element(p, shape=(2,)), basix.ufl.element("DG", "triangle", p - 1)]
+    W, y = fem.functionspace(msh, basix.ufl.mixed_element(parts)), ufl.SpatialCoordinate(msh)[1]
+    (u, s), (v, q), exact = ufl.TrialFunctions(W), ufl.TestFunctions(W), (y * (1 - y), 0)
+    F = constant(msh, viscosity) * inner(grad(u), grad(v)) - inner(s, div(v))
+    F -= inner(div(u) + 1e-12 * s, q)
+    walls = boundary(msh, lambda x: (x[0] == 0) | (x[1] * (1 - x[1]) == 0))
+    wh = cr.LinearProblem(
+        *ufl.system(F * dx), bcs=[cr.dirichletbc(exact, W.sub(0), facets=walls)]
+    ).solve()
+    assert cr.errornorm(exact, wh.sub(0)) < 1e-9
+
+
+def test_stiff_block_system_whose_blocks_have_their_own_tags():
+    msh = square(4)
+    left, right = (
+        ufl.ds(1, domain=msh, subdomain_data=mesh.meshtags(msh, 1, boundary(msh, side(0, at)), 1))
+        for at in (0, 1)
+    )
+    V, Q = cr.functionspace(msh, 3), fem.functionspace(msh, ("P", 1))
+    (u, v), (c, q) = ((ufl.TrialFunction(W), ufl.TestFunction(W)) for W in (V, Q))
+    a = [
+        [inner(grad(u), grad(v)) * dx + inner(u, v) * left, -inner(c, v) * right],
+        [None, (1e8 * inner(grad(c), grad(q)) + inner(c, q)) * dx],
+    ]
+    uh, _ = cr.LinearProblem(a, [None, inner(1, q) * dx]).solve()
+    assert cr.errornorm(lambda x: 1 + x[0], uh) < 1e-6

@@ -19,6 +19,8 @@ _FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _SOURCES = [str(path) for path in _FILES if path.suffix == ".c"]
 _FLAGS = ["-O2", "-fpeel-loops", "-shared", "-fPIC", "-fno-math-errno"]
 _FLAGS += [f"-DLANES={LANES}", f"-DMAX_DEGREE={MAX_DEGREE}"]
+#: The `cache_dir` of each problem that has been given one. They come before the default.
+FOLDERS: dict[Path, None] = {}
 
 
 def _compiler() -> list[str]:
@@ -31,8 +33,10 @@ def accepts(flag: str) -> bool:
     command = [*_compiler(), flag, "-Werror", "-E", "-x", "c", os.devnull]
     try:
         subprocess.run(command, check=True, capture_output=True)
-    except (OSError, subprocess.CalledProcessError):
+    except subprocess.CalledProcessError:
         return False
+    except OSError:
+        pass  # Without a compiler only the cache can serve, and it was filled with the usual flags.
     return True
 
 
@@ -55,10 +59,13 @@ def build(components: int) -> Path:
     """Return the library of the kernels for this number of real components."""
     flags = [*_FLAGS, *native_flags(), f"-DCOMPONENTS={components}"]
     text = "".join([*(source.read_text() for source in _FILES), *flags])
-    folder = Path(jit.get_options()["cache_dir"])
-    library = folder / f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
-    if library.exists():
-        return library
+    name = f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
+    folders = [*FOLDERS, Path(jit.get_options()["cache_dir"])]
+    for folder in folders:
+        if os.path.exists(folder / name):
+            return folder / name
+    folder = folders[0]
+    library = folder / name
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         output = Path(scratch) / library.name
