@@ -13,7 +13,7 @@ COMPLEX_TESTS = $(addprefix tests/,spaces engine problems io/test_output.py io/t
 QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 
-.PHONY: install demo test test-quick test-complex test-install lint generated docs bench docker
+.PHONY: install demo test test-quick test-complex test-releases test-install lint generated docs bench docker
 
 install:
 	@scripts/setup.sh
@@ -25,7 +25,7 @@ demo: install
 test:
 	@scripts/setup.sh demos,test
 	nice "$(RUN)" -m pytest -q -m script >build/scripts.log 2>&1 & scripts=$$!; \
-		"$(RUN)" -m pytest -q -m "not script"; own=$$?; \
+		"$(RUN)" -m pytest -q -m "not script and not release"; own=$$?; \
 		wait $$scripts; other=$$?; cat build/scripts.log; [ $$own = 0 ] && [ $$other = 0 ]
 	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q
 	$(MPIEXEC) -n 3 "$(RUN)" -m pytest -q
@@ -38,6 +38,10 @@ test-complex:
 	@scripts/setup.sh demos,test complex
 	.venv-complex/bin/python -m pytest -q $(COMPLEX_TESTS)
 	.venv-complex/bin/python -m pytest -q tests/test_demos.py -k helmholtz
+
+test-releases:
+	@scripts/setup.sh demos,test
+	"$(RUN)" -m pytest -q -rs -m release
 
 test-install: install
 	scripts/check_install.sh "$(RUN)"

@@ -21,6 +21,7 @@ import dolfinx_cr as cr
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+EXTERNAL_MESHES = Path(os.environ.get("DOLFINX_CR_MESHES", ROOT.parent / "shared" / "meshes"))
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 SCALAR = dolfinx.default_scalar_type
 IS_COMPLEX = np.issubdtype(SCALAR, np.complexfloating)
@@ -50,7 +51,7 @@ def run_python(*arguments, ranks=1, cwd=None, check=True):
 
 def external_mesh(name):
     """Return the path of a third-party mesh, or skip the test."""
-    path = Path(os.environ.get("DOLFINX_CR_MESHES", ROOT.parent / "shared" / "meshes")) / name
+    path = EXTERNAL_MESHES / name
     if not path.exists():
         pytest.skip("set DOLFINX_CR_MESHES to the folder of third-party meshes")
     return path
