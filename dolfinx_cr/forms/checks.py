@@ -53,7 +53,11 @@ def _has_seen(forms: list[ufl.Form], bcs: list[DirichletBC]) -> bool:
     """Return whether the terms are all derived, and for these conditions."""
     if not has_only_derived_terms(forms):
         return False
-    seen = [bc for bc in marks.origins(forms)[0].bcs if isinstance(bc, DirichletBC)]
+    (origin,) = marks.origins(forms)
+    # `ufl.lhs` drops the terms with the data.
+    if origin.has_data and not any(marks.role(i) == "data" for f in forms for i in f.integrals()):
+        return False
+    seen = [bc for bc in origin.bcs if isinstance(bc, DirichletBC)]
     return list(map(id, seen)) == list(map(id, bcs))
 
 

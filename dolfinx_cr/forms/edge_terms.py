@@ -384,6 +384,7 @@ class EdgeTerms:
                     if not isinstance(total, ufl.classes.Zero):
                         (integral,) = (total * measure).integrals()
                         integrals.append(marks.marked(integral, role, self.origin))
+                        self.origin.has_data |= role == "data"
         return integrals
 
     @staticmethod

@@ -24,12 +24,14 @@ class Origin:
         unknowns: The unknown functions that it was given.
         jumps: The `Jumps` of each field that got terms for its flux.
         is_derived: Whether the terms come from the user's cell integrals, by `stabilized`.
+        has_data: Whether some of them are linear terms with the Dirichlet data.
     """
 
     bcs: list[Any]
     unknowns: list[Any]
     jumps: list[Any] = dataclasses.field(default_factory=list)
     is_derived: bool = False
+    has_data: bool = False
 
 
 class _Metadata(dict):

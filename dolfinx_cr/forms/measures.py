@@ -16,6 +16,7 @@ from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.factors import arguments_of
 from dolfinx_cr.forms.fields import has_cr_part
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.submesh import parent_cells
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.upstream.objects import mesh_of
@@ -116,26 +117,6 @@ def with_vertex_means(form: ufl.Form) -> ufl.Form:
     return ufl.Form([*others, *_with_entities(integrals, entities)])
 
 
-def _parent_cells(submesh: Mesh, parent: Mesh) -> np.ndarray:
-    """Return for each local cell of a submesh the cell of its parent that has the same nodes."""
-    corners = [
-        np.sort(np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:, :3]])
-        for mesh in (parent, submesh)
-    ]
-    names = np.unique(np.concatenate(corners), axis=0, return_inverse=True)[1].ravel()
-    cell_of_name = np.full(len(names), -1, dtype=np.int32)
-    cell_of_name[names[: len(corners[0])]] = np.arange(len(corners[0]))
-    cells = cell_of_name[names[len(corners[0]) :]]
-    points = [mesh.geometry.x[mesh.geometry.dofmaps[0][:, :3]] for mesh in (parent, submesh)]
-    parallel.require(
-        parent.comm,
-        (cells >= 0).all() and np.array_equal(points[0][cells], points[1]),
-        "The form has fields or integrals on meshes of which neither is a submesh of the other. "
-        "Make them with create_submesh, and write all integrals with the parent's measures.",
-    )
-    return cells
-
-
 def on_one_mesh(form: ufl.Form) -> ufl.Form:
     """Return a form whose integrals over submeshes run over the same entities of the parent.
 
@@ -151,7 +132,13 @@ def on_one_mesh(form: ufl.Form) -> ufl.Form:
         return form
     # Of equally large meshes the parent is the oldest.
     parent = max(meshes, key=lambda d: (meshes[d].topology.index_map(2).size_global, -d.ufl_id()))
-    cells = {domain: _parent_cells(mesh, meshes[parent]) for domain, mesh in meshes.items()}
+    cells: dict[ufl.Mesh, Any] = {d: parent_cells(m, meshes[parent]) for d, m in meshes.items()}
+    parallel.require(
+        meshes[parent].comm,
+        all(found is not None for found in cells.values()),
+        "The form has fields or integrals on meshes of which neither is a submesh of the other. "
+        "Make them with create_submesh, and write all integrals with the parent's measures.",
+    )
     integrals = []
     for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
         given, entities = form.integrals_by_type(kind), []

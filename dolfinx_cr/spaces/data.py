@@ -19,10 +19,11 @@ from ufl.utils.sorting import sorted_by_count
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.submesh import parent_cells
 from dolfinx_cr.mesh.topology import edges_of
 from dolfinx_cr.spaces.numpy_formulas import numpy_formula
 from dolfinx_cr.spaces.quadrature import with_polynomials
-from dolfinx_cr.upstream.objects import constant_on
+from dolfinx_cr.upstream.objects import constant_on, mesh_of
 
 #: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
 Value = Any
@@ -115,13 +116,7 @@ class Data:
         if isinstance(value, ufl.core.expr.Expr):
             if extract_arguments(value):
                 raise ValueError(f"{self.name} must not contain a trial or test function.")
-            # A constant means the same on every mesh, such as the parent of a submesh.
-            constants = extract_type(value, fem.Constant)
-            foreign = [
-                c for c in sorted_by_count(constants) if c.ufl_domain() != self.mesh.ufl_domain()
-            ]
-            if foreign:
-                value = ufl.replace(value, {c: constant_on(self.mesh, c) for c in foreign})
+            value = self._on_own_mesh(value)
             domains = ufl.domain.extract_domains(value)
             if any(domain != self.mesh.ufl_domain() for domain in domains):
                 raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
@@ -130,6 +125,18 @@ class Data:
             entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]
             value = np.reshape(entries, value.ufl_shape)
         return fem.Constant(self.mesh, self._numbers(value))
+
+    def _on_own_mesh(self, value: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Return an expression with the constants of any mesh, and a parent's x, on this one."""
+        own, changes = self.mesh.ufl_domain(), {}
+        for constant in sorted_by_count(extract_type(value, fem.Constant)):
+            if constant.ufl_domain() != own:
+                changes[constant] = constant_on(self.mesh, constant)
+        for x in extract_type(value, ufl.SpatialCoordinate):
+            domain = ufl.domain.extract_unique_domain(x)
+            if domain != own and parent_cells(self.mesh, mesh_of(domain)) is not None:
+                changes[x] = ufl.SpatialCoordinate(self.mesh)
+        return ufl.replace(value, changes) if changes else value
 
     def _numbers(self, value: Value) -> np.ndarray:
         """Return finite numbers of the right type, or raise."""

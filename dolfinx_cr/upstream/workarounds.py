@@ -202,6 +202,12 @@ def _compile(
     original: Callable[..., Any], comm: Any, ufl_object: Any, *args: Any, **named: Any
 ) -> Any:
     if isinstance(ufl_object, ufl.Form) and len(ufl_object.arguments()) == 2:
+        if any(getattr(i.metadata(), "role", None) == "data" for i in ufl_object.integrals()):
+            # UFL would report a mismatch of arities, which does not name the cause.
+            raise ValueError(
+                "This bilinear form also has linear terms, with the Dirichlet data of its edge "
+                "terms. Write a, L = stabilized([a, L], bcs), or split it with ufl.system."
+            )
         test, trial = (argument.ufl_element() for argument in ufl_object.arguments())
         options = named.get("form_compiler_options") or (args[0] if args else None) or {}
         if options.get("part") == "diagonal" and any(changes_sign(p) for p, _ in _parts(test)):

@@ -233,7 +233,7 @@ def submeshes(msh, degree):
     F = (inner(flux(u, t), grad(v)) + inner(div(flux(first, second)), v)) * measure(1)
     F += inner(grad(u - first), grad(q)) / 4 * measure(1)
     F += (inner(grad(t), grad(q)) + inner(div(grad(second)), q)) * measure
-    exact = waves(left, 1)[0], second
+    exact = first, second
     bcs = [cr.dirichletbc(exact[0], V), cr.dirichletbc(second, Q)]
     forms = map(ufl.extract_blocks, ufl.system(cr.stabilized(F, bcs)))
     problem = dolfinx.fem.petsc.LinearProblem(
@@ -431,6 +431,10 @@ def test_bilinear_form_alone_brings_its_data_to_the_problem():
     a, bcs = inner(grad(u), grad(v)) * dx, [cr.dirichletbc(x[0] ** 2 + x[1], V)]
     uh = cr.LinearProblem(cr.stabilized(a, bcs), inner(-2, v) * dx, bcs=bcs).solve()
     assert cr.errornorm(x[0] ** 2 + x[1], uh) < 1e-12
+    with pytest.raises(ValueError, match=r"stabilized\(\[a, L\]"):
+        fem.form(cr.stabilized(a, bcs))
+    with pytest.warns(UserWarning, match="do not match"):
+        cr.LinearProblem(ufl.lhs(cr.stabilized(a, bcs)), inner(-2, v) * dx, bcs=bcs).solve()
     # With zero data the form stays bilinear, as SLEPc's users need it.
     assert fem.form(cr.stabilized(a, [cr.dirichletbc(0.0, V)])).rank == 2
 
@@ -527,3 +531,20 @@ def test_what_cannot_be_derived_is_refused_with_the_remedy():
         cr.stabilized(inner(grad(w), grad(v)) * dx, unknown=fem.Function(V))
     with pytest.raises(TypeError, match=r"flux=stress, and not"):
         cr.stabilization(V, w, v, flux=stress(w))
+
+
+def test_coefficients_that_exist_only_in_their_own_cells():
+    msh = layered(4)
+    V, (x, y), tags = cr.functionspace(msh, 2), ufl.SpatialCoordinate(msh), cell_tags(msh)
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), 1 + x**2 + x * y
+    is_left = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    is_left.interpolate(lambda x: x[0] < 0.5)
+    left, to_parent = mesh.create_submesh(msh, 2, tags.find(1))[:2]
+    extra = fem.Function(fem.functionspace(left, ("P", 1)))
+    extra.x.array[:] = 3
+    energy, measure = inner(grad(u - exact), grad(v)), dx(domain=msh, subdomain_data=tags)
+    F = energy / is_left * measure(1) + energy / (1 - is_left) * measure(2)
+    F += energy * measure((1, 2)) + extra * energy * dx(left)
+    assert (
+        cr.errornorm(exact, solve(F, [cr.dirichletbc(exact, V)], entity_maps=[to_parent])) < 1e-11
+    )
