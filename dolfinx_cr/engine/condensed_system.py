@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine.condensation import CellMatrices, CondensedOperator, new_loads
-from dolfinx_cr.engine.edge_solver import ONE_STEP, EdgeSolver, Preference
+from dolfinx_cr.engine.edge_solver import EdgeSolver, Preference
 from dolfinx_cr.engine.edge_vectors import EdgeVectors
 from dolfinx_cr.engine.numbering import Numbering
 from dolfinx_cr.engine.options import Options
@@ -53,7 +53,3 @@ class CondensedSystem:
         solution = np.zeros(len(load), dtype=PETSc.ScalarType)
         numbering.store(cells, values, solution.reshape(-1, self._width))
         return solution
-
-    def precondition(self, load: np.ndarray) -> np.ndarray:
-        """Return the solution with one application of the preconditioner for the edges."""
-        return self.solve(load, None, ONE_STEP)

@@ -130,11 +130,14 @@ class EdgeMatrix:
         numbers = np.concatenate([[1.0], *self.vectors.comm.allgather(local)])
         return float(np.quantile(numbers, 0.75, method="lower"))
 
-    def prepare(self) -> bool:
-        """Set up products and sweeps. Return whether all diagonal blocks have positive pivots."""
+    def prepare(self, may_be_negative: bool = False) -> bool:
+        """Set up products and sweeps. Return whether all diagonal blocks have positive pivots.
+
+        With `may_be_negative`, any pivot but zero serves.
+        """
         kernels, rows, inverse = self._kernels, self._rows, zeros(len(self._diagonal))
         failed = kernels.invert_blocks(rows, self._diagonal, inverse)
-        if parallel.anywhere(self.vectors.comm, failed):
+        if parallel.anywhere(self.vectors.comm, failed > may_be_negative):
             return False
         self._multiply = kernels.bind("multiply", rows, self._diagonal)
         self._forward = kernels.bind("sweep_forward", rows, inverse)

@@ -24,8 +24,6 @@ from dolfinx_cr.engine.two_level import TwoLevel
 #: is meant to be definite.
 Preference = Literal["auto", "iterate", "definite", "factor", "stiff"]
 
-#: The tolerance that asks for the preconditioner alone.
-ONE_STEP = 1.0
 #: Up to this many unknowns, a factorization costs next to nothing.
 SMALL = 2_000
 #: Above this condition number of the blocks of single edges, the iteration is too slow.
@@ -73,7 +71,12 @@ class EdgeSolver:
         comm, width = operator.vectors.comm, operator.kernels.components
         bubbles = operator.vectors.start[: operator.vectors.owned_edges, None] + np.arange(width)
         sizes = np.where(operator.fixed[bubbles], 0, self._diagonal[bubbles])
-        self._doubt = accuracy.Doubt(comm, self._diagonal, accuracy.contrast(comm, sizes))
+        # Components may have any units, so each is compared with itself.
+        contrast = max(accuracy.contrast(comm, column) for column in sizes.T)
+        self._doubt = accuracy.Doubt(comm, self._diagonal, contrast)
+        # The equations of coupled fields may have any sign and size, so only an attempt tells
+        # whether the iteration suits them.
+        is_coupled = width > petsc.WIDTH and not operator.matrix.is_symmetric
 
         if "pc_type" in options:
             settings = merged(self._krylov_options(), self._options)
@@ -90,11 +93,12 @@ class EdgeSolver:
         elif (
             preference == "auto"
             and self._is_free
+            and not is_coupled
             and operator.matrix.typical_conditioning() > STIFF
         ):
             reason = "its parts differ much in stiffness, as in a nearly incompressible solid"
             self._factor(reason, is_definite=True)
-        elif operator.matrix.prepare():
+        elif operator.matrix.prepare(may_be_negative=is_coupled):
             self._set_up_iteration()
         elif preference == "definite":
             raise SolverError(INDEFINITE_ADVICE)
@@ -170,17 +174,23 @@ class EdgeSolver:
         norms = FieldNorms(self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH)
         for _ in range(norms.count + 1):
             residual = rhs / self._diagonal - self._times(x)
-            errors = norms(residual) / (100 * tolerance)
-            is_wrong = errors > norms(x)
-            if is_wrong.any() and norms.count > 1:
+            errors = norms(residual)
+            limits = 100 * tolerance * norms(x)
+            if (errors > limits).any() and norms.count > 1:
                 # A component that is zero holds the round-off of those that it is coupled to.
-                is_wrong &= errors > norms.of_terms(self._times, x)
+                limits = np.maximum(limits, 100 * tolerance * norms.of_terms(self._times, x))
+            is_wrong = errors > limits
             if is_wrong.all() or not is_wrong.any():
                 break
             load, correction = self._rhs.duplicate(), self._rhs.duplicate()
             petsc.as_reals(load.array)[:] = residual * self._diagonal * is_wrong[norms.fields]
+            self.solver.setTolerances(
+                rtol=max(tolerance, 0.01 * min(limits[is_wrong] / errors[is_wrong]))
+            )
             with accuracy.counted_once(self.solver):
                 self.solver.run(load, correction)
+            if self.solver.getConvergedReason() < 0:
+                break
             x += petsc.as_reals(correction.array_r)
         return not is_wrong.any()
 
@@ -260,12 +270,9 @@ class EdgeSolver:
         if edge_loads is not None:
             rhs += np.where(operator.fixed[: len(rhs)], 0, edge_loads)
         values[operator.fixed_entries] = 0
-        if tolerance == ONE_STEP and self._two_level:
-            self._two_level.apply(None, self._rhs, self._solution)
-        else:
-            self._run(tolerance)
-            self.solver.require_success(self._rhs, self._solution)
-            self.is_doubtful = self._doubt.arises(rhs, values[: len(rhs)])
+        self._run(tolerance)
+        self.solver.require_success(self._rhs, self._solution)
+        self.is_doubtful = self._doubt.arises(rhs, values[: len(rhs)])
         self._solution.ghostUpdate()
         if known is not None:
             values += known

@@ -48,6 +48,8 @@ def _prolongation(
         return array.real.astype(np.int64)
 
     if parts is not None:
+        # The equation of a field may be written with either sign.
+        values *= np.sign(matrix.getDiagonal().array_r.real).repeat(np.diff(starts))
         values *= with_ghosts(parts).astype(np.int8)[columns] == parts.repeat(np.diff(starts))
     local_rows = {
         "starts": starts.astype(np.int32, copy=False),

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine.acceptance import FieldNorms
 from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.condensed_system import CondensedSystem
 from dolfinx_cr.engine.edge_solver import Preference
@@ -20,9 +21,13 @@ from dolfinx_cr.engine.inputs import Inputs, arrays_of
 from dolfinx_cr.engine.numbering import Numbering
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solver import Solver, Strategy
+from dolfinx_cr.engine.stacking import Stacking
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, is_zero
 from dolfinx_cr.mesh import geometry
+
+#: The backward error of a field above which the condensed solution of several fields is refused.
+_BACKWARD_ERROR = 1e-9
 
 
 def as_blocks(a: Any) -> list[list[Any]]:
@@ -92,15 +97,18 @@ class System:
         self._reason, self._is_full, self.is_as_given = "", False, False
         self._types: dict[str, str] = {}
         is_krylov = options.get("ksp_type", "preonly") != "preonly"
-        if isinstance(a, Sequence):
-            self.use_full_matrix("it is a block system")
-        elif P is not None or kind is not None:
+        self._order: np.ndarray | slice = slice(None)
+        if P is not None or kind is not None:
             self.use_full_matrix("P or kind is given")
         elif "pc_type" in options or (is_krylov and preference == "auto"):
             self.use_full_matrix("the options say so")
         else:
             try:
-                self._source = FormMatrices(a, self.unknowns.spaces[0], compiler)
+                V = self.unknowns.spaces[0]
+                if isinstance(a, Sequence) or V.ufl_element().is_mixed:
+                    stacking = Stacking(as_blocks(a), self.unknowns)
+                    a, V, self._order = stacking.form, stacking.space, stacking.order
+                self._source = FormMatrices(a, V, compiler)
                 self._numbering = Numbering(self._source.layout, self._source.groups)
             except NotCondensable as refusal:
                 self.use_full_matrix(str(refusal))
@@ -164,6 +172,16 @@ class System:
             self.assembled()
             self.use_full_matrix(reason, self.solver if self.has_solver else Solver())
 
+    def name_fields(self, names: list[str]) -> None:
+        """Tell a field-split preconditioner the blocks, if there is a full matrix."""
+        if self._is_full:
+            self.full.name_fields(names)
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether the full matrix is a nested one."""
+        return self._kind is not None and self.full.A.getType() == PETSc.Mat.Type.NEST
+
     @property
     def has_solver(self) -> bool:
         """Whether there is a KSP yet."""
@@ -214,10 +232,11 @@ class System:
         if not self._inputs.have_changed(self._arrays) and not is_stale:
             return
         self._condensed = None
+        self._is_verified = isinstance(self._order, slice)
         petsc.collect_garbage(self._mesh)
         if self._source and not self._is_full:
             geometry.require_area(self._mesh)
-            settings = self.unknowns.held, self.prefix, self._options, self._preference
+            settings = self.unknowns.held[self._order], self.prefix, self._options, self._preference
             try:
                 self._condensed = CondensedSystem(self._source, self._numbering, *settings)
             except NotCondensable as refusal:
@@ -238,9 +257,12 @@ class System:
 
     def _solve_once(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
         try:
-            if self._condensed:
-                return self._condensed.solve(load, known, tolerance)
-            return self.full.solve(load, known)
+            if not self._condensed:
+                return self.full.solve(load, known)
+            solution, order = np.empty_like(load), self._order
+            values = None if known is None else known[order]
+            solution[order] = self._condensed.solve(load[order], values, tolerance)
+            return solution
         finally:
             self._types = self._present_types()
 
@@ -259,7 +281,15 @@ class System:
         is_loose = tolerance is not None or (
             self.strategy.is_iterative and "ksp_rtol" in self._options
         )
-        if is_loose or not (self._condensed or self.full).is_doubtful:
+        if is_loose:
+            return solution
+        if self._condensed and not self._is_verified and not self._verify(load, solution):
+            with self._inputs.restored():
+                self._source = None
+                self.use_full_matrix("round-off spoils the elimination in its cells")
+                self.update()
+            return self.solve(load, known)
+        if not (self._condensed or self.full).is_doubtful:
             return solution
 
         def solve(residual: np.ndarray) -> np.ndarray:
@@ -268,9 +298,17 @@ class System:
         with accuracy.counted_once(self.solver), self._inputs.restored():
             return accuracy.refined(self._mesh.comm, solution, load, self.multiply, solve)
 
-    def precondition(self, rhs: np.ndarray) -> np.ndarray:
-        """Return a rough solution, which depends linearly on the right-hand side."""
-        solution = (
-            self._condensed.precondition(rhs) if self._condensed else self.full.solve(rhs, None)
-        )
-        return np.where(self.unknowns.fixed, rhs, solution)
+    def _verify(self, load: np.ndarray, solution: np.ndarray) -> bool:
+        """Return whether a solution of several fields has a small backward error in each.
+
+        Cells are eliminated without pivoting, which the units of the fields may make unsafe. The
+        first solution of an operator that is not zero shows that.
+        """
+        norms, is_free = FieldNorms(self._mesh.comm, self.unknowns.fields), ~self.unknowns.fixed
+        with self._inputs.restored():
+            residuals = norms((load - self.multiply(solution)) * is_free)
+            terms = norms.of_terms(lambda array: self.multiply(array) * is_free, solution)
+        self._is_verified = bool(terms.all())
+        # An iteration stops at a backward error that grows with its tolerance.
+        limit = max(_BACKWARD_ERROR, 1e3 * self.solver.rtol * self.strategy.is_iterative)
+        return bool((residuals <= limit * terms).all())

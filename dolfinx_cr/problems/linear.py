@@ -28,7 +28,7 @@ def create_vector(system: System, is_blocked: bool, name: str) -> PETSc.Vec:
     """Return a vector of the kind that DOLFINx pairs with the matrix of a system."""
     spaces, kind = system.unknowns.spaces, None
     if is_blocked:
-        kind = "nest" if system.full.A.getType() == PETSc.Mat.Type.NEST else "mpi"
+        kind = "nest" if system.is_nested else "mpi"
     vector = dolfinx.fem.petsc.create_vector(spaces if is_blocked else spaces[0], kind=kind)
     vector.setOptionsPrefix(f"{system.prefix}{name}_")
     return vector
@@ -111,7 +111,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._b: PETSc.Vec | None = None
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
         if self._is_blocked:
-            system.full.name_fields(field_names(self._functions))
+            system.name_fields(field_names(self._functions))
 
     def __del__(self) -> None:
         # DOLFINx destroys the solver here. MUMPS communicates when that happens, which fails if
@@ -190,7 +190,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         if self._latest is None:
             self._system.hand_over("the script took the solver or the matrix before solving")
             if self._is_blocked:
-                self._system.full.name_fields(field_names(self._functions))
+                self._system.name_fields(field_names(self._functions))
 
     @property
     def solver(self) -> PETSc.KSP:

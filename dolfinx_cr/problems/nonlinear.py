@@ -102,7 +102,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         )
         self._forces = Forces(by_row(forms), self._functions, self._compiler)
         if self._is_blocked:
-            system.full.name_fields(field_names(self._functions))
+            system.name_fields(field_names(self._functions))
         self._forms = list(map(compilable, forms, system.unknowns.spaces))
         self._newton = Newton(
             system, Loads(self._forms, system.unknowns, self._compiler), self._functions

@@ -170,9 +170,11 @@ void sweep_backward(const Rows *matrix, const double *inverse, const int64_t *le
 }
 
 INLINE int invert_block(int size, const double *block, double *inverse) {
+  int status = 0;
   for (int i = 0; i < size * size; i++) inverse[i] = block[i];
   for (int k = 0; k < size; k++) {
-    if (!(inverse[k * size + k] > 0)) return 1;
+    if (inverse[k * size + k] < 0) status = 1;
+    else if (!(inverse[k * size + k] > 0)) return 2;
     double row[MAX_DEGREE * NC], scale = 1 / inverse[k * size + k];
     for (int j = 0; j < size; j++) row[j] = (j == k ? 1 : inverse[k * size + j]) * scale;
     for (int i = 0; i < size; i++) {
@@ -182,10 +184,10 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
     }
     for (int j = 0; j < size; j++) inverse[k * size + j] = row[j];
   }
-  return 0;
+  return status;
 }
 
-/* Invert the diagonal blocks. Returns 1 if one has a pivot that is not positive. */
+/* Invert the diagonal blocks. The result has bit 1 if a pivot is negative, and 2 if one is zero. */
 int invert_blocks(const Rows *matrix, const double *diagonal, double *inverse) {
   int failed = 0;
   for (int64_t e = 0; e < matrix->count; e++) {

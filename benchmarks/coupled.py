@@ -1,0 +1,41 @@
+"""Time coupled forms on mixed elements against Lagrange elements, at about 200,000 unknowns."""
+
+import argparse
+from functools import partial
+
+from forms import divisions_for
+from harness import launch, print_table, race
+from meshes import jittered_square
+
+#: The components of each case of run_coupled.py.
+CASES = {"biot": 3, "thermoelasticity": 3, "cahn_hilliard": 2}
+
+
+def compare(case: str, degree: int, repeats: int) -> list[object]:
+    """Return the row of one case."""
+    divisions = divisions_for(degree, CASES[case])
+    cells = len(jittered_square(divisions)[1])
+    runs = {
+        m: partial(launch, "run_coupled.py", case, m, degree, divisions) for m in ("cr", "mumps")
+    }
+    ours, peer = race(runs, repeats).values()
+    assert abs(ours["norm"] / peer["norm"] - 1) < 1e-4, (ours, peer)
+    times = ours["seconds"], peer["seconds"], ours["seconds"] / peer["seconds"]
+    way = "iterates" if ours["iterates"] else "factors"
+    memory = f"{ours['megabytes']:.0f} / {peer['megabytes']:.0f}"
+    return [case, degree, f"{cells:,}", *(f"{t:.2f}" for t in times), way, memory]
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--degrees", type=int, nargs="+", default=range(2, 7))
+    options = parser.parse_args()
+    jittered_square(4)
+    rows = (compare(case, degree, options.repeats) for case in CASES for degree in options.degrees)
+    print_table(["case", "p", "cells", "ours, s", "Lagrange, s", "ratio", "way", "MB"], rows)
+
+
+if __name__ == "__main__":
+    main()
