@@ -16,6 +16,7 @@ from dolfinx_cr.engine.form_matrices import MAX_COMPONENTS
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import is_zero
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
+from dolfinx_cr.forms.measures import has_clashing_tags
 from dolfinx_cr.spaces.data import components, tensor
 from dolfinx_cr.spaces.layout import unknowns
 from dolfinx_cr.upstream.elements import scalar_element
@@ -86,8 +87,6 @@ class Stacking:
                     size = int(np.prod(argument.ufl_shape))
                     changes[argument] = tensor(entries[:size], argument.ufl_shape)
                 integrals += ufl.replace(form, changes).integrals()
-        for kind in {integral.integral_type() for integral in integrals}:
-            tags = (i.subdomain_data() for i in integrals if i.integral_type() == kind)
-            if len({id(data) for data in tags if data is not None}) > 1:
-                raise NotCondensable("its blocks have different tags")
+        if has_clashing_tags(integrals):
+            raise NotCondensable("its blocks have different tags")
         return ufl.Form(integrals)

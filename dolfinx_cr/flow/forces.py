@@ -12,7 +12,7 @@ from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.forms.factors import at_solution
 from dolfinx_cr.forms.fields import Field
 from dolfinx_cr.mesh.tags import Facets
-from dolfinx_cr.problems.forces import Surface, marked_surface
+from dolfinx_cr.problems.surface import Surface, marked_surface
 
 
 class _FlowSurface:

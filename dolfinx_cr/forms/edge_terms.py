@@ -159,9 +159,9 @@ class EdgeTerms:
         return self._jumps[field]
 
     def _gets_flux_terms(self, field: Field) -> bool:
-        # A vector field of degree 1 gets a penalty alone, unless it has no C at all.
-        has_moduli = field.may_need_korn_penalty and self.origin.is_derived
-        return field in self.jumping and not has_moduli
+        # Of a vector field of degree 1, `stabilized` wants the penalty for Korn's inequality alone.
+        wants_penalty_alone = field.may_need_korn_penalty and self.origin.is_derived
+        return field in self.jumping and not wants_penalty_alone
 
     def _collect(self, cell: CellTerms) -> Iterator[_Term]:
         for test, row in cell.rows.items():

@@ -36,10 +36,20 @@ def _tags_of(form: ufl.Form, model: ufl.classes.Integral) -> Any:
     return next((data for data in given if data is not None), None)
 
 
+def has_clashing_tags(integrals: Sequence[ufl.classes.Integral]) -> bool:
+    """Return whether two integrals of one type have different `subdomain_data`."""
+    tagged = [integral for integral in integrals if integral.subdomain_data() is not None]
+    pairs = {(integral.integral_type(), id(integral.subdomain_data())) for integral in tagged}
+    return len(pairs) > len({kind for kind, _ in pairs})
+
+
 def with_added(form: ufl.Form, integrals: Sequence[ufl.classes.Integral]) -> ufl.Form:
-    """Return a form with further integrals, which get the form's tags as DOLFINx demands."""
+    """Return a form with further integrals. Untagged ones get its tags, as DOLFINx demands."""
     added = [
-        integral.reconstruct(subdomain_data=_tags_of(form, integral)) for integral in integrals
+        integral
+        if is_tagged(integral)
+        else integral.reconstruct(subdomain_data=_tags_of(form, integral))
+        for integral in integrals
     ]
     return ufl.Form([*form.integrals(), *added])
 
@@ -128,7 +138,7 @@ def on_one_mesh(form: ufl.Form) -> ufl.Form:
     domains = [integral.ufl_domain() for integral in form.integrals()]
     domains += [argument.ufl_function_space().ufl_domain() for argument in arguments_of(form)]
     meshes = {d: mesh_of(d) for d in dict.fromkeys(domains) if d.topological_dimension == 2}
-    if len(meshes) == 1:
+    if len(meshes) == 1 and not has_clashing_tags(form.integrals()):
         return form
     # Of equally large meshes the parent is the oldest.
     parent = max(meshes, key=lambda d: (meshes[d].topology.index_map(2).size_global, -d.ufl_id()))

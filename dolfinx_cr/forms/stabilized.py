@@ -1,6 +1,6 @@
 """Adding to a user's forms the edge terms that their CR fields need."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import ufl
@@ -13,6 +13,7 @@ from dolfinx_cr.forms.cell_terms import CellTerms, cell_integrand
 from dolfinx_cr.forms.edge_terms import EdgeTerms
 from dolfinx_cr.forms.factors import NotDerivable, arguments_of, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
+from dolfinx_cr.forms.form_lists import arranged, forms_in, with_data_in_load
 from dolfinx_cr.spaces.conditions import as_list
 
 SECOND_DERIVATIVES = (
@@ -80,29 +81,8 @@ def stabilized(
         conditions = conditions or earlier.bcs
         unknowns = unknowns or [w for w in earlier.unknowns if _is_in(w, given)]
     origin = marks.Origin(conditions, unknowns, is_derived=True)
-    result = _arranged(F, iter(_Derivation(given, origin).forms))
+    result = arranged(F, iter(_Derivation(given, origin).forms))
     return list(with_data_in_load(*result)) if _is_equation(F) else result
-
-
-def forms_in(F: Any) -> Iterator[ufl.Form]:
-    """Yield the forms with integrals in a form or in nested lists of them."""
-    if isinstance(F, Sequence) and not isinstance(F, str):
-        for entry in F:
-            yield from forms_in(entry)
-    elif isinstance(F, ufl.Form) and not F.empty():
-        yield F
-
-
-def _arranged(F: Any, forms: Iterator[ufl.Form]) -> Any:
-    """Return the nested lists of `F` with the next forms in the places of those of `forms_in`."""
-    if isinstance(F, Sequence):
-        return [_arranged(entry, forms) for entry in F]
-    return next(forms) if isinstance(F, ufl.Form) and not F.empty() else F
-
-
-def with_each(function: Any, F: Any) -> Any:
-    """Return a form, or nested lists of them, with a function applied to each."""
-    return _arranged(F, map(function, forms_in(F)))
 
 
 def _is_in(function: fem.Function, forms: list[ufl.Form]) -> bool:
@@ -110,9 +90,9 @@ def _is_in(function: fem.Function, forms: list[ufl.Form]) -> bool:
 
 
 def _checked_unknowns(unknown: Any, forms: list[ufl.Form]) -> list[fem.Function]:
-    unknowns = (
-        [] if unknown is None else list(unknown) if isinstance(unknown, Sequence) else [unknown]
-    )
+    if unknown is None:
+        return []
+    unknowns = list(unknown) if isinstance(unknown, Sequence) else [unknown]
     if not all(isinstance(w, fem.Function) for w in unknowns):
         raise TypeError(
             "unknown must be a Function or a list of them. Of a mixed function, pass the whole. "
@@ -139,24 +119,6 @@ def _is_equation(F: Any) -> bool:
         [a for form in forms_in(part) for a in form.arguments() if a.number() == 0] for part in F
     ]
     return all(test in tests[0] for test in tests[1])
-
-
-def with_data_in_load(a: Any, L: Any) -> tuple[Any, Any]:
-    """Return the two sides of an equation, with the terms of the Dirichlet data moved to L."""
-    if isinstance(a, Sequence):
-        loads = [*L, *[None] * (len(a) - len(L))]
-        rows = [list(row) for row in a]
-        for index, row in enumerate(rows):
-            for column, form in enumerate(row):
-                row[column], loads[index] = with_data_in_load(form, loads[index])
-        return rows, loads
-    integrals = a.integrals() if isinstance(a, ufl.Form) else ()
-    data = [-integral for integral in integrals if marks.role(integral) == "data"]
-    if not data:
-        return a, L
-    rest = ufl.Form([integral for integral in integrals if marks.role(integral) != "data"])
-    load = L if isinstance(L, ufl.Form) else ufl.Form([])
-    return rest, measures.with_added(load, data)
 
 
 class _Derivation:

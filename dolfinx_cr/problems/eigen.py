@@ -22,7 +22,7 @@ from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.checks import TermsCheck
-from dolfinx_cr.forms.stabilized import with_data_in_load
+from dolfinx_cr.forms.form_lists import with_data_in_load
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.user_forms import by_row, prepared
 from dolfinx_cr.spaces.conditions import as_list, update_all

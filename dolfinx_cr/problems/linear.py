@@ -17,7 +17,7 @@ from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
-from dolfinx_cr.forms.stabilized import with_data_in_load
+from dolfinx_cr.forms.form_lists import with_data_in_load
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.user_forms import by_row, prepared

@@ -206,8 +206,8 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             chosen["pc_type"] = steps.pc.getType()
         is_exact = chosen.get("pc_type", "lu") in ("lu", "cholesky") and system.full.P is None
         options = merged(direct_options() | ({} if is_exact else {"ksp_type": "gmres"}), chosen)
-        if package := "pc_type" not in self._linear_options and steps.pc.getFactorSolverType():
-            options["pc_factor_mat_solver_type"] = package
+        if steps.pc.getType() in ("lu", "cholesky") and steps.pc.getFactorSolverType():
+            options["pc_factor_mat_solver_type"] = steps.pc.getFactorSolverType()
         self._options |= {f"step_{key}": value for key, value in options.items()}
         with solver_errors(), options_set(self._snes.getOptionsPrefix(), self._options):
             steps.setFromOptions()

@@ -9,7 +9,8 @@ from dolfinx import fem
 from dolfinx_cr.forms import marks, measures, user_terms
 from dolfinx_cr.forms.checks import has_only_derived_terms
 from dolfinx_cr.forms.fields import Fields
-from dolfinx_cr.forms.stabilized import forms_in, stabilized, with_each
+from dolfinx_cr.forms.form_lists import forms_in, with_each
+from dolfinx_cr.forms.stabilized import stabilized
 
 
 def prepared(F: Any, unknowns: Sequence[fem.Function] = ()) -> Any:

@@ -548,3 +548,17 @@ def test_coefficients_that_exist_only_in_their_own_cells():
     assert (
         cr.errornorm(exact, solve(F, [cr.dirichletbc(exact, V)], entity_maps=[to_parent])) < 1e-11
     )
+
+
+def test_two_sides_of_an_equation_on_a_submesh_with_the_parents_tags():
+    msh = layered(4)
+    tags, (x, y) = cell_tags(msh), ufl.SpatialCoordinate(msh)
+    left, to_parent = mesh.create_submesh(msh, 2, tags.find(1))[:2]
+    V, exact = cr.functionspace(left, 2), 1 + x**2 + x * y
+    u, v, inside = ufl.TrialFunction(V), ufl.TestFunction(V), dx(1, domain=msh, subdomain_data=tags)
+    outside = ds(0, domain=msh, subdomain_data=mesh.meshtags(msh, 1, boundary(msh, side(0, 0)), 0))
+    bcs = [cr.dirichletbc(exact, V, facets=lambda x: (x[0] > 0.49) | (x[1] * (1 - x[1]) == 0))]
+    forms = [inner(grad(u), grad(v)) * inside, -inner(2, v) * inside - inner(y, v) * outside]
+    problem = cr.LinearProblem(*cr.stabilized(forms, bcs), bcs=bcs, entity_maps=[to_parent])
+    assert cr.errornorm(exact, problem.solve()) < 1e-11
+    assert problem.force(None) == pytest.approx(-1)

@@ -1,0 +1,47 @@
+"""Forms in the nested lists of a block system, and the two sides of an equation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import ufl
+
+from dolfinx_cr.forms import marks, measures
+
+
+def forms_in(F: Any) -> Iterator[ufl.Form]:
+    """Yield the forms with integrals in a form or in nested lists of them."""
+    if isinstance(F, Sequence) and not isinstance(F, str):
+        for entry in F:
+            yield from forms_in(entry)
+    elif isinstance(F, ufl.Form) and not F.empty():
+        yield F
+
+
+def arranged(F: Any, forms: Iterator[ufl.Form]) -> Any:
+    """Return the nested lists of `F` with the next forms in the places of those of `forms_in`."""
+    if isinstance(F, Sequence):
+        return [arranged(entry, forms) for entry in F]
+    return next(forms) if isinstance(F, ufl.Form) and not F.empty() else F
+
+
+def with_each(function: Callable[[ufl.Form], ufl.Form], F: Any) -> Any:
+    """Return a form, or nested lists of them, with a function applied to each."""
+    return arranged(F, map(function, forms_in(F)))
+
+
+def with_data_in_load(a: Any, L: Any) -> tuple[Any, Any]:
+    """Return the two sides of an equation, with the terms of the Dirichlet data moved to L."""
+    if isinstance(a, Sequence):
+        loads = [*L, *[None] * (len(a) - len(L))]
+        rows = [list(row) for row in a]
+        for index, row in enumerate(rows):
+            for column, form in enumerate(row):
+                row[column], loads[index] = with_data_in_load(form, loads[index])
+        return rows, loads
+    integrals = a.integrals() if isinstance(a, ufl.Form) else ()
+    data = [-integral for integral in integrals if marks.role(integral) == "data"]
+    if not data:
+        return a, L
+    rest = ufl.Form([integral for integral in integrals if marks.role(integral) != "data"])
+    load = L if isinstance(L, ufl.Form) else ufl.Form([])
+    return rest, measures.on_one_mesh(measures.with_added(load, data))
