@@ -89,7 +89,11 @@ def derived_terms(repeats: int) -> None:
     rows = []
     for case, degree in (("diffusion", 2), ("advection", 4), ("elasticity", 4), ("newton", 4)):
         methods, divisions = ("cr", "by_hand"), divisions_for(degree, CASES[case][1])
-        warm = race({m: runner(case, m, degree, divisions) for m in methods}, repeats).values()
+        # Newton's method gets a smaller mesh, since long runs are not repeated.
+        divisions = divisions * 2 // 3 if case == "newton" else divisions
+        warm = race(
+            {m: runner(case, m, degree, divisions) for m in methods}, 2 * repeats + 1
+        ).values()
         cold = []
         for method in methods:
             with tempfile.TemporaryDirectory() as folder:
@@ -115,7 +119,8 @@ def main() -> None:
         for case in options.cases
         for degree in CASES.get(case, [()])[0]
     )
-    print_table([*header, "iterations", "MB, ours / MUMPS"], rows)
+    if CASES.keys() & options.cases:
+        print_table([*header, "iterations", "MB, ours / MUMPS"], rows)
     if "growth" in options.cases:
         growth(options.repeats)
     if "derived" in options.cases:
