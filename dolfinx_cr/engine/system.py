@@ -217,14 +217,15 @@ class System:
             return Strategy(False, self.solver.getType() != "preonly", self._reason)
         return Strategy(True, self._preference != "factor", "nothing has been solved yet")
 
-    def set_conditions(self, bcs: list[fem.DirichletBC]) -> None:
-        """Take the present conditions, if they are others than before."""
+    def set_conditions(self, bcs: list[fem.DirichletBC]) -> bool:
+        """Take the present conditions, and return whether they are others than before."""
         if list(map(id, bcs)) == list(map(id, self.unknowns.bcs)):
-            return
+            return False
         self.unknowns = Unknowns(self.unknowns.spaces, bcs)
         if self._full:
             self._full.hold(self.unknowns)
         self._inputs.forget()
+        return True
 
     def update(self) -> None:
         """Build the operator from the present data, unless nothing in the form has changed."""

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.flow.equations import Equations, Residual
-from dolfinx_cr.forms.factors import at_solution
 from dolfinx_cr.forms.fields import Field
+from dolfinx_cr.forms.form_lists import at_solution
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.surface import Surface, marked_surface
 
@@ -23,7 +23,7 @@ class _FlowSurface:
         V, edges = equations.layout.space, equations.layout.edges
         self._velocity = fem.Function(V, dtype=PETSc.ScalarType)
         # Reference matrices have no form. They see only the part of a test function along L_q.
-        forms = [at_solution(form, [self._velocity]) for form in equations.forms]
+        forms = at_solution(equations.forms, [self._velocity])
         self._surface = Surface(V, marked, equations.unknowns.held, forms, compiler_settings())
         self._field = next(iter(self._surface.supports))
         self._tests = []

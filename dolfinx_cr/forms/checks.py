@@ -9,11 +9,14 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 
 from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.cell_terms import CellTerms, cell_integrand
-from dolfinx_cr.forms.factors import NotDerivable, at_solution, differentiated
+from dolfinx_cr.forms.factors import NotDerivable, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part, is_same_space
+from dolfinx_cr.forms.form_lists import Row, at_solution, forms_in
 from dolfinx_cr.forms.patch_test import PatchTest
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.conditions import DirichletBC, DirichletParts
@@ -29,7 +32,8 @@ MISSING_ON_BOUNDARY = (
 )
 OTHER_FLUX = (
     "The edge terms of the form do not match the flux in its cell integrals, so the solution is "
-    f"inaccurate. The usual causes are a coefficient, a coupling or an old time level. {_REMEDY}"
+    f"inaccurate. The usual causes are a coefficient, a coupling, an old time level, or "
+    f"conditions that have been replaced since the terms were made. {_REMEDY}"
 )
 
 
@@ -61,12 +65,20 @@ def _has_seen(forms: list[ufl.Form], bcs: list[DirichletBC]) -> bool:
     return list(map(id, seen)) == list(map(id, bcs))
 
 
+def _has_second_derivatives(integrand: Expr) -> bool:
+    """Return whether a CR function has them, as in a term that vanishes for the exact solution."""
+    operands = (gradient.ufl_operands[0] for gradient in extract_type(integrand, ufl.classes.Grad))
+    return any(
+        has_cr_part(w.ufl_element()) for operand in operands for w in differentiated(operand)
+    )
+
+
 class TermsCheck:
     """Checks the edge terms of a problem: first their presence, and then once their values."""
 
     def __init__(
         self,
-        rows: Sequence[Sequence[ufl.Form]],
+        rows: Sequence[Row],
         bcs: list[Any],
         compiler: Mapping[str, Any],
         unknowns: Sequence[fem.Function] = (),
@@ -85,7 +97,7 @@ class TermsCheck:
         self._pending: list[tuple[int, Field]] = []
         self._rows = rows
         self._tests: list[PatchTest] = []
-        forms = [form for row in rows for form in row]
+        forms = list(forms_in(rows))
         tests = [form.arguments()[0] for form in forms]
         if not any(map(self._fields.may_need_terms, tests)) or _has_seen(forms, self._bcs):
             return
@@ -101,12 +113,13 @@ class TermsCheck:
 
     def _examine(self, index: int, unknowns: Sequence[fem.Function]) -> str | None:
         """Return what a row lacks, and note which of its fields have terms to check."""
-        forms, fields = self._rows[index], self._fields
+        forms, fields = list(forms_in(self._rows[index])), self._fields
         if not forms or not fields.may_need_terms(forms[0].arguments()[0]):
             return None
         test = forms[0].arguments()[0]
         has_korn = any(field.may_need_korn_penalty for field in fields.of(test))
-        cell = CellTerms(sum(map(cell_integrand, forms)), fields, unknowns if has_korn else ())
+        integrand = sum(map(cell_integrand, forms))
+        cell = CellTerms(integrand, fields, unknowns if has_korn else ())
         integrals = [integral for form in forms for integral in form.integrals()]
         has_interior_terms = any(i.integral_type() == "interior_facet" for i in integrals)
         for field in cell.with_flux:
@@ -121,10 +134,9 @@ class TermsCheck:
             if self._misses_conditions(field, forms):
                 return MISSING_ON_BOUNDARY
             is_on_own_mesh = all(i.ufl_domain() == field.space.ufl_domain() for i in integrals)
-            has_order_two = any(
-                len(s.axes) > 1 for t, row in cell.rows.items() for s in (t, *row) if s
-            )
-            if is_on_own_mesh and not (has_order_two or cell.has_stored_flux(field)):
+            if is_on_own_mesh and not (
+                _has_second_derivatives(integrand) or cell.has_stored_flux(field)
+            ):
                 self._pending.append((index, field))
         return None
 
@@ -153,7 +165,7 @@ class TermsCheck:
         if not self._tests:
             self._solution = [fem.Function(w.function_space, dtype=w.dtype) for w in functions]
             for index, field in self._pending:
-                forms = [at_solution(form, self._solution) for form in self._rows[index]]
+                forms = at_solution(self._rows[index], self._solution)
                 self._tests.append(PatchTest(forms, field, self._fields, self._bcs, self._compiler))
         for copy, function in zip(self._solution, functions, strict=True):
             copy.x.array[:] = function.x.array

@@ -62,16 +62,6 @@ def differentiated(expression: Expr) -> set[Expr]:
     return {node for node in nodes if isinstance(node, classes.FormArgument)}
 
 
-def at_solution(form: ufl.Form, solution: Sequence[Expr]) -> ufl.Form:
-    """Return a form in which the function on the same space has replaced each trial function."""
-    changes = {
-        trial: next(w for w in solution if w.ufl_function_space() == trial.ufl_function_space())
-        for trial in form.arguments()
-        if trial.number() == 1
-    }
-    return ufl.replace(form, changes) if changes else form
-
-
 def summands(expression: Expr) -> list[Expr]:
     """Return the terms of a sum, or else the expression alone."""
     if not isinstance(expression, classes.Sum):

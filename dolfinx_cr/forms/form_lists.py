@@ -45,3 +45,29 @@ def with_data_in_load(a: Any, L: Any) -> tuple[Any, Any]:
     rest = ufl.Form([integral for integral in integrals if marks.role(integral) != "data"])
     load = L if isinstance(L, ufl.Form) else ufl.Form([])
     return rest, measures.on_one_mesh(measures.with_added(load, data))
+
+
+#: The forms on one test space whose sum is a residual. Form k holds the trial function of space k,
+#: if it holds one.
+Row = Sequence[ufl.Form | None]
+
+
+def by_row(a: Any, L: Sequence[Any] = ()) -> list[Row]:
+    """Return for each test space the forms whose sum is a(u, v) - L(v)."""
+    rows = [
+        list(row) if isinstance(row, Sequence) else [row]
+        for row in (a if isinstance(a, Sequence) else [a])
+    ]
+    for row, load in zip(rows, L, strict=False):
+        row += [-form for form in forms_in(load)]
+    return list(rows)
+
+
+def at_solution(row: Row, solution: Sequence[ufl.Coefficient]) -> list[ufl.Form]:
+    """Return the forms of a row, with the solution in the place of the trial functions."""
+    results = []
+    for index, entry in enumerate(row):
+        for form in forms_in(entry):
+            changes = {trial: solution[index] for trial in form.arguments()[1:]}
+            results.append(ufl.replace(form, changes) if changes else form)
+    return results

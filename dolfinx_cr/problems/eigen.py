@@ -22,9 +22,9 @@ from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.checks import TermsCheck
-from dolfinx_cr.forms.form_lists import with_data_in_load
+from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.problems.user_forms import by_row, prepared
+from dolfinx_cr.problems.user_forms import prepared
 from dolfinx_cr.spaces.conditions import as_list, update_all
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
@@ -154,7 +154,9 @@ class EigenProblem:
             preference="factor",
             may_be_singular=True,
         )
-        self._check = TermsCheck(by_row(stiffness), self._system.unknowns.bcs, compiler)
+        self._checks = []
+        for blocks in stiffness, mass:
+            self._checks.append(TermsCheck(by_row(blocks), self._system.unknowns.bcs, compiler))
         for index, V in enumerate(spaces):
             if is_zero(mass[index][index]):
                 mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
@@ -207,7 +209,8 @@ class EigenProblem:
             raise ValueError(
                 f"The problem has only {len(loads)} finite eigenvalues. Lower count, or refine."
             )
-        self._check.on_solution(self._parts(vectors[order[-1]].real.astype(PETSc.ScalarType)))
+        for check in self._checks:
+            check.on_solution(self._parts(vectors[order[-1]].real.astype(PETSc.ScalarType)))
         return (values if values[order].imag.any() else values.real)[order], list(
             map(self._functions, vectors[order])
         )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from itertools import chain, zip_longest
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.inputs import Inputs, arrays_of
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
-from dolfinx_cr.forms.factors import at_solution
+from dolfinx_cr.forms.form_lists import Row, at_solution, forms_in
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.surface import Surface, marked_surface
 from dolfinx_cr.spaces.layout import field_shape
@@ -27,13 +27,13 @@ class Forces:
 
     def __init__(
         self,
-        rows: Sequence[Sequence[ufl.Form]],
+        rows: Sequence[Row],
         solution: Sequence[fem.Function],
         compiler: Compiler,
     ) -> None:
         """Take for each test space the forms whose sum is the residual, and its solution."""
         self._given, self._solution, self._compiler = rows, solution, compiler
-        self._arrays = [*arrays_of(chain(*rows)), *(w.x.array for w in solution)]
+        self._arrays = [*arrays_of(forms_in(rows)), *(w.x.array for w in solution)]
         self._inputs = Inputs(solution[0].function_space.mesh.comm)
         self._unknowns: Unknowns | None = None
         self._surfaces: dict[tuple[Any, ...], Surface] = {}
@@ -51,7 +51,7 @@ class Forces:
 
     @functools.cached_property
     def _rows(self) -> list[list[ufl.Form]]:
-        return [[at_solution(form, self._solution) for form in row] for row in self._given]
+        return [at_solution(row, self._solution) for row in self._given]
 
     @functools.cached_property
     def _loads(self) -> list[Loads]:

@@ -17,10 +17,10 @@ from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
-from dolfinx_cr.forms.form_lists import with_data_in_load
+from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.forces import Forces
-from dolfinx_cr.problems.user_forms import by_row, prepared
+from dolfinx_cr.problems.user_forms import prepared
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
@@ -100,13 +100,13 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._forms = list(map(compilable, forms, spaces))
         if any(len(form.arguments()) != 1 for form in self._forms):
             raise TypeError("L must be a linear UFL form. Split a residual F with ufl.system(F).")
-        rows = by_row(a, forms)
-        self._check = TermsCheck(rows, self.bcs, self._compiler)
+        self._rows = by_row(a, forms)
+        self._check = TermsCheck(self._rows, self.bcs, self._compiler)
         self._loads = Loads(self._forms, system.unknowns, self._compiler)
         self._functions = [fem.Function(V) for V in spaces] if u is None else u
         self._functions = self._functions if isinstance(self._functions, Sequence) else [u]
         self._u = self._functions if self._is_blocked else self._functions[0]
-        self._forces = Forces(rows, self._functions, self._compiler)
+        self._forces = Forces(self._rows, self._functions, self._compiler)
         self._x = create_vector(system, self._is_blocked, "x")
         self._b: PETSc.Vec | None = None
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
@@ -132,7 +132,8 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         """Solve for the present data, and return the solution, a `Function` or a list of them."""
         system = self._system
         self._forces.forget()
-        system.set_conditions(as_list(self.bcs))
+        if system.set_conditions(as_list(self.bcs)):
+            self._check = TermsCheck(self._rows, system.unknowns.bcs, self._compiler)
         update_all(self.bcs)
         if system.is_altered:
             system.hand_over("the script has changed the solver or the matrix")

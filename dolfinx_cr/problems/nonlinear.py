@@ -26,11 +26,12 @@ from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
+from dolfinx_cr.forms.form_lists import by_row
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.linear import field_names
 from dolfinx_cr.problems.newton import Newton, Reason
-from dolfinx_cr.problems.user_forms import by_row, prepared
+from dolfinx_cr.problems.user_forms import prepared
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 from dolfinx_cr.upstream.elements import is_nonconforming
 
@@ -141,7 +142,9 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         """Solve from the present values of `u`, and return it."""
         system, snes = self._system, self._snes
         self._forces.forget()
-        system.set_conditions(as_list(self._bcs))
+        if system.set_conditions(as_list(self._bcs)):
+            rows = by_row(self._forms)
+            self._check = TermsCheck(rows, system.unknowns.bcs, self._compiler, self._functions)
         unknowns = system.unknowns
         update_all(unknowns.bcs)
         is_ours = (snes.ksp.getType(), snes.ksp.pc.getType()) == ("preonly", "python")

@@ -35,11 +35,3 @@ def prepared(F: Any, unknowns: Sequence[fem.Function] = ()) -> Any:
         return measures.on_one_mesh(measures.with_vertex_means(form))
 
     return with_each(prepare, F)
-
-
-def by_row(a: Any, L: Sequence[Any] = ()) -> list[list[ufl.Form]]:
-    """Return for each test space the forms whose sum is a(u, v) - L(v)."""
-    rows = [list(forms_in(row)) for row in (a if isinstance(a, Sequence) else [a])]
-    for row, load in zip(rows, L, strict=False):
-        row += [-form for form in forms_in(load)]
-    return rows

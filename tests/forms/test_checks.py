@@ -174,14 +174,38 @@ def test_elasticity_at_degree_one_without_a_penalty():
     solve((inner(grad(u), grad(v)) + inner(div(u), div(v)) - inner(1, v[0])) * dx, bcs)
 
 
-def test_streamline_terms_added_afterwards():
+@pytest.mark.parametrize("is_nonlinear", [False, True])
+def test_streamline_terms_added_afterwards(is_nonlinear):
     msh = square(4)
     V, (x, y) = cr.functionspace(msh, 2), ufl.SpatialCoordinate(msh)
-    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), x**2 + x * y
+    u = fem.Function(V) if is_nonlinear else ufl.TrialFunction(V)
+    v, exact = ufl.TestFunction(V), x**2 + x * y
     bcs, error = [cr.dirichletbc(exact, V)], u - exact
-    F = cr.stabilized((1e-3 * inner(grad(u), grad(v)) + inner(error.dx(0) + 2e-3, v)) * dx, bcs)
+    F = (1e-3 * inner(grad(u), grad(v)) + inner(error.dx(0) + 2e-3, v)) * dx
+    F = cr.stabilized(F, bcs, unknown=u if is_nonlinear else None)
     F += 0.05 * inner(error.dx(0) - 1e-3 * div(grad(error)), v.dx(0)) * dx
-    assert cr.errornorm(exact, solve(F, bcs)) < 1e-11
+    uh = cr.NonlinearProblem(F, u, bcs=bcs).solve() if is_nonlinear else solve(F, bcs)
+    assert cr.errornorm(exact, uh) < 1e-11
+
+
+def test_conditions_that_replace_those_of_the_terms():
+    V = cr.functionspace(square(4), 2)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(1.0, V)]
+    F = cr.stabilized((inner(grad(u), grad(v)) - inner(1, v)) * dx, bcs)
+    problem = cr.LinearProblem(*ufl.system(F), bcs=bcs)
+    problem.solve()
+    bcs[0] = cr.dirichletbc(lambda x: x[0], V)
+    with expecting("replaced"):
+        problem.solve()
+
+
+def test_mass_form_with_gradients():
+    V = cr.functionspace(square(3), 2)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0.0, V)]
+    a, m = cr.stabilized(inner(grad(u), grad(v)) * dx, bcs), inner(u.dx(0), v.dx(0)) * dx
+    with expecting("lacks the edge terms"):
+        cr.EigenProblem(a, m, bcs=bcs)
+    cr.EigenProblem(a, cr.stabilized(m + inner(u, v) * dx, bcs), bcs=bcs, count=1).solve()
 
 
 @pytest.mark.parametrize("way", ["derived", "added later", "by hand"])

@@ -211,3 +211,14 @@ def test_contact_resistance_between_two_submeshes(way):
     assert problem.force(side(0, 0.5), spaces[0]) == pytest.approx(-2)
     with pytest.raises(ValueError, match="several meshes"):
         problem.force(None)
+
+
+def test_block_system_with_one_space_twice():
+    V = cr.functionspace(square(4), 2)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0.0, V)]
+    a, L = inner(grad(u), grad(v)) * dx, inner(1, v) * dx
+    problem = cr.LinearProblem(
+        *cr.stabilized([[[a, None], [None, 2 * a]], [L, 5 * L]], bcs), bcs=bcs
+    )
+    problem.solve()
+    assert problem.force(None) == pytest.approx([1, 5], abs=1e-10)
