@@ -37,7 +37,8 @@ test-quick:
 test-complex:
 	@scripts/setup.sh demos,test complex
 	.venv-complex/bin/python -m pytest -q $(COMPLEX_TESTS)
-	.venv-complex/bin/python -m pytest -q tests/test_demos.py -k helmholtz
+	.venv-complex/bin/python -m pytest -q tests/test_demos.py tests/forms/test_stabilized.py \
+		-k "helmholtz or complex_numbers"
 
 test-releases:
 	@scripts/setup.sh demos,test
