@@ -35,12 +35,17 @@ SPACES = {
 }
 
 
-def assert_equals_full_assembly(problem, form, bcs):
+def assert_equals_full_assembly(problem, form, bcs, is_stiff=False):
     ours = problem.solve()
     options = {"petsc_options_prefix": "truth_", "petsc_options": LU | {"mat_mumps_icntl_14": 500}}
     options["form_compiler_options"] = {"table_rtol": 1e-13, "table_atol": 1e-12}
     bcs = cr.constraints(ours.function_space, bcs)
     theirs = dolfinx.fem.petsc.LinearProblem(*ufl.system(form), bcs=bcs, **options).solve()
+    if is_stiff:
+        # The factorization's own round-off reaches the limit below, so its residual corrects it.
+        residual = ufl.replace(form, {form.arguments()[1]: theirs})
+        error = dolfinx.fem.petsc.LinearProblem(ufl.lhs(form), residual, bcs=bcs, **options).solve()
+        theirs.x.array[:] -= error.x.array
     assert largest(ours.x.array - theirs.x.array) <= 1e-9 * largest(theirs.x.array) > 0
 
 
@@ -204,7 +209,7 @@ def test_choice_between_iterating_and_factoring(case, words):
     form = 2 * inner(ufl.sym(grad(u)), grad(v)) + lam * div(u) * div(v) - v[1]
     form = (form + inner(wind * u.dx(0) - square_k * u, v)) * dx
     problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
-    assert_equals_full_assembly(problem, form, bcs)
+    assert_equals_full_assembly(problem, form, bcs, is_stiff=case == "incompressible")
     assert str(problem.strategy).startswith(words)
     assert problem.solver.getIterationNumber() < 40
 
