@@ -79,8 +79,12 @@ class FullMatrix:
             defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
         solver.configure(self.A, self._prefix, merged(defaults, chosen), P=self.P)
         is_plain = "aij" in self.A.getType() and "baij" not in self.A.getType()
-        factors = solver.getPC().getType() in ("lu", "cholesky") and self.P is None
-        self._is_compact = factors and not as_given and (is_plain or self._is_nested)
+        self._is_compact = self._is_factored and not as_given and (is_plain or self._is_nested)
+
+    @property
+    def _is_factored(self) -> bool:
+        """Whether the preconditioner is a factorization of the matrix itself."""
+        return self.solver.getPC().getType() in ("lu", "cholesky") and self.P is None
 
     def name_fields(self, names: list[str]) -> None:
         """Tell a field-split preconditioner the blocks of a nested matrix."""
@@ -162,8 +166,7 @@ class FullMatrix:
         """Return the solution. The known values stay out of the residual, whose units differ."""
         rhs, solution, solver = self._rhs, self._solution, self.solver
         rhs.array = lifted = self._scales * self.lifted(load, known)
-        is_factored = solver.getPC().getType() in ("lu", "cholesky") and self.P is None
-        if solver.getType() == "preonly" and not (is_factored or self._has_chosen_method):
+        if solver.getType() == "preonly" and not (self._is_factored or self._has_chosen_method):
             # Our default of no iteration was meant for a factorization of the matrix itself.
             solver.setType(PETSc.KSP.Type.GMRES)
             solver.setNormType(PETSc.KSP.NormType.DEFAULT)
@@ -175,7 +178,7 @@ class FullMatrix:
         result = self._scales * solution.array_r
         # An iteration has the accuracy that its options ask for, and a null space has no energy.
         self.is_doubtful = False
-        if solver.getType() == "preonly" and is_factored:
+        if solver.getType() == "preonly" and self._is_factored:
             is_left = solver.leftover(rhs, solution) is not None
             self.is_doubtful = is_left or (
                 self._doubt.arises(lifted, solution.array_r) and not self.has_null_space

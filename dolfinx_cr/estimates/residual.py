@@ -6,7 +6,6 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.forms.coefficients import diffusive_flux
 from dolfinx_cr.forms.inside import from_inside
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry, parallel
@@ -25,10 +24,6 @@ from dolfinx_cr.spaces.edge_fields import indicator
 
 def _square(value: Expr) -> Expr:
     return ufl.inner(value, value)
-
-
-def _flux(data: Diffusion, u: Expr) -> Expr:
-    return diffusive_flux(data.diffusivity.expression, ufl.grad(u))
 
 
 def solved_data(problem: PoissonProblem, uh: fem.Function) -> Diffusion:
@@ -73,14 +68,14 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     dx, ds, dS = (ufl.Measure(name, domain=mesh)(degree=exactness) for name in ("dx", "ds", "dS"))
 
     source = Data(data.source.value, mesh, "f", layout.shape, layout.degree + 2).expression
-    residual = source + ufl.div(_flux(data, u)) - data.reaction.expression * u
+    residual = source + ufl.div(data.flux(u)) - data.reaction.expression * u
     area = abs(ufl.JacobianDeterminant(mesh)) / 2
     reaction = abs(data.reaction.expression)
     form = _square(residual) / (4 * degree**2 * kappa / area + reaction) * ufl.conj(test) * dx
 
     kappa, reaction = from_inside(kappa, mesh), from_inside(reaction, mesh)
     ratio = geometry.area_ratio(mesh)
-    outflow = ufl.dot(from_inside(_flux(data, u), mesh), normal)
+    outflow = ufl.dot(from_inside(data.flux(u), mesh), normal)
 
     def flux_weight(side: Side, kappa: Expr) -> Expr:
         stiffness = 2 * kappa * on_side(degree * ratio, side)
@@ -115,6 +110,6 @@ def energy_norm(problem: PoissonProblem, uh: fem.Function, exact: Value | None =
         degree = data.layout.degree + 3
         u -= Data(exact, data.mesh, "The exact solution", u.ufl_shape, degree).expression
         dx = dx(degree=2 * degree + 4)
-    density = ufl.inner(_flux(data, u), ufl.grad(u)) + data.reaction.expression * _square(u)
+    density = ufl.inner(data.flux(u), ufl.grad(u)) + data.reaction.expression * _square(u)
     energies = cell_integrals(density * ufl.conj(cell_test_function(data.mesh)) * dx, data.mesh)
     return float(np.sqrt(data.mesh.comm.allreduce(np.abs(energies).sum())))
