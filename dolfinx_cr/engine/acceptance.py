@@ -7,8 +7,16 @@ field is compared with the terms in its own rows, which gives its backward error
 from collections.abc import Callable
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
+
+from dolfinx_cr.mesh import parallel
+
+EPS = float(np.finfo(PETSc.RealType).eps)
+
+#: A linear map between arrays of owned unknowns.
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class FieldNorms:
@@ -16,7 +24,7 @@ class FieldNorms:
 
     def __init__(self, comm: MPI.Comm, fields: np.ndarray) -> None:
         """Take the number of the scalar field of each unknown."""
-        self._comm = comm
+        self.comm = comm
         self.fields = fields
         self.count = comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
 
@@ -26,16 +34,65 @@ class FieldNorms:
         parts = [sizes] if self.count == 1 else (sizes[self.fields == k] for k in range(self.count))
         norms = np.array([part.max(initial=0) for part in parts], dtype=np.float64)
         norms[np.isnan(norms)] = np.inf
-        self._comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
+        self.comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
         return norms
 
-    def of_terms(self, multiply: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    def of_terms(self, multiply: Operator, x: np.ndarray) -> np.ndarray:
         """Return for each field the size of the terms that a product with x sums in its rows."""
         # Random signs keep the terms from cancelling.
-        signs = 1 - 2 * np.random.default_rng(self._comm.rank).integers(
+        signs = 1 - 2 * np.random.default_rng(self.comm.rank).integers(
             2, size=len(x), dtype=np.int8
         )
         return self(multiply(signs * x))
+
+    def weights(self, sizes: np.ndarray) -> np.ndarray | float:
+        """Return the weights under which each field of such a size has a Euclidean norm near 1."""
+        if self.count == 1:
+            return 1.0
+        counts = parallel.total(self.comm, np.bincount(self.fields, minlength=self.count))
+        sizes = sizes * np.sqrt(counts)
+        return np.divide(1, sizes, out=np.zeros(self.count), where=sizes > 0)[self.fields]
+
+    def induced_sizes(self, multiply: Operator, x: np.ndarray) -> np.ndarray | float:
+        """Return for each field the size at which its terms would match the others in its rows.
+
+        A constraint such as a pressure has no terms in its own rows, so the other rows count.
+        """
+        if self.count == 1:
+            return 0.0
+        ones = [(self.fields == field).astype(x.dtype) for field in range(self.count)]
+        blocks = np.column_stack([self.of_terms(multiply, one) for one in ones])
+        terms = (blocks @ self(x))[:, None]
+        sizes = np.divide(terms, blocks, out=np.full_like(blocks, np.inf), where=blocks > 0)
+        sizes = np.where(np.diag(blocks) > 0, np.diag(sizes), sizes.min(axis=0))
+        return np.nan_to_num(sizes, posinf=0)
+
+
+class RoundOffTest:
+    """Tells whether round-off in a matrix may have spoiled a solution, which no residual shows.
+
+    That round-off is about ε xᵀDx, with the diagonal D. It matters unless it is far below the
+    energy xᵀb, as it does under a weak reaction or in a nearly incompressible solid.
+    """
+
+    def __init__(self, comm: MPI.Comm, diagonal: np.ndarray, contrast: float = 1.0) -> None:
+        """Take the magnitudes of the diagonal, and the ratio of stiffest to softest part."""
+        self._comm, self._diagonal = comm, diagonal
+        # The energy of the stiff part then hides the soft one, from this test and from CG.
+        self._has_contrast = contrast > 1e5
+
+    def fails(self, rhs: np.ndarray, x: np.ndarray) -> bool:
+        """Return whether a solution needs refinement."""
+        local = np.array([np.vdot(x, self._diagonal * x), np.vdot(x, rhs)])
+        size, energy = np.abs(parallel.total(self._comm, local))
+        return bool(size > 0 and (self._has_contrast or EPS * size > 1e-8 * energy))
+
+
+def contrast(comm: MPI.Comm, sizes: np.ndarray) -> float:
+    """Return the ratio of the largest to the smallest of the positive sizes on all ranks."""
+    extremes = np.array([sizes.max(initial=0), -sizes[sizes > 0].min(initial=np.inf)], float)
+    comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+    return -extremes[0] / extremes[1]
 
 
 class NewtonProgress:
@@ -65,9 +122,7 @@ class NewtonProgress:
         limit = np.sqrt(np.finfo(x.dtype).eps) * self._norms(x).max()
         return self._step is not None and bool(self._step.max() <= limit)
 
-    def has_converged(
-        self, x: np.ndarray, tolerance: float, multiply: Callable[[np.ndarray], np.ndarray]
-    ) -> bool:
+    def has_converged(self, x: np.ndarray, tolerance: float, multiply: Operator) -> bool:
         """Return whether each field has a small error, or a residual that is round-off.
 
         Args:

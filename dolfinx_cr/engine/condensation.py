@@ -3,11 +3,16 @@
 In the modal basis the jump across an edge is one number per component, a signed sum of four bubble
 coefficients. So a form whose edge terms all hold a jump is a sum of cell matrices over each cell's
 unknowns and its three jumps. A `CellMatrices` supplies those.
+
+With i for the interior unknowns and k for those that are kept, each cell's matrix is factored as
+A_ii = L D U, which leaves its Schur complement S = A_kk - A_ki A_ii⁻¹ A_ik. The kept unknowns are
+those of the edges, the jumps, and last any that the cell shares in a Lagrange or real field.
 """
 
 import dataclasses
+import math
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import Any, Protocol
 
 from petsc4py import PETSc
 
@@ -26,6 +31,9 @@ from dolfinx_cr.engine.solver import NOT_FINITE_ADVICE, SolverError
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
 
+#: There is no pivoting. An elimination is unstable if it adds this multiple of a row's norm.
+GROWTH = 1e4
+
 
 class NotCondensable(Exception):
     """Raised on all ranks, with the reason, where a system has to be solved in full."""
@@ -39,11 +47,13 @@ class CellGroup:
         cells: Their indices.
         reference: Their basis.
         size: The number of real unknowns and jumps of each.
+        interior: How many of those are eliminated.
     """
 
     cells: np.ndarray
     reference: ReferenceCell
     size: int
+    interior: int
 
 
 def cell_groups(layout: Layout, components: int, jumps: int) -> list[CellGroup]:
@@ -56,7 +66,8 @@ def cell_groups(layout: Layout, components: int, jumps: int) -> list[CellGroup]:
     ):
         reference = reference_cell(*divmod(int(kind), 32), layout.bubble_degree)
         cells = np.flatnonzero(kinds == kind).astype(np.int32)
-        groups.append(CellGroup(cells, reference, (reference.functions + jumps) * components))
+        size = (reference.functions + jumps) * components
+        groups.append(CellGroup(cells, reference, size, reference.interior * components))
     return groups
 
 
@@ -69,20 +80,22 @@ class CellMatrices(Protocol):
     """A source of the matrices of the owned cells.
 
     Attributes:
-        layout: The space.
-        components: The number of real components.
+        layout: The space, or of several CR fields one of the highest degree.
+        bubble_degrees: The bubble degree of each real component of the CR fields.
         jumps: The number of jumps of a cell, 3 or 0.
         walls: Whether the jump on each edge is a cell's own trace, as it is on the boundary.
         groups: The cells.
         is_symmetric: False once a matrix has been found not to be.
+        is_penalized: Whether the matrices hold a large penalty on a constraint.
     """
 
     layout: Layout
-    components: int
+    bubble_degrees: list[int]
     jumps: int
     walls: np.ndarray
     groups: list[CellGroup]
     is_symmetric: bool
+    is_penalized: bool
 
     def reading(self) -> AbstractContextManager[None]:
         """Hold the present data for `factor`. Entering is collective."""
@@ -104,6 +117,20 @@ def _complements(values: np.ndarray, first: int = 0, transposed: bool = False) -
     return Struct("Complements", values=values.ravel()[first:], shift=shift)
 
 
+def _border(schur: np.ndarray, group: CellGroup, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns from `first` on, of packed Schur complements."""
+    kept, shared = np.indices((group.size - group.interior,) * 2)[:, :, first:]
+    larger = np.maximum(kept, shared)
+    places = larger * (larger + 1) // 2 + np.minimum(kept, shared)
+    triangles = schur.reshape(*schur.shape[:2], schur.shape[2] // LANES, LANES).swapaxes(2, 3)
+
+    def entries(is_transposed: np.ndarray) -> np.ndarray:
+        values = np.where(is_transposed, triangles[-1][..., places], triangles[0][..., places])
+        return values.reshape(-1, *places.shape)[: len(group.cells)]
+
+    return entries(shared < kept), entries(kept < shared)
+
+
 class CondensedOperator:
     """The Schur complement on the edge unknowns, and the way to it and back.
 
@@ -118,13 +145,16 @@ class CondensedOperator:
         connectivity: The structure that leads from cells to edge vectors.
         matrix: The Schur complement.
         hats: The coarse space, with the matrix tested on it.
+        borders: For each group, the rows and the columns of the shared unknowns in its Schur
+            complements, both with shape (cells, kept unknowns, shared unknowns).
     """
 
     def __init__(self, source: CellMatrices, vectors: EdgeVectors, fixed: np.ndarray) -> None:
         """Condense and assemble."""
         self.layout = layout = source.layout
         edges = layout.edges
-        self.kernels, self.groups = kernels.load(edges.comm, source.components), source.groups
+        width = len(source.bubble_degrees)
+        self.kernels, self.groups = kernels.load(edges.comm, width), source.groups
         self.vectors = vectors
         self.has_jumps = source.jumps > 0
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
@@ -154,19 +184,23 @@ class CondensedOperator:
         touched = np.flatnonzero(np.append(counts > 0, False)[involved])
         is_lifted[touched // involved.shape[1]] = True
 
-        components = (self.fixed_entries - self.vectors.start[held]) % source.components
-        self.hats = HatSpace(self.kernels, layout, self.vectors, held, components)
+        components = (self.fixed_entries - self.vectors.start[held]) % width
+        self.hats = HatSpace(self.kernels, layout, source.bubble_degrees, vectors, held, components)
+        self.borders: list[tuple[np.ndarray, np.ndarray]] = []
         positions, self._lifted = np.empty(edges.owned_cells, dtype=np.int64), []
         for index, group in enumerate(self.groups):
             complements = _complements(storage, offsets[index])
             self.hats.add_cells(self._factored[index], self.connectivity, complements)
-            stride = _triangle(group.size - group.reference.interior * source.components)
+            stride = _triangle(group.size - group.interior)
             batch, lane = np.divmod(np.arange(len(group.cells)), LANES)
             positions[group.cells] = offsets[index] + batch * stride + lane
             # Only the batches at fixed unknowns need their complements after assembly.
             schur = storage[:, offsets[index] : offsets[index + 1]].reshape(
                 len(storage), -1, stride
             )
+            first_shared = (3 * group.reference.degree + source.jumps) * width
+            if first_shared < group.size - group.interior:
+                self.borders.append(_border(schur, group, first_shared))
             lifted = np.bincount(batch[is_lifted[group.cells]], minlength=schur.shape[1]) > 0
             kept = zeros(len(storage) * lifted.sum() * stride).reshape(len(storage), -1, stride)
             for half, target in zip(schur, kept, strict=True):
@@ -181,15 +215,14 @@ class CondensedOperator:
         """Factor the cell matrices. Return the Schur complements, and where each group's start."""
         halves, kernels = 2 - source.is_symmetric, self.kernels
         batches = [-(-len(group.cells) // LANES) for group in self.groups]
-        interiors = [group.reference.interior * source.components for group in self.groups]
-        rims = [_triangle(g.size - n) for g, n in zip(self.groups, interiors, strict=True)]
-        offsets = np.concatenate([[0], np.cumsum(np.multiply(batches, rims))])
+        kept = [_triangle(group.size - group.interior) for group in self.groups]
+        offsets = np.concatenate([[0], np.cumsum(np.multiply(batches, kept))])
         storage = zeros(halves * offsets[-1]).reshape(halves, -1)
         self._factored, self._factors, status = [], [], kernels.FACTORED
         for index, group in enumerate(self.groups):
-            length = batches[index] * (_triangle(group.size) - rims[index])
+            length = batches[index] * (_triangle(group.size) - kept[index])
             self._factors.append(factors := zeros(halves * length).reshape(halves, -1))
-            sizes = {"interior": interiors[index], "degree": group.reference.degree}
+            sizes = {"interior": group.interior, "degree": group.reference.degree}
             arrays = {"cells": group.cells, "lower": factors[0], "upper": factors[-1]}
             struct = Struct("Group", count=len(group.cells), size=group.size, **sizes, **arrays)
             self._factored.append(struct)
@@ -220,8 +253,15 @@ class CondensedOperator:
         values = zeros(len(storage) * room).reshape(len(storage), room)
         diagonal = zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + PADDING)
         counts = np.empty((edges.count, 2), dtype=np.int32)
-        sizes = [a.astype(np.int32) for a in (shapes.num_interior(degrees.cells), highest)]
-        mesh = self.connectivity, self.layout.degree, not self.layout.is_variable, fixed_edges
+        interiors = np.empty(edges.owned_cells, dtype=np.int32)
+        for group in self.groups:
+            interiors[group.cells] = group.interior
+        sizes = interiors, highest.astype(np.int32)
+        # The loops of a uniform degree take a cell of degree 2 to have no interior.
+        is_uniform = not self.layout.is_variable and all(
+            group.interior == 0 or group.reference.degree > 2 for group in self.groups
+        )
+        mesh = self.connectivity, self.layout.degree, is_uniform, fixed_edges
         with parallel.collective_errors(edges.comm):
             # L comes last, so that its diagonal blocks are the ones that stay.
             for half in reversed(range(len(storage))):
@@ -233,22 +273,28 @@ class CondensedOperator:
         return EdgeMatrix(self.kernels, self.vectors, diagonal, counts, columns, values)
 
     def reciprocal_pivots(self, index: int) -> np.ndarray:
-        """Return those of the interior unknowns of a group, (cells, unknowns)."""
+        """Return 1/D of A_ii = L D U for a group, with shape (cells, interior unknowns)."""
         group = self.groups[index]
-        rows = np.arange(group.reference.interior * self.kernels.components)
+        rows = np.arange(group.interior)
         length = (_triangle(group.size) - _triangle(group.size - len(rows))) // LANES
         batches = self._factors[index][0].reshape(-(-len(group.cells) // LANES), length, LANES)
         pivots = batches[:, rows * (rows + 3) // 2].swapaxes(1, 2)
         return pivots.reshape(len(batches) * LANES, len(rows))[: len(group.cells)]
 
-    def on_entries(self, rim: np.ndarray, chunk: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Turn loads on the edge unknowns and jumps of a uniform degree into ones on entries.
+    def on_entries(self, rim: np.ndarray, chunk: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Turn loads on the edge unknowns and jumps of cells into loads on an edge vector.
 
-        Takes (cells, size, loads) for a slice of the cells, and
-        returns the same with the entries of an edge vector.
+        Args:
+            rim: Some loads for each cell, with shape (cells, edge unknowns and jumps, loads).
+            chunk: Those cells, as a slice or an array. They belong to one group.
+
+        Returns:
+            The loads with shape (cells, entries, loads), and the positions of those entries. An
+            unknown that an edge of a lower degree lacks has the position -1.
         """
-        edges, degree, width = self.layout.edges, self.layout.degree, self.kernels.components
-        cells, _, count = rim.shape
+        edges, width = self.layout.edges, self.kernels.components
+        cells, size, count = rim.shape
+        degree = size // width // 3 - self.has_jumps
         reflection = shapes.reversal(degree, self.layout.bubble_degree, "modal")[1].repeat(width)
         outer = self._outer[chunk, :, None]
         result = np.empty((cells, (3 * degree + outer.shape[1]) * width, count))
@@ -261,9 +307,12 @@ class CondensedOperator:
                 jump = sign * jumps[:, k * width : (k + 1) * width]
                 parts[:, ends[n] * degree] += jump
                 parts[:, 3 * degree + 2 * k + n] = -jump * (outer[:, 2 * k + n, None] >= 0)
-        entries = self.vectors.start[edges.of_cell[chunk], None] + np.arange(degree * width)
+        own_edges, steps = edges.of_cell[chunk, :, None], np.arange(degree * width)
+        entries = self.vectors.start[own_edges] + steps
+        entries[steps >= self.vectors.sizes[own_edges]] = -1
         others = self.vectors.start[np.maximum(outer, 0)] + np.arange(width)
-        return result, np.hstack([entries.reshape(cells, -1), others.reshape(cells, -1)])
+        places = [array.reshape(cells, math.prod(array.shape[1:])) for array in (entries, others)]
+        return result, np.hstack(places)
 
     def condense(self, loads: list[np.ndarray], known: np.ndarray | None, rhs: PETSc.Vec) -> None:
         """Set the right-hand side of the edge unknowns.

@@ -1,13 +1,12 @@
-"""A bilinear form on the engine, for loads and solutions in the unknowns of its space."""
-
-from petsc4py import PETSc
+"""A bilinear form on the engine, for loads and solutions in the unknowns of its spaces."""
 
 import numpy as np
 
+from dolfinx_cr.engine.border import BorderedSolver
 from dolfinx_cr.engine.condensation import CellMatrices, CondensedOperator, new_loads
 from dolfinx_cr.engine.edge_solver import EdgeSolver, Preference
 from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
 
 
@@ -15,41 +14,43 @@ class CondensedSystem:
     """The operator of the present cell matrices.
 
     Attributes:
-        edges: The solver of the edge unknowns.
+        inner: The solver of the unknowns that are not eliminated.
     """
 
     def __init__(
         self,
         source: CellMatrices,
-        numbering: Numbering,
+        numbering: SystemNumbering,
         held: np.ndarray,
         prefix: str,
         options: Options,
         preference: Preference,
     ) -> None:
         """Condense and set up the solver, or raise `NotCondensable`."""
-        layout = source.layout
-        self._numbering, self._width = numbering, layout.size
-        vectors = EdgeVectors(layout.edges, layout.degrees.edges * source.components)
-        fixed = numbering.fixed(held.reshape(-1, self._width), vectors)
+        layout, self._numbering = source.layout, numbering
+        vectors = EdgeVectors(layout.edges, layout.degrees.edges * len(source.bubble_degrees))
+        fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
         operator = CondensedOperator(source, vectors, fixed)
-        self.edges = EdgeSolver(operator, prefix, options, preference)
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether round-off may have spoiled the last solution."""
-        return self.edges.is_doubtful
+        self.inner: EdgeSolver | BorderedSolver
+        if numbering.has_shared:
+            self._shared, numbers = numbering.shared(held)
+            self.inner = BorderedSolver(operator, numbers, len(self._shared), prefix, options)
+        else:
+            is_stiff = source.is_penalized and preference in ("auto", "factor")
+            self.inner = EdgeSolver(operator, prefix, options, "stiff" if is_stiff else preference)
 
     def solve(
         self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None = None
     ) -> np.ndarray:
-        """Return the solution for a load and for the values of the held unknowns."""
-        operator, numbering = self.edges.operator, self._numbering
+        """Return the solution for a load and for the values of the held unknowns of CR fields."""
+        operator, numbering = self.inner.operator, self._numbering
         if known is not None:
-            known = numbering.known(known.reshape(-1, self._width), operator.vectors)
+            known = operator.vectors.with_ghosts(numbering.known(known))
         cells = new_loads(operator.groups)
-        on_edges = numbering.split(load.reshape(-1, self._width), cells)
-        values = self.edges.solve(cells, known, on_edges, tolerance)
-        solution = np.zeros(len(load), dtype=PETSc.ScalarType)
-        numbering.store(cells, values, solution.reshape(-1, self._width))
+        on_edges = numbering.split(load, cells)
+        if isinstance(self.inner, EdgeSolver):
+            return numbering.joined(cells, self.inner.solve(cells, known, on_edges, tolerance))
+        values, shared = self.inner.solve(cells, known, on_edges, load[self._shared])
+        solution = numbering.joined(cells, values)
+        solution[self._shared] = shared
         return solution

@@ -201,4 +201,4 @@ class EdgeMatrix:
                     (rows, columns, np.where(rows == columns, 0, left)),
                 ]
         entries = map(np.concatenate, zip(*parts, strict=True))
-        return petsc.from_real_entries(vectors.comm, vectors.owned, *entries)
+        return petsc.from_real_entries(vectors.comm, (vectors.owned,) * 2, *entries)

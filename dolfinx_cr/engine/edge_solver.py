@@ -6,16 +6,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import accuracy, petsc
-from dolfinx_cr.engine.acceptance import FieldNorms
+from dolfinx_cr.engine import acceptance, petsc, refinement
 from dolfinx_cr.engine.condensation import CondensedOperator
 from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.solver import (
     INDEFINITE,
     INDEFINITE_ADVICE,
-    Patience,
     Solver,
     SolverError,
+    StallTest,
     Strategy,
 )
 from dolfinx_cr.engine.two_level import TwoLevel
@@ -51,7 +50,7 @@ class EdgeSolver:
         operator: The operator.
         solver: The KSP in use.
         strategy: Whether that iterates, and why.
-        is_doubtful: Whether round-off may have spoiled the last solution.
+        needs_refinement: Whether round-off may have spoiled the last solution.
     """
 
     def __init__(
@@ -65,15 +64,15 @@ class EdgeSolver:
         self._is_free = not choices & options.keys()
         self._rhs, _ = operator.vectors.create()
         self._solution, self._values = operator.vectors.create()
-        self._spent, self.is_doubtful, self._skips_pivoting = 0, False, False
+        self._spent, self.needs_refinement, self._skips_pivoting = 0, False, False
         self._two_level: TwoLevel | None = None
         self._diagonal = np.abs(operator.matrix.diagonal())
         comm, width = operator.vectors.comm, operator.kernels.components
         bubbles = operator.vectors.start[: operator.vectors.owned_edges, None] + np.arange(width)
         sizes = np.where(operator.fixed[bubbles], 0, self._diagonal[bubbles])
         # Components may have any units, so each is compared with itself.
-        contrast = max(accuracy.contrast(comm, column) for column in sizes.T)
-        self._doubt = accuracy.Doubt(comm, self._diagonal, contrast)
+        contrast = max(acceptance.contrast(comm, column) for column in sizes.T)
+        self._round_off = acceptance.RoundOffTest(comm, self._diagonal, contrast)
         # The equations of coupled fields may have any sign and size, so only an attempt tells
         # whether the iteration suits them.
         is_coupled = width > petsc.WIDTH and not operator.matrix.is_symmetric
@@ -118,16 +117,15 @@ class EdgeSolver:
         self.solver = Solver().configure(matrix.shell(), self._prefix, settings)
         self.solver.getPC().setType(PETSc.PC.Type.PYTHON)
         self.solver.getPC().setPythonContext(petsc.WeakContext(self._two_level))
-        self._patience = Patience(self._rhs.getSize())
         if self._is_free:
-            self.solver.addConvergenceTest(self._patience)
+            self.solver.addConvergenceTest(StallTest(self._rhs.getSize()))
         kind = "symmetric, so CG" if matrix.is_symmetric else "not symmetric, so GMRES"
         self.strategy = Strategy(
             True, True, f"it is {kind}" if self._is_free else "the options say so"
         )
 
     def _factor(self, reason: str, is_definite: bool = False) -> None:
-        self.release()
+        self._two_level = None
         operator, layout = self.operator, self.operator.layout
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
         defaults = direct_options("cholesky") | {"mat_mumps_icntl_7": 2}
@@ -149,11 +147,6 @@ class EdgeSolver:
         self.solver = Solver().configure(matrix, self._prefix, settings)
         self.strategy = Strategy(True, self.solver.getType() != "preonly", reason)
 
-    def release(self) -> None:
-        """Let go of the preconditioner, so that the KSP may serve another matrix."""
-        if self._two_level:
-            self._two_level, self._patience.is_active = None, False
-
     def _times(self, x: np.ndarray) -> np.ndarray:
         """Return the product of the matrix with the reals of a vector, divided by the diagonal."""
         vector, product = self._rhs.duplicate(), self._rhs.duplicate()
@@ -171,7 +164,9 @@ class EdgeSolver:
         if self.operator.matrix.is_symmetric and width == petsc.WIDTH:
             return True  # CG has measured the error of the one component in the energy norm.
         rhs, x = (petsc.as_reals(vector.array) for vector in (self._rhs, self._solution))
-        norms = FieldNorms(self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH)
+        norms = acceptance.FieldNorms(
+            self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH
+        )
         for _ in range(norms.count + 1):
             residual = rhs / self._diagonal - self._times(x)
             errors = norms(residual)
@@ -187,7 +182,7 @@ class EdgeSolver:
             self.solver.setTolerances(
                 rtol=max(tolerance, 0.01 * min(limits[is_wrong] / errors[is_wrong]))
             )
-            with accuracy.counted_once(self.solver):
+            with refinement.counted_once(self.solver):
                 self.solver.run(load, correction)
             if self.solver.getConvergedReason() < 0:
                 break
@@ -272,7 +267,7 @@ class EdgeSolver:
         values[operator.fixed_entries] = 0
         self._run(tolerance)
         self.solver.require_success(self._rhs, self._solution)
-        self.is_doubtful = self._doubt.arises(rhs, values[: len(rhs)])
+        self.needs_refinement = self._round_off.fails(rhs, values[: len(rhs)])
         self._solution.ghostUpdate()
         if known is not None:
             values += known

@@ -10,14 +10,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from dolfinx_cr.elements.family import element
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.build import FOLDERS, accepts, native_flags
-from dolfinx_cr.engine.petsc import WIDTH, as_reals
+from dolfinx_cr.engine.petsc import WIDTH, as_reals, is_double_precision
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS
 from dolfinx_cr.spaces.layout import Layout
-from dolfinx_cr.upstream.elements import blocked_like
 from dolfinx_cr.upstream.integrals import CompiledForm, Integral
 
 #: The keyword arguments of `dolfinx.fem.form`.
@@ -66,11 +64,6 @@ def kernel_degrees(layout: Layout) -> np.ndarray:
         chosen[served[savings.argmax()]] = savings.argmax()
 
 
-def modal_element(layout: Layout, degree: int) -> Any:
-    """Return the scalar modal element that holds the functions of a space up to a degree."""
-    return element(degree, bubble_degree=layout.bubble_degree, dtype=np.float64)
-
-
 def part_of(form: ufl.Form, *kinds: str) -> ufl.Form:
     """Return the integrals of some types."""
     return ufl.Form(
@@ -78,11 +71,22 @@ def part_of(form: ufl.Form, *kinds: str) -> ufl.Form:
     )
 
 
+def why_not_plain(form: ufl.Form, V: fem.FunctionSpace) -> str:
+    """Return why our own loops cannot run the kernels of a form on the mesh of a space, if so."""
+    kinds = {integral.integral_type() for integral in form.integrals()}
+    functions = (*form.arguments(), *form.coefficients())
+    domains = [*(f.ufl_function_space().ufl_domain() for f in functions), *form.ufl_domains()]
+    if not is_double_precision():
+        return "PETSc does not have double precision"
+    if not kinds <= {"cell", "exterior_facet", "interior_facet"}:
+        return "the form has vertex integrals"
+    return "" if all(domain == V.ufl_domain() for domain in domains) else "it spans several meshes"
+
+
 def compile_with(
-    form: ufl.Form, layout: Layout, scalars: list[Any], compiler: Compiler
+    form: ufl.Form, layout: Layout, elements: list[Any], compiler: Compiler
 ) -> CompiledForm:
-    """Compile a form with other scalar elements for its test and its trial function."""
-    elements = [blocked_like(scalar, layout.space.ufl_element()) for scalar in scalars]
+    """Compile a form with other elements for its test and its trial function."""
     return CompiledForm(form, elements, layout.space.mesh, PETSc.ScalarType, compiler)
 
 

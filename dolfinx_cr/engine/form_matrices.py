@@ -1,71 +1,75 @@
 """Cell matrices from a form's compiled kernels: the second source of the engine."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.family import CRElement
-from dolfinx_cr.elements.shapes import num_functions
 from dolfinx_cr.engine import form_kernels, kernels, petsc
-from dolfinx_cr.engine.condensation import CellGroup, NotCondensable, cell_groups
+from dolfinx_cr.engine.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
+from dolfinx_cr.engine.fields import CellFields
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
 from dolfinx_cr.engine.jump_terms import JumpTerms
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.layout import Layout
-from dolfinx_cr.upstream.elements import scalar_element
 
-MAX_COMPONENTS = 4
-
-
-def require_plain(form: ufl.Form, V: fem.FunctionSpace) -> None:
-    """Raise `NotCondensable` unless our own loops can run the kernels of a form on a space."""
-    kinds = {integral.integral_type() for integral in form.integrals()}
-    functions = (*form.arguments(), *form.coefficients())
-    for is_met, reason in (
-        (isinstance(scalar_element(V.ufl_element()), CRElement), "the space is not one CR field"),
-        (V.ufl_element().block_size <= MAX_COMPONENTS, f"it has over {MAX_COMPONENTS} components"),
-        (petsc.is_double_precision(), "PETSc does not have double precision"),
-        (
-            all(a.ufl_function_space() == V for a in form.arguments()),
-            "the spaces of u and v differ",
-        ),
-        (kinds <= {"cell", "exterior_facet", "interior_facet"}, "the form has vertex integrals"),
-        (
-            all(f.ufl_function_space().ufl_domain() == V.ufl_domain() for f in functions)
-            and all(domain == V.ufl_domain() for domain in form.ufl_domains()),
-            "it spans several meshes",
-        ),
-    ):
-        if not is_met:
-            raise NotCondensable(reason)
+#: The penalty γ on a constraint, relative to the matrix that it constrains. A solve misses the
+#: constraint by about 1/γ, and its round-off grows with γ.
+PENALTY = 1e7
+#: Each cell's row of data ends with a zero and a one, for the entries that no kernel gives.
+_ZERO, _ONE = -2, -1
 
 
 class FormMatrices:
-    """The `CellMatrices` of a bilinear form on a CR space of any basis."""
+    """The `CellMatrices` of a bilinear form, or of a nested list of them.
+
+    An interior unknown with no diagonal entry, such as a discontinuous pressure, cannot be
+    eliminated as it is. It gets a small one, which is the augmented Lagrangian method. The matrix
+    is then only near that of the form, and its solutions have to be corrected.
+
+    Attributes:
+        fields: The fields of the form.
+        held: Whether a condition holds each of the first interior unknowns of each owned cell,
+            which are those of the fields that are not CR fields.
+    """
 
     def __init__(
-        self, form: ufl.Form, V: fem.FunctionSpace, compiler: Compiler, with_jumps: bool = False
+        self,
+        blocks: Sequence[Sequence[Any]],
+        fields: CellFields,
+        compiler: Compiler,
+        with_jumps: bool = False,
     ) -> None:
         """Compile the kernels. `with_jumps` gives the cells jumps even if the form has none."""
-        require_plain(form, V)
-        self.layout = layout = Layout(V)
-        self.components, self.is_symmetric = petsc.WIDTH * layout.size, True
+        self.fields = fields
+        self.layout = layout = fields.layout
+        form = fields.one_form(blocks)
+        if reason := form_kernels.why_not_plain(form, layout.space):
+            raise NotCondensable(reason)
+        self.bubble_degrees = [
+            component.element(layout.degree).bubble_degree
+            for component in fields.on_edges
+            for _ in range(petsc.WIDTH)
+        ]
+        self.is_symmetric = True
+        self.is_penalized = False
         self.walls = np.zeros(layout.edges.count, dtype=bool)
+        self.held = np.zeros((layout.edges.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
         own = form_kernels.part_of(form, "cell", "exterior_facet")
         shared = form_kernels.part_of(form, "interior_facet")
         self.jumps = 3 if with_jumps or not shared.empty() else 0
-        self.groups = cell_groups(layout, self.components, self.jumps)
+        self.groups = cell_groups(layout, len(self.bubble_degrees), self.jumps)
+        for group in self.groups:
+            inside, _, kept = self._order(group)
+            group.size += petsc.WIDTH * (len(inside) + len(kept)) - group.interior
+            group.interior = petsc.WIDTH * len(inside)
         forms = dict.fromkeys(sorted({self._degree(group) for group in self.groups}))
         for degree in () if own.empty() else forms:
-            scalars = [form_kernels.modal_element(layout, degree)] * 2
-            forms[degree] = form_kernels.compile_with(own, layout, scalars, compiler)
+            elements = [fields.element(degree)] * 2
+            forms[degree] = form_kernels.compile_with(own, layout, elements, compiler)
         lists = [
             i.entities for f in forms.values() if f for i in f.integrals if i.entities is not None
         ]
@@ -75,69 +79,120 @@ class FormMatrices:
         self._tensors = [CellTensors(forms[self._degree(g)], layout, g.cells) for g in self.groups]
         self._terms = None
         if not shared.empty():
-            self._terms = JumpTerms(shared, layout, self._degrees[layout.degrees.highest], compiler)
+            self._terms = JumpTerms(shared, fields, self._degrees[layout.degrees.highest], compiler)
 
     def _degree(self, group: CellGroup) -> int:
+        """Return the degree of the kernels that serve a group."""
         return int(self._degrees[group.reference.degree])
 
+    def _order(self, group: CellGroup) -> list[np.ndarray]:
+        reference = group.reference
+        return self.fields.cell_order(self._degree(group), reference.degree, reference.cell_degree)
+
     def _width(self, degree: int) -> int:
+        """Return the number of couplings of one side of a cell."""
         return self._terms.width(degree) if self._terms else 0
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         """Hold the present values of the form's data."""
+        comm = self.layout.edges.comm
         self._data = [tensors.pack() for tensors in self._tensors]
         if self._terms:
-            library = kernels.load(self.layout.edges.comm, self.components)
-            self._couplings = self._terms.couplings(library)
+            self._couplings = self._terms.couplings(kernels.load(comm, len(self.bubble_degrees)))
+        self.is_penalized = False
         yield
+        self.is_penalized = parallel.anywhere(comm, self.is_penalized)
         self._data, self._couplings = [], {}
 
-    def _entries(self, group: CellGroup) -> tuple[np.ndarray, np.ndarray]:
-        """Return where each entry of a cell's matrix lies among its tensor and its couplings."""
-        size, degree, reference = self.layout.size, self._degree(group), group.reference
-        count = num_functions(degree) * size
-        on_edges, inside = shapes.hierarchy(degree, reference.degree, reference.cell_degree)
-        own = (np.concatenate([inside, on_edges])[:, None] * size + np.arange(size)).ravel()
-        places = np.full((len(own) + self.jumps * size,) * 2, -1)
-        places[: len(own), : len(own)] = own[:, None] * count + own
+    def _places(self, group: CellGroup) -> np.ndarray:
+        """Return where each entry of a cell's matrix lies in its row of data."""
+        degree, size = self._degree(group), len(self.fields.on_edges)
+        count = self.fields.element(degree).dim
+        inside, on_edges, shared = self._order(group)
+        order = np.concatenate([inside, on_edges, np.full(self.jumps * size, -1), shared])
+        rows = np.flatnonzero(order >= 0)
+        own, parts = order[rows], np.arange(size)
+        places = np.full((len(order), len(order)), _ZERO)
+        places[np.ix_(rows, rows)] = own[:, None] * count + own
+        lacking = len(inside) + np.flatnonzero(on_edges < 0)
+        places[lacking, lacking] = _ONE
         for k in range(3 if self._terms else 0):
-            first, parts = count**2 + k * self._width(degree), np.arange(size)
-            jump = slice(len(own) + k * size, len(own) + (k + 1) * size)
-            places[jump, : len(own)] = first + parts[:, None] * count + own
-            places[: len(own), jump] = first + size * count + own[:, None] * size + parts
-            places[jump, jump] = first + 2 * size * count + parts[:, None] * size + parts
-        signs: np.ndarray = (places >= 0).astype(np.float64)
-        if petsc.WIDTH == 2:  # a + ib acts on real and imaginary parts as [[a, -b], [b, a]].
-            places = np.kron(2 * places, np.ones((2, 2), int)) + np.kron(
-                places >= 0, [[0, 1], [1, 0]]
-            )
-            signs = np.kron(signs, [[1, -1], [1, 1]])
-        return np.maximum(places, 0).astype(np.int32), signs
+            first = count**2 + k * self._width(degree)
+            jump = len(inside) + len(on_edges) + k * size + parts
+            places[np.ix_(jump, rows)] = first + parts[:, None] * count + own
+            places[np.ix_(rows, jump)] = first + size * count + own[:, None] * size + parts
+            places[np.ix_(jump, jump)] = first + 2 * size * count + parts[:, None] * size + parts
+        return places % (count**2 + 3 * self._width(degree) + 2)
+
+    def _components(self, group: CellGroup) -> np.ndarray:
+        """Return the component of each real row of a cell's matrix."""
+        places = self.fields.places(self._degree(group))
+        of_function = np.empty(sum(map(len, places)), dtype=np.int32)
+        for number, own in enumerate(places):
+            of_function[own] = number
+        inside, on_edges, shared = self._order(group)
+        size = len(self.fields.on_edges)
+        middle = np.arange(len(on_edges) + self.jumps * size, dtype=np.int32) % size
+        return np.concatenate([of_function[inside], middle, of_function[shared]]).repeat(
+            petsc.WIDTH
+        )
 
     def _tabulated(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield slices of a group's cells, each with their tensors and couplings as reals."""
+        """Yield slices of a group's cells, each with their rows of tensors and couplings."""
         cells, degree = self.groups[index].cells, self._degree(self.groups[index])
-        own = (num_functions(degree) * self.layout.size) ** 2
-        width = own + 3 * self._width(degree)
-        for chunk, tensors in form_kernels.chunks(len(cells), width, LANES):
-            self._tensors[index].add(kernels, self._data[index], chunk, tensors)
+        own = self.fields.element(degree).dim ** 2
+        width = own + 3 * self._width(degree) + 2
+        for chunk, data in form_kernels.chunks(len(cells), width, LANES):
+            self._tensors[index].add(kernels, self._data[index], chunk, data)
             if self._terms:
-                tensors[:, own:] = self._couplings[degree][self._terms.places[cells[chunk]]]
-            yield chunk, petsc.as_reals(tensors)
+                data[:, own:_ZERO] = self._couplings[degree][self._terms.places[cells[chunk]]]
+            data[:, _ONE] = 1
+            yield chunk, data
 
     def matrices(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield slices of a group's cells, each with their matrices, (cells, size, size)."""
-        offsets, signs = self._entries(self.groups[index])
-        for chunk, tensors in self._tabulated(kernels, index):
-            yield chunk, tensors.take(offsets, axis=1) * signs
+        """Yield slices of a group's cells, each with their real matrices, (cells, size, size)."""
+        offsets, signs = _as_real(self._places(self.groups[index]))
+        for chunk, data in self._tabulated(kernels, index):
+            yield chunk, petsc.as_reals(data).take(offsets, axis=1) * signs
+
+    def _prepare_pivots(self, data: np.ndarray, places: np.ndarray, held: np.ndarray) -> None:
+        """Make sure of the pivots of the interior unknowns of the fields that are not CR fields."""
+        count, diagonal = held.shape[1], places.diagonal()
+        pivots, others = data[:, diagonal[:count]], data[:, diagonal[count:]]
+        inverses = np.divide(1, others, out=np.zeros_like(others), where=others != 0)
+        products = data[:, places[:count, count:]] * data[:, places[count:, :count].T]
+        # This is the diagonal of B diag(A)⁻¹ Bᵀ, which has the units of the pivots.
+        schur = np.einsum("cij,cj->ci", products, inverses)
+        self.is_penalized |= bool((100 * np.abs(pivots) < np.abs(schur)).any())
+        is_tiny = PENALTY * np.abs(pivots) < np.abs(schur)
+        data[:, diagonal[:count]] = np.where(is_tiny, -schur / PENALTY, pivots)
+        cells, rows = np.nonzero(held)
+        data[cells[:, None], places[rows]] = data[cells[:, None], places.T[rows]] = 0
+        data[cells, diagonal[rows]] = 1
 
     def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
         """Tabulate and factor the matrices of a group, some cells at a time."""
-        offsets, signs = self._entries(self.groups[index])
+        places = self._places(self.groups[index])
+        offsets, signs = _as_real(places)
+        components = self._components(self.groups[index])
+        # The rows of a constraint grow however stable the elimination is, so the result must tell.
+        growth = 1e100 if self.fields.others else GROWTH
         work = zeros(offsets.size * LANES)
-        for chunk, tensors in self._tabulated(kernels, index):
-            data = chunk.start, len(tensors), tensors, tensors.shape[1]
-            if status := kernels.factor_matrices(group, *data, offsets, signs, work, complements):
+        for chunk, data in self._tabulated(kernels, index):
+            if self.held.size:
+                self._prepare_pivots(data, places, self.held[self.groups[index].cells[chunk]])
+            reals = petsc.as_reals(data)
+            rows = chunk.start, len(reals), reals, reals.shape[1], offsets, signs, components
+            if status := kernels.factor_matrices(group, *rows, growth, work, complements):
                 return int(status)
         return int(kernels.FACTORED)
+
+
+def _as_real(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places and the signs of the real entries of a matrix, given those of its own."""
+    signs: np.ndarray = np.ones(places.shape)
+    if petsc.WIDTH == 2:  # a + ib acts on real and imaginary parts as [[a, -b], [b, a]].
+        places = np.kron(2 * places, np.ones((2, 2))) + np.kron(signs, [[0, 1], [1, 0]])
+        signs = np.kron(signs, [[1, -1], [1, 1]])
+    return places.astype(np.int32), signs

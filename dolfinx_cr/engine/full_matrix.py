@@ -10,7 +10,7 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine import acceptance, petsc
 from dolfinx_cr.engine.compaction import balance_fields, without_round_off
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.options import Options, direct_options, merged
@@ -27,6 +27,20 @@ NULL_SPACE_ADVICE = (
 _PETSC_RTOL = 1e-5
 
 
+class _Scaling:
+    """Lets a KSP solve A x = b with the factors of D A D. Powers of two in D leave b as it was."""
+
+    def __init__(self, factors: np.ndarray) -> None:
+        self._factors = factors
+
+    def before(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.array = b.array_r * self._factors
+
+    def after(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.array = b.array_r / self._factors
+        x.array = x.array_r * self._factors
+
+
 class FullMatrix:
     """DOLFINx's matrices and vectors for a form, and a KSP for them.
 
@@ -36,7 +50,7 @@ class FullMatrix:
         A: The matrix.
         P: That of the preconditioner, or None.
         solver: The KSP.
-        is_doubtful: Whether round-off may have spoiled the last solution.
+        needs_refinement: Whether round-off may have spoiled the last solution.
     """
 
     def __init__(
@@ -54,7 +68,7 @@ class FullMatrix:
                 matrix.setOptionsPrefix(prefix + name)
         self._is_nested = self.A.getType() == PETSc.Mat.Type.NEST
         self._values = [fem.Function(V, dtype=PETSc.ScalarType) for V in unknowns.spaces]
-        self._state, self.is_doubtful, self._is_compact = None, False, False
+        self._state, self.needs_refinement, self._is_compact = None, False, False
         self.hold(unknowns)
 
     def hold(self, unknowns: Unknowns) -> None:
@@ -69,7 +83,7 @@ class FullMatrix:
             )
 
     def configure(self, chosen: Options, solver: Solver, as_given: bool, is_definite: bool) -> None:
-        """Set up a KSP. One that factors gets a copy without the zeros, unless `as_given`."""
+        """Set up a KSP. Unless `as_given`, it factors a scaled copy without the zeros."""
         self.solver, self._is_definite = solver, is_definite and petsc.WIDTH == 1
         self._has_chosen_method = "ksp_type" in chosen
         defaults: dict[str, Any] = {"ksp_atol": 0}
@@ -77,9 +91,12 @@ class FullMatrix:
             defaults |= direct_options("cholesky" if self._is_definite else "lu")
         elif is_definite:
             defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
+        solver.setPreSolve(None)
+        solver.setPostSolve(None)
         solver.configure(self.A, self._prefix, merged(defaults, chosen), P=self.P)
         is_plain = "aij" in self.A.getType() and "baij" not in self.A.getType()
-        self._is_compact = self._is_factored and not as_given and (is_plain or self._is_nested)
+        is_direct = self._is_factored and solver.getType() == "preonly"
+        self._is_compact = is_direct and not as_given and (is_plain or self._is_nested)
 
     @property
     def _is_factored(self) -> bool:
@@ -113,21 +130,26 @@ class FullMatrix:
     def prepare(self, may_be_singular: bool) -> None:
         """Give the KSP the assembled matrix."""
         matrix, comm, fields = self.A, self._unknowns.comm, self._unknowns.fields
-        self._scales: np.ndarray | float = 1.0
+        scales: np.ndarray | float = 1.0
         if self._is_compact:
             self.solver.reset()
             plain = matrix.convert("aij", PETSc.Mat()) if self._is_nested else matrix
             matrix = without_round_off(plain, fields)
-            self._scales = balance_fields(matrix, self._unknowns)
+            scales = balance_fields(matrix, self._unknowns)
+            scaling = _Scaling(scales)
+            self.solver.setPreSolve(scaling.before)
+            self.solver.setPostSolve(scaling.after)
             if self._is_definite:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
-            PETSc.KSP.setOperators(self.solver, matrix)
+            PETSc.KSP.setOperators(self.solver, self.A, matrix)
         if may_be_singular or self.has_null_space:
             self.solver.options = {"mat_mumps_icntl_24": 1, **self.solver.options}
         self._solution, self._rhs = matrix.createVecs()
         diagonal = np.where(self._unknowns.fixed, 0, np.abs(matrix.getDiagonal().array_r))
         # The functions of a basis differ in scale, as those of the edges do not.
-        self._doubt = accuracy.Doubt(comm, diagonal, accuracy.contrast(comm, diagonal) / 1e3)
+        contrast = acceptance.contrast(comm, diagonal) / 1e3
+        diagonal = diagonal / scales**2
+        self._round_off = acceptance.RoundOffTest(comm, diagonal, contrast)
         self._require_null_space(diagonal)
 
     def _require_null_space(self, diagonal: np.ndarray) -> None:
@@ -165,23 +187,23 @@ class FullMatrix:
     def solve(self, load: np.ndarray, known: np.ndarray | None) -> np.ndarray:
         """Return the solution. The known values stay out of the residual, whose units differ."""
         rhs, solution, solver = self._rhs, self._solution, self.solver
-        rhs.array = lifted = self._scales * self.lifted(load, known)
+        rhs.array = lifted = self.lifted(load, known)
         if solver.getType() == "preonly" and not (self._is_factored or self._has_chosen_method):
             # Our default of no iteration was meant for a factorization of the matrix itself.
             solver.setType(PETSc.KSP.Type.GMRES)
             solver.setNormType(PETSc.KSP.NormType.DEFAULT)
             solver.setTolerances(rtol=1e-10 if solver.rtol == _PETSC_RTOL else None)
         if solver.getInitialGuessNonzero():
-            solution.array = np.where(self._unknowns.fixed, 0, solution.array_r / self._scales)
+            solution.array = np.where(self._unknowns.fixed, 0, solution.array_r)
         solver.run(rhs, solution)
         solver.require_success(rhs, solution)
-        result = self._scales * solution.array_r
+        result = solution.array_r.copy()
         # An iteration has the accuracy that its options ask for, and a null space has no energy.
-        self.is_doubtful = False
+        self.needs_refinement = False
         if solver.getType() == "preonly" and self._is_factored:
             is_left = solver.leftover(rhs, solution) is not None
-            self.is_doubtful = is_left or (
-                self._doubt.arises(lifted, solution.array_r) and not self.has_null_space
+            self.needs_refinement = is_left or (
+                self._round_off.fails(lifted, result) and not self.has_null_space
             )
         return result if known is None else np.where(self._unknowns.fixed, known, result)
 

@@ -23,16 +23,17 @@ class HatSpace:
         self,
         kernels: Kernels,
         layout: Layout,
+        bubble_degrees: list[int],
         vectors: EdgeVectors,
         fixed_edges: np.ndarray,
         fixed_components: np.ndarray,
     ) -> None:
-        """Take the edge and the component of each fixed unknown."""
+        """Take the edge and the component of each fixed unknown, after q for each component."""
         self._kernels, self._layout, self._vectors = kernels, layout, vectors
         edges, width = layout.edges, kernels.components
-        functionals = shapes.edge_functionals(layout.degree, layout.bubble_degree, "modal")
-        values = functionals[:, :2] @ np.array([[0.5, 0.5], [-0.5, 0.5]])
-        modes = np.flatnonzero(np.abs(values[:, 0]) > 1e-13)
+        functionals = [shapes.edge_functionals(layout.degree, q, "modal") for q in bubble_degrees]
+        values = np.stack(functionals, axis=1)[:, :, :2] @ np.array([[0.5, 0.5], [-0.5, 0.5]])
+        modes = np.flatnonzero(np.abs(values).max(axis=(1, 2)) > 1e-13)
         self._hats = Struct("Hats", count=len(modes), modes=modes, values=values[modes])
         count = parallel.local_size(edges.vertex_map)
         self._own = np.zeros((count, width, width))
@@ -83,7 +84,7 @@ class HatSpace:
             np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)
         )
         del self._own, self._between
-        return petsc.from_real_entries(comm, count * width, *entries)
+        return petsc.from_real_entries(comm, (count * width,) * 2, *entries)
 
     def restrict(self, residual: PETSc.Vec) -> None:
         """Set `rhs` to an edge vector tested with the hat functions."""

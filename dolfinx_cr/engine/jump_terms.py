@@ -8,38 +8,58 @@ the integral b vanishes between functions without a jump, then
 So kernels against the one function ψ give it all, at a fraction of the cost of the facet matrix.
 """
 
+from typing import Any
+
 import numpy as np
 import ufl
 
-from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.probes import probe_element
-from dolfinx_cr.elements.shapes import num_functions
 from dolfinx_cr.engine import form_kernels
 from dolfinx_cr.engine.condensation import NotCondensable
+from dolfinx_cr.engine.fields import CellFields, Component
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import zeros
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.layout import Layout
+
+
+def _probes(fields: CellFields, degree: int, count: int, is_trial: bool = False) -> Any:
+    """Return the element with ψ for each CR component, or with all three probes."""
+
+    def scalar(component: Component) -> Any:
+        element = component.element(degree)
+        if component.field.layout:
+            return probe_element(
+                element.embedded_superdegree, element.bubble_degree, count, is_trial
+            )
+        is_broken = not component.is_continuous
+        # Such a field has no ψ. Among the probes, L_1 stands for its odd traces.
+        return probe_element(
+            element.embedded_superdegree, int(count > 1), count, is_trial, is_broken
+        )
+
+    return fields.joined(scalar)
 
 
 class JumpTerms:
     """The couplings of the cells, by the degree of their kernels.
 
-    With c components and n functions, a side has the rows b(u, ψ) of shape (c, n, c), then the
-    columns b(ψ, v) of shape (n, c, c), and then its share of -b(ψ, ψ), of shape (c, c).
+    With c components of CR fields and n functions of all fields, a side has the rows b(u, ψ) of
+    shape (c, n), then the columns b(ψ, v) of shape (n, c), and then its share of -b(ψ, ψ), of
+    shape (c, c).
 
     Attributes:
         places: The row of each local cell among those with the same degree of kernels.
     """
 
     def __init__(
-        self, form: ufl.Form, layout: Layout, degrees: np.ndarray, compiler: Compiler
+        self, form: ufl.Form, fields: CellFields, degrees: np.ndarray, compiler: Compiler
     ) -> None:
         """Compile the integrals, given the degree of the kernels of each local cell."""
+        self._layout = layout = fields.layout
         layout.edges.require_ghosts()
-        self._layout, self._degrees = layout, degrees
+        self._fields, self._degrees = fields, degrees
         present = parallel.total(
             layout.edges.comm, np.bincount(degrees, minlength=layout.degree + 1)
         )
@@ -47,26 +67,33 @@ class JumpTerms:
         for degree in np.flatnonzero(present).tolist():
             self._counts[degree] = int((degrees == degree).sum())
             self.places[degrees == degree] = np.arange(self._counts[degree])
-            jump, probes = (probe_element(degree, layout.bubble_degree, n) for n in (1, 3))
-            trial_probes = probe_element(degree, layout.bubble_degree, 3, is_trial=True)
-            basis = form_kernels.modal_element(layout, degree)
+            jump, basis = _probes(fields, degree, 1), fields.element(degree)
+            probes = [_probes(fields, degree, 3, is_trial) for is_trial in (False, True)]
             self._forms[degree] = [
-                form_kernels.compile_with(form, layout, scalars, compiler)
-                for scalars in ([jump, basis], [basis, jump], [probes, trial_probes])
+                form_kernels.compile_with(form, layout, elements, compiler)
+                for elements in ([jump, basis], [basis, jump], probes)
             ]
 
     def width(self, degree: int) -> int:
         """Return the number of couplings of one side."""
-        return self._layout.size**2 * (2 * num_functions(degree) + 1)
+        components = len(self._fields.on_edges)
+        return components * (2 * self._fields.element(degree).dim + components)
 
     def couplings(self, kernels: Kernels) -> dict[int, np.ndarray]:
         """Return the present couplings of the local cells, (cells, 3 sides × width)."""
-        layout, result = self._layout, {}
+        layout, fields, result = self._layout, self._fields, {}
         for degree, count in self._counts.items():
             width = 3 * self.width(degree)
             result[degree] = as_scalars(zeros(count * width * WIDTH)).reshape(count, width)
         is_structured = True
         for degree, forms in self._forms.items():
+            shape = Struct(
+                "Arguments",
+                jumping=len(fields.on_edges),
+                components=len(fields.on_edges) + len(fields.others),
+                functions=fields.element(degree).dim,
+                is_blocked=fields.is_single,
+            )
             for parts in zip(*(form.integrals for form in forms), strict=True):
                 facets = form_kernels.entities_of(parts[0], layout)
                 if len(self._forms) > 1:
@@ -78,21 +105,18 @@ class JumpTerms:
                 for target, array in result.items():
                     if target > degree:
                         continue
-                    on_edges, inside = shapes.hierarchy(degree, target, target)
+                    order = fields.nested(degree, target)
                     sides = Struct(
                         "Sides",
                         wanted=self._degrees == target,
                         places=self.places,
-                        functions=num_functions(target),
-                        order=np.concatenate([on_edges, inside]),
+                        functions=len(order),
+                        order=order,
                         couplings=as_reals(array),
                     )
-                    sizes = len(facets), layout.size, num_functions(degree)
-                    is_structured &= bool(kernels.couple_jumps(*data, *sizes, sides))
+                    is_structured &= bool(kernels.couple_jumps(*data, len(facets), shape, sides))
         if parallel.anywhere(layout.edges.comm, not is_structured):
-            raise NotCondensable(
-                "a term on interior edges holds no jump of the trial or test function"
-            )
+            raise NotCondensable("a term on interior edges holds no jump of a CR field")
         if layout.edges.comm.size > 1:
             for degree, array in result.items():
                 self._add_ghosts(degree, array)

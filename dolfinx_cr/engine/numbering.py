@@ -1,36 +1,59 @@
-"""Between a space's own unknowns, in any basis, and the modal ones of the engine."""
+"""Between the unknowns of the spaces, in any basis, and the modal ones of the engine."""
+
+from typing import Any
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine.condensation import CellGroup, NotCondensable
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.edge_vectors import ranges
+from dolfinx_cr.engine.fields import CellFields
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
+from dolfinx_cr.engine.reference import reference_cell
+from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
 from dolfinx_cr.upstream.elements import scalar_element
 
 
 class Numbering:
-    """Moves loads to the engine and solutions back.
+    """Moves the loads of one CR field to the engine, and its solutions back.
 
-    A space's array has a row for each owned basis function, and a column for each component. A
-    basis differs from the modal one by a fixed matrix on each edge, and one inside each cell.
+    An array of the field has a row for each owned basis function, and a column for each component.
+    A basis differs from the modal one by a fixed matrix on each edge, and one inside each cell.
     """
 
-    def __init__(self, layout: Layout, groups: list[CellGroup]) -> None:
-        self._layout, self._groups = layout, groups
-        dofs, edges, degree = layout.space.dofmap.list, layout.edges, layout.degree
+    def __init__(
+        self,
+        layout: Layout,
+        groups: list[CellGroup],
+        dofs: np.ndarray | None = None,
+        columns: list[np.ndarray] | None = None,
+    ) -> None:
+        """Number a whole space, or with the last two arguments one component of a larger system.
+
+        Args:
+            layout: The field.
+            groups: The cells.
+            dofs: The row of each function of each cell.
+            columns: For each group, the positions of the interior and then the edge functions in
+                the array of a cell.
+        """
+        self._layout, self._columns = layout, columns
+        dofs = layout.space.dofmap.list if dofs is None else dofs
+        edges, degree = layout.edges, layout.degree
         owned = slice(edges.index_map.size_local)
+        first = edges.side[owned] // 3 * dofs.shape[1] + edges.side[owned] % 3 * degree
         if layout.basis == "modal":
-            first = edges.side[owned] // 3 * dofs.shape[1] + edges.side[owned] % 3 * degree
             self._edges = dofs.ravel()[ranges(first, layout.degrees.edges[owned])]
         else:
-            self._edges = layout.edge_dofs(np.arange(owned.stop))[:, :, 0].ravel() // layout.size
+            self._edges = dofs.ravel()[first[:, None] + layout.order_on_edges(owned)].ravel()
             functionals = shapes.edge_functionals(degree, layout.bubble_degree, layout.basis)
             self._on_edge = functionals @ shapes.edge_traces(degree)
             element = scalar_element(layout.space.ufl_element()).basix_element
-            modal = groups[0].reference.tabulate(element.points)[0]
+            modal = reference_cell(degree, degree, layout.bubble_degree).tabulate(element.points)[0]
             self._inside = element.interpolation_matrix[3 * degree :] @ modal
         self._interiors = [
             dofs[group.cells, 3 * degree : 3 * degree + group.reference.interior]
@@ -40,9 +63,12 @@ class Numbering:
     def _by_edge(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, self._layout.degree, values.shape[-1])
 
-    def fixed(self, held: np.ndarray, vectors: EdgeVectors) -> np.ndarray:
-        """Return which entries of an edge vector are fixed, given which of the space's are held."""
-        marks, comm = held[self._edges], vectors.comm
+    def _first_columns(self, group: int, count: int) -> Any:
+        return slice(count) if self._columns is None else self._columns[group][:count]
+
+    def fixed(self, held: np.ndarray) -> np.ndarray:
+        """Return which owned entries of an edge vector are fixed, given the held unknowns."""
+        marks, comm = held[self._edges], self._layout.edges.comm
         if parallel.anywhere(comm, any(held[inside].any() for inside in self._interiors)):
             raise NotCondensable("a condition holds unknowns inside cells")
         if self._layout.basis != "modal":
@@ -51,34 +77,125 @@ class Numbering:
                 raise NotCondensable(
                     "a condition holds single unknowns of a basis that is not modal"
                 )
-        return vectors.with_ghosts(marks.ravel().repeat(WIDTH)) != 0
+        return marks.ravel().repeat(WIDTH)
 
-    def known(self, values: np.ndarray, vectors: EdgeVectors) -> np.ndarray:
-        """Return the edge vector, with its ghosts, of the values of held unknowns."""
+    def known(self, values: np.ndarray) -> np.ndarray:
+        """Return the owned part of the edge vector that has the values of the held unknowns."""
         values = values[self._edges]
         if self._layout.basis != "modal":
             values = np.linalg.inv(self._on_edge) @ self._by_edge(values)
-        return vectors.with_ghosts(as_reals(values).ravel())
+        return as_reals(values).ravel()
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
         """Put the interior part of a load in the arrays of the cells, and return the rest."""
         on_edges, is_modal = load[self._edges], self._layout.basis == "modal"
-        for array, dofs in zip(cells, self._interiors, strict=True):
-            inside = as_reals(load[dofs] if is_modal else self._inside.T @ load[dofs])
+        for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
+            inside = load[dofs] if is_modal else self._inside.T @ load[dofs]
             count = inside.shape[1] * inside.shape[2]
-            array[:, :count] = inside.reshape(len(array), count)
+            as_scalars(array)[:, self._first_columns(group, count)] = inside.reshape(
+                len(array), count
+            )
         return as_reals(on_edges if is_modal else self._on_edge.T @ self._by_edge(on_edges)).ravel()
 
     def store(self, cells: list[np.ndarray], edges: np.ndarray, target: np.ndarray) -> None:
-        """Write the coefficients of the cells and an edge vector to an array of the space."""
+        """Write the coefficients of the cells and an edge vector to an array of the field."""
         width, is_modal = target.shape[1], self._layout.basis == "modal"
         values = as_scalars(edges)[: len(self._edges) * width].reshape(-1, width)
         target[self._edges] = (
             values if is_modal else (self._on_edge @ self._by_edge(values)).reshape(-1, width)
         )
-        for array, dofs in zip(cells, self._interiors, strict=True):
-            local = as_scalars(array).reshape(len(array), array.shape[1] // WIDTH // width, width)
-            if is_modal:
-                target[dofs] = local[:, : dofs.shape[1]]
-            else:
-                target[dofs] = self._inside @ local[:, : self._inside.shape[1]]
+        for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
+            count = dofs.shape[1] if is_modal else self._inside.shape[1]
+            local = as_scalars(array)[:, self._first_columns(group, count * width)]
+            local = local.reshape(len(array), count, width)
+            target[dofs] = local if is_modal else self._inside @ local
+
+
+class SystemNumbering:
+    """Does the same for all fields of a system, on the arrays of `Unknowns`.
+
+    Attributes:
+        inside: The interior unknowns of the fields that are not CR fields, (owned cells, count).
+        others: All owned unknowns of those fields.
+        has_shared: Whether cells share some unknowns of those fields.
+    """
+
+    def __init__(self, fields: CellFields, groups: list[CellGroup], unknowns: Unknowns) -> None:
+        self._groups, self._unknowns, self._others = groups, unknowns, fields.others
+        layout, count = fields.layout, len(fields.on_edges)
+        self._cells = cells = layout.edges.owned_cells
+        sizes = layout.degrees.edges[: layout.edges.index_map.size_local]
+        self._length = int(sizes.sum()) * count * WIDTH
+        starts = unknowns.starts
+        parts = [starts[c.block] + c.dofs()[:cells, c.shared :] for c in fields.others]
+        self.inside = np.hstack([np.zeros((cells, 0), dtype=np.int32), *parts])
+        is_other = np.zeros(unknowns.size, dtype=bool)
+        for other in fields.others:
+            marks, dofs = unknowns.split(is_other)[other.block], other.dofs()
+            marks[dofs[dofs < len(marks)]] = True
+        self.others = np.flatnonzero(is_other)
+        self.has_shared = any(other.shared for other in fields.others)
+        # Each CR field or component, with its entries in an edge vector.
+        self._parts: list[tuple[Numbering, Any]] = []
+        self._width = count if fields.is_single else 1
+        if fields.is_single:
+            self._parts.append((Numbering(layout, groups), slice(None)))
+            return
+        first = np.full(len(groups), self.inside.shape[1])
+        for number, component in enumerate(fields.on_edges):
+            own, columns = component.field.layout, []
+            assert own
+            for index, group in enumerate(groups):
+                interior = min(group.reference.interior, shapes.num_interior(own.degree))
+                modes = ranges(np.arange(3) * group.reference.degree, np.full(3, own.degree))
+                on_edges = group.interior // WIDTH + modes * count + number
+                columns.append(np.concatenate([first[index] + np.arange(interior), on_edges]))
+                first[index] += interior
+            numbering = Numbering(own, groups, starts[component.block] + component.dofs(), columns)
+            entries = ranges(np.cumsum(sizes) - sizes, own.degrees.edges[: len(sizes)])
+            entries = WIDTH * (entries[:, None] * count + number) + np.arange(WIDTH)
+            self._parts.append((numbering, entries.ravel()))
+
+    def shared(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Number the free unknowns that cells share outside the CR fields. This is collective.
+
+        Returns:
+            The owned ones, and the global number of each in each owned cell, or -1 if it is held.
+        """
+        unknowns = self._unknowns
+        parts = [(other.block, other.dofs()[:, : other.shared]) for other in self._others]
+        owned = np.setdiff1d(self.others[~held[self.others]], self.inside)
+        numbers = np.full(unknowns.size, -1)
+        numbers[owned] = (unknowns.comm.exscan(len(owned)) or 0) + np.arange(len(owned))
+        local = unknowns.with_ghosts(numbers)
+        return owned, np.hstack([local[block][dofs[: self._cells]] for block, dofs in parts])
+
+    def _on_edges(self, method: Any, array: np.ndarray, *more: Any) -> np.ndarray:
+        """Return the owned part of an edge vector, from a method of each `Numbering`."""
+        result = np.zeros(self._length)
+        for numbering, entries in self._parts:
+            result[entries] = method(numbering, array.reshape(-1, self._width), *more)
+        return result
+
+    def fixed(self, held: np.ndarray) -> np.ndarray:
+        """Return which owned entries of an edge vector are fixed, given the held unknowns."""
+        return self._on_edges(Numbering.fixed, held)
+
+    def known(self, values: np.ndarray) -> np.ndarray:
+        """Return the owned part of the edge vector that has the values of the held unknowns."""
+        return self._on_edges(Numbering.known, values)
+
+    def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
+        """Put the interior part of a load in the arrays of the cells, and return the edge part."""
+        for group, array in zip(self._groups, cells, strict=True):
+            as_scalars(array)[:, : self.inside.shape[1]] = load[self.inside[group.cells]]
+        return self._on_edges(Numbering.split, load, cells)
+
+    def joined(self, cells: list[np.ndarray], edges: np.ndarray) -> np.ndarray:
+        """Return the array with the coefficients of the cells and of an edge vector."""
+        target = np.zeros(self._unknowns.size, dtype=PETSc.ScalarType)
+        for numbering, entries in self._parts:
+            numbering.store(cells, edges[entries], target.reshape(-1, self._width))
+        for group, array in zip(self._groups, cells, strict=True):
+            target[self.inside[group.cells]] = as_scalars(array)[:, : self.inside.shape[1]]
+        return target

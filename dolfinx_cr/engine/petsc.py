@@ -99,6 +99,35 @@ def weak_callback(method: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: reference()(*arguments)  # type: ignore[misc]
 
 
+class Sparse:
+    """A PETSc matrix that acts on the owned parts of arrays.
+
+    Attributes:
+        matrix: That matrix.
+    """
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self._right, self._left = matrix.createVecs()
+
+    def __call__(self, array: np.ndarray) -> np.ndarray:
+        """Return the product with an array."""
+        self._right.array_w[:] = array.ravel()
+        self.matrix.mult(self._right, self._left)
+        return self._left.array_r.copy()
+
+    def transposed(self, array: np.ndarray) -> np.ndarray:
+        """Return the product of the transpose with an array."""
+        self._left.array_w[:] = array.ravel()
+        self.matrix.multTranspose(self._left, self._right)
+        return self._right.array_r.copy()
+
+
+def from_blocks(blocks: list[list[PETSc.Mat]]) -> PETSc.Mat:
+    """Return a block matrix as one. Each rank has its rows of the blocks one after the other."""
+    return PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm).convert("aij", PETSc.Mat())
+
+
 def from_entries(
     comm: MPI.Comm,
     shape: tuple[int, int],
@@ -131,18 +160,18 @@ def from_entries(
 
 def from_real_entries(
     comm: MPI.Comm,
-    size: int,
+    shape: tuple[int, int],
     rows: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
 ) -> PETSc.Mat:
-    """Do the same for a square matrix whose size and entries refer to `as_reals`."""
+    """Do the same for a matrix whose shape and entries refer to `as_reals`."""
     if WIDTH == 2:
         # The first column of the real block [[a, -b], [b, a]] tells all of a + ib.
         kept = (columns % 2 == 0) & (rows >= 0) & (columns >= 0)
         rows, columns, values = rows[kept], columns[kept], values[kept]
         rows, columns, values = rows // 2, columns // 2, values * np.where(rows % 2, 1j, 1)
-    return from_entries(comm, (size // WIDTH, size // WIDTH), rows, columns, values)
+    return from_entries(comm, (shape[0] // WIDTH, shape[1] // WIDTH), rows, columns, values)
 
 
 def on_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:

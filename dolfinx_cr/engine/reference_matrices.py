@@ -39,7 +39,9 @@ class ReferenceMatrices:
         shares: The weight ω of each edge where κ does not jump.
     """
 
-    components, is_symmetric, reading = 1, True, contextlib.nullcontext
+    is_symmetric = True
+    is_penalized = False
+    reading = contextlib.nullcontext
 
     def __init__(
         self,
@@ -52,6 +54,7 @@ class ReferenceMatrices:
         """Take the Dirichlet edges, and the coefficients of the owned cells."""
         self.layout, self.walls, edges = layout, walls, layout.edges
         self.jumps = 3 if layout.bubble_degree < layout.degree or eta is not None else 0
+        self.bubble_degrees = [layout.bubble_degree]
         self.groups = cell_groups(layout, 1, self.jumps)
         vectors = geometry.edge_vectors(layout.space.mesh, slice(edges.owned_cells))
         self.areas = geometry.areas(vectors)

@@ -2,8 +2,7 @@
 
 import contextlib
 import math
-import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 from petsc4py import PETSc
@@ -61,7 +60,7 @@ def solver_errors() -> Iterator[None]:
         raise SolverError(f"The solver failed. Check petsc_options. PETSc says: {error}") from error
 
 
-class Patience:
+class StallTest:
     """A convergence test that gives up once an iteration promises to cost more than factoring.
 
     The promise is that of the mean rate over the last steps.
@@ -70,13 +69,13 @@ class Patience:
     _WINDOW = 10
 
     def __init__(self, unknowns: int) -> None:
-        self.is_active, self._budget = True, 150 + unknowns // 10_000
+        self._budget = 150 + unknowns // 10_000
         self._norms: list[float] = []
 
     def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
         """Return PETSc's verdict after a step."""
         self._norms[count:] = [norm]
-        if not self.is_active or count < 1.5 * self._WINDOW or not norm > 0:
+        if count < 1.5 * self._WINDOW or not norm > 0:
             return int(_Reason.ITERATING)
         steps = max(self._WINDOW, count // 2)
         gain = math.log(self._norms[-1 - steps] / norm) / steps
@@ -89,14 +88,9 @@ class Patience:
 
 
 class Solver(PETSc.KSP):
-    """A KSP that keeps its options, since some are read only when it solves.
-
-    Scripts take it from a problem and use it on the full system, also where its own operator is
-    a condensed or compacted one. Its owner may therefore intercept their calls.
-    """
+    """A KSP that keeps its options, since some are read only when it solves."""
 
     options: Options
-    _interceptor: Any = None
 
     def configure(self, matrix: PETSc.Mat, prefix: str, options: Options, **more: Any) -> Self:
         """Create the KSP if that has not been done, and set its operators and options."""
@@ -108,45 +102,6 @@ class Solver(PETSc.KSP):
         with solver_errors(), options_set(prefix, options):
             self.setFromOptions()
         return self
-
-    def intercept(self, method: Callable[..., bool] | None) -> None:
-        """Have a method called with the vectors of `solve`, and with none by every other use.
-
-        It returns whether it has done the solve.
-        """
-        self._interceptor = method and weakref.WeakMethod(method)
-
-    def _is_intercepted(self, *vectors: PETSc.Vec) -> bool:
-        method = self._interceptor and self._interceptor()
-        return bool(method and method(*vectors))
-
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve the linear system."""
-        if not self._is_intercepted(b, x):
-            super().solve(b, x)
-
-    def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
-        """Set the matrices."""
-        self._is_intercepted()
-        super().setOperators(A, P)
-
-    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve the transposed system."""
-        self._is_intercepted()
-        with options_set(self.getOptionsPrefix(), self.options):
-            super().solveTranspose(b, x)
-
-    def matSolve(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        """Solve for the columns of a matrix."""
-        self._is_intercepted()
-        with options_set(self.getOptionsPrefix(), self.options):
-            super().matSolve(B, X)
-
-    def matSolveTranspose(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        """Solve the transposed system for the columns of a matrix."""
-        self._is_intercepted()
-        with options_set(self.getOptionsPrefix(), self.options):
-            super().matSolveTranspose(B, X)
 
     def _mumps_code(self) -> int:
         pc = self.getPC()

@@ -9,22 +9,23 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine import petsc, refinement
 from dolfinx_cr.engine.acceptance import FieldNorms
+from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
 from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.condensed_system import CondensedSystem
 from dolfinx_cr.engine.edge_solver import Preference
+from dolfinx_cr.engine.fields import CellFields
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.form_matrices import FormMatrices
 from dolfinx_cr.engine.full_matrix import FullMatrix
-from dolfinx_cr.engine.inputs import Inputs, arrays_of
-from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solver import Solver, Strategy
-from dolfinx_cr.engine.stacking import Stacking
+from dolfinx_cr.engine.solver import Solver, SolverError, Strategy
 from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.engine.user_solver import UserSolver
 from dolfinx_cr.engine.vectors import Action, is_zero
-from dolfinx_cr.mesh import geometry
+from dolfinx_cr.mesh import geometry, parallel
 
 #: The backward error of a field above which the condensed solution of several fields is refused.
 _BACKWARD_ERROR = 1e-9
@@ -49,7 +50,8 @@ class System:
     Attributes:
         unknowns: The layout of its arrays.
         prefix: That of its options.
-        is_as_given: Whether a script has the KSP, whose operator is then the full matrix itself.
+        solver: The KSP that scripts get.
+        is_as_given: Whether that KSP is left to a script, and works as it does in DOLFINx.
         has_preconditioner: Whether there is a form for one.
     """
 
@@ -90,26 +92,25 @@ class System:
         petsc.require_petsc_precision(self._mesh)
         forms = [form for whole in (a, P) for row in as_blocks(whole) for form in row]
         self._arrays = arrays_of(form for form in forms if not is_zero(form))
-        self._inputs = Inputs(self._mesh.comm)
+        self._changes = ChangeTracker(self._mesh.comm)
         self._source: FormMatrices | None = None
         self._condensed: CondensedSystem | None = None
         self._full: FullMatrix | None = None
-        self._reason, self._is_full, self.is_as_given = "", False, False
-        self._types: dict[str, str] = {}
+        self._reason = ""
+        self._is_full = False
+        self.is_as_given = False
+        self.solver = UserSolver()
+        self.solver.attach(self, self._mesh.comm, prefix)
         is_krylov = options.get("ksp_type", "preonly") != "preonly"
-        self._order: np.ndarray | slice = slice(None)
         if P is not None or kind is not None:
             self.use_full_matrix("P or kind is given")
         elif "pc_type" in options or (is_krylov and preference == "auto"):
             self.use_full_matrix("the options say so")
         else:
             try:
-                V = self.unknowns.spaces[0]
-                if isinstance(a, Sequence) or V.ufl_element().is_mixed:
-                    stacking = Stacking(as_blocks(a), self.unknowns)
-                    a, V, self._order = stacking.form, stacking.space, stacking.order
-                self._source = FormMatrices(a, V, compiler)
-                self._numbering = Numbering(self._source.layout, self._source.groups)
+                fields = CellFields(self.unknowns.spaces)
+                self._source = FormMatrices(as_blocks(a), fields, compiler)
+                self._numbering = SystemNumbering(fields, self._source.groups, self.unknowns)
             except NotCondensable as refusal:
                 self.use_full_matrix(str(refusal))
 
@@ -124,53 +125,37 @@ class System:
     def assembled(self) -> FullMatrix:
         """Return `full`, assembled from the data of the last `update` if there has been one."""
         if self._full is None and self._condensed:
-            with self._inputs.restored():
+            with self._changes.restored():
                 self.full.assemble()
         return self.full
 
     def right_hand_side(self, load: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Return the vector that belongs to the full matrix of the last `update`."""
-        with self._inputs.restored():
+        with self._changes.restored():
             return self.assembled().lifted(load, known) + known
 
-    def use_full_matrix(self, reason: str, solver: Solver | None = None) -> None:
-        """Solve with the full matrix: with the KSP of a script on that very matrix, if given."""
-        self._reason, self.is_as_given = reason, solver is not None
-        options = dict(self._options)
-        if solver and (types := self._types_changed()):
-            options = {**options, **types}
-        elif self._preference in ("iterate", "definite") and "ksp_type" in options:
+    def use_full_matrix(self, reason: str) -> None:
+        """Solve with the full matrix from now on."""
+        solver = self.solver
+        solver.note_changes()
+        options = {**self._options, **solver.chosen, **solver.changed_types()}
+        if self._preference in ("iterate", "definite") and "ksp_type" in options:
             options.setdefault("pc_type", "lu")
-        if self._condensed:
-            self._condensed.edges.release()
-        if solver:
-            solver.reset()
-            solver.setNormType(PETSc.KSP.NormType.DEFAULT)
-            solver.intercept(None)
-        self.full.configure(
-            options, solver if solver is not None else Solver(), self.is_as_given, self._is_definite
-        )
-        self._is_full, self._condensed = True, None
-        self._types = self._present_types()
-        self._inputs.forget()
-
-    def _present_types(self) -> dict[str, str]:
-        return {"ksp_type": self.solver.getType(), "pc_type": self.solver.getPC().getType()}
-
-    def _types_changed(self) -> dict[str, str]:
-        """Return the types of the KSP and its PC if a script has changed one."""
-        types = self._present_types()
-        return (
-            {}
-            if types == self._types
-            else types | {"pc_type": types["pc_type"].replace("python", "lu")}
-        )
+        solver.reset()
+        solver.setNormType(PETSc.KSP.NormType.DEFAULT)
+        self.full.configure(options, solver, self.is_as_given, self._is_definite)
+        solver.settle()
+        self._reason = reason
+        self._is_full = True
+        self._source = self._condensed = None
+        self._changes.forget()
 
     def hand_over(self, reason: str) -> None:
         """Leave the KSP to a script from now on, with the full matrix as its operator."""
         if not self.is_as_given:
             self.assembled()
-            self.use_full_matrix(reason, self.solver if self.has_solver else Solver())
+            self.is_as_given = True
+            self.use_full_matrix(reason)
 
     def name_fields(self, names: list[str]) -> None:
         """Tell a field-split preconditioner the blocks, if there is a full matrix."""
@@ -183,36 +168,33 @@ class System:
         return self._kind is not None and self.full.A.getType() == PETSc.Mat.Type.NEST
 
     @property
-    def has_solver(self) -> bool:
-        """Whether there is a KSP yet."""
-        return self._is_full or self._condensed is not None
-
-    @property
     def has_operator(self) -> bool:
         """Whether `update` has built one."""
-        return self._inputs.has_accepted
+        return self._changes.has_accepted
 
     @property
     def is_altered(self) -> bool:
-        """Whether a script has changed the KSP, or given the matrix a null space."""
-        has_null_space = self._full is not None and self._full.has_null_space
-        return has_null_space or (self.has_solver and bool(self._types_changed()))
+        """Whether a script has changed the type of the KSP, or the matrix or its null space."""
+        if self._full and self.has_operator and not self._full.is_assembled:
+            return True
+        return self._needs_hand_over
 
     @property
-    def has_other_matrix(self) -> bool:
-        """Whether a script has changed the entries of the full matrix."""
-        return self._full is not None and not self._full.is_assembled
+    def _needs_hand_over(self) -> bool:
+        if self._condensed and (null_space := self.solver.getOperators()[0].getNullSpace()):
+            self.assembled().A.setNullSpace(null_space)
+        return bool(self.solver.changed_types() or (self._full and self._full.has_null_space))
 
     @property
-    def solver(self) -> Solver:
-        """The KSP in use. On the condensed way there is none before the first `update`."""
-        return self._condensed.edges.solver if self._condensed else self.full.solver
+    def inner(self) -> Solver:
+        """The KSP that does the work. On the condensed way there is none before an `update`."""
+        return self._condensed.inner.solver if self._condensed else self.solver
 
     @property
     def strategy(self) -> Strategy:
         """The way of the last solve, or before one the way that it will try first."""
         if self._condensed:
-            return self._condensed.edges.strategy
+            return self._condensed.inner.strategy
         if self._is_full:
             return Strategy(False, self.solver.getType() != "preonly", self._reason)
         return Strategy(True, self._preference != "factor", "nothing has been solved yet")
@@ -224,48 +206,57 @@ class System:
         self.unknowns = Unknowns(self.unknowns.spaces, bcs)
         if self._full:
             self._full.hold(self.unknowns)
-        self._inputs.forget()
+        self._changes.forget()
         return True
 
     def update(self) -> None:
         """Build the operator from the present data, unless nothing in the form has changed."""
+        if self._needs_hand_over:
+            self.hand_over("the script has changed the solver or the matrix")
+        self.solver.note_changes()
         is_stale = self._is_full and not self.full.is_assembled
-        if not self._inputs.have_changed(self._arrays) and not is_stale:
+        if not self._changes.have_changed(self._arrays) and not is_stale:
             return
         self._condensed = None
-        self._is_verified = isinstance(self._order, slice)
         petsc.collect_garbage(self._mesh)
-        if self._source and not self._is_full:
-            geometry.require_area(self._mesh)
-            settings = self.unknowns.held[self._order], self.prefix, self._options, self._preference
+        if self._source:
             try:
-                self._condensed = CondensedSystem(self._source, self._numbering, *settings)
+                self._condense(self._source)
             except NotCondensable as refusal:
-                self._source = None
                 self.use_full_matrix(str(refusal))
         if self._full:
             self._full.assemble()
         if self._is_full:
             self.full.prepare(self._may_be_singular)
-        if not self.is_as_given:
-            self._types = self._present_types()
-        self._inputs.accept()
+        self._changes.accept()
+
+    def _condense(self, source: FormMatrices) -> None:
+        geometry.require_area(self._mesh)
+        held, options = self.unknowns.held, {**self._options, **self.solver.chosen}
+        source.held = held[self._numbering.inside]
+        self._condensed = CondensedSystem(
+            source, self._numbering, held, self.prefix, options, self._preference
+        )
+        self._is_verified = source.fields.is_single
+        self.solver.stand_for(self.inner, self.unknowns.size)
 
     @functools.cached_property
     def multiply(self) -> Action:
         """The product of the form with an array, which knows of no condition."""
         return Action(as_blocks(self._a), self.unknowns, self._compiler)
 
-    def _solve_once(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
-        try:
-            if not self._condensed:
-                return self.full.solve(load, known)
-            solution, order = np.empty_like(load), self._order
-            values = None if known is None else known[order]
-            solution[order] = self._condensed.solve(load[order], values, tolerance)
-            return solution
-        finally:
-            self._types = self._present_types()
+    def _multiply_free(self, array: np.ndarray) -> np.ndarray:
+        return np.where(self.unknowns.fixed, 0, self.multiply(array))
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Multiply by the matrix of the last `update`, as the context of a PETSc Python matrix."""
+        fixed = self.unknowns.fixed
+        with self._changes.restored():
+            y.array = np.where(fixed, x.array_r, self.multiply(np.where(fixed, 0, x.array_r)))
+
+    def apply(self, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with that matrix, as the context of a PETSc Python preconditioner."""
+        x.array = np.where(self.unknowns.fixed, b.array_r, self._solve(np.array(b.array_r)))
 
     def solve(
         self, load: np.ndarray, known: np.ndarray | None = None, tolerance: float | None = None
@@ -278,38 +269,91 @@ class System:
             tolerance: The factor by which an iteration reduces the error. Without one, the
                 solution is as accurate as the precision allows.
         """
+        with self.solver.reporting(self):
+            return self._solve(load, known, tolerance)
+
+    def _solve(
+        self, load: np.ndarray, known: np.ndarray | None = None, tolerance: float | None = None
+    ) -> np.ndarray:
+        """Solve and check. If a condensed system of several fields fails, the full one serves."""
+        if self._source is None or self._source.fields.is_single:
+            return self._accepted(load, known, tolerance)
+        try:
+            return self._accepted(load, known, tolerance)
+        except SolverError:
+            if self.strategy.is_iterative:
+                raise
+        except NotCondensable:
+            pass
+        with self._changes.restored():
+            self.use_full_matrix("round-off spoils the elimination in its cells")
+            self.update()
+        return self._accepted(load, known, tolerance)
+
+    def _solve_once(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
+        if not self._condensed:
+            return self.full.solve(load, known)
+        others = self._numbering.others
+        if known is not None and parallel.anywhere(self._mesh.comm, known[others].any()):
+            # The cells lift the values of the CR fields, and the form has to lift the others.
+            values = self.unknowns.zeros()
+            values[others] = known[others]
+            with self._changes.restored():
+                load = load - self.multiply(values)
+        solution = self._condensed.solve(load, known, tolerance)
+        held = others[self.unknowns.held[others]]
+        solution[held] = 0 if known is None else known[held]
+        return solution
+
+    def _accepted(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
+        """Return a solution that has passed the checks, if need be after refinement."""
         solution = self._solve_once(load, known, tolerance)
-        is_loose = tolerance is not None or (
-            self.strategy.is_iterative and "ksp_rtol" in self._options
-        )
-        if is_loose:
-            return solution
-        if self._condensed and not self._is_verified and not self._verify(load, solution):
-            with self._inputs.restored():
-                self._source = None
-                self.use_full_matrix("round-off spoils the elimination in its cells")
-                self.update()
-            return self.solve(load, known)
-        if not (self._condensed or self.full).is_doubtful:
-            return solution
+        is_penalized = self._source is not None and self._source.is_penalized
+        is_chosen = "ksp_rtol" in {**self._options, **self.solver.chosen}
+        is_loose = tolerance is not None or (is_chosen and self.strategy.is_iterative)
+        if not is_penalized:
+            # Where all fields are CR fields, the test of the elimination serves a loose solve.
+            if (
+                self._source
+                and not self._is_verified
+                and (self._source.fields.others or not is_loose)
+            ):
+                self._verify(load, solution, tolerance or self.inner.rtol)
+            if (
+                is_loose
+                or not (self._condensed.inner if self._condensed else self.full).needs_refinement
+            ):
+                return solution
 
         def solve(residual: np.ndarray) -> np.ndarray:
-            return self._solve_once(residual, None, accuracy.CORRECTION_TOLERANCE)
+            return self._solve_once(residual, None, refinement.CORRECTION_TOLERANCE)
 
-        with accuracy.counted_once(self.solver), self._inputs.restored():
-            return accuracy.refined(self._mesh.comm, solution, load, self.multiply, solve)
+        with refinement.counted_once(self.inner), self._changes.restored():
+            return refinement.refined(
+                self._norms,
+                solution,
+                load,
+                self._multiply_free,
+                solve,
+                is_penalized,
+                tolerance or 0,
+            )
 
-    def _verify(self, load: np.ndarray, solution: np.ndarray) -> bool:
-        """Return whether a solution of several fields has a small backward error in each.
+    @functools.cached_property
+    def _norms(self) -> FieldNorms:
+        return FieldNorms(self._mesh.comm, self.unknowns.fields)
+
+    def _verify(self, load: np.ndarray, solution: np.ndarray, tolerance: float) -> None:
+        """Raise `NotCondensable` unless each of several fields has a small backward error.
 
         Cells are eliminated without pivoting, which the units of the fields may make unsafe. The
         first solution of an operator that is not zero shows that.
         """
-        norms, is_free = FieldNorms(self._mesh.comm, self.unknowns.fields), ~self.unknowns.fixed
-        with self._inputs.restored():
-            residuals = norms((load - self.multiply(solution)) * is_free)
-            terms = norms.of_terms(lambda array: self.multiply(array) * is_free, solution)
+        with self._changes.restored():
+            residual = np.where(self.unknowns.fixed, 0, load) - self._multiply_free(solution)
+            terms = self._norms.of_terms(self._multiply_free, solution)
         self._is_verified = bool(terms.all())
         # An iteration stops at a backward error that grows with its tolerance.
-        limit = max(_BACKWARD_ERROR, 1e3 * self.solver.rtol * self.strategy.is_iterative)
-        return bool((residuals <= limit * terms).all())
+        limit = max(_BACKWARD_ERROR, 1e3 * tolerance * self.strategy.is_iterative)
+        if not (self._norms(residual) <= limit * terms).all():
+            raise NotCondensable

@@ -7,7 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_cr.spaces.conditions import FOREIGN_CONDITION, DirichletBC, acts_on, constraints
 
@@ -20,6 +20,7 @@ class Unknowns:
         bcs: The Dirichlet conditions.
         comm: The ranks.
         size: The length of an array.
+        starts: Where the part of each space starts.
     """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace], bcs: list[fem.DirichletBC]) -> None:
@@ -28,6 +29,7 @@ class Unknowns:
         self.spaces, self.bcs, self.comm = list(spaces), bcs, spaces[0].mesh.comm
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self._ends = np.cumsum(sizes)
+        self.starts = self._ends - sizes
         self.size = int(self._ends[-1])
 
     def zeros(self) -> np.ndarray:
@@ -48,6 +50,16 @@ class Unknowns:
         for part, function in zip(self.split(array), functions, strict=True):
             function.x.array[: len(part)] = part
             function.x.scatter_forward()
+
+    def with_ghosts(self, array: np.ndarray) -> list[np.ndarray]:
+        """Return each space's part of an array, followed by its ghost entries."""
+        arrays = []
+        for V, part in zip(self.spaces, self.split(array), strict=True):
+            vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, array.dtype)
+            vector.array[: len(part)] = part
+            vector.scatter_forward()
+            arrays.append(vector.array)
+        return arrays
 
     def vector(self, array: np.ndarray) -> PETSc.Vec:
         """Return a PETSc vector on an array."""

@@ -12,12 +12,12 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.family import element
 from dolfinx_cr.engine import form_kernels, kernels, petsc
-from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
-from dolfinx_cr.engine.form_matrices import require_plain
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.spaces.layout import Layout, unknowns
+from dolfinx_cr.upstream.elements import blocked_like, scalar_element
 
 
 def is_zero(form: Any) -> bool:
@@ -47,13 +47,10 @@ class _ByDegree:
         of_cell = degrees[layout.degrees.highest[: layout.edges.owned_cells]]
         signs = shapes.reversal(layout.degree, 1, "modal")[1]
         for degree in np.unique(degrees[1:]).tolist():
-            scalar, cells = (
-                form_kernels.modal_element(layout, degree),
-                np.flatnonzero(of_cell == degree),
-            )
-            tensors = CellTensors(
-                form_kernels.compile_with(form, layout, [scalar], compiler), layout, cells
-            )
+            cells = np.flatnonzero(of_cell == degree)
+            nested = blocked_like(element(degree, bubble_degree=1), layout.space.ufl_element())
+            compiled = form_kernels.compile_with(form, layout, [nested], compiler)
+            tensors = CellTensors(compiled, layout, cells)
             columns = np.concatenate(shapes.hierarchy(layout.degree, degree, degree))
             factors = np.ones((len(cells), len(columns), 1))
             on_edges = np.where(layout.edges.flipped[cells, :, None], signs[:degree], 1)
@@ -61,7 +58,7 @@ class _ByDegree:
             self._parts.append((tensors, unknowns(layout.space, cells[:, None], columns), factors))
 
     def add_to(self, array: np.ndarray) -> None:
-        library = kernels.load(self._layout.edges.comm, petsc.WIDTH * self._layout.size)
+        library = kernels.load(self._layout.edges.comm, petsc.WIDTH)
         for tensors, dofs, signs in self._parts:
             data = tensors.pack()
             for chunk, values in form_kernels.chunks(len(dofs), dofs.shape[1] * dofs.shape[2]):
@@ -74,14 +71,14 @@ def _by_degree(form: Any, V: fem.FunctionSpace, compiler: Compiler) -> _ByDegree
     """Return the assembler of those integrals, if lower degrees are worth kernels of their own."""
     if is_zero(form) or (own := form_kernels.part_of(form, "cell", "exterior_facet")).empty():
         return None
-    try:
-        require_plain(form, V)
-    except NotCondensable:
+    is_variable = getattr(scalar_element(V.ufl_element()), "distribution", None) is not None
+    if not is_variable or form.arguments()[0].ufl_function_space() != V:
+        return None
+    if form_kernels.why_not_plain(form, V):
         return None
     layout = Layout(V)
-    degrees = form_kernels.kernel_degrees(layout) if layout.is_variable else None
-    is_plain = degrees is None or degrees[1] == layout.degree
-    return None if is_plain else _ByDegree(own, layout, degrees, compiler)  # type: ignore[arg-type]
+    degrees = form_kernels.kernel_degrees(layout)
+    return None if degrees[1] == layout.degree else _ByDegree(own, layout, degrees, compiler)
 
 
 class Loads:

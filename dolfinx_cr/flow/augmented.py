@@ -1,21 +1,24 @@
-"""The direct solver of a flow: one Cholesky factorization for the velocities on the edges.
+"""The direct solver of a flow: one factorization for the velocities on the edges.
 
-The pressure is discontinuous, so with a weight W per cell, K = A + BᵀWB is a sum of cell matrices,
-and positive definite. Solving with K meets the constraint up to a relative 1 / (γ β²), where γ is
-the ratio of W to the fluid's own resistance and β the inf-sup constant. Corrections do the rest.
+The pressure is discontinuous, so with a weight W per cell, K = A + BᵀWB is a sum of cell matrices.
+Without convection it is positive definite. Solving with K meets the constraint up to a relative
+1 / (γ β²), where γ is the ratio of W to the fluid's own resistance and β the inf-sup constant.
+Corrections do the rest.
 """
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condensation import cell_groups
+from dolfinx_cr.engine.condensation import GROWTH, cell_groups
 from dolfinx_cr.engine.condensed_system import CondensedSystem
+from dolfinx_cr.engine.fields import CellFields
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
-from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.equations import Equations, Residual
@@ -23,19 +26,40 @@ from dolfinx_cr.flow.equations import Equations, Residual
 #: γ. The round-off of a solve grows with it, and is about as large as the error of the constraint.
 PENALTY = 3e6
 
-#: Returns further cell matrices for a slice of the cells.
-Extra = Callable[[slice], np.ndarray]
+
+class InertiaTerms(NamedTuple):
+    """What the acceleration adds to the Stokes operator.
+
+    Attributes:
+        matrices: Returns its cell matrices for a slice of the cells.
+        resistance: Its size on the scale of the whole domain, in the units of ν.
+        with_jumps: Whether its couplings to the jumps count, where no other term has any. They
+            make the factors several times as dense.
+    """
+
+    matrices: Callable[[slice], np.ndarray]
+    resistance: float
+    with_jumps: bool = True
 
 
 class _Matrices:
     """The `CellMatrices` of K."""
 
-    def __init__(self, equations: Equations, weights: np.ndarray, extra: Extra | None) -> None:
-        self._equations, self._roots, self._extra = equations, np.sqrt(weights), extra
+    def __init__(
+        self,
+        equations: Equations,
+        weights: np.ndarray,
+        inertia: InertiaTerms | None,
+        thickening: float,
+    ) -> None:
+        self._equations, self._roots = equations, np.sqrt(weights)
+        self._inertia, self._thickening = inertia, thickening
         self.layout, viscous = equations.layout, equations.viscous.sources()[0]
-        self.components, self.is_symmetric, self.walls = 2 * petsc.WIDTH, True, viscous.walls
-        self.jumps = 3 if extra or equations.couples_jumps else viscous.jumps
-        self.groups = cell_groups(self.layout, self.components, self.jumps)
+        self.bubble_degrees = [self.layout.bubble_degree] * 2 * petsc.WIDTH
+        self.is_symmetric, self.is_penalized, self.walls = True, True, viscous.walls
+        has_jumps = equations.couples_jumps or (inertia and inertia.with_jumps)
+        self.jumps = 3 if has_jumps else viscous.jumps
+        self.groups = cell_groups(self.layout, len(self.bubble_degrees), self.jumps)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -44,25 +68,34 @@ class _Matrices:
 
     def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
         size = self.groups[index].size
+        count = size // petsc.WIDTH
         offsets, signs = np.arange(size**2, dtype=np.int32), np.ones(size**2)
+        parts = np.arange(size, dtype=np.int32) % len(self.bubble_degrees)
         work = zeros(size**2 * LANES)
         for chunk, viscous in self._viscous():
-            coupling = self._equations.coupling(chunk)[:, :, : size // petsc.WIDTH]
+            coupling = self._equations.coupling(chunk)[:, :, :count]
             coupling = coupling * self._roots[chunk, None]
             matrices = coupling.swapaxes(1, 2).copy() @ coupling
-            if self._extra:
-                matrices += self._extra(chunk)
+            if self._inertia:
+                matrices += self._inertia.matrices(chunk)[:, :count, :count].real
             if petsc.WIDTH == 2:
                 matrices = np.kron(matrices, np.eye(2))
-            matrices[:, : viscous.shape[1], : viscous.shape[1]] += viscous
-            data = chunk.start, len(matrices), np.ascontiguousarray(matrices), size**2
-            if status := kernels.factor_matrices(group, *data, offsets, signs, work, complements):
+            matrices[:, : viscous.shape[1], : viscous.shape[1]] += self._thickening * viscous
+            data = (
+                chunk.start,
+                len(matrices),
+                np.ascontiguousarray(matrices),
+                size**2,
+                offsets,
+                signs,
+            )
+            if status := kernels.factor_matrices(group, *data, parts, GROWTH, work, complements):
                 return int(status)
         return int(kernels.FACTORED)
 
 
 class Augmented:
-    """Solves nearly with the Stokes operator, to which a mass matrix may be added."""
+    """Solves nearly with the Stokes operator, with or without the terms of an acceleration."""
 
     is_condensed, accuracy = True, 1.0
 
@@ -71,21 +104,22 @@ class Augmented:
         equations: Equations,
         prefix: str,
         options: Options,
-        frequency: float = 0,
-        mass: Extra | None = None,
+        inertia: InertiaTerms | None = None,
+        thickening: float = 1,
     ) -> None:
-        """Condense, or raise `NotCondensable`. `frequency` is the factor on the mass matrices."""
+        """Condense, or raise `NotCondensable`. `thickening` multiplies ν."""
         self._equations = equations
-        resistance = equations.viscosity + frequency * equations.diameter**2 / 10
+        resistance = thickening * equations.viscosity + (inertia.resistance if inertia else 0)
         self._weights = PENALTY * resistance / equations.sizes**2
-        source = _Matrices(equations, self._weights, mass and (lambda c: frequency * mass(c)))
-        numbering, held = Numbering(source.layout, source.groups), equations.unknowns.held
-        self._system = CondensedSystem(source, numbering, held, prefix, options, "stiff")
+        source = _Matrices(equations, self._weights, inertia, thickening)
+        unknowns = equations.unknowns
+        numbering = SystemNumbering(CellFields(unknowns.spaces), source.groups, unknowns)
+        self._system = CondensedSystem(source, numbering, unknowns.held, prefix, options, "stiff")
 
     @property
     def ksp(self) -> Solver:
         """The KSP of K."""
-        return self._system.edges.solver
+        return self._system.inner.solver
 
     def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:
         """Return the correction of a state."""

@@ -19,8 +19,8 @@ from dolfinx import fem
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.inputs import Inputs, arrays_of
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.flow.coupling import require_velocity
@@ -112,8 +112,8 @@ class Equations:
             form = ufl.inner(data.neumann_data(), field(ufl.TestFunction(V))) * data.flux_measure()
             self._traction = Loads([form], self.unknowns, compiler_settings())
             self.forms.append(-form)
-        self._read, self.form_data = arrays_of(self.forms), Inputs(self.comm)
-        self._geometry, self._coefficients = Inputs(self.comm), Inputs(self.comm)
+        self._read, self.form_data = arrays_of(self.forms), ChangeTracker(self.comm)
+        self._geometry, self._coefficients = ChangeTracker(self.comm), ChangeTracker(self.comm)
         self.version = 0
         self.update_operators()
 

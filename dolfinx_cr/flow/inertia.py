@@ -6,17 +6,20 @@ Since w is divergence free with a continuous normal part, this is blind to gradi
 the convection can only take energy away. Only the tangential part of w jumps.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.special import eval_legendre
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.flow.enclosures import data_on_sides
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.local import Sparse, opposite_sides
+from dolfinx_cr.flow.local import opposite_sides
 from dolfinx_cr.flow.viscous import slices
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.geometry import times
@@ -59,6 +62,7 @@ class Inertia:
         jacobians = geometry.derivatives(layout.space.mesh, points, slice(cells))
         tangents = times(jacobians, shapes.EDGE_STEPS.T.repeat(count, axis=1)[:, None])
         tangents /= np.hypot(*tangents)
+        self._directions = tangents
         self._along = times(jacobians.swapaxes(0, 1), tangents)
         self._along /= np.abs(geometry.determinants(jacobians))
 
@@ -146,19 +150,48 @@ class Inertia:
         basis = self._basis(chunk)
         return _tested(basis, self._cell_loads(basis, [], chunk))
 
-    def jacobian(self, flux: np.ndarray, frequency: float) -> PETSc.Mat:
-        """Return the derivative of the loads by the unknowns, where ∂w/∂t has this factor on w."""
+    def _linearized(
+        self, flux: np.ndarray, frequency: float
+    ) -> Callable[[slice, bool], tuple[np.ndarray, np.ndarray]]:
+        """Return what gives the cell matrices of the derivative, for a slice of the cells.
+
+        They leave out the upwind value, or if asked take the neighbour's u for its Π u, which
+        differs from the cell's own u by the jump. The second result is the tangential part of Π
+        of each local function, (cells, points of the sides, functions).
+        """
         local, (is_entering, inflow, jumps) = self.reconstruction.local, self._upwinding(flux)
-        blocks = np.empty((local.cells, 2 * local.size, 2 * local.size), dtype=flux.dtype)
-        traces = np.empty((*inflow.shape, 2 * local.size))
-        for chunk in slices(local.cells, 4 * local.size * len(self._tests)):
+        points = shapes.edge_points(self._parameters).reshape(-1, 2)
+        jump = eval_legendre(local.layout.bubble_degree, 2 * self._parameters - 1)
+        across = np.hstack([local.tabulate(points), -np.kron(np.eye(3), jump[:, None])])
+
+        def matrices(chunk: slice, with_upwind: bool) -> tuple[np.ndarray, np.ndarray]:
             basis, fields = self._basis(chunk), self._at_points(flux[:, None, chunk])
             changes, (entering, tangential) = self._at_points(basis), self._on_edges(basis, chunk)
             pairs = [(fields[0], changes), (changes[0], fields)]
             loads = self._cell_loads(frequency * basis if frequency else None, pairs, chunk)
-            values = inflow[chunk] * tangential + is_entering[chunk] * jumps[chunk] * entering
-            blocks[chunk] = _tested(basis, loads + self._edge_loads(values, chunk))
-            traces[chunk] = tangential.transpose(1, 2, 0)
+            difference = tangential
+            if with_upwind:
+                upwind = across.T[:, None, None] * self._directions[:, chunk]
+                difference = tangential - upwind.reshape(tangential.shape)
+            values = inflow[chunk] * difference + is_entering[chunk] * jumps[chunk] * entering
+            blocks = _tested(basis, loads + self._edge_loads(values, chunk))
+            return blocks, tangential.transpose(1, 2, 0)
+
+        return matrices
+
+    def cell_jacobians(self, flux: np.ndarray, frequency: float) -> Callable[[slice], np.ndarray]:
+        """Return a function of a slice of the cells, whose matrices add up nearly to `jacobian`."""
+        matrices = self._linearized(flux, frequency)
+        return lambda chunk: matrices(chunk, True)[0]
+
+    def jacobian(self, flux: np.ndarray, frequency: float) -> PETSc.Mat:
+        """Return the derivative of the loads by the unknowns, where ∂w/∂t has this factor on w."""
+        local, inflow = self.reconstruction.local, self._upwinding(flux)[1]
+        matrices = self._linearized(flux, frequency)
+        blocks = np.empty((local.cells, 2 * local.size, 2 * local.size), dtype=flux.dtype)
+        traces = np.empty((*inflow.shape, 2 * local.size))
+        for chunk in slices(local.cells, 4 * local.size * len(self._tests)):
+            blocks[chunk], traces[chunk] = matrices(chunk, False)
         upwind = self._across.matrix.matMult(local.rows(traces))
         tests = local.rows(traces * inflow[:, :, None]).transpose(PETSc.Mat())
         matrix = local.assemble(blocks)

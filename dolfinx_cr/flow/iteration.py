@@ -18,7 +18,7 @@ from dolfinx_cr.engine.kernels import Struct
 from dolfinx_cr.engine.kernels.memory import batched, fill
 from dolfinx_cr.engine.numbering import Numbering
 from dolfinx_cr.engine.options import Options, merged
-from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, Patience, Solver, SolverError
+from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, Solver, SolverError, StallTest
 from dolfinx_cr.engine.two_level import TwoLevel
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.viscous import slices
@@ -108,7 +108,7 @@ class Iteration:
         self.ksp.getPC().setPythonContext(context)
         self._solution, self._rhs = matrix.createVecs()
         if may_give_up:
-            self.ksp.addConvergenceTest(Patience(self._rhs.getSize()))
+            self.ksp.addConvergenceTest(StallTest(self._rhs.getSize()))
 
     def _create_blocks(self, prefix: str) -> None:
         layout, sources = self._equations.layout, self._equations.viscous.sources()
@@ -122,7 +122,7 @@ class Iteration:
             columns = slice(index, index + width)
             if index == 0 or source is not sources[0]:
                 held = self._equations.unknowns.held.reshape(-1, 2)[:, columns]
-                fixed = Numbering(layout, source.groups).fixed(held, vectors)
+                fixed = vectors.with_ghosts(Numbering(layout, source.groups).fixed(held)) != 0
                 operator = CondensedOperator(source, vectors, fixed)
                 if not operator.matrix.prepare():
                     raise SolverError(INDEFINITE_ADVICE)

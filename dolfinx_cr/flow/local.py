@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.reference import reference_cell
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import Edges
@@ -27,30 +28,6 @@ def opposite_sides(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
     sums = np.bincount(own.ravel(), codes.ravel(), edges.count).astype(np.float64)
     others = parallel.summed(edges.index_map, sums)[own].astype(np.int64) - codes
     return others // 2 - 1, others % 2 != codes % 2
-
-
-class Sparse:
-    """A PETSc matrix that acts on the owned parts of arrays.
-
-    Attributes:
-        matrix: That matrix.
-    """
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix = matrix
-        self._right, self._left = matrix.createVecs()
-
-    def __call__(self, array: np.ndarray) -> np.ndarray:
-        """Return the product with an array."""
-        self._right.array_w[:] = array.ravel()
-        self.matrix.mult(self._right, self._left)
-        return self._left.array_r.copy()
-
-    def transposed(self, array: np.ndarray) -> np.ndarray:
-        """Return the product of the transpose with an array."""
-        self._left.array_w[:] = array.ravel()
-        self.matrix.multTranspose(self._left, self._right)
-        return self._right.array_r.copy()
 
 
 class LocalVelocity:

@@ -8,13 +8,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
-from dolfinx_cr.engine.solver import SolverError
+from dolfinx_cr.engine.solver import SolverError, Strategy
 from dolfinx_cr.flow import pressure_modes, rigid_motions
 from dolfinx_cr.flow.coupling import warn_if_unstable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
 from dolfinx_cr.flow.inertia import Inertia
-from dolfinx_cr.flow.newton import Acceleration, Newton, NotReached
+from dolfinx_cr.flow.newton import ROUGH, Acceleration, Newton, NotReached
 from dolfinx_cr.flow.run import Run, checked_times
 from dolfinx_cr.flow.stepping import Stepper
 from dolfinx_cr.mesh import parallel
@@ -64,20 +64,26 @@ class NavierStokesProblem:
         equations.enclosures.require_no_net_flux()
         warn_if_unstable(equations.layout)
         prefix = unique_prefix(V.mesh.comm, "navier_stokes")
-        self._settings = prefix, chosen_options(V.mesh.comm, prefix, petsc_options)
-        self._newton, self._forces = Newton(equations, *self._settings), Forces(equations)
+        self._newton = Newton(equations, prefix, chosen_options(V.mesh.comm, prefix, petsc_options))
+        self._forces = Forces(equations)
 
     @property
     def solver(self) -> PETSc.KSP | None:
         """The KSP of the latest factorization, or None before the first."""
         return self._newton.corrector.ksp if self._newton.corrector else None
 
+    @property
+    def strategy(self) -> Strategy:
+        """Which matrix it factored last, and why. It prints as a sentence."""
+        return self._newton.strategy
+
     def _update(self) -> None:
         self._forces.record(None)
         equations = self._equations
         equations.update()
+        self._newton.restart()
         if pressure_modes.may_exist(equations):
-            solver = self._newton.factor(equations.with_data(), None, 1)
+            solver = self._newton.factor(None, None, 1)
             if pressure_modes.exist(equations, solver):
                 raise SolverError(pressure_modes.UNDETERMINED.format("the system is singular"))
 
@@ -93,7 +99,7 @@ class NavierStokesProblem:
         acceleration.inertia.update()
         try:
             state = newton.continued(
-                lambda thickening: newton.solve(equations.with_data(), None, thickening),
+                lambda thickening: newton.solve(equations.with_data(), None, thickening, ROUGH),
                 acceleration,
             )
         except NotReached as failure:
@@ -140,9 +146,7 @@ class NavierStokesProblem:
         parallel.require(
             equations.comm, is_finite, "The initial velocity has NaN or infinite values."
         )
-        stepper = Stepper(
-            equations, self._newton, self._settings, min(times[1], times[2] - times[0])
-        )
+        stepper = Stepper(equations, self._newton, min(times[1], times[2] - times[0]))
         return Run(equations, stepper, self._forces, state, times, time, progress)
 
     def force(self, facets: Facets) -> np.ndarray:

@@ -1,13 +1,22 @@
-"""Newton's method for a flow with inertia, with continuation in the viscosity."""
+"""Newton's method for a flow with inertia, with continuation in the viscosity.
+
+A factorization need only be near the Jacobian, since `corrected` works on the true residual. The
+cheapest one is tried first, and the next if a product with the Jacobian shows it too far off.
+"""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 
 import numpy as np
 
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.flow.corrections import TOLERANCE, Corrector, Norm, corrected
+from dolfinx_cr.engine.refinement import NOISE, TOLERANCE, corrected
+from dolfinx_cr.engine.solver import Strategy
+from dolfinx_cr.flow.augmented import Augmented, InertiaTerms
+from dolfinx_cr.flow.corrections import Corrector, Norm
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.inertia import Inertia
 from dolfinx_cr.flow.saddle_point import SaddlePoint
@@ -16,7 +25,20 @@ from dolfinx_cr.mesh import parallel
 #: The factorizations of one try, and the tries of one continuation.
 _FACTORIZATIONS, _TRIES = 10, 60
 #: The relative accuracy of the flows on the way.
-_ROUGH = 1e-2
+ROUGH = 1e-2
+#: A factorization is too far off if a correction leaves this much of the error of a linear problem.
+_TOO_FAR = 0.4
+
+
+class _Jacobian(enum.IntEnum):
+    """What is factored."""
+
+    #: The condensed matrix, in which the inertia does not see the jumps.
+    WITHOUT_JUMPS = 0
+    #: The condensed matrix, whose upwind values are those of u and not of Π u.
+    CONDENSED = 1
+    #: The whole saddle point.
+    FULL = 2
 
 
 @dataclasses.dataclass
@@ -46,12 +68,25 @@ class Newton:
     Attributes:
         corrector: The latest factorization, which may serve for nearby states too.
         factorizations: How many it has made.
+        strategy: Which matrix that is, and why.
     """
 
     def __init__(self, equations: Equations, prefix: str, options: Options) -> None:
         self._equations, self._settings = equations, (equations, prefix, options)
         self.corrector: Corrector | None = None
         self.factorizations = 0
+        self.restart()
+
+    def restart(self) -> None:
+        """Go back to the cheapest factorization that the options allow."""
+        self._take(_Jacobian.WITHOUT_JUMPS, "it is near the Jacobian")
+        if "pc_type" in self._settings[2]:
+            self._take(_Jacobian.FULL, "the options say so")
+
+    def _take(self, jacobian: _Jacobian, reason: str) -> None:
+        self._jacobian = jacobian
+        is_iterative = self._settings[2].get("ksp_type", "preonly") != "preonly"
+        self.strategy = Strategy(jacobian != _Jacobian.FULL, is_iterative, reason)
 
     def speed(self, flux: np.ndarray) -> float:
         """Return about the largest speed in a flux array."""
@@ -66,22 +101,44 @@ class Newton:
         return Norm(equations, thickening * equations.viscosity + inertia)
 
     def factor(
-        self, state: np.ndarray, acceleration: Acceleration | None, thickening: float
+        self, state: np.ndarray | None, acceleration: Acceleration | None, thickening: float
     ) -> Corrector:
-        """Factor the Jacobian at a state."""
-        equations, self.corrector = self._equations, None
-        petsc.collect_garbage(equations.data.mesh)
-        matrix, resistance = (
-            thickening * equations.viscous.matrix(),
-            thickening * equations.viscosity,
-        )
+        """Factor the Jacobian at a state, or without one at rest."""
+        self.corrector = None  # Its memory is needed for the next.
+        petsc.collect_garbage(self._equations.data.mesh)
+        self.factorizations += 1
+        if self._jacobian != _Jacobian.FULL:
+            try:
+                inertia = acceleration and self._cell_terms(state, acceleration)
+                self.corrector = Augmented(*self._settings, inertia, thickening)
+            except NotCondensable as refusal:
+                self._take(_Jacobian.FULL, str(refusal))
+        self.corrector = self.corrector or self._assembled(state, acceleration, thickening)
+        return self.corrector
+
+    def _cell_terms(self, state: np.ndarray | None, acceleration: Acceleration) -> InertiaTerms:
+        inertia, frequency = acceleration.inertia, acceleration.frequency
+        length = self._equations.diameter
+        resistance = frequency * length**2 / 10
+        if state is None:
+            return InertiaTerms(lambda chunk: frequency * inertia.mass(chunk), resistance)
+        flux = self._equations.flux(state)
+        resistance += self.speed(flux) * length / 100
+        with_jumps = frequency > 0 or self._jacobian == _Jacobian.CONDENSED
+        return InertiaTerms(inertia.cell_jacobians(flux, frequency), resistance, with_jumps)
+
+    def _assembled(
+        self, state: np.ndarray | None, acceleration: Acceleration | None, thickening: float
+    ) -> Corrector:
+        equations = self._equations
+        matrix = thickening * equations.viscous.matrix()
+        resistance = thickening * equations.viscosity
         if acceleration:
-            frequency, sizes, flux = acceleration.frequency, equations.sizes, equations.flux(state)
+            frequency, sizes = acceleration.frequency, equations.sizes
+            flux = equations.flux(equations.with_data() if state is None else state)
             matrix.axpy(1, acceleration.inertia.jacobian(flux, frequency))
             resistance = resistance + (self.speed(flux) + frequency * sizes) * sizes
-        self.corrector = SaddlePoint(*self._settings, matrix, resistance)
-        self.factorizations += 1
-        return self.corrector
+        return SaddlePoint(*self._settings, matrix, resistance)
 
     def solve(
         self,
@@ -89,8 +146,12 @@ class Newton:
         acceleration: Acceleration | None,
         thickening: float = 1,
         tolerance: float = TOLERANCE,
+        is_near: bool = True,
     ) -> np.ndarray | None:
-        """Return the solution near a state, or None. A factorization serves while it gains."""
+        """Return the solution near a state, or None. A factorization serves while it gains.
+
+        Unless the state `is_near` the solution, a dearer factorization is not worth trying.
+        """
         speed, frequency = (
             (self.speed(self._equations.flux(state)), acceleration.frequency)
             if acceleration
@@ -98,23 +159,39 @@ class Newton:
         )
         norm = self.norm(speed, frequency, thickening)
 
+        latest = state
+
         def correction(state: np.ndarray) -> np.ndarray:
+            nonlocal latest
             assert self.corrector
-            return self.corrector.solve(self._equations.residual(state, acceleration, thickening))
+            latest = self.corrector.solve(self._equations.residual(state, acceleration, thickening))
+            return latest
+
+        def is_too_far_off(state: np.ndarray, step: np.ndarray) -> bool:
+            """Test the factorization at a state on the direction that converged slowest."""
+            change = latest * (max(1e-3 * norm(step), NOISE * norm(state)) / norm(latest))
+            return not norm(change + correction(state + change) - step) < _TOO_FAR * norm(change)
 
         for _ in range(_FACTORIZATIONS):
             self.factor(state, acceleration, thickening)
+            step = correction(state)
             outcome = corrected(
                 state,
-                correction(state),
+                step,
                 correction,
                 norm,
-                lambda state: tolerance * norm.of_velocity(state),
+                lambda state: tolerance * norm.of_result(state),
                 lambda sizes: len(sizes) > 1 and sizes[-1] > 0.8 * sizes[-2],
             )
             if outcome.is_converged:
                 return outcome.state
-            if outcome.state is state:
+            if self._jacobian != _Jacobian.FULL and is_too_far_off(state, step):
+                if not is_near:
+                    break
+                has_jumps = self._equations.couples_jumps or frequency > 0
+                following = _Jacobian(min(self._jacobian + 1 + has_jumps, _Jacobian.FULL))
+                self._take(following, "convection is too strong for a cheaper one")
+            elif outcome.state is state:
                 break
             state = outcome.state
         return None
@@ -129,10 +206,11 @@ class Newton:
         state, reached, thickening, stride = None, np.inf, 1.0, 4.0
         for _ in range(_TRIES):
             first, count = start(thickening) if state is None else state, self.factorizations
-            tolerance = TOLERANCE if thickening == 1 else _ROUGH
-            found = (
-                None if first is None else self.solve(first, acceleration, thickening, tolerance)
-            )
+            tolerance = TOLERANCE if thickening == 1 else ROUGH
+            found = None
+            if first is not None:
+                is_near = state is not None or acceleration.frequency > 0
+                found = self.solve(first, acceleration, thickening, tolerance, is_near)
             if found is not None and thickening == 1:
                 return found
             if found is not None:

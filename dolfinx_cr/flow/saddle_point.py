@@ -19,8 +19,7 @@ def saddle_point(
     momentum: PETSc.Mat, coupling: PETSc.Mat, corner: PETSc.Mat, fixed: np.ndarray
 ) -> PETSc.Mat:
     """Return [[A, Bᵀ], [B, C]], with rows of the identity for the fixed unknowns."""
-    blocks = [[momentum, coupling.transpose(PETSc.Mat())], [coupling, corner]]
-    matrix = PETSc.Mat().createNest(blocks, comm=coupling.comm).convert("aij", PETSc.Mat())
+    matrix = petsc.from_blocks([[momentum, coupling.transpose(PETSc.Mat())], [coupling, corner]])
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     matrix.zeroRowsColumns(petsc.as_indices(matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)))
     return matrix

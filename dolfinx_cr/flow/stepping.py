@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_cr.engine.condensation import NotCondensable
-from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.refinement import NOISE, TOLERANCE, corrected
 from dolfinx_cr.engine.solver import SolverError
-from dolfinx_cr.flow.augmented import Augmented
-from dolfinx_cr.flow.corrections import NOISE, TOLERANCE, Corrector, Norm, corrected
+from dolfinx_cr.flow.corrections import Norm
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.inertia import Inertia
 from dolfinx_cr.flow.newton import Acceleration, Newton, NotReached
@@ -50,9 +48,7 @@ class Stepper:
         solves: The number of corrections so far.
     """
 
-    def __init__(
-        self, equations: Equations, newton: Newton, settings: tuple[str, Options], step: float
-    ) -> None:
+    def __init__(self, equations: Equations, newton: Newton, step: float) -> None:
         """Factor the operator of steps of this length."""
         self._equations, self._newton, self._inertia = equations, newton, Inertia(equations)
         self._past: deque[_Past] = deque(maxlen=3)
@@ -60,15 +56,7 @@ class Stepper:
         self._norm, self.solves, self._count = Norm(equations, np.inf), 0, 0
         self._inertia.update()
         equations.viscous.matrix()  # Its product is faster than that of the cell matrices.
-        self._corrector: Corrector
-        try:
-            if "pc_type" in settings[1]:
-                raise NotCondensable("the options say so")
-            self._corrector = Augmented(equations, *settings, 1.5 / step, self._inertia.mass)
-        except NotCondensable:
-            acceleration = Acceleration(self._inertia, 1.5 / step)
-            self._corrector = newton.factor(equations.with_data(), acceleration, 1)
-        newton.corrector = self._corrector
+        self._corrector = newton.factor(None, Acceleration(self._inertia, 1.5 / step), 1)
 
     def record(self, time: float, state: np.ndarray) -> None:
         """Take the state at a time."""
@@ -92,7 +80,7 @@ class Stepper:
 
     def advance(self, time: float) -> tuple[np.ndarray, Acceleration]:
         """Return the state at a later time for the present data, and its acceleration."""
-        equations, size = self._equations, self._norm.of_velocity
+        equations, size = self._equations, self._norm.of_result
         if self._inertia.reconstruction is not equations.reconstruction:
             raise ValueError("The mesh has moved during a run. Flow in time needs a fixed mesh.")
         self._inertia.update()

@@ -4,12 +4,14 @@ import warnings
 
 import numpy as np
 
+from dolfinx_cr.engine.acceptance import EPS
 from dolfinx_cr.engine.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.refinement import TOLERANCE, corrected
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError, Strategy
 from dolfinx_cr.flow import pressure_modes
 from dolfinx_cr.flow.augmented import Augmented
-from dolfinx_cr.flow.corrections import EPS, TOLERANCE, Corrector, Norm, corrected
+from dolfinx_cr.flow.corrections import Corrector, Norm
 from dolfinx_cr.flow.coupling import StabilityWarning
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.iteration import Iteration
@@ -137,7 +139,7 @@ class StokesSolver:
             step,
             lambda state: corrector.solve(equations.residual(state), is_first=False),
             norm,
-            lambda state: TOLERANCE * norm.of_velocity(state),
+            lambda state: TOLERANCE * norm.of_result(state),
             lambda sizes: len(sizes) > 30,
             corrector.accuracy,
             best_rate=1e-5,

@@ -17,13 +17,15 @@ from dolfinx_cr.engine import form_kernels, kernels
 from dolfinx_cr.engine.compaction import without_round_off
 from dolfinx_cr.engine.condensation import CellMatrices
 from dolfinx_cr.engine.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.fields import CellFields
 from dolfinx_cr.engine.form_matrices import FormMatrices
 from dolfinx_cr.engine.kernels.memory import LANES
+from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
-from dolfinx_cr.flow.local import LocalVelocity, Sparse
+from dolfinx_cr.flow.local import LocalVelocity
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
@@ -144,7 +146,8 @@ class ViscousByForms:
     def _source(self) -> FormMatrices:
         # On curved edges the pressure feels the jumps at every degree.
         is_curved = not geometry.is_affine(self._data.mesh)
-        return FormMatrices(self._form, self._data.layout.space, self._compiler, is_curved)
+        fields = CellFields([self._data.layout.space])
+        return FormMatrices([[self._form]], fields, self._compiler, is_curved)
 
     @functools.cached_property
     def _compiled(self) -> fem.Form:
@@ -161,7 +164,7 @@ class ViscousByForms:
     @contextlib.contextmanager
     def chunks(self) -> Iterator[Chunks]:
         """Hold those matrices."""
-        library = kernels.load(self._unknowns.comm, self._source.components)
+        library = kernels.load(self._unknowns.comm, len(self._source.bubble_degrees))
         with self._source.reading():
             yield lambda: self._source.matrices(library, 0)
 

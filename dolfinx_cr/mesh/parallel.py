@@ -79,6 +79,11 @@ def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     return float(np.max(comm.allgather(np.abs(values).max(initial=0))))
 
 
+def norm(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Return the Euclidean norm of the values of all ranks."""
+    return float(np.sqrt(comm.allreduce(float(np.vdot(values, values).real))))
+
+
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return the sum of an array over the ranks."""
     result = np.array(values)

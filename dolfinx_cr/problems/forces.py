@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
 from dolfinx_cr.engine.form_kernels import Compiler
-from dolfinx_cr.engine.inputs import Inputs, arrays_of
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.forms.form_lists import Row, at_solution, forms_in
@@ -34,7 +34,7 @@ class Forces:
         """Take for each test space the forms whose sum is the residual, and its solution."""
         self._given, self._solution, self._compiler = rows, solution, compiler
         self._arrays = [*arrays_of(forms_in(rows)), *(w.x.array for w in solution)]
-        self._inputs = Inputs(solution[0].function_space.mesh.comm)
+        self._inputs = ChangeTracker(solution[0].function_space.mesh.comm)
         self._unknowns: Unknowns | None = None
         self._surfaces: dict[tuple[Any, ...], Surface] = {}
 

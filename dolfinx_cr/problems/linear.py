@@ -135,17 +135,11 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         if system.set_conditions(as_list(self.bcs)):
             self._check = TermsCheck(self._rows, system.unknowns.bcs, self._compiler)
         update_all(self.bcs)
-        if system.is_altered:
-            system.hand_over("the script has changed the solver or the matrix")
         self._latest = self._loads.assemble(), system.unknowns.known()
         system.update()
         if not system.strategy.is_condensed:
             system.full.set_guess(self._x.array_r)
-        try:
-            solution = system.solve(*self._latest)
-        finally:
-            if not system.is_as_given:
-                system.solver.intercept(self._solve_by_hand)
+        solution = system.solve(*self._latest)
         if self._b is not None or not system.strategy.is_condensed:
             self._fill_b()
         system.unknowns.assign(solution, self._functions)
@@ -171,16 +165,6 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         """
         return self._forces(facets, space, self._is_blocked)
 
-    def _solve_by_hand(self, *vectors: PETSc.Vec) -> bool:
-        """Serve a script that calls the KSP itself, which means the full system."""
-        system = self._system
-        if not vectors or system.is_altered or system.has_other_matrix:
-            system.hand_over("the script has changed the solver or the matrix")
-            return False
-        rhs, fixed = vectors[0].array_r, system.unknowns.fixed
-        vectors[1].array = np.where(fixed, rhs, system.solve(np.array(rhs)))
-        return True
-
     def _fill_b(self) -> None:
         if self._b is None:
             self._b = create_vector(self._system, self._is_blocked, "b")
@@ -195,7 +179,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP. Its `solve` takes vectors of the full system."""
+        """The KSP. Its operator is that of the full system, also while that is condensed."""
         self._take_over()
         return self._system.solver
 

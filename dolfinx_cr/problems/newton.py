@@ -12,6 +12,7 @@ from dolfinx_cr.engine.acceptance import FieldNorms, NewtonProgress
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads
+from dolfinx_cr.mesh import parallel
 
 Reason = PETSc.SNES.ConvergedReason
 #: The limits of the factor by which an iteration reduces the error of one step.
@@ -52,9 +53,6 @@ class Newton:
         """Whether this solve has come as far as a Jacobian."""
         return bool(self._norms)
 
-    def _norm(self, array: np.ndarray) -> float:
-        return float(np.sqrt(self._system.unknowns.comm.allreduce(np.vdot(array, array).real)))
-
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """Evaluate the residual."""
         unknowns = self._system.unknowns
@@ -65,7 +63,8 @@ class Newton:
             residual = residual - self._system.multiply(mismatch)
         residual[unknowns.fixed] = 0
         if not self._weight:
-            gap, size = self._norm(mismatch), self._norm(residual)
+            gap = parallel.norm(unknowns.comm, mismatch)
+            size = parallel.norm(unknowns.comm, residual)
             self._weight = size / gap if gap and size else 1.0
         result.array = residual + self._weight * mismatch
 

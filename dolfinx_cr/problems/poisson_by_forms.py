@@ -38,9 +38,9 @@ class ByForms:
     @property
     def solver(self) -> Solver:
         """The KSP."""
-        if not self._system.has_solver:
+        if not self._system.has_operator:
             self._system.update()
-        return self._system.solver
+        return self._system.inner
 
     @property
     def strategy(self) -> Strategy:

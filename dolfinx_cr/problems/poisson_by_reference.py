@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine import accuracy, petsc
+from dolfinx_cr.engine import petsc, refinement
+from dolfinx_cr.engine.acceptance import FieldNorms
+from dolfinx_cr.engine.changes import ChangeTracker
 from dolfinx_cr.engine.condensation import CondensedOperator
 from dolfinx_cr.engine.edge_solver import EdgeSolver
 from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.inputs import Inputs
 from dolfinx_cr.engine.numbering import Numbering
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.reference import ReferenceCell
@@ -57,7 +58,7 @@ class _Component:
         """Solve, and write the coefficients to a column of a function's array."""
         cells, known = self._loads(problem, component)
         values = self.edges.solve(cells, known)
-        if self.edges.is_doubtful and not self._is_loose:
+        if self.edges.needs_refinement and not self._is_loose:
             cells, values = self._refined(self._loads(problem, component)[0], cells, values)
         if self._floating.any():
             self._remove_mean(cells, values)
@@ -94,11 +95,14 @@ class _Component:
 
         def solve(residual: np.ndarray) -> np.ndarray:
             cells = parts(residual.copy())[0]
-            return joined(cells, self.edges.solve(cells, None, None, accuracy.CORRECTION_TOLERANCE))
+            return joined(
+                cells, self.edges.solve(cells, None, None, refinement.CORRECTION_TOLERANCE)
+            )
 
         arrays = joined(cells, values), joined(loads, np.zeros_like(values))
-        with accuracy.counted_once(self.edges.solver):
-            return parts(accuracy.refined(self._operator.vectors.comm, *arrays, multiply, solve))
+        norms = FieldNorms(self._operator.vectors.comm, np.zeros(len(arrays[0]), dtype=np.int8))
+        with refinement.counted_once(self.edges.solver):
+            return parts(refinement.refined(norms, *arrays, multiply, solve))
 
     def _cell_products(
         self, arrays: list[np.ndarray], vector: Callable[[ReferenceCell], np.ndarray]
@@ -143,7 +147,7 @@ class ByReference:
 
     def __init__(self, problem: Diffusion, prefix: str, options: Options) -> None:
         self._problem, self._prefix, self._options = problem, prefix, options
-        self._inputs = Inputs(problem.mesh.comm)
+        self._inputs = ChangeTracker(problem.mesh.comm)
         self._components: list[_Component] = []
         self._prepare()
 

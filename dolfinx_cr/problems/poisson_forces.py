@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements.standard import field
+from dolfinx_cr.engine.changes import ChangeTracker
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.inputs import Inputs
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh.tags import Facets
 from dolfinx_cr.problems.diffusion import Diffusion
@@ -22,7 +22,7 @@ class PoissonForces:
 
     def __init__(self, problem: Diffusion) -> None:
         self._problem = problem
-        self._inputs = Inputs(problem.mesh.comm)
+        self._inputs = ChangeTracker(problem.mesh.comm)
         edges = problem.layout.edges
         # The test functions of a flux vanish in all other cells.
         self._cells = np.flatnonzero(problem.parts.fixed.any(axis=0)[edges.of_cell].any(axis=1))

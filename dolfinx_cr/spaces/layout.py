@@ -93,13 +93,17 @@ class Layout:
         shares = np.eye(self.size)[self.components]
         return entries @ (shares / shares.sum(axis=0))
 
-    def edge_dofs(self, edges: np.ndarray) -> np.ndarray:
-        """Return the unknowns of edges, inactive ones too, as (edges, degree, components)."""
-        cells, local = np.divmod(self.edges.side[edges], 3)
+    def order_on_edges(self, edges: np.ndarray | slice) -> np.ndarray:
+        """Return where the unknowns of edges stand among those of their `side`, (edges, degree)."""
         # Where a reversal permutes the unknowns, DOLFINx lists them in the cell's own direction.
         order = shapes.reversal(self.degree, self.bubble_degree, self.basis)[0]
-        places = np.where(self.edges.flipped[cells, local, None], order, np.arange(self.degree))
-        return unknowns(self.space, cells[:, None], local[:, None] * self.degree + places)
+        is_flipped = self.edges.flipped.ravel()[self.edges.side[edges], None]
+        return np.where(is_flipped, order, np.arange(self.degree))
+
+    def edge_dofs(self, edges: np.ndarray) -> np.ndarray:
+        """Return the unknowns of edges, inactive ones too, as (edges, degree, components)."""
+        cells, local = np.divmod(self.edges.side[edges, None], 3)
+        return unknowns(self.space, cells, local * self.degree + self.order_on_edges(edges))
 
     def inactive_functions(self) -> tuple[np.ndarray, ...]:
         """Return the cells and local numbers of the basis functions that are not active."""

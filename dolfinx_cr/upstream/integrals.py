@@ -62,7 +62,9 @@ class CompiledForm:
                 if new != old.ufl_element()
             }
             changed = ufl.replace(form, changes) if changes else form
-            result = jit.ffcx_jit(mesh.comm, changed, compiler, options["jit_options"])
+            # The guard in `workarounds` is against faults of the assemblers of DOLFINx.
+            unguarded = jit.ffcx_jit.__wrapped__
+            result = unguarded(mesh.comm, changed, compiler, options["jit_options"])
             read = [
                 result[0].original_coefficient_positions[n]
                 for n in range(result[0].num_coefficients)

@@ -183,9 +183,9 @@ def test_mixed_forms_lose_their_zeros():
         + inner(s, v)
     ) * dx
     form += cr.stabilization(W.sub(0), u, v, bcs) + 1e-20 * cr.stabilization(W.sub(1), s, q, bcs)
-    problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
+    problem = cr.LinearProblem(*ufl.system(form), bcs=bcs, petsc_options=LU)
     assert_equals_full_assembly(problem, form, bcs)
-    factored = problem.solver.getOperators()[0]
+    factored = problem.solver.getOperators()[1]
     entries = np.abs(problem.A.getValuesCSR()[2])
     assert factored.getInfo()["nz_used"] < 0.5 * problem.A.getInfo()["nz_used"]
     assert len(factored.getValuesCSR()[2]) < np.count_nonzero(entries)

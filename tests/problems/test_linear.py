@@ -110,15 +110,64 @@ def test_field_split_on_a_nested_matrix():
 def test_operator_is_kept_until_the_form_changes(options):
     case = Case(**options)
     case.solve()
-    first = case.problem.solver.getOperators()[0]
+    first = case.problem.solver.getOperators()[1]
     case.solve()
-    assert case.problem.solver.getOperators()[0] == first
+    assert case.problem.solver.getOperators()[1] == first
     case.kappa.value = 2
     case.solve()
-    second = case.problem.solver.getOperators()[0]
+    second = case.problem.solver.getOperators()[1]
     case.V.mesh.geometry.x[:] *= 2
     case.solve()
-    assert first != second != case.problem.solver.getOperators()[0]
+    assert first != second != case.problem.solver.getOperators()[1]
+
+
+@WAYS
+def test_solver_is_a_ksp_on_the_whole_form_for_petsc_too(options):
+    case = Case(**options)
+    case.solve()
+    problem, x = case.problem, case.problem.x.duplicate()
+    assert (problem.solver.getOperators()[0] @ problem.x - problem.b).norm() < 1e-9
+    PETSc.KSP.solve(problem.solver, 2 * problem.b, x)
+    assert problem.solver.getConvergedReason() > 0
+    assert (x - 2 * problem.x).norm() < 1e-9
+    case.solve()
+    assert problem.is_condensed == ("petsc_options" not in options)
+
+
+def test_monitor_and_tolerance_of_a_script_outlive_the_operator():
+    case, norms = Case(preconditioner="low_order"), []
+    case.solve()
+    solver = case.problem.solver
+    tight = solver.getIterationNumber()
+    solver.setMonitor(lambda ksp, count, norm: norms.append(norm))
+    solver.setTolerances(rtol=1e-4)
+    for case.kappa.value in 1, 2, 3:
+        norms.clear()
+        case.problem.solve()
+        assert case.problem.solver is solver
+        assert case.problem.is_condensed
+        assert len(norms) - 1 == solver.getIterationNumber() < tight / 2
+        assert norms[-1] == solver.getResidualNorm() <= 1e-4 * norms[0]
+
+
+def test_factors_of_the_condensed_matrix_are_the_solvers():
+    case = Case()
+    case.solve()
+    pc = case.problem.solver.getPC()
+    assert pc.getFactorSolverType() == "mumps"
+    assert pc.getFactorMatrix().getMumpsInfog(1) == 0
+
+
+def test_null_space_on_the_operator_of_the_solver():
+    V = cr.functionspace(square(3), 3, basis="nodal")
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    reaction = constant(V.mesh, 1)
+    L = inner(-2, v) * dx + inner(2 * x[0] * ufl.FacetNormal(V.mesh)[0], v) * ufl.ds
+    problem = cr.LinearProblem((inner(grad(u), grad(v)) + reaction * inner(u, v)) * dx, L)
+    problem.solve()
+    reaction.value = 0
+    problem.solver.getOperators()[0].setNullSpace(PETSc.NullSpace().create(True, comm=COMM))
+    assert cr.errornorm(x[0] ** 2, problem.solve(), "H1") < 1e-8
 
 
 def test_many_solves_end_in_a_factorization():

@@ -58,7 +58,7 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
   for (int64_t first = 0; first < group->count; first += LANES, factors += FACTOR_ROW(size)) {
     int used = group->count - first < LANES ? group->count - first : LANES;
     const int32_t *cells = group->cells + first;
-    lanes f[MAX_LOCAL], x[MAX_RIM];
+    lanes f[size], x[MAX_RIM];
     for (int l = 0; l < LANES; l++) {
       int64_t c = first + (l < used ? l : 0);
       for (int i = 0; i < size; i++) f[i][l] = loads[c * size + i];
@@ -73,7 +73,7 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
       for (int l = 0; l < LANES; l++)
         gather(mesh, cells[l < used ? l : 0], group->degree, known, x, l);
       for (int i = 0; i < rim; i++)
-        for (int j = 0; j < rim; j++)
+        for (int j = 0; j < (3 * group->degree + mesh->jumps) * NC; j++)
           f[interior + i] -=
               *(const lanes *)(schur + complement_at(i, j, complements->shift)) * x[j];
       schur += LANES * ROW(rim);
@@ -85,17 +85,20 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
   }
 }
 
-/* Overwrite the loads that `condense_loads` left with all the coefficients of the cells. */
+/* Overwrite the loads that `condense_loads` left with all the coefficients of the cells. The caller
+ * has put the values of the shared unknowns in their places. */
 void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
                    const double *solution) {
   const int interior = group->interior, size = group->size;
+  const int first_shared = interior + (3 * group->degree + mesh->jumps) * NC;
   const lanes *factors = (const lanes *)group->upper;
   for (int64_t first = 0; first < group->count; first += LANES, factors += FACTOR_ROW(size)) {
     int used = group->count - first < LANES ? group->count - first : LANES;
-    lanes x[MAX_LOCAL];
+    lanes x[size];
     for (int l = 0; l < LANES; l++) {
       int64_t c = first + (l < used ? l : 0);
       for (int i = 0; i < interior; i++) x[i][l] = loads[c * size + i];
+      for (int i = first_shared; i < size; i++) x[i][l] = loads[c * size + i];
       gather(mesh, group->cells[c], group->degree, solution, x + interior, l);
     }
     for (int i = 0; i < interior; i++) x[i] *= factors[ROW(i) + i];

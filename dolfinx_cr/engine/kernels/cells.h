@@ -1,6 +1,7 @@
 /* The storage of cells.
  *
- * The unknowns of a cell come in the order interior, edges, jumps. Cells are stored in batches of
+ * The unknowns of a cell come in the order interior, edges, jumps, and last those that it shares
+ * in a Lagrange or real field, which are left to the caller. Cells are stored in batches of
  * LANES, interleaved, so that one vector instruction serves a batch. A cell's matrix is factored as
  * L D U over its interior, which leaves a Schur complement. `lower` has the interior columns of L,
  * row by row, with the reciprocal pivots on the diagonal, and `upper` those of the transpose of U.
@@ -12,7 +13,6 @@
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 #define MAX_RIM ((3 * MAX_DEGREE + 3) * NC)
-#define MAX_LOCAL (((MAX_DEGREE + 1) * (MAX_DEGREE + 2) / 2 + 3) * NC)
 #define ROW(i) ((int64_t)(i) * ((i) + 1) / 2)
 /* Where row i starts in the factors, given a variable `interior`. */
 #define FACTOR_ROW(i) ((i) < interior ? ROW(i) : ROW(interior) + ((i) - interior) * interior)

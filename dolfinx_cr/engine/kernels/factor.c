@@ -7,8 +7,6 @@
  * rows of its component. Other components may have other units. */
 #define SKEW 3e-14
 #define COMMON_SKEW 1e-15
-/* There is no pivoting. An elimination is unstable if it adds this multiple of a row's norm. */
-#define GROWTH 1e4
 
 /* Return start - sum of a[k] b[k]. Two sums keep the processor's pipeline full. */
 INLINE lanes reduced(lanes even, lanes odd, const lanes *a, const lanes *b, int count) {
@@ -26,7 +24,7 @@ void factor_combinations(const Group *group, int64_t functions, const double *re
   const int64_t count = group->count;
   lanes *factors = (lanes *)group->lower, *schur = (lanes *)complements->values;
   for (int64_t first = 0; first < count; first += LANES, factors += FACTOR_ROW(size)) {
-    lanes w[16], scaled[MAX_LOCAL]; /* A row of L D. */
+    lanes w[16], scaled[size]; /* A row of L D. */
     for (int r = 0; r < 4 * (1 + size - functions); r++)
       for (int l = 0; l < LANES; l++)
         w[r][l] = weights[r * stride + group->cells[first + l < count ? first + l : first]];
@@ -54,8 +52,8 @@ INLINE int any_exceeds(lanes values, lanes limits) {
 
 /* Factor one batch of full matrices. `norms` are the squared norms of their rows. */
 INLINE int factor_batch(int symmetric, int interior, int size, const lanes *a, const lanes *norms,
-                        lanes *lower, lanes *upper, lanes *schur, lanes *transposed) {
-  lanes left[MAX_LOCAL], top[MAX_LOCAL], zero = {0}; /* A row of L D, and a column of D U. */
+                        double limit, lanes *lower, lanes *upper, lanes *schur, lanes *transposed) {
+  lanes left[size], top[size], zero = {0}; /* A row of L D, and a column of D U. */
   for (int i = 0; i < size; i++) {
     lanes *row = lower + FACTOR_ROW(i), *column = upper + FACTOR_ROW(i), growth = zero;
     for (int j = 0; j <= i; j++) {
@@ -74,19 +72,21 @@ INLINE int factor_batch(int symmetric, int interior, int size, const lanes *a, c
         row[j] = column[j] = 1 / value;
       }
     }
-    if (any_exceeds(growth, norms[i] * (GROWTH * GROWTH))) return UNSTABLE;
+    if (any_exceeds(growth, norms[i] * (limit * limit))) return UNSTABLE;
   }
   return FACTORED;
 }
 
 /* Factor the matrices of `count` cells of a group, from cell `first`, which starts a batch. Each
  * has `stride` numbers in `data`. Its entry n, counted row by row, is signs[n] times the number at
- * offsets[n]. `work` takes the matrices of one batch. */
+ * offsets[n]. `component` tells that of each row, and `work` takes the matrices of one batch. There
+ * is no pivoting, and an elimination is unstable if it adds `growth` times the norm of a row. */
 int factor_matrices(const Group *group, int64_t first, int64_t count, const double *data,
-                    int64_t stride, const int32_t *offsets, const double *signs, double *work,
+                    int64_t stride, const int32_t *offsets, const double *signs,
+                    const int32_t *component, double growth, double *work,
                     const Complements *complements) {
   const int interior = group->interior, size = group->size, symmetric = !complements->shift;
-  lanes *a = (lanes *)work, norms[MAX_LOCAL];
+  lanes *a = (lanes *)work, norms[size];
   for (int64_t done = 0; done < count; done += LANES) {
     const double *cell[LANES];
     for (int l = 0; l < LANES; l++) cell[l] = data + stride * (done + l < count ? done + l : done);
@@ -100,23 +100,25 @@ int factor_matrices(const Group *group, int64_t first, int64_t count, const doub
       }
       if (any_exceeds(norms[i], (lanes){0} + DBL_MAX)) return NOT_FINITE;
     }
-    lanes common[NC] = {0};
-    for (int i = 0; i < size; i++) common[i % NC] += norms[i] * (COMMON_SKEW * COMMON_SKEW);
+    lanes common[size];
+    for (int i = 0; i < size; i++) common[i] = (lanes){0};
+    for (int i = 0; i < size; i++) common[component[i]] += norms[i] * (COMMON_SKEW * COMMON_SKEW);
     for (int i = 0; i < size && symmetric; i++) {
       lanes skew = {0};
       for (int j = 0; j < size; j++) {
         lanes difference = a[i * size + j] - a[j * size + i];
         skew += difference * difference;
       }
-      if (any_exceeds(skew, norms[i] * (SKEW * SKEW) + common[i % NC])) return NOT_SYMMETRIC;
+      if (any_exceeds(skew, norms[i] * (SKEW * SKEW) + common[component[i]])) return NOT_SYMMETRIC;
     }
     int64_t batch = (first + done) / LANES;
     lanes *lower = (lanes *)group->lower + batch * FACTOR_ROW(size);
     lanes *upper = (lanes *)group->upper + batch * FACTOR_ROW(size);
     lanes *schur = (lanes *)complements->values + batch * ROW(size - interior);
     lanes *transposed = schur + complements->shift / LANES;
-    if (symmetric ? factor_batch(1, interior, size, a, norms, lower, lower, schur, schur)
-                  : factor_batch(0, interior, size, a, norms, lower, upper, schur, transposed))
+    if (symmetric ? factor_batch(1, interior, size, a, norms, growth, lower, lower, schur, schur)
+                  : factor_batch(0, interior, size, a, norms, growth, lower, upper, schur,
+                                 transposed))
       return UNSTABLE;
   }
   return FACTORED;

@@ -36,28 +36,32 @@ void tabulate(const Integral *integral, int64_t first, int64_t count, const int6
   }
 }
 
-/* The real numbers in a scalar, given a variable `c`, the number of the field's components. */
+/* The real numbers in a scalar, given a variable `c`, the number of components that jump. */
 #define WIDTH (COMPONENTS / c)
 /* Entry (i, j), part w, of a facet tensor, in the blocks of the sides s and t. */
 #define AT(tensor, height, length, s, i, t, j, w) \
   tensor[((((s) * (height) + (i)) * 2 + (t)) * (length) + (j)) * WIDTH + (w)]
+/* The same for probe m of component a against probe n of component b, given `all` components. */
+#define PLACE(m, a) (is_blocked ? (m) * all + (a) : 3 * (a) + (m))
+#define PROBE(tensor, s, m, a, t, n, b, w) \
+  AT(tensor, 3 * all, 3 * all, s, PLACE(m, a), t, PLACE(n, b), w)
 
 /* Return whether a tensor of the probes vanishes, up to round-off, between all pairs of functions
  * without a jump. `turn` is -1 if the two sides run in opposite directions, and else 1. */
-static inline int needs_jumps(const double *tensor, const int c, double turn) {
+static inline int needs_jumps(const double *tensor, const int c, const int all,
+                              const int is_blocked, double turn) {
   /* The probe, and its weights on the two sides. */
   const int kinds[4] = {0, 1, 2, 2};
   const double weights[4][2] = {{1, turn}, {1, 1}, {1, 0}, {0, 1}};
-  for (int a = 0; a < c; a++)
-    for (int b = 0; b < c; b++) {
+  for (int a = 0; a < all; a++)
+    for (int b = 0; b < all; b++) {
       double scale = 0, excess = 0;
       for (int w = 0; w < WIDTH; w++)
         UNROLL for (int m = 0; m < 4; m++)
           UNROLL for (int n = 0; n < 4; n++) {
             double sum = 0;
             UNROLL for (int s = 0; s < 4; s++) {
-              double entry =
-                  AT(tensor, 3 * c, 3 * c, s / 2, kinds[m] * c + a, s % 2, kinds[n] * c + b, w);
+              double entry = PROBE(tensor, s / 2, kinds[m], a, s % 2, kinds[n], b, w);
               if (m > 1 && !weights[m][s / 2]) continue;
               if (n > 1 && !weights[n][s % 2]) continue;
               sum += weights[m][s / 2] * weights[n][s % 2] * entry, scale += fabs(entry);
@@ -71,10 +75,10 @@ static inline int needs_jumps(const double *tensor, const int c, double turn) {
 
 static inline __attribute__((always_inline)) int
 couple(const Integral *rows, const Integral *columns, const Integral *probes, int64_t count,
-       const int c, int functions, const Sides *sides) {
-  const int n = functions * c, kept = sides->functions * c;
+       const int c, const int all, const int is_blocked, const int n, const Sides *sides) {
+  const int kept = sides->functions;
   const int64_t zero = 0;
-  double row[4 * c * n * WIDTH], column[4 * c * n * WIDTH], probe[36 * c * c * WIDTH];
+  double row[4 * all * n * WIDTH], column[4 * all * n * WIDTH], probe[36 * all * all * WIDTH];
   for (int64_t f = 0; f < count; f++) {
     const int32_t *facet = rows->entities + 4 * f;
     if (!(sides->wanted[facet[0]] | sides->wanted[facet[2]])) continue;
@@ -84,7 +88,7 @@ couple(const Integral *rows, const Integral *columns, const Integral *probes, in
     tabulate(probes, f, 1, &zero, 0, probe);
     const uint8_t *flipped = rows->flipped;
     double turn = flipped[3 * facet[0] + facet[1]] == flipped[3 * facet[2] + facet[3]] ? 1 : -1;
-    if (!needs_jumps(probe, c, turn)) return 0;
+    if (!needs_jumps(probe, c, all, is_blocked, turn)) return 0;
     /* For the side s, the function with a unit jump is (L_q on s - turn L_q on the other) / 2. */
     for (int s = 0, o = 1; s < 2; s++, o--) {
       if (!sides->wanted[facet[2 * s]]) continue;
@@ -94,16 +98,16 @@ couple(const Integral *rows, const Integral *columns, const Integral *probes, in
       for (int a = 0; a < c; a++)
         for (int w = 0; w < WIDTH; w++) {
           for (int k = 0; k < kept; k++) {
-            int j = sides->order[k / c] * c + k % c;
+            int j = sides->order[k];
             to_row[(a * kept + k) * WIDTH + w] +=
-                (AT(row, c, n, s, a, s, j, w) - turn * AT(row, c, n, o, a, s, j, w)) / 2;
+                (AT(row, all, n, s, a, s, j, w) - turn * AT(row, all, n, o, a, s, j, w)) / 2;
             to_column[(k * c + a) * WIDTH + w] +=
-                (AT(column, n, c, s, j, s, a, w) - turn * AT(column, n, c, s, j, o, a, w)) / 2;
+                (AT(column, n, all, s, j, s, a, w) - turn * AT(column, n, all, s, j, o, a, w)) / 2;
           }
-#define PROBE(s, t) AT(probe, 3 * c, 3 * c, s, a, t, b, w)
+#define JUMPS(s, t) PROBE(probe, s, 0, a, t, 0, b, w)
           for (int b = 0; b < c; b++)
             to_corner[(a * c + b) * WIDTH + w] -=
-                (PROBE(0, 0) + PROBE(1, 1) - turn * (PROBE(0, 1) + PROBE(1, 0))) / 8;
+                (JUMPS(0, 0) + JUMPS(1, 1) - turn * (JUMPS(0, 1) + JUMPS(1, 0))) / 8;
         }
     }
   }
@@ -114,8 +118,10 @@ couple(const Integral *rows, const Integral *columns, const Integral *probes, in
  * compiled with the probes in the place of the test function, the trial function, and both. Returns
  * 0 if it is not made of jumps. */
 int couple_jumps(const Integral *rows, const Integral *columns, const Integral *probes,
-                 int64_t count, int64_t components, int64_t functions, const Sides *sides) {
-  if (components == COMPONENTS)
-    return couple(rows, columns, probes, count, COMPONENTS, functions, sides);
-  return couple(rows, columns, probes, count, (COMPONENTS + 1) / 2, functions, sides);
+                 int64_t count, const Arguments *arguments, const Sides *sides) {
+  const int c = arguments->jumping, all = arguments->components, n = arguments->functions;
+  /* One real field gets loops of constant length. */
+  if (c == COMPONENTS && arguments->is_blocked)
+    return couple(rows, columns, probes, count, COMPONENTS, COMPONENTS, 1, n, sides);
+  return couple(rows, columns, probes, count, c, all, arguments->is_blocked, n, sides);
 }

@@ -4,6 +4,9 @@
  * vertex values. */
 #include "cells.h"
 
+/* What end n of an edge gives to its function m of component a. */
+#define VALUE(hats, m, a, n) (hats).values[((m) * NC + (a)) * 2 + (n)]
+
 /* Add the function with the given vertex values to the edge vector x. */
 void add_hats(const Hats *hats, int64_t count, const int32_t *start, const int32_t *ends,
               const double *vertices, double *restrict x) {
@@ -12,7 +15,7 @@ void add_hats(const Hats *hats, int64_t count, const int32_t *start, const int32
     for (int a = 0; a < NC; a++) {
       double first = vertices[ends[a]], second = vertices[ends[NC + a]];
       for (int m = 0; m < h.count; m++)
-        x[start[e] + h.modes[m] * NC + a] += h.values[2 * m] * first + h.values[2 * m + 1] * second;
+        x[start[e] + h.modes[m] * NC + a] += VALUE(h, m, a, 0) * first + VALUE(h, m, a, 1) * second;
     }
 }
 
@@ -24,8 +27,8 @@ void test_with_hats(const Hats *hats, int64_t count, const int32_t *start, const
     for (int a = 0; a < NC; a++) {
       double first = 0, second = 0;
       for (int m = 0; m < h.count; m++) {
-        first += h.values[2 * m] * x[start[e] + h.modes[m] * NC + a];
-        second += h.values[2 * m + 1] * x[start[e] + h.modes[m] * NC + a];
+        first += VALUE(h, m, a, 0) * x[start[e] + h.modes[m] * NC + a];
+        second += VALUE(h, m, a, 1) * x[start[e] + h.modes[m] * NC + a];
       }
       vertices[ends[a]] += first;
       vertices[ends[NC + a]] += second;
@@ -52,12 +55,12 @@ void restrict_cells(const Hats *hats, const Group *group, const Connectivity *me
               int column = k * span + hats->modes[m] * NC + b;
               int64_t at = complement_at(row, column, complements->shift);
               lanes entry = *(const lanes *)(schur + at);
-              for (int n = 0; n < 2; n++) tested[ENDS[k][n]][b] += hats->values[2 * m + n] * entry;
+              for (int n = 0; n < 2; n++) tested[ENDS[k][n]][b] += VALUE(*hats, m, b, n) * entry;
             }
         for (int n = 0; n < 2; n++)
           for (int v = 0; v < 3; v++)
             for (int b = 0; b < NC; b++)
-              matrix[ENDS[i / modes][n]][a][v][b] += hats->values[i % modes * 2 + n] * tested[v][b];
+              matrix[ENDS[i / modes][n]][a][v][b] += VALUE(*hats, i % modes, a, n) * tested[v][b];
       }
     for (int l = 0; l < LANES && first + l < group->count; l++)
       for (int k = 0; k < 3; k++) {

@@ -25,7 +25,7 @@ typedef struct {
   const int32_t *cells;
   int64_t interior; /* The number of interior unknowns. */
   int64_t degree;   /* The number of functions of an edge. */
-  int64_t size;     /* The number of all unknowns and jumps. */
+  int64_t size;     /* The number of all unknowns and jumps, shared unknowns included. */
   double *lower, *upper;
 } Group;
 
@@ -53,7 +53,7 @@ typedef struct {
 typedef struct {
   int64_t count;        /* The number of an edge's functions that they involve. */
   const int64_t *modes; /* Those functions. */
-  const double *values; /* What the edge's start and its end contribute to each. */
+  const double *values; /* What the edge's start and end give each, component by component. */
 } Hats;
 
 /* A sparse matrix of one rank's rows. Columns from `count` on belong to other ranks. */
@@ -75,6 +75,14 @@ typedef struct {
   const double *x;
   const uint8_t *flipped;
 } Integral;
+
+/* The elements of the test and trial functions of a facet integral. */
+typedef struct {
+  int64_t components; /* The scalar components of all fields. */
+  int64_t jumping;    /* Those of CR fields, which come first. */
+  int64_t functions;  /* The basis functions of a cell, over all components. */
+  int64_t is_blocked; /* Whether the component varies fastest, and not the function. */
+} Arguments;
 
 /* The couplings of cells to their jumps, as jump_terms.py describes them. */
 typedef struct {
@@ -105,13 +113,14 @@ enum { FACTORED, NOT_SYMMETRIC, UNSTABLE, NOT_FINITE };
 void tabulate(const Integral *integral, int64_t first, int64_t count, const int64_t *targets,
               int64_t stride, double *tensors);
 int couple_jumps(const Integral *rows, const Integral *columns, const Integral *probes,
-                 int64_t count, int64_t components, int64_t functions, const Sides *sides);
+                 int64_t count, const Arguments *arguments, const Sides *sides);
 
 /* factor.c */
 void factor_combinations(const Group *group, int64_t functions, const double *reference,
                          const double *weights, int64_t stride, const Complements *schur);
 int factor_matrices(const Group *group, int64_t first, int64_t count, const double *data,
-                    int64_t stride, const int32_t *offsets, const double *signs, double *work,
+                    int64_t stride, const int32_t *offsets, const double *signs,
+                    const int32_t *component, double growth, double *work,
                     const Complements *schur);
 
 /* cells.c */

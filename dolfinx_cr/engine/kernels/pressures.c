@@ -77,7 +77,7 @@ INLINE void add_gradient(const Coupling *b, int64_t batch, Values rim, int is_si
 /* Set `divergence` to B x - C p, and add B^T p to `gradient`. */
 void couple_pressures(const Coupling *b, const double *x, const double *pressures,
                       double *gradient, double *divergence) {
-  lanes own[MAX_LOCAL], sums[MAX_LOCAL];
+  lanes own[b->rows], sums[b->rows];
   for (int64_t batch = 0; batch < batches(b); batch++) {
     read_cells(b, batch, pressures, own), read_cells(b, batch, 0, sums);
     add_product(b, batch, DOUBLES(b->corner), -1, own, sums);
@@ -91,7 +91,7 @@ void couple_pressures(const Coupling *b, const double *x, const double *pressure
  * `gradient`. */
 void relax_pressures(const Coupling *b, const Smoother *smoother, const double *rhs,
                      double *pressures, double *gradient) {
-  lanes own[MAX_LOCAL], left[MAX_LOCAL], step[MAX_LOCAL];
+  lanes own[b->rows], left[b->rows], step[b->rows];
   for (int64_t turn = 0, count = batches(b); turn < 2 * count; turn++) {
     const int64_t is_back = turn >= count, batch = is_back ? 2 * count - 1 - turn : turn;
     read_cells(b, batch, rhs, left), read_cells(b, batch, 0, step);

@@ -21,7 +21,7 @@ def arrays_of(forms: Iterable[Any]) -> list[np.ndarray]:
     return list({(array.ctypes.data, array.size): array for array in arrays}.values())
 
 
-class Inputs:
+class ChangeTracker:
     """Remembers the values in some arrays."""
 
     def __init__(self, comm: MPI.Comm) -> None:

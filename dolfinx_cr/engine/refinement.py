@@ -1,0 +1,243 @@
+"""Correcting a solution by its residual, with a solver that need only be near.
+
+Two kinds of solver are only near. One has a penalty in the place of a constraint. The other is
+spoiled by round-off in its matrix, which acts like a small term on the constants and the other
+soft modes. A residual that is evaluated from the form has neither fault, so corrections by it reach
+the true solution. Linear systems, Stokes flow and time steps all end here, in `corrected`.
+"""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine.acceptance import EPS, FieldNorms, Operator
+from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
+from dolfinx_cr.mesh import parallel
+
+#: The relative error of a solution that is as accurate as the precision allows.
+TOLERANCE = EPS**0.75
+#: Corrections that stop shrinking below this relative size are taken for round-off.
+NOISE = EPS**0.45
+#: The same in a linear system, whose coefficients may differ by many orders.
+_LINEAR_NOISE = max(1e-6, 1e4 * EPS)
+#: The relative tolerance of the solves for a correction.
+CORRECTION_TOLERANCE = 1e-5
+MAX_CORRECTIONS = 30
+
+#: Maps a state and its correction to the next state.
+Mixer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class WeightedNorm:
+    """The Euclidean norm over all ranks, with weights that take out the units of the fields."""
+
+    def __init__(self, comm: MPI.Comm, weights: np.ndarray | float) -> None:
+        self.comm = comm
+        self.weights = weights
+
+    def __call__(self, state: np.ndarray) -> float:
+        """Return the norm."""
+        return parallel.norm(self.comm, state * self.weights)
+
+    def of_result(self, state: np.ndarray) -> float:
+        """Return the norm of that part of a state to which tolerances are relative."""
+        return self(state)
+
+
+def _least_squares(products: np.ndarray, cutoff: float) -> np.ndarray:
+    """Solve a small system whose last column is its right-hand side, scaled by its diagonal."""
+    if not np.isfinite(products).all():
+        return np.full(len(products), np.nan)
+    scales = np.sqrt(np.abs(np.diag(products)))
+    scales[scales == 0] = 1
+    products = products / np.outer(scales, [*scales, 1])
+    return np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=cutoff)[0] / scales
+
+
+class _Anderson:
+    """Anderson's acceleration, which for a linear problem is GMRES."""
+
+    def __init__(self, norm: WeightedNorm) -> None:
+        self._norm = norm
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+        self._changes: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=20)
+
+    def __call__(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Return the combination of the corrected states whose correction is least."""
+        weighted, corrected = step * self._norm.weights, state + step
+        previous, self._latest = self._latest, (weighted, corrected)
+        if previous is None:
+            return corrected
+        self._changes.append((weighted - previous[0], corrected - previous[1]))
+        steps, states = map(np.array, zip(*self._changes, strict=True))
+        products = np.column_stack([steps.conj() @ steps.T, steps.conj() @ weighted])
+        shares = _least_squares(parallel.total(self._norm.comm, products), 1e4 * EPS)
+        return corrected - shares @ states
+
+
+class _Galerkin:
+    """Corrections of a linear system, and a Galerkin solve on the last six of them.
+
+    Round-off gives modes of almost no energy the wrong amplitude, and that solve recovers it.
+    """
+
+    def __init__(
+        self, norm: WeightedNorm, load: np.ndarray, multiply: Operator, solve: Operator
+    ) -> None:
+        self._norm, self._load, self._multiply, self._solve = norm, load, multiply, solve
+        self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=6)
+
+    def correction(self, state: np.ndarray) -> np.ndarray:
+        """Return the correction of a state."""
+        self._residual = self._load - self._multiply(state)
+        return self._solve(self._residual)
+
+    def __call__(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Return the next state after the one whose correction was asked for last."""
+        if not self._history and self._norm(step) <= 0.01 * self._norm(state):
+            return state + step
+        self._history.append((step, self._multiply(step)))
+        steps, images = map(np.array, zip(*self._history, strict=True))
+        products = steps.conj() @ np.vstack([images, self._residual]).T
+        return state + _least_squares(parallel.total(self._norm.comm, products), 1e-8) @ steps
+
+
+class Outcome(NamedTuple):
+    """The end of some corrections.
+
+    Attributes:
+        state: The last state that was an improvement.
+        is_converged: Whether that is the solution.
+    """
+
+    state: np.ndarray
+    is_converged: bool
+
+
+def corrected(
+    state: np.ndarray,
+    step: np.ndarray,
+    correction: Operator,
+    norm: WeightedNorm,
+    tolerance: Callable[[np.ndarray], float],
+    is_slow: Callable[[list[float]], bool],
+    accuracy: float = 1.0,
+    noise: float = NOISE,
+    best_rate: float = 0.1,
+    mixer: Mixer | None = None,
+) -> Outcome:
+    """Correct a state until its error is small, or until that turns out to be too slow.
+
+    Args:
+        state: The start.
+        step: The correction of that start.
+        correction: Returns the correction of another state.
+        norm: The measure of corrections.
+        tolerance: Returns the error that a state may have.
+        is_slow: Tells from the norms of the corrections whether to give up.
+        accuracy: A bound on the relative error of `step`.
+        noise: The relative size below which corrections that stop shrinking count as round-off.
+        best_rate: The least factor by which a correction is trusted to reduce the error. A mode
+            that converges slowly may hide behind the others.
+        mixer: What combines the corrections. By default it is Anderson's acceleration.
+    """
+    mixer = mixer or _Anderson(norm)
+    sizes: list[float] = []
+    best = state
+    scale = norm(state + step)
+    # A large constant pressure, as that of the atmosphere, adds no more than its own round-off.
+    round_off = noise * norm.of_result(state + step) + min(noise, TOLERANCE) * scale
+    while True:
+        sizes.append(size := norm(step))
+        if not size < EPS**-4 * sizes[0] and size != 0:
+            return Outcome(best, False)
+        least = min(sizes)
+        best = state if size == least else best
+        if len(sizes) > 1:
+            rate = min(max(size / sizes[-2], best_rate), 0.9)
+            accuracy = rate / (1 - rate)
+        following = mixer(state, step)
+        # A stalled correction is small, but the mixer makes a long step of it.
+        size = float(np.maximum(size, norm(following - state)))
+        if not np.isfinite(size):
+            return Outcome(best, False)
+        if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
+            return Outcome(following, True)
+        if least <= round_off and len(sizes) > 3 and least > min(sizes[:-3]) / 2:
+            return Outcome(best, True)
+        if least > round_off and is_slow(sizes):
+            return Outcome(best, False)
+        state, step = following, correction(following)
+
+
+@contextlib.contextmanager
+def counted_once(solver: PETSc.KSP) -> Iterator[None]:
+    """Keep the count of a solve through those for its corrections."""
+    count = solver.getIterationNumber()
+    yield
+    solver.setIterationNumber(count)
+
+
+def refined(
+    norms: FieldNorms,
+    x: np.ndarray,
+    load: np.ndarray,
+    multiply: Operator,
+    solve: Operator,
+    is_penalized: bool = False,
+    tolerance: float = 0.0,
+) -> np.ndarray:
+    """Return the solution of a linear system at which the correction of each field vanishes.
+
+    Args:
+        norms: The fields.
+        x: The first solution.
+        load: The right-hand side.
+        multiply: The accurate product with the matrix.
+        solve: The approximate solution for a residual, with zeros at the fixed unknowns.
+        is_penalized: Whether `solve` has a penalty in the place of a constraint.
+        tolerance: The relative error that a field may keep, if more than round-off.
+    """
+    tolerance = max(tolerance, CORRECTION_TOLERANCE * _LINEAR_NOISE)
+
+    def attempt(floors: np.ndarray | float, patience: int) -> np.ndarray | None:
+        norm = WeightedNorm(norms.comm, 1.0)
+        galerkin = _Galerkin(norm, load, multiply, solve)
+        step = galerkin.correction(x)
+        norm.weights = norms.weights(np.maximum(norms(np.abs(x) + np.abs(step)), floors))
+        size = norm(x)
+        outcome = corrected(
+            x,
+            step,
+            galerkin.correction,
+            norm,
+            lambda state: tolerance * norm(state),
+            lambda sizes: len(sizes) > MAX_CORRECTIONS or _has_stalled(sizes, patience),
+            accuracy=max(norm(step) / (size or 1.0), CORRECTION_TOLERANCE),
+            noise=_LINEAR_NOISE,
+            best_rate=CORRECTION_TOLERANCE,
+            mixer=None if is_penalized else galerkin,
+        )
+        # The solution of a singular system with data that does not fit runs away.
+        is_bounded = norm(outcome.state) <= 1e6 * size
+        return outcome.state if outcome.is_converged and is_bounded else None
+
+    solution = attempt(0.0, 2) if norms.count > 1 else None
+    if solution is None:
+        # A field that is zero holds only the round-off of the others, which never settles.
+        floors = _LINEAR_NOISE * norms.induced_sizes(multiply, x)
+        solution = attempt(floors, 5 if is_penalized else MAX_CORRECTIONS)
+    if solution is None:
+        raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")
+    return solution
+
+
+def _has_stalled(sizes: list[float], patience: int) -> bool:
+    """Return whether that many corrections have not halved the smallest one before them."""
+    return len(sizes) > patience and min(sizes[-patience:]) > min(sizes[:-patience]) / 2
