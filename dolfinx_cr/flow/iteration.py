@@ -24,8 +24,12 @@ from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.viscous import slices
 from dolfinx_cr.mesh import parallel
 
-#: What smooth velocities add to the Schur complement of a cell's mean pressure, in units of ν.
-_MEAN_SHARE = 1.0
+#: What smooth velocities add to the Schur complement of a cell's mean pressure and of its other
+#: pressures, in units of ν. The second also keeps a pressure that is not determined in bounds.
+_SHARES = 1.0, 1e-2
+#: The sweep finds too small a pressure, so it is multiplied by this. Both constants were chosen
+#: by the iterations at degrees 1 to 6, on unstructured meshes of 50 to 3,200 cells.
+_OVERRELAXATION = 2
 GMRES = {
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
@@ -165,8 +169,7 @@ class Iteration:
         rim, entries = batched(cells, columns, rows), batched(cells, columns, dtype=np.int32)
         corner, inverse = batched(cells, rows, rows), batched(cells, rows, rows, dtype=np.float32)
         scales = np.concatenate([block.scales for block in self._blocks])
-        # A pressure that the mesh does not determine would make its block singular.
-        shares = np.diag([_MEAN_SHARE] + [1e-5] * (rows - 1))
+        shares = np.diag(np.repeat(_SHARES, [1, rows - 1]))
         for chunk, *arrays in self._condensed_coupling():
             own = (arrays[0] * scales[arrays[1], None]).swapaxes(1, 2) @ arrays[0]
             arrays.append(
@@ -207,7 +210,7 @@ class Iteration:
         """Solve roughly for the pressure and then the velocity, as a PETSc preconditioner."""
         given, wanted, outputs = rhs.array_r, result.array, self._arrays[1]
         outputs[:] = 0
-        self._relax(self._pressures(given), self._pressures(wanted), outputs)
+        self._relax(_OVERRELAXATION * self._pressures(given), self._pressures(wanted), outputs)
         for block, momentum, velocity in self._parts(given, wanted):
             np.subtract(momentum, block.gradient(), out=block.input.array)
             block.two_level.apply(None, block.input, block.output)

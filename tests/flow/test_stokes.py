@@ -215,14 +215,15 @@ def test_coupling_in_a_users_own_block_system():
 @real_only
 def test_iterations_hardly_grow_over_three_refinements():
     counts = []
-    for levels in range(1, 5):
+    for levels in range(5):
         V = velocity_space(square(5, levels), 4)
         u, _, f = manufactured(V.mesh)
         problem = cr.StokesProblem(V, f, bcs=[cr.dirichletbc(u, V)], method="iterative")
         problem.solve()
         counts.append(problem.solver.getIterationNumber())
-    assert 10 < max(counts) < 1.3 * counts[0]
-    assert COMM.size > 1 or max(counts) < 85
+    assert 10 < max(counts[:-1]) < 1.3 * counts[0]
+    assert max(counts[1:]) < 1.3 * counts[1]
+    assert COMM.size > 1 or max(counts) < 70
 
 
 @real_only
