@@ -127,13 +127,16 @@ def with_vertex_means(form: ufl.Form) -> ufl.Form:
     return ufl.Form([*others, *_with_entities(integrals, entities)])
 
 
-def on_one_mesh(form: ufl.Form) -> ufl.Form:
+def on_one_mesh(form: ufl.Form, is_sum: bool = False) -> ufl.Form:
     """Return a form whose integrals over submeshes run over the same entities of the parent.
 
     The edge terms of a field are integrals over its own mesh, which may be a submesh. They also
     leave out the boundary edges on which the test or the trial function does not exist.
+
+    A form without such terms stays as it is, unless it `is_sum` of forms with their own tags.
     """
-    if not {"edge", "data", "off Dirichlet edges"} & set(map(marks.role, form.integrals())):
+    roles = set(map(marks.role, form.integrals()))
+    if not (is_sum or {"edge", "data", "off Dirichlet edges"} & roles):
         return form
     domains = [integral.ufl_domain() for integral in form.integrals()]
     domains += [argument.ufl_function_space().ufl_domain() for argument in arguments_of(form)]

@@ -23,6 +23,7 @@ from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
+from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.user_forms import prepared
 from dolfinx_cr.spaces.conditions import as_list, update_all
@@ -108,6 +109,7 @@ class EigenProblem:
         target: The number that they are nearest to. It may be an eigenvalue itself.
         petsc_options: Options of the EPS, which start with `eps_`, and those of `LinearProblem`
             for the shifted matrix.
+        entity_maps: The maps from submeshes to their parent mesh, as in DOLFINx.
     """
 
     def __init__(
@@ -119,6 +121,7 @@ class EigenProblem:
         count: int = 6,
         target: complex = 0,
         petsc_options: Options | None = None,
+        entity_maps: Sequence[dolfinx.mesh.EntityMap] | None = None,
     ) -> None:
         self._count, self._target = checked_integer(count, "count", 1), target
         if not (isinstance(target, numbers.Number) and np.isfinite(target)):
@@ -134,10 +137,10 @@ class EigenProblem:
         mass = [[*row, *[None] * size][:size] for row in [*mass, *[[]] * size][:size]]
         if all(is_zero(form) for row in mass for form in row):
             raise TypeError("m must be a bilinear UFL form.")
-        mesh, compiler = spaces[0].mesh, compiler_settings()
+        mesh, compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)
         self._shift = fem.Constant(mesh, PETSc.ScalarType(0))
         shifted = [
-            [x if is_zero(y) else (-self._shift) * y + (x or 0) for x, y in zip(*rows, strict=True)]
+            [self._shifted(*forms) for forms in zip(*rows, strict=True)]
             for rows in zip(stiffness, mass, strict=True)
         ]
         self._prefix = unique_prefix(mesh.comm, "eigen")
@@ -162,6 +165,10 @@ class EigenProblem:
                 mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
         self._mass = compile_forms(mass if self._is_blocked else mass[0][0], compiler)
         self._stiffness = Action(stiffness, self._system.unknowns, compiler)
+
+    def _shifted(self, a: Any, m: Any) -> Any:
+        """Return a - σ m for one block. Either form may be missing."""
+        return a if is_zero(m) else on_one_mesh((-self._shift) * m + (a or 0), is_sum=True)
 
     @property
     def strategy(self) -> Strategy:

@@ -157,3 +157,26 @@ def test_linear_stability_of_a_nonlinear_form():
     F = cr.stabilized(ufl.exp(w) * inner(grad(w), grad(v)) * dx, bcs, unknown=w)
     problem = cr.EigenProblem(ufl.derivative(F, w), ufl.TrialFunction(V) * v * dx, bcs=bcs, count=3)
     assert problem.solve()[0] == pytest.approx(SQUARE[:3], rel=1e-5)
+
+
+@pytest.mark.parametrize("degree", [3, 4])
+def test_field_on_a_submesh_with_the_measure_of_its_parent(degree):
+    msh = layered(6)
+    cells = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.5 + 1e-9)
+    left, to_parent = mesh.create_submesh(msh, 2, cells)[:2]
+    inside = dx(1, domain=msh, subdomain_data=mesh.meshtags(msh, 2, cells, 1))
+    V = cr.functionspace(left, degree)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    a = cr.stabilized(inner(grad(u), grad(v)) * inside, bcs)
+    problem = cr.EigenProblem(a, inner(u, v) * inside, bcs=bcs, count=2, entity_maps=[to_parent])
+    assert problem.solve()[0] == pytest.approx(np.pi**2 * np.array([5, 8]), rel=1e-3)
+
+
+def test_stiffness_and_mass_with_tags_of_their_own():
+    V = cr.functionspace(layered(6), 3)
+    u, v, msh = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh
+    cells = mesh.locate_entities(msh, 2, lambda x: np.isfinite(x[0]))
+    first, second = (dx(k, subdomain_data=mesh.meshtags(msh, 2, cells, k)) for k in (1, 2))
+    forms = inner(grad(u), grad(v)) * first, inner(u, v) * second
+    values = cr.EigenProblem(*forms, bcs=[cr.dirichletbc(0, V)], count=1).solve()[0]
+    assert values == pytest.approx(SQUARE[:1], rel=1e-5)
