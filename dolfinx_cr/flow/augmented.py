@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condensation import GROWTH, cell_groups
-from dolfinx_cr.engine.condensed_system import CondensedSystem
-from dolfinx_cr.engine.fields import CellFields
+from dolfinx_cr.engine.condense.condensation import GROWTH, cell_groups
+from dolfinx_cr.engine.condense.fields import CellFields
+from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
-from dolfinx_cr.engine.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.equations import Equations, Residual
 

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_cr.engine.refinement import WeightedNorm
+from dolfinx_cr.engine.solve.refinement import WeightedNorm
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.mesh import parallel

@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.compaction import without_round_off
 from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
+from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.solver import SolverError, direct_solver, solver_errors
 from dolfinx_cr.flow import rigid_motions
 from dolfinx_cr.flow.equations import Equations, Model

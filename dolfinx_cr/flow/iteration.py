@@ -12,14 +12,14 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condensation import CondensedOperator, NotCondensable, new_loads
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, add_ghosts
+from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable, new_loads
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, add_ghosts
+from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.kernels import Struct
 from dolfinx_cr.engine.kernels.memory import batched, fill
-from dolfinx_cr.engine.numbering import Numbering
 from dolfinx_cr.engine.options import Options, merged
+from dolfinx_cr.engine.solve.two_level import TwoLevel
 from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, Solver, SolverError, StallTest
-from dolfinx_cr.engine.two_level import TwoLevel
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.viscous import slices
 from dolfinx_cr.mesh import parallel

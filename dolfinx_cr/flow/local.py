@@ -9,8 +9,8 @@ import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.condense.reference import reference_cell
 from dolfinx_cr.engine.petsc import Sparse
-from dolfinx_cr.engine.reference import reference_cell
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import Edges
 from dolfinx_cr.spaces.layout import Layout, local_basis, tabulate

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condensation import NotCondensable
+from dolfinx_cr.engine.condense.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.refinement import NOISE, TOLERANCE, corrected
+from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.flow.augmented import Augmented, InertiaTerms
 from dolfinx_cr.flow.corrections import Corrector, Norm

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_cr.engine.refinement import NOISE, TOLERANCE, corrected
+from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.flow.corrections import Norm
 from dolfinx_cr.flow.equations import Equations

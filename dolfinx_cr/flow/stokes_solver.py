@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from dolfinx_cr.engine.acceptance import EPS
-from dolfinx_cr.engine.condensation import NotCondensable
+from dolfinx_cr.engine.condense.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.refinement import TOLERANCE, corrected
+from dolfinx_cr.engine.solve.acceptance import EPS
+from dolfinx_cr.engine.solve.refinement import TOLERANCE, corrected
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError, Strategy
 from dolfinx_cr.flow import pressure_modes
 from dolfinx_cr.flow.augmented import Augmented

@@ -14,15 +14,15 @@ from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import form_kernels, kernels
-from dolfinx_cr.engine.compaction import without_round_off
-from dolfinx_cr.engine.condensation import CellMatrices
-from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.fields import CellFields
-from dolfinx_cr.engine.form_matrices import FormMatrices
+from dolfinx_cr.engine.cells.form_matrices import FormMatrices
+from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
+from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.condense.condensation import CellMatrices
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.kernels.memory import LANES
 from dolfinx_cr.engine.petsc import Sparse
-from dolfinx_cr.engine.reference_loads import ReferenceLoads
-from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
 from dolfinx_cr.flow.local import LocalVelocity

@@ -18,8 +18,8 @@ from dolfinx_cr.elements.family import checked_integer
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, chosen_options, options_set, unique_prefix
+from dolfinx_cr.engine.solve.system import System, as_blocks, space_of
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
-from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load

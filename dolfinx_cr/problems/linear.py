@@ -13,8 +13,8 @@ from dolfinx import fem
 
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
+from dolfinx_cr.engine.solve.system import System, as_blocks, space_of
 from dolfinx_cr.engine.solver import Strategy
-from dolfinx_cr.engine.system import System, as_blocks, space_of
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load

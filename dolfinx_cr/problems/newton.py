@@ -8,9 +8,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine.acceptance import FieldNorms, NewtonProgress
+from dolfinx_cr.engine.solve.acceptance import FieldNorms, NewtonProgress
+from dolfinx_cr.engine.solve.system import System
 from dolfinx_cr.engine.solver import SolverError
-from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.mesh import parallel
 

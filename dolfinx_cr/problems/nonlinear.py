@@ -22,8 +22,8 @@ from dolfinx_cr.engine.options import (
     options_set,
     unique_prefix,
 )
+from dolfinx_cr.engine.solve.system import System
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
-from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row

@@ -10,8 +10,8 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solve.system import System
 from dolfinx_cr.engine.solver import Solver, Strategy
-from dolfinx_cr.engine.system import System
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
 from dolfinx_cr.spaces.conditions import zero_constraint

@@ -5,17 +5,18 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine import petsc, refinement
-from dolfinx_cr.engine.acceptance import FieldNorms
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
+from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.changes import ChangeTracker
-from dolfinx_cr.engine.condensation import CondensedOperator
-from dolfinx_cr.engine.edge_solver import EdgeSolver
-from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.numbering import Numbering
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.numbering import Numbering
+from dolfinx_cr.engine.condense.reference import ReferenceCell
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.reference import ReferenceCell
-from dolfinx_cr.engine.reference_loads import ReferenceLoads
-from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.solve import refinement
+from dolfinx_cr.engine.solve.acceptance import FieldNorms
+from dolfinx_cr.engine.solve.edge_solver import EdgeSolver
 from dolfinx_cr.engine.solver import Solver, Strategy
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance

@@ -7,8 +7,8 @@ import pytest
 from helpers import COMM, make_mesh, random_degrees, real_only, square_arrays
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.interface import turns_of_ranks
-from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.condense.interface import turns_of_ranks
 from dolfinx_cr.problems.poisson_by_reference import condensed
 from dolfinx_cr.spaces.layout import Layout
 

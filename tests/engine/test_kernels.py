@@ -9,7 +9,7 @@ from helpers import COMM, poisson_form, square
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine import kernels, petsc
-from dolfinx_cr.engine.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
 from dolfinx_cr.mesh.topology import edges_of
 
 NARROW = np.dtype(PETSc.IntType) == np.int32
@@ -46,7 +46,9 @@ def test_global_positions_keep_64_bits(monkeypatch):
     monkeypatch.setattr(petsc, "require_indices", lambda count: None)
     edges = edges_of(square(3))
     size = (2**31 - 1) // max(COMM.allgather(edges.count))
-    monkeypatch.setattr("dolfinx_cr.engine.edge_vectors.ranges", lambda first, sizes: first)
+    monkeypatch.setattr(
+        "dolfinx_cr.engine.condense.edge_vectors.ranges", lambda first, sizes: first
+    )
     vectors = EdgeVectors(edges, np.full(edges.count, size, dtype=np.int32))
     assert vectors.offset == size * edges.index_map.local_range[0]
     assert list(vectors.ghosts) == [size * int(ghost) for ghost in edges.index_map.ghosts]

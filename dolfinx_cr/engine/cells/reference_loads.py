@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condensation import CellGroup, new_loads
-from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.condense.condensation import CellGroup, new_loads
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import Data, batches

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, ranges
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import PADDING
 from dolfinx_cr.engine.petsc import as_reals

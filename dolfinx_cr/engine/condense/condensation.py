@@ -20,13 +20,13 @@ import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import kernels
-from dolfinx_cr.engine.edge_matrix import EdgeMatrix
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, add_ghosts
-from dolfinx_cr.engine.hats import HatSpace
+from dolfinx_cr.engine.condense.edge_matrix import EdgeMatrix
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, add_ghosts
+from dolfinx_cr.engine.condense.hats import HatSpace
+from dolfinx_cr.engine.condense.reference import ReferenceCell, reference_cell
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, PADDING, zeros
 from dolfinx_cr.engine.petsc import as_reals
-from dolfinx_cr.engine.reference import ReferenceCell, reference_cell
 from dolfinx_cr.engine.solver import NOT_FINITE_ADVICE, SolverError
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout

@@ -9,21 +9,22 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine import petsc, refinement
-from dolfinx_cr.engine.acceptance import FieldNorms
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
-from dolfinx_cr.engine.condensation import NotCondensable
-from dolfinx_cr.engine.condensed_system import CondensedSystem
-from dolfinx_cr.engine.edge_solver import Preference
-from dolfinx_cr.engine.fields import CellFields
+from dolfinx_cr.engine.condense.condensation import NotCondensable
+from dolfinx_cr.engine.condense.fields import CellFields
+from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.form_kernels import Compiler
-from dolfinx_cr.engine.form_matrices import FormMatrices
-from dolfinx_cr.engine.full_matrix import FullMatrix
-from dolfinx_cr.engine.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solve import refinement
+from dolfinx_cr.engine.solve.acceptance import FieldNorms
+from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
+from dolfinx_cr.engine.solve.edge_solver import Preference
+from dolfinx_cr.engine.solve.full_matrix import FullMatrix
+from dolfinx_cr.engine.solve.user_solver import UserSolver
 from dolfinx_cr.engine.solver import Solver, SolverError, Strategy
 from dolfinx_cr.engine.unknowns import Unknowns
-from dolfinx_cr.engine.user_solver import UserSolver
 from dolfinx_cr.engine.vectors import Action, is_zero
 from dolfinx_cr.mesh import geometry, parallel
 

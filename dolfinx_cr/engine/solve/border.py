@@ -14,10 +14,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import acceptance, petsc
-from dolfinx_cr.engine.condensation import CondensedOperator, NotCondensable
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable
 from dolfinx_cr.engine.options import Options, direct_options, merged
 from dolfinx_cr.engine.petsc import WIDTH, Sparse, as_reals, as_scalars
+from dolfinx_cr.engine.solve import acceptance
 from dolfinx_cr.engine.solver import Solver, Strategy
 
 

@@ -6,9 +6,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import acceptance, petsc, refinement
-from dolfinx_cr.engine.condensation import CondensedOperator
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.solve import acceptance, refinement
+from dolfinx_cr.engine.solve.two_level import TwoLevel
 from dolfinx_cr.engine.solver import (
     INDEFINITE,
     INDEFINITE_ADVICE,
@@ -17,7 +19,6 @@ from dolfinx_cr.engine.solver import (
     StallTest,
     Strategy,
 )
-from dolfinx_cr.engine.two_level import TwoLevel
 
 #: "definite" iterates, and takes an indefinite matrix for an error. "stiff" factors a matrix that
 #: is meant to be definite.

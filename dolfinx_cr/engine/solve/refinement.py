@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine.acceptance import EPS, FieldNorms, Operator
+from dolfinx_cr.engine.solve.acceptance import EPS, FieldNorms, Operator
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
 from dolfinx_cr.mesh import parallel
 

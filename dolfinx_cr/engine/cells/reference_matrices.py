@@ -8,7 +8,7 @@ import contextlib
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condensation import cell_groups
+from dolfinx_cr.engine.condense.condensation import cell_groups
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.forms import penalty
 from dolfinx_cr.mesh import geometry, parallel

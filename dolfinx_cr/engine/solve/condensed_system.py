@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dolfinx_cr.engine.border import BorderedSolver
-from dolfinx_cr.engine.condensation import CellMatrices, CondensedOperator, new_loads
-from dolfinx_cr.engine.edge_solver import EdgeSolver, Preference
-from dolfinx_cr.engine.edge_vectors import EdgeVectors
-from dolfinx_cr.engine.numbering import SystemNumbering
+from dolfinx_cr.engine.condense.condensation import CellMatrices, CondensedOperator, new_loads
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solve.border import BorderedSolver
+from dolfinx_cr.engine.solve.edge_solver import EdgeSolver, Preference
 
 
 class CondensedSystem:

@@ -10,10 +10,11 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_cr.engine import acceptance, petsc
-from dolfinx_cr.engine.compaction import balance_fields, without_round_off
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.solve import acceptance
+from dolfinx_cr.engine.solve.compaction import balance_fields, without_round_off
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import compile_forms

@@ -2,10 +2,10 @@
 
 from petsc4py import PETSc
 
-from dolfinx_cr.engine.condensation import CondensedOperator
-from dolfinx_cr.engine.multigrid import Multigrid
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.petsc import WIDTH
+from dolfinx_cr.engine.solve.multigrid import Multigrid
 
 
 class TwoLevel:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cr.engine import form_kernels, kernels, petsc
-from dolfinx_cr.engine.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
-from dolfinx_cr.engine.fields import CellFields
+from dolfinx_cr.engine.cells.jump_terms import JumpTerms
+from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
+from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
-from dolfinx_cr.engine.jump_terms import JumpTerms
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
 from dolfinx_cr.mesh import parallel

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, add_ghosts, ghosted
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, add_ghosts, ghosted
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.edge_vectors import EdgeVectors, ranges
-from dolfinx_cr.engine.interface import Entries, Interface
+from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.condense.interface import Entries, Interface
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import PADDING, zeros
 from dolfinx_cr.engine.petsc import as_reals

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condensation import CellGroup, NotCondensable
-from dolfinx_cr.engine.edge_vectors import ranges
-from dolfinx_cr.engine.fields import CellFields
+from dolfinx_cr.engine.condense.condensation import CellGroup, NotCondensable
+from dolfinx_cr.engine.condense.edge_vectors import ranges
+from dolfinx_cr.engine.condense.fields import CellFields
+from dolfinx_cr.engine.condense.reference import reference_cell
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
-from dolfinx_cr.engine.reference import reference_cell
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout

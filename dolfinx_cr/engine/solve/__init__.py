@@ -1,0 +1,1 @@
+"""Choosing a solver for a system, running it, and checking its result."""
