@@ -9,7 +9,7 @@ MPIEXEC = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_P
 	PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
 
 COMPLEX_TESTS = $(addprefix tests/,spaces engine problems io/test_output.py io/test_checkpoint.py \
-	forms/test_forms.py estimates/test_reconstructions.py hp/test_enclosures.py)
+	forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
 QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 

@@ -20,7 +20,7 @@ from dolfinx_cr.flow.stream import stream_function
 from dolfinx_cr.forms.stabilization import stabilization
 from dolfinx_cr.forms.stabilized import stabilized
 from dolfinx_cr.hp.adaptive import solve_adaptive
-from dolfinx_cr.hp.enclosures import eigenvalue_bounds
+from dolfinx_cr.hp.eigenvalue_bounds import eigenvalue_bounds
 from dolfinx_cr.hp.grading import graded_mesh, layer_degrees, lshape_mesh
 from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep
 from dolfinx_cr.hp.marking import mark_bulk

@@ -23,8 +23,8 @@ from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
+from dolfinx_cr.flow.closed_regions import ClosedRegions
 from dolfinx_cr.flow.coupling import require_velocity
-from dolfinx_cr.flow.enclosures import Enclosures
 from dolfinx_cr.flow.reconstruction import Reconstruction
 from dolfinx_cr.flow.viscous import slices, viscous_term
 from dolfinx_cr.mesh import geometry, parallel
@@ -71,7 +71,7 @@ class Equations:
         viscous: The term of τ.
         forms: The parts of the residual that are UFL forms: the traction, and perhaps that term.
         reconstruction: Π.
-        enclosures: Where the pressure has a free constant.
+        regions: Where the pressure has a free constant.
         integrals: The integral of each pressure function, (owned cells, functions).
         sizes: The root of twice the area of each owned cell, (cells, 1).
         viscosity: The mean of ν in each, (cells, 1).
@@ -135,7 +135,7 @@ class Equations:
     def _measure(self) -> None:
         layout, mesh = self.layout, self.data.mesh
         geometry.require_area(mesh)
-        self.enclosures = Enclosures(layout, self.data.parts)
+        self.regions = ClosedRegions(layout, self.data.parts)
         self.reconstruction = Reconstruction(layout, self.data.parts, self._is_broken)
         points, weights = shapes.cell_rule(layout.degree + 2 * mesh.geometry.cmaps[0].degree)
         jacobians = geometry.derivatives(mesh, points, slice(layout.edges.owned_cells))
@@ -158,7 +158,7 @@ class Equations:
         """Take the present values of all data."""
         self.update_operators()
         self.update_boundary()
-        self.enclosures.require_no_net_flux()
+        self.regions.require_no_net_flux()
         if self.form_data.have_changed(self._read):
             self.form_data.accept()
         self._wall_load = self.viscous.load()
@@ -199,7 +199,7 @@ class Equations:
     def is_left_alone(self) -> bool:
         """Return whether the fluid is enclosed by walls at rest, with no force on it at present."""
         is_driven = any(np.any(data) for data in (self._known, self._force, self._load))
-        return bool(self.enclosures.closed.all()) and not parallel.anywhere(self.comm, is_driven)
+        return bool(self.regions.closed.all()) and not parallel.anywhere(self.comm, is_driven)
 
     def split(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return views of the velocity and of the pressures, (owned cells, functions)."""
@@ -255,11 +255,14 @@ class Equations:
         return not (self._is_broken or (is_classical and geometry.is_affine(self.data.mesh)))
 
     def residual(
-        self, state: np.ndarray, acceleration: Acceleration | None = None, thickening: float = 1
+        self,
+        state: np.ndarray,
+        acceleration: Acceleration | None = None,
+        viscosity_factor: float = 1,
     ) -> Residual:
-        """Return that of a state with the Dirichlet values. `thickening` multiplies ν."""
+        """Return that of a state with the Dirichlet values. `viscosity_factor` multiplies ν."""
         (velocity, pressure), flux = self.split(state), self.flux(state)
-        viscous = thickening * (self._wall_load - self.viscous.multiply(velocity))
+        viscous = viscosity_factor * (self._wall_load - self.viscous.multiply(velocity))
         on_flux = self._force - self.gradient(pressure)
         if acceleration:
             on_flux -= acceleration(flux)
@@ -278,10 +281,10 @@ class Equations:
         return load
 
     def _means(self, values: np.ndarray) -> np.ndarray:
-        enclosures = self.enclosures
-        if not enclosures.closed.any():
+        regions = self.regions
+        if not regions.closed.any():
             return np.zeros(len(values))
-        return enclosures.pieces.means(values, self.integrals[:, 0], enclosures.closed)
+        return regions.pieces.means(values, self.integrals[:, 0], regions.closed)
 
     def centred(self, state: np.ndarray) -> np.ndarray:
         """Give the pressure of a state zero mean on each closed piece, and return the state."""

@@ -17,7 +17,7 @@ from scipy.special import eval_legendre
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.petsc import Sparse
-from dolfinx_cr.flow.enclosures import data_on_sides
+from dolfinx_cr.flow.closed_regions import data_on_sides
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.local import opposite_sides
 from dolfinx_cr.flow.viscous import slices

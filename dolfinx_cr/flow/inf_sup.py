@@ -17,8 +17,8 @@ from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
 from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.solver import SolverError, direct_solver, solver_errors
 from dolfinx_cr.flow import rigid_motions
+from dolfinx_cr.flow.assembled_stokes import saddle_point
 from dolfinx_cr.flow.equations import Equations, Model
-from dolfinx_cr.flow.saddle_point import saddle_point
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.conditions import dirichletbc
@@ -84,7 +84,7 @@ def inf_sup_constant(
     walls = [dirichletbc(0, V)] if bcs is None else bcs
     equations = Equations(V, 0, walls, (), 1, Model(coupling, pressure_robust=False))
     rigid_motions.require_held(equations)
-    mesh, enclosures = V.mesh, equations.enclosures
+    mesh, regions = V.mesh, equations.regions
 
     def jump_term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
         return weight * ufl.inner(jump_u, jump_v) / on_side(geometry.edge_length(mesh), side)
@@ -98,9 +98,9 @@ def inf_sup_constant(
     inverse = _ShiftedInverse(equations, without_round_off(norm), mass)
 
     constants = []
-    for piece in np.flatnonzero(enclosures.closed):
+    for piece in np.flatnonzero(regions.closed):
         constants.append(mass.createVecLeft())
-        cells = np.flatnonzero(enclosures.pieces.of_cell == piece)
+        cells = np.flatnonzero(regions.pieces.of_cell == piece)
         constants[-1].array[cells * equations.integrals.shape[1]] = 1
     operator = PETSc.Mat().createPython(mass.getSizes(), petsc.WeakContext(inverse), mesh.comm)
     solver = SLEPc.EPS().create(mesh.comm)

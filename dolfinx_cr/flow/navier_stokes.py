@@ -61,7 +61,7 @@ class NavierStokesProblem:
     ) -> None:
         model = Model(symmetric_stress=symmetric_stress)
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model)
-        equations.enclosures.require_no_net_flux()
+        equations.regions.require_no_net_flux()
         warn_if_unstable(equations.layout)
         prefix = unique_prefix(V.mesh.comm, "navier_stokes")
         self._newton = Newton(equations, prefix, chosen_options(V.mesh.comm, prefix, petsc_options))
@@ -99,12 +99,14 @@ class NavierStokesProblem:
         acceleration.inertia.update()
         try:
             state = newton.continued(
-                lambda thickening: newton.solve(equations.with_data(), None, thickening, ROUGH),
+                lambda viscosity_factor: newton.solve(
+                    equations.with_data(), None, viscosity_factor, ROUGH
+                ),
                 acceleration,
             )
         except NotReached as failure:
-            lowest = f"below {failure.thickening:.3g} times the viscosity"
-            where = lowest if failure.thickening < np.inf else "at any viscosity"
+            lowest = f"below {failure.viscosity_factor:.3g} times the viscosity"
+            where = lowest if failure.viscosity_factor < np.inf else "at any viscosity"
             raise SolverError(
                 f"Newton's method found no steady flow {where}. There may be none. "
                 "Refine the mesh, or follow the flow in time with .steps."

@@ -15,11 +15,11 @@ from dolfinx_cr.engine.condense.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected
 from dolfinx_cr.engine.solver import Strategy
-from dolfinx_cr.flow.augmented import Augmented, InertiaTerms
+from dolfinx_cr.flow.assembled_stokes import AssembledStokes
+from dolfinx_cr.flow.augmented_lagrangian import AugmentedLagrangian, InertiaTerms
 from dolfinx_cr.flow.corrections import Corrector, Norm
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.inertia import Inertia
-from dolfinx_cr.flow.saddle_point import SaddlePoint
 from dolfinx_cr.mesh import parallel
 
 #: The factorizations of one try, and the tries of one continuation.
@@ -56,10 +56,10 @@ class Acceleration:
 
 
 class NotReached(Exception):
-    """Newton's method has solved the equations only with the viscosity times `thickening`."""
+    """Newton's method has solved the equations only with the viscosity times `viscosity_factor`."""
 
-    def __init__(self, thickening: float) -> None:
-        self.thickening = thickening
+    def __init__(self, viscosity_factor: float) -> None:
+        self.viscosity_factor = viscosity_factor
 
 
 class Newton:
@@ -94,14 +94,14 @@ class Newton:
         speeds = np.sqrt(2 * (abs(flux) ** 2).sum(axis=(0, 2))) / equations.sizes[:, 0]
         return parallel.largest(equations.comm, speeds)
 
-    def norm(self, speed: float, frequency: float, thickening: float = 1) -> Norm:
+    def norm(self, speed: float, frequency: float, viscosity_factor: float = 1) -> Norm:
         """Return the norm that suits a flow."""
         equations = self._equations
         inertia = (speed + frequency * equations.diameter) * equations.sizes
-        return Norm(equations, thickening * equations.viscosity + inertia)
+        return Norm(equations, viscosity_factor * equations.viscosity + inertia)
 
     def factor(
-        self, state: np.ndarray | None, acceleration: Acceleration | None, thickening: float
+        self, state: np.ndarray | None, acceleration: Acceleration | None, viscosity_factor: float
     ) -> Corrector:
         """Factor the Jacobian at a state, or without one at rest."""
         self.corrector = None  # Its memory is needed for the next.
@@ -109,11 +109,11 @@ class Newton:
         self.factorizations += 1
         if self._jacobian != _Jacobian.FULL:
             try:
-                inertia = acceleration and self._cell_terms(state, acceleration)
-                self.corrector = Augmented(*self._settings, inertia, thickening)
+                inertia = self._cell_terms(state, acceleration) if acceleration else None
+                self.corrector = AugmentedLagrangian(*self._settings, inertia, viscosity_factor)
             except NotCondensable as refusal:
                 self._take(_Jacobian.FULL, str(refusal))
-        self.corrector = self.corrector or self._assembled(state, acceleration, thickening)
+        self.corrector = self.corrector or self._assembled(state, acceleration, viscosity_factor)
         return self.corrector
 
     def _cell_terms(self, state: np.ndarray | None, acceleration: Acceleration) -> InertiaTerms:
@@ -128,23 +128,23 @@ class Newton:
         return InertiaTerms(inertia.cell_jacobians(flux, frequency), resistance, with_jumps)
 
     def _assembled(
-        self, state: np.ndarray | None, acceleration: Acceleration | None, thickening: float
+        self, state: np.ndarray | None, acceleration: Acceleration | None, viscosity_factor: float
     ) -> Corrector:
         equations = self._equations
-        matrix = thickening * equations.viscous.matrix()
-        resistance = thickening * equations.viscosity
+        matrix = viscosity_factor * equations.viscous.matrix()
+        resistance = viscosity_factor * equations.viscosity
         if acceleration:
             frequency, sizes = acceleration.frequency, equations.sizes
             flux = equations.flux(equations.with_data() if state is None else state)
             matrix.axpy(1, acceleration.inertia.jacobian(flux, frequency))
             resistance = resistance + (self.speed(flux) + frequency * sizes) * sizes
-        return SaddlePoint(*self._settings, matrix, resistance)
+        return AssembledStokes(*self._settings, matrix, resistance)
 
     def solve(
         self,
         state: np.ndarray,
         acceleration: Acceleration | None,
-        thickening: float = 1,
+        viscosity_factor: float = 1,
         tolerance: float = TOLERANCE,
         is_near: bool = True,
     ) -> np.ndarray | None:
@@ -157,14 +157,16 @@ class Newton:
             if acceleration
             else (0, 0)
         )
-        norm = self.norm(speed, frequency, thickening)
+        norm = self.norm(speed, frequency, viscosity_factor)
 
         latest = state
 
         def correction(state: np.ndarray) -> np.ndarray:
             nonlocal latest
             assert self.corrector
-            latest = self.corrector.solve(self._equations.residual(state, acceleration, thickening))
+            latest = self.corrector.solve(
+                self._equations.residual(state, acceleration, viscosity_factor)
+            )
             return latest
 
         def is_too_far_off(state: np.ndarray, step: np.ndarray) -> bool:
@@ -173,7 +175,7 @@ class Newton:
             return not norm(change + correction(state + change) - step) < _TOO_FAR * norm(change)
 
         for _ in range(_FACTORIZATIONS):
-            self.factor(state, acceleration, thickening)
+            self.factor(state, acceleration, viscosity_factor)
             step = correction(state)
             outcome = corrected(
                 state,
@@ -203,22 +205,22 @@ class Newton:
 
         `start` returns a first state for a factor on the viscosity.
         """
-        state, reached, thickening, stride = None, np.inf, 1.0, 4.0
+        state, reached, viscosity_factor, stride = None, np.inf, 1.0, 4.0
         for _ in range(_TRIES):
-            first, count = start(thickening) if state is None else state, self.factorizations
-            tolerance = TOLERANCE if thickening == 1 else ROUGH
+            first, count = start(viscosity_factor) if state is None else state, self.factorizations
+            tolerance = TOLERANCE if viscosity_factor == 1 else ROUGH
             found = None
             if first is not None:
                 is_near = state is not None or acceleration.frequency > 0
-                found = self.solve(first, acceleration, thickening, tolerance, is_near)
-            if found is not None and thickening == 1:
+                found = self.solve(first, acceleration, viscosity_factor, tolerance, is_near)
+            if found is not None and viscosity_factor == 1:
                 return found
             if found is not None:
                 stride **= 1.5 if state is not None and self.factorizations == count + 1 else 1
-                state, reached = found, thickening
+                state, reached = found, viscosity_factor
             elif state is not None:
-                stride = (reached / thickening) ** 0.5
-            if stride < 1.02 or thickening > 1e20:
+                stride = (reached / viscosity_factor) ** 0.5
+            if stride < 1.02 or viscosity_factor > 1e20:
                 break
-            thickening = 10 * thickening if state is None else max(reached / stride, 1)
+            viscosity_factor = 10 * viscosity_factor if state is None else max(reached / stride, 1)
         raise NotReached(reached)

@@ -14,8 +14,8 @@ from dolfinx import fem
 from numpy.polynomial import legendre
 
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.flow.closed_regions import data_on_sides
 from dolfinx_cr.flow.coupling import require_velocity
-from dolfinx_cr.flow.enclosures import data_on_sides
 from dolfinx_cr.flow.local import LocalVelocity
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.geometry import times

@@ -125,7 +125,7 @@ class Stepper:
         equations, newton = self._equations, self._newton
         start = equations.with_data(self._past[-1].state)
         try:
-            state = newton.continued(lambda thickening: start, acceleration)
+            state = newton.continued(lambda viscosity_factor: start, acceleration)
         except NotReached:
             speed = max(
                 newton.speed(equations.flux(start)), equations.diameter * acceleration.frequency

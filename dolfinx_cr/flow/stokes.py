@@ -59,7 +59,7 @@ class StokesProblem:
         model = Model(coupling, pressure_robust, symmetric_stress, eta)
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model)
         rigid_motions.require_held(equations)
-        equations.enclosures.require_no_net_flux()
+        equations.regions.require_no_net_flux()
         warn_if_unstable(equations.layout)
         prefix = unique_prefix(V.mesh.comm, "stokes")
         options = chosen_options(V.mesh.comm, prefix, petsc_options)

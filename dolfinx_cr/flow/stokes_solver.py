@@ -10,12 +10,12 @@ from dolfinx_cr.engine.solve.acceptance import EPS
 from dolfinx_cr.engine.solve.refinement import TOLERANCE, corrected
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError, Strategy
 from dolfinx_cr.flow import pressure_modes
-from dolfinx_cr.flow.augmented import Augmented
+from dolfinx_cr.flow.assembled_stokes import AssembledStokes
+from dolfinx_cr.flow.augmented_lagrangian import AugmentedLagrangian
 from dolfinx_cr.flow.corrections import Corrector, Norm
 from dolfinx_cr.flow.coupling import StabilityWarning
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.iteration import Iteration
-from dolfinx_cr.flow.saddle_point import SaddlePoint
+from dolfinx_cr.flow.stokes_gmres import StokesGMRES
 from dolfinx_cr.mesh import geometry, parallel
 
 #: The number of velocity unknowns up to which it factors: where cells meet only through their
@@ -52,19 +52,19 @@ class StokesSolver:
     def _first_way(self, method: str) -> tuple[type, str]:
         equations, layout, options = self._equations, self._equations.layout, self._options
         if "pc_type" in options:
-            return SaddlePoint, "the options say so"
+            return AssembledStokes, "the options say so"
         if method != "auto":
-            return Augmented if method == "direct" else Iteration, "method says so"
+            return AugmentedLagrangian if method == "direct" else StokesGMRES, "method says so"
         if "ksp_type" in options:
             is_direct = options["ksp_type"] == "preonly"
-            return Augmented if is_direct else Iteration, "the options say so"
+            return AugmentedLagrangian if is_direct else StokesGMRES, "the options say so"
         has_jumps = layout.bubble_degree < layout.degree or equations.couples_jumps
         size = equations.comm.allreduce(equations.unknowns.size)
         if size <= DIRECT_LIMITS[has_jumps and layout.degree > 2]:
-            return Augmented, "that is faster at this size and degree"
+            return AugmentedLagrangian, "that is faster at this size and degree"
         if size <= 4 * DIRECT_LIMITS[0] and _is_slender(equations):
-            return Augmented, "the domain is slender"
-        return Iteration, "it is large"
+            return AugmentedLagrangian, "the domain is slender"
+        return StokesGMRES, "it is large"
 
     @property
     def strategy(self) -> Strategy:
@@ -80,14 +80,16 @@ class StokesSolver:
         self.corrector: Corrector
         vars(self).pop("corrector", None)  # Its memory is needed for the next.
         try:
-            if self._way is Iteration:
-                self.corrector = Iteration(*settings, self._may_switch)
-            elif self._way is Augmented:
-                self.corrector = Augmented(*settings)
+            if self._way is StokesGMRES:
+                self.corrector = StokesGMRES(*settings, self._may_switch)
+            elif self._way is AugmentedLagrangian:
+                self.corrector = AugmentedLagrangian(*settings)
         except NotCondensable as refusal:
-            self._way, self._reason = SaddlePoint, str(refusal)
-        if self._way is SaddlePoint:
-            self.corrector = SaddlePoint(*settings, equations.viscous.matrix(), equations.viscosity)
+            self._way, self._reason = AssembledStokes, str(refusal)
+        if self._way is AssembledStokes:
+            self.corrector = AssembledStokes(
+                *settings, equations.viscous.matrix(), equations.viscosity
+            )
         self._version, self._is_checked, self.is_determined = equations.version, False, True
 
     def _switch(self, way: type, reason: str) -> None:
@@ -98,8 +100,8 @@ class StokesSolver:
         self.prepare()
         if not self._is_checked and pressure_modes.may_exist(self._equations):
             self.is_determined = not pressure_modes.exist(self._equations, self.corrector)
-        if not self.is_determined and self._way is Iteration:
-            self._switch(Augmented, "the pressure is not determined")
+        if not self.is_determined and self._way is StokesGMRES:
+            self._switch(AugmentedLagrangian, "the pressure is not determined")
             self.prepare()
             self.is_determined = False
         if not (self.is_determined or self._is_checked):
@@ -114,15 +116,15 @@ class StokesSolver:
                 self._check_pressure()
                 state = self._solve()
             except SolverError:
-                if not (self._way is Iteration and self._may_switch):
+                if not (self._way is StokesGMRES and self._may_switch):
                     raise
                 state = None
             if state is not None:
                 return state
-            if self._way is Iteration and self._may_switch:
-                self._switch(Augmented, "the iteration stalled")
-            elif self._way is Augmented:
-                self._switch(SaddlePoint, "round-off spoils the condensed one")
+            if self._way is StokesGMRES and self._may_switch:
+                self._switch(AugmentedLagrangian, "the iteration stalled")
+            elif self._way is AugmentedLagrangian:
+                self._switch(AssembledStokes, "round-off spoils the condensed one")
             else:
                 raise SolverError(f"Corrections do not settle the Stokes flow. {SINGULAR_ADVICE}")
 

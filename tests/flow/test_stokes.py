@@ -23,7 +23,7 @@ from helpers import (
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
-from dolfinx_cr.flow import iteration, pressure_modes, stokes_solver
+from dolfinx_cr.flow import pressure_modes, stokes_gmres, stokes_solver
 from dolfinx_cr.flow.equations import Equations, Model
 
 METHODS = pytest.mark.parametrize("method", ["direct", "iterative"])
@@ -229,7 +229,7 @@ def test_iterations_hardly_grow_over_three_refinements():
 @real_only
 def test_direct_solver_takes_over_from_a_stalled_iteration(monkeypatch):
     monkeypatch.setattr(stokes_solver, "DIRECT_LIMITS", (0, 0))
-    monkeypatch.setitem(iteration.GMRES, "ksp_max_it", 3)
+    monkeypatch.setitem(stokes_gmres.GMRES, "ksp_max_it", 3)
     V = velocity_space(square(3), 3)
     problem = cr.StokesProblem(V, (1, 0), bcs=[cr.dirichletbc(0, V)])
     assert problem.solver.getType() == "gmres"
@@ -321,7 +321,7 @@ def test_meshes_that_are_not_probed_determine_the_pressure(p):
         equations = Equations(V, 0, [cr.dirichletbc(0, V)], (), 1, Model())
         coupling = equations.coupling_matrix().convert("dense").getDenseArray()
         rank = np.linalg.matrix_rank(coupling[:, ~equations.unknowns.fixed], 1e-9)
-        is_free = len(coupling) - rank > equations.enclosures.pieces.count
+        is_free = len(coupling) - rank > equations.regions.pieces.count
         outcomes.add((bool(is_free), pressure_modes.may_exist(equations)))
     assert (True, False) not in outcomes
     assert {(True, True), (False, False)} <= outcomes

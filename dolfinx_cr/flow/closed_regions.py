@@ -26,7 +26,7 @@ def data_on_sides(
     return moments @ legendre.legvander(2 * parameters - 1, layout.degree).T
 
 
-class Enclosures:
+class ClosedRegions:
     """The pieces into which the edges with a given normal velocity cut the domain.
 
     Attributes:

@@ -81,7 +81,7 @@ class _Block:
         return self.output.array_r + np.where(operator.fixed[: len(on_edges)], 0, on_edges)
 
 
-class Iteration:
+class StokesGMRES:
     """Solves with the Stokes operator, by GMRES with a block-triangular preconditioner.
 
     Attributes:

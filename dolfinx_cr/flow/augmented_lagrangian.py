@@ -50,10 +50,10 @@ class _Matrices:
         equations: Equations,
         weights: np.ndarray,
         inertia: InertiaTerms | None,
-        thickening: float,
+        viscosity_factor: float,
     ) -> None:
         self._equations, self._roots = equations, np.sqrt(weights)
-        self._inertia, self._thickening = inertia, thickening
+        self._inertia, self._viscosity_factor = inertia, viscosity_factor
         self.layout, viscous = equations.layout, equations.viscous.sources()[0]
         self.bubble_degrees = [self.layout.bubble_degree] * 2 * petsc.WIDTH
         self.is_symmetric, self.is_penalized, self.walls = True, True, viscous.walls
@@ -80,7 +80,7 @@ class _Matrices:
                 matrices += self._inertia.matrices(chunk)[:, :count, :count].real
             if petsc.WIDTH == 2:
                 matrices = np.kron(matrices, np.eye(2))
-            matrices[:, : viscous.shape[1], : viscous.shape[1]] += self._thickening * viscous
+            matrices[:, : viscous.shape[1], : viscous.shape[1]] += self._viscosity_factor * viscous
             data = (
                 chunk.start,
                 len(matrices),
@@ -94,7 +94,7 @@ class _Matrices:
         return int(kernels.FACTORED)
 
 
-class Augmented:
+class AugmentedLagrangian:
     """Solves nearly with the Stokes operator, with or without the terms of an acceleration."""
 
     is_condensed, accuracy = True, 1.0
@@ -105,13 +105,13 @@ class Augmented:
         prefix: str,
         options: Options,
         inertia: InertiaTerms | None = None,
-        thickening: float = 1,
+        viscosity_factor: float = 1,
     ) -> None:
-        """Condense, or raise `NotCondensable`. `thickening` multiplies ν."""
+        """Condense, or raise `NotCondensable`. `viscosity_factor` multiplies ν."""
         self._equations = equations
-        resistance = thickening * equations.viscosity + (inertia.resistance if inertia else 0)
+        resistance = viscosity_factor * equations.viscosity + (inertia.resistance if inertia else 0)
         self._weights = PENALTY * resistance / equations.sizes**2
-        source = _Matrices(equations, self._weights, inertia, thickening)
+        source = _Matrices(equations, self._weights, inertia, viscosity_factor)
         unknowns = equations.unknowns
         numbering = SystemNumbering(CellFields(unknowns.spaces), source.groups, unknowns)
         self._system = CondensedSystem(source, numbering, unknowns.held, prefix, options, "stiff")

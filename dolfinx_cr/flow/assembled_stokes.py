@@ -25,7 +25,7 @@ def saddle_point(
     return matrix
 
 
-class SaddlePoint:
+class AssembledStokes:
     """Solves with any operator for the momentum, by LU or as the options say.
 
     Attributes:
