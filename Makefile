@@ -69,7 +69,7 @@ bench:
 	.venv-ngsolve/bin/python -m pip install --quiet ngsolve
 	"$(RUN)" benchmarks/poisson.py --ngsolve .venv-ngsolve/bin/python $(BENCH)
 	"$(RUN)" benchmarks/forms.py --ngsolve .venv-ngsolve/bin/python
-	"$(RUN)" benchmarks/coupled.py
+	"$(RUN)" benchmarks/coupled.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/bounds.py
 

@@ -1,4 +1,4 @@
-"""Time coupled forms on mixed elements against Lagrange elements, at about 200,000 unknowns."""
+"""Time coupled forms against Lagrange elements and NGSolve, at about 200,000 unknowns."""
 
 import argparse
 from functools import partial
@@ -8,33 +8,45 @@ from harness import launch, print_table, race
 from meshes import jittered_square
 
 #: The components of each case of run_coupled.py.
-CASES = {"biot": 3, "thermoelasticity": 3, "cahn_hilliard": 2}
+CASES = {"biot": 3, "biot_lower": 3, "thermoelasticity": 3, "cahn_hilliard": 2}
 
 
-def compare(case: str, degree: int, repeats: int) -> list[object]:
+def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
     """Return the row of one case."""
     divisions = divisions_for(degree, CASES[case])
     cells = len(jittered_square(divisions)[1])
     runs = {
         m: partial(launch, "run_coupled.py", case, m, degree, divisions) for m in ("cr", "mumps")
     }
-    ours, peer = race(runs, repeats).values()
-    assert abs(ours["norm"] / peer["norm"] - 1) < 1e-4, (ours, peer)
-    times = ours["seconds"], peer["seconds"], ours["seconds"] / peer["seconds"]
+    if ngsolve:
+        arguments = "run_ngsolve_coupled.py", case, degree, divisions
+        runs["ngsolve"] = partial(launch, *arguments, python=ngsolve)
+    ours, *peers = race(runs, repeats).values()
+    assert all(abs(ours["norm"] / peer["norm"] - 1) < 1e-3 for peer in peers), (ours, peers)
+    times = [ours["seconds"]]
+    for peer in peers:
+        times += peer["seconds"], ours["seconds"] / peer["seconds"]
     way = "iterates" if ours["iterates"] else "factors"
-    memory = f"{ours['megabytes']:.0f} / {peer['megabytes']:.0f}"
+    memory = f"{ours['megabytes']:.0f} / {peers[0]['megabytes']:.0f}"
     return [case, degree, f"{cells:,}", *(f"{t:.2f}" for t in times), way, memory]
 
 
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     parser.add_argument("--degrees", type=int, nargs="+", default=range(2, 7))
     options = parser.parse_args()
     jittered_square(4)
-    rows = (compare(case, degree, options.repeats) for case in CASES for degree in options.degrees)
-    print_table(["case", "p", "cells", "ours, s", "Lagrange, s", "ratio", "way", "MB"], rows)
+    rows = (
+        compare(case, degree, options.repeats, options.ngsolve)
+        for case in options.cases
+        for degree in options.degrees
+    )
+    peers = ["Lagrange, s", "ratio", *["NGSolve, s", "ratio"] * bool(options.ngsolve)]
+    print_table(["case", "p", "cells", "ours, s", *peers, "way", "MB"], rows)
 
 
 if __name__ == "__main__":

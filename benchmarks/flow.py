@@ -3,15 +3,19 @@
 import argparse
 from functools import partial
 
+from forms import divisions_for
 from harness import launch, print_table, race
 from meshes import jittered_square
 
 #: For each degree, the divisions that give the same velocity L2 error with `StokesProblem`, with
 #: Taylor-Hood elements of about 300,000 unknowns, and with NGSolve.
 DIVISIONS = {3: (118, 116, 116), 4: (96, 85, 85), 5: (67, 64, 64), 6: (58, 54, 54)}
+#: The same for `NavierStokesProblem`, and for Taylor-Hood elements of about 200,000 unknowns.
+STEADY_DIVISIONS = {3: (97, 95), 5: (58, 55)}
 #: For each method the degree, cell sizes and steps of its fastest run that we found to have errors
 #: below 0.1% in the drag and 1% in the lift and the pressure drop.
 STREETS = {"cr": (5, 0.03, 0.12, 2400), "taylor_hood": (5, 0.03, 0.1, 10_000)}
+STYLES = {"error": ".1e", "megabytes": ".0f", "seconds": ".2f"}
 
 
 def stokes(repeats: int, ngsolve: str) -> None:
@@ -27,11 +31,38 @@ def stokes(repeats: int, ngsolve: str) -> None:
         )
         results = [*race(dict(enumerate(runs)), repeats).values()]
         ratios = " / ".join(f"{results[0]['seconds'] / r['seconds']:.2f}" for r in results[1:])
-        styles = {"error": ".1e", "megabytes": ".0f", "seconds": ".2f"}
-        columns = (" / ".join(format(r[key], styles[key]) for r in results) for key in styles)
+        columns = (" / ".join(format(r[key], STYLES[key]) for r in results) for key in STYLES)
         rows.append([degree, *columns, ratios])
     print("Each entry has ours, Taylor-Hood and NGSolve.\n")
     print_table(["p", "velocity L2 error", "MB", "seconds", "ours over each peer"], rows)
+
+
+def mixed(repeats: int, ngsolve: str) -> None:
+    """Print the times of Stokes flow as a mixed UFL form, and as a `StokesProblem`."""
+    rows = []
+    for degree in DIVISIONS:
+        divisions = divisions_for(degree, 2)
+        cells = len(jittered_square(divisions)[1])
+        runs = {"form": partial(launch, "run_coupled.py", "stokes", "cr", degree, divisions)}
+        runs["class"] = partial(launch, "run_dolfinx.py", "stokes", degree, divisions)
+        form, own = (result["seconds"] for result in race(runs, repeats).values())
+        rows.append([degree, f"{cells:,}", *(f"{t:.2f}" for t in (form, own, form / own))])
+    print_table(["p", "cells", "mixed UFL, s", "`StokesProblem`, s", "ratio"], rows)
+
+
+def steady(repeats: int, ngsolve: str) -> None:
+    """Print the times of steady Navier-Stokes flow at equal errors."""
+    rows = []
+    for degree, sizes in STEADY_DIVISIONS.items():
+        runs = {}
+        for method, divisions in zip(("navier_stokes", "taylor_hood_newton"), sizes, strict=True):
+            jittered_square(divisions)
+            runs[method] = partial(launch, "run_dolfinx.py", method, degree, divisions)
+        ours, peer = race(runs, repeats).values()
+        columns = (f"{ours[key]:{style}} / {peer[key]:{style}}" for key, style in STYLES.items())
+        rows.append([degree, *columns, f"{ours['seconds'] / peer['seconds']:.2f}"])
+    print("Each entry has ours and Taylor-Hood.\n")
+    print_table(["p", "velocity L2 error", "MB", "seconds", "ratio"], rows)
 
 
 def large(repeats: int, ngsolve: str) -> None:
@@ -69,12 +100,13 @@ def street(repeats: int, ngsolve: str) -> None:
 
 def main() -> None:
     """Print the tables."""
-    studies = {study.__name__: study for study in (stokes, large, channels, street)}
+    studies = {study.__name__: study for study in (stokes, mixed, steady, large, channels, street)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--studies", nargs="+", default=list(studies), choices=studies)
     options = parser.parse_args()
+    jittered_square(4)
     for name in options.studies:
         studies[name](options.repeats, options.ngsolve)
 

@@ -30,6 +30,9 @@ CHOLESKY = {
     "mat_mumps_icntl_7": 6,
 }
 GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+#: The largest speed is 4π, so the Reynolds number of the unit square is about 250.
+VISCOSITY = 0.05
 Outcome = tuple[fem.Function, PETSc.KSP]
 
 
@@ -49,11 +52,20 @@ def solution(msh: mesh.Mesh) -> Any:
     return ufl.sin(4 * np.pi * x[0]) * ufl.sin(4 * np.pi * x[1])
 
 
-def flow(msh: mesh.Mesh) -> tuple[Any, Any]:
-    """Return the exact velocity and the force of the Stokes problem."""
+def flow(msh: mesh.Mesh, has_inertia: bool = False) -> tuple[Any, Any]:
+    """Return the exact velocity and the force of the Stokes or the Navier-Stokes problem."""
     x, stream = ufl.SpatialCoordinate(msh), solution(msh) ** 2
     velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
-    return velocity, -div(grad(velocity)) + grad(ufl.cos(np.pi * x[0]) * ufl.exp(x[1]))
+    force = -div(grad(velocity))
+    if has_inertia:
+        force = VISCOSITY * force + grad(velocity) * velocity
+    return velocity, force + grad(ufl.cos(np.pi * x[0]) * ufl.exp(x[1]))
+
+
+def memory() -> dict[str, float]:
+    """Return the peak memory of all ranks together, and that of the one with the most."""
+    own = peak_megabytes()
+    return {"megabytes": COMM.allreduce(own), "most on a rank": COMM.allreduce(own, op=MPI.MAX)}
 
 
 def poisson_form(V: fem.FunctionSpace) -> tuple[ufl.Form, Any, Any]:
@@ -92,11 +104,11 @@ def tuned(msh: mesh.Mesh, degree: Any) -> Outcome:
     return problem.solve(), problem.solver
 
 
-def few_high(msh: mesh.Mesh, degree: int) -> Outcome:
-    """`PoissonProblem` with five cells of degree 12."""
+def few_high(msh: mesh.Mesh, degree: int, high: int = 12) -> Outcome:
+    """`PoissonProblem` with five cells of a high degree."""
     numbers = msh.topology.original_cell_index
     step = msh.topology.index_map(2).size_global // 5 + 1
-    return tuned(msh, np.where(numbers % step == 0, 12, degree))
+    return tuned(msh, np.where(numbers % step == 0, high, degree))
 
 
 def lagrange(msh: mesh.Mesh, degree: int, options: dict[str, Any]) -> Outcome:
@@ -126,30 +138,70 @@ def stokes(msh: mesh.Mesh, degree: int) -> Outcome:
     return problem.solve()[0], problem.solver
 
 
-def taylor_hood(msh: mesh.Mesh, degree: int) -> Outcome:
-    """Taylor-Hood elements with MUMPS's symmetric indefinite factorization."""
+def navier_stokes(msh: mesh.Mesh, degree: int) -> Outcome:
+    """`NavierStokesProblem`."""
+    V = cr.functionspace(msh, degree, shape=(2,))
+    force, bcs = flow(msh, has_inertia=True)[1], [cr.dirichletbc(0.0, V)]
+    problem = cr.NavierStokesProblem(V, force, bcs=bcs, viscosity=VISCOSITY)
+    return problem.solve()[0], problem.solver
+
+
+def taylor_hood_space(msh: mesh.Mesh, degree: int) -> tuple[fem.FunctionSpace, fem.DirichletBC]:
+    """Return the space, and the condition that holds the velocity on the walls and one pressure."""
     velocity = basix.ufl.element("Lagrange", "triangle", degree, shape=(2,))
     pressure = basix.ufl.element("Lagrange", "triangle", degree - 1)
     W = fem.functionspace(msh, basix.ufl.mixed_element([velocity, pressure]))
-    (u, s), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    form = (inner(grad(u), grad(v)) - s * div(v) - q * div(u)) * dx - dot(flow(msh)[1], v) * dx
     corner = mesh.locate_entities_boundary(msh, 0, lambda x: x[0] + x[1] < 1e-12)
     fixed = [fem.locate_dofs_topological(W.sub(0), 1, walls(msh))]
     msh.topology.create_connectivity(0, 2)
     fixed.append(fem.locate_dofs_topological(W.sub(1), 0, corner))
-    bc = fem.dirichletbc(fem.Function(W), np.sort(np.concatenate(fixed)))
+    return W, fem.dirichletbc(fem.Function(W), np.sort(np.concatenate(fixed)))
+
+
+def taylor_hood(msh: mesh.Mesh, degree: int) -> Outcome:
+    """Taylor-Hood elements with MUMPS's symmetric indefinite factorization."""
+    W, bc = taylor_hood_space(msh, degree)
+    (u, s), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    form = (inner(grad(u), grad(v)) - s * div(v) - q * div(u)) * dx - dot(flow(msh)[1], v) * dx
     wh, solver = stock_solve(form, [bc], CHOLESKY | {"mat_mumps_icntl_14": 100}, spd=False)
     return wh.sub(0), solver
+
+
+def taylor_hood_newton(msh: mesh.Mesh, degree: int) -> Outcome:
+    """Navier-Stokes flow with Taylor-Hood elements, by DOLFINx's Newton method and MUMPS's LU."""
+    W, bc = taylor_hood_space(msh, degree)
+    wh = fem.Function(W)
+    (u, s), (v, q) = ufl.split(wh), ufl.TestFunctions(W)
+    form = VISCOSITY * inner(grad(u), grad(v)) - s * div(v) - q * div(u)
+    form += dot(grad(u) * u - flow(msh, has_inertia=True)[1], v)
+    database = PETSc.Options("peer_")
+    for key, value in (LU | {"mat_mumps_icntl_14": 100, "snes_rtol": 1e-10}).items():
+        database[key] = value
+    problem = dolfinx.fem.petsc.NonlinearProblem(
+        form * dx(degree=3 * degree - 1),
+        wh,
+        bcs=[bc],
+        petsc_options_prefix="peer_",
+        jit_options=JIT,
+    )
+    problem.solver.setFromOptions()
+    problem.solve()
+    assert problem.solver.getConvergedReason() > 0
+    stock_solve.latest = problem  # Its destructor would destroy the SNES.
+    return wh.sub(0), problem.solver
 
 
 METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
     "tuned": tuned,
     "few_high": few_high,
+    "few_of_nine": functools.partial(few_high, high=9),
     "lagrange_mumps": functools.partial(lagrange, options=CHOLESKY),
     "lagrange_gamg": functools.partial(lagrange, options=GAMG),
     "sipg": sipg,
     "stokes": stokes,
     "taylor_hood": taylor_hood,
+    "navier_stokes": navier_stokes,
+    "taylor_hood_newton": taylor_hood_newton,
 }
 
 
@@ -164,7 +216,7 @@ def main(method: str, degree: int, divisions: int) -> None:
     dofmap = uh.function_space.dofmap
     result = {
         "seconds": seconds[1],
-        "megabytes": COMM.allreduce(peak_megabytes()),
+        **memory(),
         "iterations": solver.getIterationNumber(),
         "unknowns": dofmap.index_map.size_global * dofmap.index_map_bs,
         "error": cr.errornorm(flow(msh)[0] if uh.ufl_shape else solution(msh), uh),

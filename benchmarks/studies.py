@@ -5,13 +5,17 @@ import argparse
 from harness import launch, medians, print_table
 from meshes import jittered_square
 
-#: For each study its runs, as (method of run_dolfinx.py, degree, divisions, ranks).
+#: The problems that iterate, each with its degree and the divisions for a million unknowns.
+MILLION = [("tuned", 3, 302), ("biot", 3, 174), ("stokes", 3, 213)]
+#: For each study its runs, as (method, degree, divisions, ranks). The method is one of
+#: run_dolfinx.py, or "biot" of run_coupled.py.
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
-    "ranks": [("tuned", degree, 128, ranks) for degree in (4, 8) for ranks in (1, 2, 4, 8)],
-    "two_ranks": [("tuned", degree, 256, ranks) for degree in (3, 4) for ranks in (1, 2)],
+    "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 4, 8, 16)],
+    "two_ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2)],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
+    "small": [("tuned", 4, 32, 1), ("few_of_nine", 3, 32, 1)],
 }
 # With more ranks than cores, MPICH's waiting ranks must sleep.
 OVERSUBSCRIBED = {
@@ -22,8 +26,8 @@ COLUMNS = {
     "unknowns": ",.0f",
     "seconds": ".3f",
     "megabytes": ".0f",
+    "most on a rank": ".0f",
     "iterations": ".0f",
-    "error": ".2e",
 }
 
 
@@ -38,9 +42,12 @@ def main() -> None:
         for divisions in {4, *(case[2] for case in runs)}:
             jittered_square(divisions)
         for _ in range(options.repeats):
-            for (*case, ranks), series in runs.items():
+            for (method, *sizes, ranks), series in runs.items():
+                worker = ["run_dolfinx.py", method]
+                if method == "biot":
+                    worker = ["run_coupled.py", method, "cr"]
                 env = OVERSUBSCRIBED if ranks > 2 else {}
-                series.append(launch("run_dolfinx.py", *case, ranks=ranks, **env))
+                series.append(launch(*worker, *sizes, ranks=ranks, **env))
         rows = []
         for (method, degree, divisions, ranks), series in runs.items():
             values = (format(medians(series)[key], style) for key, style in COLUMNS.items())
