@@ -10,9 +10,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.build import FOLDERS, accepts, native_flags
-from dolfinx_cr.engine.petsc import WIDTH, as_reals, is_double_precision
+from dolfinx_cr.engine.petsc import WIDTH, as_reals
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS
 from dolfinx_cr.spaces.layout import Layout
@@ -76,7 +77,7 @@ def why_not_plain(form: ufl.Form, V: fem.FunctionSpace) -> str:
     kinds = {integral.integral_type() for integral in form.integrals()}
     functions = (*form.arguments(), *form.coefficients())
     domains = [*(f.ufl_function_space().ufl_domain() for f in functions), *form.ufl_domains()]
-    if not is_double_precision():
+    if not petsc.is_double_precision():
         return "PETSc does not have double precision"
     if not kinds <= {"cell", "exterior_facet", "interior_facet"}:
         return "the form has vertex integrals"
