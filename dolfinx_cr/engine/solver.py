@@ -20,7 +20,8 @@ INDEFINITE_ADVICE = (
 )
 SINGULAR_ADVICE = (
     "The matrix is singular, or too nearly so for this precision. Check that Dirichlet conditions "
-    "or other terms fix every constant and rigid motion."
+    "or other terms fix every constant and rigid motion, and that no net flux enters an enclosed "
+    "incompressible material."
 )
 NOT_FINITE_ADVICE = "The {} holds NaN or infinite values. Check the data and the coefficients."
 #: What MUMPS reports as INFOG(1) when its estimate of the workspace was too small.

@@ -114,7 +114,9 @@ class AugmentedLagrangian:
         source = _Matrices(equations, self._weights, inertia, viscosity_factor)
         unknowns = equations.unknowns
         numbering = SystemNumbering(CellFields(unknowns.spaces), source.groups, unknowns)
-        self._system = CondensedSystem(source, numbering, unknowns.held, prefix, options, "stiff")
+        self._system = CondensedSystem(
+            source, numbering, unknowns.held, prefix, options, "penalized"
+        )
 
     @property
     def ksp(self) -> Solver:

@@ -200,6 +200,18 @@ def test_symmetric_tensor_beside_a_vector():
     assert problem.is_condensed
 
 
+@real_only
+def test_chain_of_eight_species():
+    W, spaces = spaces_of(square(10), [cr.element(2)] * 8, is_blocked=False)
+    (x, y), v = ufl.SpatialCoordinate(W.mesh), ufl.TestFunction(W)
+    exact = ufl.as_vector([x * y + k * x**2 for k in range(8)])
+    u = ufl.TrialFunction(W) - exact
+    F = inner(grad(u), grad(v)) + sum((u[k] - u[k - 1] / 2) * v[k] for k in range(1, 8))
+    problem = linear_problem(F * dx, [cr.dirichletbc(exact[0], spaces[0])], is_blocked=False)
+    assert distance(exact, problem.solve()) < 1e-9
+    assert problem.strategy[:2] == (True, True)
+
+
 @pytest.mark.parametrize("n", [4, 14])
 def test_units_of_fields_and_equations_change_nothing(n):
     case = Biot(square(n), 3, is_blocked=False)

@@ -178,6 +178,20 @@ def test_component_does_not_depend_on_the_unit_of_another(unit, options):
     assert problem.strategy.is_iterative
 
 
+@pytest.mark.parametrize("unit", [1, 1e-14, 0])
+def test_iteration_on_the_full_matrix_overlooks_no_field(unit):
+    V = cr.functionspace(square(8), 3, shape=(2,))
+    u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    exact = ufl.as_vector([x**2 * y, constant(V.mesh, unit) * x * y**2])
+    # The first component has converged after one step, which ends the iteration.
+    F = inner(u[0] - exact[0], v[0]) * dx + inner(grad(u[1] - exact[1]), grad(v[1])) * dx
+    mass, bcs = inner(u, v) * dx, [cr.dirichletbc(exact[1], V.sub(1))]
+    options = LU | {"ksp_type": "gmres", "ksp_rtol": 1e-9, "ksp_gmres_restart": 200}
+    P = mass + inner(grad(u[1]), grad(v[1])) / 50 * dx
+    uh = cr.LinearProblem(*ufl.system(F), P=P, bcs=bcs, petsc_options=options).solve()
+    assert cr.errornorm(exact[1], uh.sub(1)) <= 1e-6 * unit
+
+
 @pytest.mark.parametrize(
     "options", [{"ksp_max_it": 1000, "ksp_rtol": 1e-8}, {"ksp_type": "gmres"}], ids=str
 )

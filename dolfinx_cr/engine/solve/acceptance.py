@@ -68,6 +68,47 @@ class FieldNorms:
         return np.nan_to_num(sizes, posinf=0)
 
 
+def is_accepted(
+    norms: FieldNorms,
+    multiply: Operator,
+    rhs: np.ndarray,
+    x: np.ndarray,
+    limit: float,
+    solve: Callable[[np.ndarray, float], np.ndarray | None] | None = None,
+    sizes: np.ndarray | float = 0.0,
+) -> bool:
+    """Return whether each field of a solution has a small backward error, if need be once improved.
+
+    Args:
+        norms: The fields.
+        multiply: The product with the matrix.
+        rhs: The right-hand side.
+        x: The solution, which is improved in place.
+        limit: The residual that a field may have, relative to the terms in its rows.
+        solve: Takes the residual of the fields that fail, and the factor by which it has to fall.
+            It returns their correction, or None if it finds none.
+        sizes: A lower bound for the terms of each field, which may spare a product.
+    """
+    limits = np.full(norms.count, limit) * sizes
+    for attempts_left in reversed(range(norms.count + 2)):
+        residual = rhs - multiply(x)
+        errors = norms(residual)
+        if np.isinf(errors).any():
+            return False
+        if (errors > limits).any():
+            # The limits never fall, or a field that is zero would chase its own round-off.
+            limits = np.maximum(limits, limit * norms.of_terms(multiply, x))
+        is_wrong = errors > limits
+        if not (is_wrong.any() and solve and attempts_left):
+            break
+        reduction = float(np.min(limits[is_wrong] / errors[is_wrong]))
+        correction = solve(residual * is_wrong[norms.fields], reduction)
+        if correction is None:
+            break
+        x += correction
+    return not is_wrong.any()
+
+
 class RoundOffTest:
     """Tells whether round-off in a matrix may have spoiled a solution, which no residual shows.
 

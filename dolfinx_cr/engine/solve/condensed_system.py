@@ -36,8 +36,9 @@ class CondensedSystem:
             self._shared, numbers = numbering.shared(held)
             self.inner = BorderedSolver(operator, numbers, len(self._shared), prefix, options)
         else:
-            is_stiff = source.is_penalized and preference in ("auto", "factor")
-            self.inner = EdgeSolver(operator, prefix, options, "stiff" if is_stiff else preference)
+            if source.is_penalized and preference in ("auto", "factor"):
+                preference = "penalized"
+            self.inner = EdgeSolver(operator, prefix, options, preference)
 
     def solve(
         self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None = None

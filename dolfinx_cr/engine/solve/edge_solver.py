@@ -20,9 +20,9 @@ from dolfinx_cr.engine.solver import (
     Strategy,
 )
 
-#: "definite" iterates, and takes an indefinite matrix for an error. "stiff" factors a matrix that
-#: is meant to be definite.
-Preference = Literal["auto", "iterate", "definite", "factor", "stiff"]
+#: "definite" iterates, and takes an indefinite matrix for an error. "penalized" factors a matrix
+#: that a large penalty is meant to make definite.
+Preference = Literal["auto", "iterate", "definite", "factor", "penalized"]
 
 #: Up to this many unknowns, a factorization costs next to nothing.
 SMALL = 2_000
@@ -82,8 +82,8 @@ class EdgeSolver:
             settings = merged(self._krylov_options(), self._options)
             self.solver = Solver().configure(operator.matrix.assembled(), prefix, settings)
             self.strategy = Strategy(True, self.solver.getType() != "preonly", "the options say so")
-        elif preference == "stiff":
-            self._factor("it is stiff", is_definite=True)
+        elif preference == "penalized":
+            self._factor("it holds a large penalty on a constraint", is_definite=True)
         elif options.get("ksp_type") == "preonly":
             self._factor("the options say so")
         elif preference == "factor":
@@ -168,27 +168,18 @@ class EdgeSolver:
         norms = acceptance.FieldNorms(
             self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH
         )
-        for _ in range(norms.count + 1):
-            residual = rhs / self._diagonal - self._times(x)
-            errors = norms(residual)
-            limits = 100 * tolerance * norms(x)
-            if (errors > limits).any() and norms.count > 1:
-                # A component that is zero holds the round-off of those that it is coupled to.
-                limits = np.maximum(limits, 100 * tolerance * norms.of_terms(self._times, x))
-            is_wrong = errors > limits
-            if is_wrong.all() or not is_wrong.any():
-                break
+
+        def solve(residual: np.ndarray, reduction: float) -> np.ndarray | None:
             load, correction = self._rhs.duplicate(), self._rhs.duplicate()
-            petsc.as_reals(load.array)[:] = residual * self._diagonal * is_wrong[norms.fields]
-            self.solver.setTolerances(
-                rtol=max(tolerance, 0.01 * min(limits[is_wrong] / errors[is_wrong]))
-            )
+            petsc.as_reals(load.array)[:] = residual * self._diagonal
+            self.solver.setTolerances(rtol=max(tolerance, 0.01 * reduction))
             with refinement.counted_once(self.solver):
                 self.solver.run(load, correction)
-            if self.solver.getConvergedReason() < 0:
-                break
-            x += petsc.as_reals(correction.array_r)
-        return not is_wrong.any()
+            has_converged = self.solver.getConvergedReason() > 0
+            return petsc.as_reals(correction.array_r).copy() if has_converged else None
+
+        rhs = rhs / self._diagonal
+        return acceptance.is_accepted(norms, self._times, rhs, x, 100 * tolerance, solve, norms(x))
 
     def _why_not_iterate(self, tolerance: float) -> str | None:
         """Return why the iteration that has just ended must give way, if it must."""

@@ -13,9 +13,9 @@ from dolfinx import fem, la
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.options import Options, direct_options, merged
-from dolfinx_cr.engine.solve import acceptance
+from dolfinx_cr.engine.solve import acceptance, refinement
 from dolfinx_cr.engine.solve.compaction import balance_fields, without_round_off
-from dolfinx_cr.engine.solver import Solver
+from dolfinx_cr.engine.solver import Solver, SolverError
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import compile_forms
 from dolfinx_cr.mesh import parallel
@@ -24,6 +24,10 @@ NULL_SPACE_ADVICE = (
     "The null space of the matrix is not one. In the modal and moment bases of CR elements, a "
     "vector of ones is not a constant function. Make the null space from the normalized "
     "dolfinx_cr.interpolate(1, V).x.petsc_vec, or use basis='nodal'."
+)
+OVERLOOKED_ADVICE = (
+    "The iteration reports convergence, but the residual of a field is still large. Lower "
+    "ksp_rtol, choose another preconditioner, or leave petsc_options out to get a direct solver."
 )
 _PETSC_RTOL = 1e-5
 
@@ -199,6 +203,10 @@ class FullMatrix:
         solver.run(rhs, solution)
         solver.require_success(rhs, solution)
         result = solution.array_r.copy()
+        # With a null space, PETSc leaves the part of the load that does not fit in the residual.
+        is_claimed = solver.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        if is_claimed and not self.has_null_space:
+            self._accept_iteration(lifted, result)
         # An iteration has the accuracy that its options ask for, and a null space has no energy.
         self.needs_refinement = False
         if solver.getType() == "preonly" and self._is_factored:
@@ -207,6 +215,28 @@ class FullMatrix:
                 self._round_off.fails(lifted, result) and not self.has_null_space
             )
         return result if known is None else np.where(self._unknowns.fixed, known, result)
+
+    def _accept_iteration(self, rhs: np.ndarray, x: np.ndarray) -> None:
+        """Solve again for the fields that the norm of an iteration has overlooked, or raise."""
+        solver, (vector, result) = self.solver, self.A.createVecs()
+
+        def multiply(array: np.ndarray) -> np.ndarray:
+            vector.array = array
+            solver.getOperators()[0].mult(vector, result)
+            return result.array_r.copy()
+
+        def solve(residual: np.ndarray, reduction: float) -> np.ndarray | None:
+            vector.array = residual
+            result.set(0)
+            with refinement.counted_once(solver):
+                solver.run(vector, result)
+            return result.array_r.copy() if solver.getConvergedReason() > 0 else None
+
+        norms = acceptance.FieldNorms(self._unknowns.comm, self._unknowns.fields)
+        # The script's norm may differ much from ours, so only a gross failure counts.
+        limit = max(solver.rtol, acceptance.EPS) ** 0.5
+        if not acceptance.is_accepted(norms, multiply, rhs, x, limit, solve, norms(rhs)):
+            raise SolverError(OVERLOOKED_ADVICE)
 
     def set_guess(self, array: np.ndarray) -> None:
         """Set the start of an iteration whose options ask for one."""

@@ -18,7 +18,7 @@ from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve import refinement
-from dolfinx_cr.engine.solve.acceptance import FieldNorms
+from dolfinx_cr.engine.solve.acceptance import FieldNorms, is_accepted
 from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
 from dolfinx_cr.engine.solve.edge_solver import Preference
 from dolfinx_cr.engine.solve.full_matrix import FullMatrix
@@ -350,11 +350,10 @@ class System:
         Cells are eliminated without pivoting, which the units of the fields may make unsafe. The
         first solution of an operator that is not zero shows that.
         """
-        with self._changes.restored():
-            residual = np.where(self.unknowns.fixed, 0, load) - self._multiply_free(solution)
-            terms = self._norms.of_terms(self._multiply_free, solution)
-        self._is_verified = bool(terms.all())
         # An iteration stops at a backward error that grows with its tolerance.
         limit = max(_BACKWARD_ERROR, 1e3 * tolerance * self.strategy.is_iterative)
-        if not (self._norms(residual) <= limit * terms).all():
-            raise NotCondensable
+        load = np.where(self.unknowns.fixed, 0, load)
+        with self._changes.restored():
+            if not is_accepted(self._norms, self._multiply_free, load, solution, limit):
+                raise NotCondensable
+        self._is_verified = bool(self._norms(solution).all())
