@@ -185,14 +185,17 @@ class Newton:
                 lambda state: tolerance * norm.of_result(state),
                 lambda sizes: len(sizes) > 1 and sizes[-1] > 0.8 * sizes[-2],
             )
-            if outcome.is_converged:
+            if outcome.is_converged and not outcome.has_stalled:
                 return outcome.state
+            # A stall is round-off only if the factorization is not its cause.
             if self._jacobian != _Jacobian.FULL and is_too_far_off(state, step):
-                if not is_near:
+                if not (is_near or outcome.has_stalled):
                     break
                 has_jumps = self._equations.couples_jumps or frequency > 0
                 following = _Jacobian(min(self._jacobian + 1 + has_jumps, _Jacobian.FULL))
                 self._take(following, "convection is too strong for a cheaper one")
+            elif outcome.is_converged:
+                return outcome.state
             elif outcome.state is state:
                 break
             state = outcome.state

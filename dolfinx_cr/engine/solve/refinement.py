@@ -114,10 +114,12 @@ class Outcome(NamedTuple):
     Attributes:
         state: The last state that was an improvement.
         is_converged: Whether that is the solution.
+        has_stalled: Whether it counts as that only because small corrections stopped shrinking.
     """
 
     state: np.ndarray
     is_converged: bool
+    has_stalled: bool = False
 
 
 def corrected(
@@ -169,8 +171,8 @@ def corrected(
             return Outcome(best, False)
         if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True)
-        if least <= round_off and len(sizes) > 3 and least > min(sizes[:-3]) / 2:
-            return Outcome(best, True)
+        if least <= round_off and _has_stalled(sizes, 3):
+            return Outcome(best, True, has_stalled=True)
         if least > round_off and is_slow(sizes):
             return Outcome(best, False)
         state, step = following, correction(following)
