@@ -242,3 +242,21 @@ def test_stiff_solid_above_its_lowest_frequencies():
     problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
     assert_equals_full_assembly(problem, form, bcs)
     assert problem.strategy.reason == "it is not positive definite"
+
+
+@pytest.mark.parametrize("is_rough_term_higher", [False, True])
+def test_smaller_rules_for_constant_data_change_no_solution(is_rough_term_higher):
+    msh = square(3)
+    V, x = cr.functionspace(msh, 3), ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    half = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.6)
+    tagged = dx(1, subdomain_data=mesh.meshtags(msh, 2, half, 1))
+    # No rule is exact for this coefficient, so any change of its rule would show.
+    rough = ufl.conditional(ufl.lt(ufl.real(x[1]), 0.41), 1, 50)
+    a = inner(u, v) * dx + inner(grad(u), grad(v)) * tagged
+    a += rough * (x[0] * inner(u, v) if is_rough_term_higher else inner(grad(u), grad(v))) * dx
+    a += inner(ufl.sym(constant(msh, ((1, 1), (0, 2)))) * grad(u), grad(v)) * dx
+    problem = cr.LinearProblem(a, inner(x[0], v) * dx)
+    full = cr.LinearProblem(a, inner(x[0], v) * dx, petsc_options=LU)
+    assert cr.errornorm(full.solve(), problem.solve()) < 1e-12
+    assert problem.is_condensed

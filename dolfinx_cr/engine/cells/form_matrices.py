@@ -8,12 +8,13 @@ import numpy as np
 
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.cells.jump_terms import JumpTerms
+from dolfinx_cr.engine.cells.quadrature import with_fewer_points
 from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
-from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh import geometry, parallel
 
 #: The penalty γ on a constraint, relative to the matrix that it constrains. A solve misses the
 #: constraint by about 1/γ, and its round-off grows with γ.
@@ -59,6 +60,8 @@ class FormMatrices:
         self.held = np.zeros((layout.edges.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
         own = form_kernels.part_of(form, "cell", "exterior_facet")
+        if geometry.is_affine(layout.space.mesh):
+            own = with_fewer_points(own)
         shared = form_kernels.part_of(form, "interior_facet")
         self.jumps = 3 if with_jumps or not shared.empty() else 0
         self.groups = cell_groups(layout, len(self.bubble_degrees), self.jumps)
