@@ -187,8 +187,12 @@ class EdgeMatrix:
         vectors, upper = self.vectors, self._triangle(mirrored=True)
         if is_upper_half and vectors.comm.size == 1:
             return petsc.on_rows(vectors.comm, upper)
-        numbers, upper = vectors.numbers(), upper.tocoo()
-        lower = upper if self.is_symmetric else self._triangle(mirrored=False).tocoo()
+        lower = upper if self.is_symmetric else self._triangle(mirrored=False)
+        if vectors.comm.size == 1 and petsc.WIDTH == 1:
+            lower = lower.T.tocsr()
+            lower.data[lower.indptr[1:] - 1] = 0  # Each of its rows ends with the diagonal.
+            return petsc.on_rows(vectors.comm, upper + lower)
+        numbers, upper, lower = vectors.numbers(), upper.tocoo(), lower.tocoo()
         halves = [Entries(numbers[upper.col], numbers[upper.row], lower.data, upper.data)]
         halves += [self._interface.entries] if self._interface else []
         parts = []
