@@ -53,6 +53,7 @@ def mixed(repeats: int, ngsolve: str) -> None:
 def steady(repeats: int, ngsolve: str) -> None:
     """Print the times of steady Navier-Stokes flow at equal errors."""
     rows = []
+    jittered_square(10)
     for degree, sizes in STEADY_DIVISIONS.items():
         runs = {}
         for method, divisions in zip(("navier_stokes", "taylor_hood_newton"), sizes, strict=True):
