@@ -4,6 +4,7 @@ A factorization need only be near the Jacobian, since `corrected` works on the t
 cheapest one is tried first, and the next if a product with the Jacobian shows it too far off.
 """
 
+import contextlib
 import dataclasses
 import enum
 from collections.abc import Callable
@@ -60,6 +61,12 @@ class NotReached(Exception):
 
     def __init__(self, viscosity_factor: float) -> None:
         self.viscosity_factor = viscosity_factor
+
+
+def _is_slow(sizes: list[float]) -> bool:
+    """Return whether corrections have doubled, or two of them have gained less than 30%."""
+    has_stalled = len(sizes) > 2 and min(sizes[-2:]) > 0.7 * min(sizes[:-2])
+    return has_stalled or sizes[-1] > 2 * min(sizes)
 
 
 class Newton:
@@ -183,14 +190,13 @@ class Newton:
                 correction,
                 norm,
                 lambda state: tolerance * norm.of_result(state),
-                lambda sizes: len(sizes) > 1 and sizes[-1] > 0.8 * sizes[-2],
+                _is_slow,
             )
             if outcome.is_converged and not outcome.has_stalled:
                 return outcome.state
             # A stall is round-off only if the factorization is not its cause.
-            if self._jacobian != _Jacobian.FULL and is_too_far_off(state, step):
-                if not (is_near or outcome.has_stalled):
-                    break
+            may_change = self._jacobian != _Jacobian.FULL and (is_near or outcome.has_stalled)
+            if may_change and is_too_far_off(state, step):
                 has_jumps = self._equations.couples_jumps or frequency > 0
                 following = _Jacobian(min(self._jacobian + 1 + has_jumps, _Jacobian.FULL))
                 self._take(following, "convection is too strong for a cheaper one")
@@ -208,6 +214,16 @@ class Newton:
 
         `start` returns a first state for a factor on the viscosity.
         """
+        if self._jacobian != _Jacobian.FULL:
+            # Inexact steps may lead to a branch of solutions that ends, where exact ones do not.
+            with contextlib.suppress(NotReached):
+                return self._continued(start, acceleration)
+            self._take(_Jacobian.FULL, "Newton's method failed with a cheaper one")
+        return self._continued(start, acceleration)
+
+    def _continued(
+        self, start: Callable[[float], np.ndarray | None], acceleration: Acceleration
+    ) -> np.ndarray:
         state, reached, viscosity_factor, stride = None, np.inf, 1.0, 4.0
         for _ in range(_TRIES):
             first, count = start(viscosity_factor) if state is None else state, self.factorizations

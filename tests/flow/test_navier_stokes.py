@@ -345,3 +345,25 @@ def test_level_of_the_pressure_leaves_the_flow_alone():
             cr.NavierStokesProblem(V, 0, bcs=bcs, traction=outlet, viscosity=1.5e-5).solve()[0]
         )
     assert cr.errornorm(*flows) < 1e-4 * cr.errornorm(0, flows[0])
+
+
+@pytest.mark.parametrize("p", [3, 4])
+def test_steady_flow_needs_only_the_condensed_matrix(p):
+    V = velocity_space(square(8), p)
+    bcs = [cr.dirichletbc(lambda x: (4 * x[0] * (1 - x[0]) * (x[1] > 0.999), 0), V)]
+    problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.005)
+    full = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.005, petsc_options={"pc_type": "lu"})
+    assert cr.errornorm(full.solve()[0], problem.solve()[0]) < 1e-10
+    assert (problem.strategy.is_condensed, full.strategy.is_condensed) == (True, False)
+
+
+@pytest.mark.serial
+def test_full_matrix_takes_over_where_inexact_steps_lose_the_flow():
+    """Sixteen forced vortices. The flows of thicker fluids lie on another branch, which ends."""
+    V = velocity_space(square(30), 3)
+    x, viscosity = ufl.SpatialCoordinate(V.mesh), 0.02
+    stream = (ufl.sin(4 * np.pi * x[0]) * ufl.sin(4 * np.pi * x[1])) ** 2
+    u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+    f, bcs = grad(u) * u - viscosity * div(grad(u)), [cr.dirichletbc(0, V)]
+    problem = cr.NavierStokesProblem(V, f, bcs=bcs, viscosity=viscosity)
+    assert cr.errornorm(u, problem.solve()[0]) < 0.1 * cr.errornorm(0, cr.interpolate(u, V))
