@@ -40,7 +40,8 @@ class DirichletBC(LiveCondition):
         self.space, self.value, self.facets = V, value, self.trace.indices
         self._constrained = V.sub(0) if layout.is_standard else V
         is_view = len(self._constrained.component()) > 0
-        self._own = self._constrained.collapse()[0] if is_view else V
+        # A new space takes a fraction of the time of `collapse`.
+        self._own = fem.functionspace(V.mesh, self._constrained.ufl_element()) if is_view else V
         self._values = fem.Function(self._own, dtype=scalar_type(V.mesh))
         self._native: Any = None
         self._history: EdgeHistory | None = None
