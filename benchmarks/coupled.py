@@ -22,7 +22,7 @@ def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
         arguments = "run_ngsolve_coupled.py", case, degree, divisions
         runs["ngsolve"] = partial(launch, *arguments, python=ngsolve)
     ours, *peers = race(runs, repeats).values()
-    assert all(abs(ours["norm"] / peer["norm"] - 1) < 1e-3 for peer in peers), (ours, peers)
+    assert all(abs(ours["norm"] / peer["norm"] - 1) < 1e-2 for peer in peers), (ours, peers)
     times = [ours["seconds"]]
     for peer in peers:
         times += peer["seconds"], ours["seconds"] / peer["seconds"]

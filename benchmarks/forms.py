@@ -68,8 +68,10 @@ def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
 
 
 def growth(repeats: int) -> None:
-    """Print what five cells of degree 12 cost, and what ten times the cells cost."""
+    """Print what five cells of a high degree cost, and what ten times the cells cost."""
     pairs = {"five cells of degree 12": [("diffusion", "cr", 2, 123), ("few_high", "cr", 2, 123)]}
+    small_runs = [("diffusion", "cr", 4, 32), ("few_of_nine", "cr", 3, 32)]
+    pairs["2,048 cells, from p = 4 to p = 3 with five cells of degree 9"] = small_runs
     for case, degree in (("diffusion", 4), ("advection", 3), ("elasticity", 4)):
         small = divisions_for(degree, CASES[case][1])
         runs = [(case, "cr", degree, n) for n in (small, round(small * 10**0.5))]

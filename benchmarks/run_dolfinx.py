@@ -104,11 +104,11 @@ def tuned(msh: mesh.Mesh, degree: Any) -> Outcome:
     return problem.solve(), problem.solver
 
 
-def few_high(msh: mesh.Mesh, degree: int, high: int = 12) -> Outcome:
-    """`PoissonProblem` with five cells of a high degree."""
+def few_high(msh: mesh.Mesh, degree: int) -> Outcome:
+    """`PoissonProblem` with five cells of degree 12."""
     numbers = msh.topology.original_cell_index
     step = msh.topology.index_map(2).size_global // 5 + 1
-    return tuned(msh, np.where(numbers % step == 0, high, degree))
+    return tuned(msh, np.where(numbers % step == 0, 12, degree))
 
 
 def lagrange(msh: mesh.Mesh, degree: int, options: dict[str, Any]) -> Outcome:
@@ -193,7 +193,6 @@ def taylor_hood_newton(msh: mesh.Mesh, degree: int) -> Outcome:
 METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
     "tuned": tuned,
     "few_high": few_high,
-    "few_of_nine": functools.partial(few_high, high=9),
     "lagrange_mumps": functools.partial(lagrange, options=CHOLESKY),
     "lagrange_gamg": functools.partial(lagrange, options=GAMG),
     "sipg": sipg,

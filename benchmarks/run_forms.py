@@ -23,6 +23,8 @@ import dolfinx_cr as cr
 
 VECTOR_CASES = ("elasticity", "incompressible", "newton")
 HEAT_STEPS = 100
+#: The cases of diffusion in which five cells have a higher degree.
+FEW_CELLS = {"few_high": 12, "few_of_nine": 9}
 
 
 def flux_of(case: str, msh: mesh.Mesh) -> Any:
@@ -59,9 +61,9 @@ def residual(case: str, V: fem.FunctionSpace, u: Any, old: fem.Function) -> ufl.
 
 def with_cr(case: str, msh: mesh.Mesh, degree: Any, is_derived: bool) -> tuple[fem.Function, int]:
     """Solve as a user of CR elements would."""
-    if case == "few_high":
+    if case in FEW_CELLS:
         step = msh.topology.index_map(2).size_global // 5 + 1
-        degree = np.where(msh.topology.original_cell_index % step == 0, 12, degree)
+        degree = np.where(msh.topology.original_cell_index % step == 0, FEW_CELLS[case], degree)
     V = cr.functionspace(msh, degree, shape=(2,) * (case in VECTOR_CASES))
     bcs, old = [cr.dirichletbc(0.0, V)], fem.Function(V)
     u, v = old if case == "newton" else ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -129,7 +131,7 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> tuple[
 def main(case: str, method: str, degree: int, divisions: int) -> None:
     """Warm up, and then measure. A variable degree picks its kernels by the size of the mesh."""
     times = []
-    for size in (divisions if case == "few_high" else 4, divisions):
+    for size in (divisions if case in FEW_CELLS else 4, divisions):
         msh = create_mesh(size, is_curved=case == "curved")
         COMM.barrier()
         start = start_clock(size == divisions)

@@ -15,7 +15,6 @@ STUDIES = {
     "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 4, 8, 16)],
     "two_ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2)],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
-    "small": [("tuned", 4, 32, 1), ("few_of_nine", 3, 32, 1)],
 }
 # With more ranks than cores, MPICH's waiting ranks must sleep.
 OVERSUBSCRIBED = {
