@@ -1,3 +1,5 @@
+import functools
+import importlib.metadata
 import itertools
 import os
 import random
@@ -7,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+import setuptools
 from dolfinx import jit
 from hypothesis import settings
 
@@ -15,6 +18,11 @@ from hypothesis import settings
 with pytest.MonkeyPatch.context() as patch:
     patch.setenv("XDG_CONFIG_HOME", str(Path(__file__).with_name("config")))
     jit.get_options()
+
+# For each form, setuptools would scan all installed packages and list the whole JIT cache. That
+# takes a fifth of the time of a cold run.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+setuptools.Distribution.parse_config_files = lambda *arguments, **options: None
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
