@@ -7,14 +7,19 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.upstream.integrals import arrays_of_compiled
 
 
 def arrays_of(forms: Iterable[Any]) -> list[np.ndarray]:
-    """Return the arrays that some UFL forms read: coordinates, constants and functions."""
+    """Return the arrays that some forms read: coordinates, constants and functions."""
     arrays = []
     for form in forms:
+        if isinstance(form, fem.Form):
+            arrays += arrays_of_compiled(form)
+            continue
         arrays += [domain.ufl_cargo().geometry.x for domain in form.ufl_domains()]
         arrays += [constant.value for constant in form.constants()]
         arrays += [function.x.array for function in form.coefficients()]

@@ -29,6 +29,13 @@ class Integral(NamedTuple):
     entities: Any
 
 
+def arrays_of_compiled(form: fem.Form) -> list[np.ndarray]:
+    """Return the coordinates, constants and functions of a form that DOLFINx has compiled."""
+    own = form._cpp_object
+    values = [constant.value for constant in own.constants]
+    return [own.mesh.geometry.x, *values, *(function.x.array for function in own.coefficients)]
+
+
 def _places(chosen: Sequence[Any], among: Sequence[Any]) -> list[int]:
     return [list(map(id, among)).index(id(item)) for item in chosen]
 

@@ -309,3 +309,16 @@ print(problem.solve().x.array.mean())
     first = run_python("-c", script)
     monkeypatch.setenv("CC", str(tmp_path / "absent"))
     assert [float(first), float(run_python("-c", script))] == pytest.approx([3, 3])
+
+
+def test_compiled_preconditioner_follows_its_data():
+    V = cr.functionspace(square(4), 3)
+    u, v, weight = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 1)
+    a = (inner(grad(u), grad(v)) + inner(u, v)) * dx
+    P = fem.form((weight * inner(grad(u), grad(v)) + inner(u, v)) * dx)
+    exact = ufl.SpatialCoordinate(V.mesh)[0] ** 3
+    options = LU | {"ksp_type": "gmres", "ksp_rtol": 1e-12}
+    problem = cr.LinearProblem(a, ufl.replace(a, {u: exact}), P=P, petsc_options=options)
+    for weight.value in 1, 100:
+        assert cr.errornorm(exact, problem.solve()) < 1e-9
+        assert (problem.solver.getIterationNumber() == 1) == (weight.value == 1)

@@ -41,7 +41,10 @@ def space_of(row: Sequence[Any]) -> fem.FunctionSpace:
     """Return the space of the test function of a row of bilinear forms."""
     form: Any = next((entry for entry in row if entry is not None), None)
     if not hasattr(form, "arguments") or len(form.arguments()) != 2:
-        raise TypeError("a must be a bilinear UFL form. Split a residual F with ufl.system(F).")
+        raise TypeError(
+            "a must be a bilinear UFL form, not yet compiled by fem.form. Split a residual F with "
+            "ufl.system(F)."
+        )
     return form.arguments()[0].ufl_function_space()
 
 
