@@ -3,10 +3,15 @@ export OMP_NUM_THREADS ?= 1
 
 # These are evaluated when a recipe runs, after `install` has written the file.
 RUN = $$(cat build/python)
-# With more ranks than cores, MPICH's waiting ranks must sleep or they starve the working ones.
-MPIEXEC = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=200 \
-	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
-	PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
+MPIEXEC = PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
+# The number of processes that share the tests of one rank.
+JOBS ?= 2
+
+# With more processes than cores, MPICH's waiting ranks must sleep or they starve the working ones.
+test test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+test test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 200
+test test-complex test-releases: export OMPI_MCA_rmaps_base_oversubscribe = 1
+test test-complex test-releases: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 COMPLEX_TESTS = $(addprefix tests/,spaces engine problems io/test_output.py io/test_checkpoint.py \
 	forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
@@ -21,12 +26,9 @@ install:
 demo: install
 	"$(RUN)" demos/poisson.py
 
-# The demos and the manual's examples run beside the other tests of one rank.
 test:
 	@scripts/setup.sh demos,test
-	nice "$(RUN)" -m pytest -q -m script >build/scripts.log 2>&1 & scripts=$$!; \
-		"$(RUN)" -m pytest -q -m "not script and not release"; own=$$?; \
-		wait $$scripts; other=$$?; cat build/scripts.log; [ $$own = 0 ] && [ $$other = 0 ]
+	"$(RUN)" -m pytest -q -n $(JOBS) --dist worksteal -m "not release"
 	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q
 	$(MPIEXEC) -n 3 "$(RUN)" -m pytest -q
 

@@ -1,4 +1,5 @@
 import functools
+import gc
 import importlib.metadata
 import itertools
 import os
@@ -14,10 +15,16 @@ from dolfinx import jit
 from hypothesis import settings
 
 # On the small meshes here, optimizing a form takes longer than running it. DOLFINx reads its
-# configuration once, so the demos and the manual's examples still get the default flags.
-with pytest.MonkeyPatch.context() as patch:
-    patch.setenv("XDG_CONFIG_HOME", str(Path(__file__).with_name("config")))
-    jit.get_options()
+# configuration once, so the demos and the manual's examples get another, with the default flags.
+# Under both, a process waits for a form that another one is compiling.
+CONFIGURATIONS = Path(__file__).with_name("config")
+os.environ["XDG_CONFIG_HOME"] = str(CONFIGURATIONS / "forms")
+jit.get_options()
+os.environ["XDG_CONFIG_HOME"] = str(CONFIGURATIONS / "scripts")
+
+# UFL makes millions of small objects, and Python would search all modules for cycles too often.
+gc.freeze()
+gc.set_threshold(20_000, 10, 10)
 
 # For each form, setuptools would scan all installed packages and list the whole JIT cache. That
 # takes a fifth of the time of a cold run.

@@ -36,14 +36,14 @@ def require_gmsh():
         pytest.skip("needs Gmsh and the system libraries that it links to")
 
 
-def run_python(*arguments, ranks=1, cwd=None, check=True):
+def run_python(*arguments, ranks=1, cwd=None, check=True, timeout=900):
     """Run a script as a user would, and return what it prints."""
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         command = [shutil.which("mpiexec", path=search), "-n", str(ranks), *command]
     result = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=dict(os.environ), timeout=900
+        command, capture_output=True, text=True, cwd=cwd, env=dict(os.environ), timeout=timeout
     )
     assert (result.returncode == 0) == check, result.stdout + result.stderr
     return result.stdout if check else result.stdout + result.stderr

@@ -55,5 +55,6 @@ def test_examples_of_the_manual(release, tmp_path):
 
 def test_demos(release, monkeypatch):
     monkeypatch.setenv("DOLFINX_CR_MESHES", str(EXTERNAL_MESHES))
-    output = run_python("-m", "pytest", "-q", "tests/test_demos.py", cwd=release)
+    # Each demo has a time limit of its own.
+    output = run_python("-m", "pytest", "-q", "tests/test_demos.py", cwd=release, timeout=None)
     assert int(re.search(r"(\d+) passed", output)[1]) > 5
