@@ -28,7 +28,7 @@ INTERNAL = {
         "moments",
         "sampled",
         "expression",
-        "edge_values",
+        "facet_values",
         "present",
         "recent_values",
     )

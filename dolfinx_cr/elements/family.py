@@ -124,8 +124,8 @@ def _shared_element(
 def _basix_element(
     degree: int, bubble_degree: int, basis: str, dtype: np.dtype
 ) -> basix.finite_element.FiniteElement:
-    parameters, moments = shapes.edge_rule(degree)
-    on_edge = (shapes.edge_functionals(degree, bubble_degree, basis) @ moments)[:, None]
+    parameters, moments = shapes.facet_rule(degree)
+    on_edge = (shapes.facet_functionals(degree, bubble_degree, basis) @ moments)[:, None]
     points, weights = shapes.cell_rule(2 * degree + 2)
     projection = shapes.orthonormal(degree, points) * weights
     if basis == "modal":

@@ -70,7 +70,7 @@ def edge_points(parameters: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def edge_rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
+def facet_rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return Gauss points in [0, 1], and the matrix from values there to Legendre coefficients.
 
     The rule is exact for data of degree `degree` + 15, so that moments of smooth boundary data
@@ -96,7 +96,7 @@ def edge_traces(degree: int) -> np.ndarray:
 
 
 @functools.cache
-def edge_functionals(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
+def facet_functionals(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
     """Return the matrix from the Legendre coefficients of a trace to the unknowns of its edge."""
     orders = np.delete(np.arange(degree + 1), bubble_degree)
     functionals = np.zeros((degree, degree + 1))

@@ -16,7 +16,7 @@ def trace_element(degree: int, dtype: np.dtype) -> NamedElement:
     points, weights = shapes.cell_rule(2 * degree + 2)
     projection = shapes.orthonormal(degree + 1, points) * weights
     coordinates = shapes.barycentric(points)
-    parameters, moments = shapes.edge_rule(degree)
+    parameters, moments = shapes.facet_rule(degree)
     span, functionals = [], []
     for opposite, (first, second) in zip(shapes.VERTICES, shapes.EDGE_VERTICES, strict=True):
         # A field that points away from a vertex has no flux through the edges at that vertex.

@@ -50,8 +50,8 @@ def compiler_settings(
 
 def kernel_degrees(layout: Layout) -> np.ndarray:
     """Return for each degree that of the kernels which serve it. The q = 1 bases nest."""
-    highest = layout.degrees.highest[: layout.edges.owned_cells]
-    counts = parallel.total(layout.edges.comm, np.bincount(highest, minlength=layout.degree + 1))
+    highest = layout.degrees.highest[: layout.facets.owned_cells]
+    counts = parallel.total(layout.facets.comm, np.bincount(highest, minlength=layout.degree + 1))
     degrees = np.arange(layout.degree + 1)
     costs, chosen = (
         layout.size**2 * ((degrees + 1) * (degrees + 2) / 2) ** 3,
@@ -96,8 +96,8 @@ def entities_of(integral: Integral, layout: Layout) -> np.ndarray:
     if integral.entities is not None:
         return integral.entities
     if integral.kind == fem.IntegralType.cell:
-        return np.arange(layout.edges.owned_cells, dtype=np.int32)[:, None]
-    return layout.edges.integration_entities(integral.kind == fem.IntegralType.interior_facet)
+        return np.arange(layout.facets.owned_cells, dtype=np.int32)[:, None]
+    return layout.facets.integration_entities(integral.kind == fem.IntegralType.interior_facet)
 
 
 def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> list[Struct]:
@@ -115,7 +115,7 @@ def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> lis
             nodes=geometry.dofmaps[0].shape[1],
             geometry=geometry.dofmaps[0],
             x=geometry.x,
-            flipped=layout.edges.flipped,
+            flipped=layout.facets.flipped,
         )
         for integral, coefficients in zip(integrals, form.coefficients(integrals), strict=True)
     ]
@@ -136,7 +136,7 @@ class CellTensors:
 
     def __init__(self, form: CompiledForm | None, layout: Layout, cells: np.ndarray) -> None:
         self._form, self._layout = form, layout
-        places = np.full(len(layout.edges.of_cell), -1)
+        places = np.full(len(layout.facets.of_cell), -1)
         places[cells] = np.arange(len(cells))
         self._integrals, self._targets = [], []
         for integral in form.integrals if form else ():

@@ -38,7 +38,7 @@ class Strategy(NamedTuple):
     """The way in which a problem solves its linear system.
 
     Attributes:
-        is_condensed: Whether only the unknowns of the edges are solved for.
+        is_condensed: Whether only the unknowns of the facets are solved for.
         is_iterative: Whether it iterates, and does not factor.
         reason: Why.
     """

@@ -44,7 +44,7 @@ class _ByDegree:
         self, form: ufl.Form, layout: Layout, degrees: np.ndarray, compiler: Compiler
     ) -> None:
         self._layout, self._parts = layout, []
-        of_cell = degrees[layout.degrees.highest[: layout.edges.owned_cells]]
+        of_cell = degrees[layout.degrees.highest[: layout.facets.owned_cells]]
         signs = shapes.reversal(layout.degree, 1, "modal")[1]
         for degree in np.unique(degrees[1:]).tolist():
             cells = np.flatnonzero(of_cell == degree)
@@ -53,12 +53,12 @@ class _ByDegree:
             tensors = CellTensors(compiled, layout, cells)
             columns = np.concatenate(shapes.hierarchy(layout.degree, degree, degree))
             factors = np.ones((len(cells), len(columns), 1))
-            on_edges = np.where(layout.edges.flipped[cells, :, None], signs[:degree], 1)
+            on_edges = np.where(layout.facets.flipped[cells, :, None], signs[:degree], 1)
             factors[:, : 3 * degree, 0] = on_edges.reshape(len(cells), 3 * degree)
             self._parts.append((tensors, unknowns(layout.space, cells[:, None], columns), factors))
 
     def add_to(self, array: np.ndarray) -> None:
-        library = kernels.load(self._layout.edges.comm, petsc.WIDTH)
+        library = kernels.load(self._layout.facets.comm, petsc.WIDTH)
         for tensors, dofs, signs in self._parts:
             data = tensors.pack()
             for chunk, values in form_kernels.chunks(len(dofs), dofs.shape[1] * dofs.shape[2]):

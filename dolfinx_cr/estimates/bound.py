@@ -14,7 +14,7 @@ from dolfinx_cr.estimates.equilibration import by_component
 from dolfinx_cr.estimates.relaxation import ContinuousSpace
 from dolfinx_cr.estimates.residual import solved_data
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.data import Data
@@ -66,7 +66,7 @@ def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
     sources, source_misses = samples.source_moments(data, space.degree - 1)
     inflows, inflow_misses = samples.neumann_moments(data, space.degree - 1)
 
-    errors, gains, norms = np.zeros((3, layout.edges.owned_cells))
+    errors, gains, norms = np.zeros((3, layout.facets.owned_cells))
     size, fixed = parallel.largest(mesh.comm, fields := expansion(uh)), data.parts.fixed
     weights = np.bincount(layout.components)
     for index, equilibration in enumerate(by_component(energy, fixed, space)):
@@ -104,7 +104,7 @@ def _reconstruction_degree(degree: int, energy: Energy) -> int:
 
 def _rim_points(mesh: Mesh) -> np.ndarray:
     """Return reference points just inside the edges, where any layer that cuts a cell shows."""
-    count = _RIM_SAMPLES // (3 * edges_of(mesh).cell_map.size_global)
+    count = _RIM_SAMPLES // (3 * facets_of(mesh).cell_map.size_global)
     # Powers of two keep the compiler idle while the mesh grows.
     parameters = np.linspace(0, 1, 1 + 2 ** int(np.log2(np.clip(count, 1, 256))))
     points = shapes.edge_points(parameters).reshape(-1, 2)

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.estimates.polynomials import gradients, squares
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import Edges, edges_of
+from dolfinx_cr.mesh.topology import Facets, facets_of
 
 
 def metrics(jacobians: np.ndarray, diffusivity: np.ndarray) -> np.ndarray:
@@ -53,9 +53,9 @@ class Energy:
         return cls(mesh, metric, sizes * reaction, determinant, sizes / 2)
 
     @property
-    def edges(self) -> Edges:
+    def edges(self) -> Facets:
         """The edge tables."""
-        return edges_of(self.mesh)
+        return facets_of(self.mesh)
 
     @property
     def dual(self) -> "Energy":

@@ -11,7 +11,7 @@ from dolfinx_cr.estimates.cells import Energy
 from dolfinx_cr.estimates.equilibration import Equilibration
 from dolfinx_cr.estimates.relaxation import ContinuousSpace
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.problems.eigen import EigenProblem
 from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.layout import functionspace
@@ -24,7 +24,7 @@ MARGIN = 2e-13
 
 def diameters(mesh: Mesh) -> np.ndarray:
     """Return the longest edge of each owned cell."""
-    return np.hypot(*geometry.edge_vectors(mesh, slice(edges_of(mesh).owned_cells))).max(axis=0)
+    return np.hypot(*geometry.edge_vectors(mesh, slice(facets_of(mesh).owned_cells))).max(axis=0)
 
 
 def eigenpairs(mesh: Mesh, degree: int, count: int) -> tuple[np.ndarray, list[fem.Function]]:
@@ -51,7 +51,7 @@ class TrialSpace:
 
     def __init__(self, mesh: Mesh, fields: np.ndarray, values: np.ndarray, degree: int) -> None:
         """Take real eigenfunctions as `expansion` gives them, with their values."""
-        edges = edges_of(mesh)
+        edges = facets_of(mesh)
         energy = Energy.of(mesh, np.ones(edges.owned_cells), 0.0)
         space = ContinuousSpace(energy, degree + 1)
         equilibration = Equilibration(

@@ -49,7 +49,7 @@ def conservative_flux(problem: PoissonProblem, uh: fem.Function) -> fem.Function
         degree + 1,
         basix.LagrangeVariant.legendre,
         discontinuous=parallel.anywhere(
-            mesh.comm, (data.parts.fixed & ~layout.edges.on_boundary).any()
+            mesh.comm, (data.parts.fixed & ~layout.facets.on_boundary).any()
         ),
         dtype=mesh.geometry.x.dtype,
     )

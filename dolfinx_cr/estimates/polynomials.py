@@ -45,7 +45,7 @@ def gradients(degree: int) -> np.ndarray:
 @functools.cache
 def normal_traces(degree: int) -> np.ndarray:
     """Return the Legendre coefficients of the outflow, (3, degree + 1, 2, polynomials)."""
-    parameters, moments = shapes.edge_rule(degree)
+    parameters, moments = shapes.facet_rule(degree)
     values = [moments @ shapes.orthonormal(degree, at).T for at in shapes.edge_points(parameters)]
     return np.einsum("ka,kjp->kjap", shapes.EDGE_NORMALS, values)
 

@@ -19,7 +19,7 @@ from dolfinx_cr.spaces.data import (
     cell_test_function,
     components,
 )
-from dolfinx_cr.spaces.edge_fields import indicator
+from dolfinx_cr.spaces.facet_fields import indicator
 
 
 def _square(value: Expr) -> Expr:
@@ -61,7 +61,7 @@ def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
     data = solved_data(problem, uh)
     layout, mesh = data.layout, data.mesh
     u, test, normal = field(uh), cell_test_function(mesh), ufl.FacetNormal(mesh)
-    degree = cell_function(mesh, layout.degrees.cells[: layout.edges.owned_cells])
+    degree = cell_function(mesh, layout.degrees.cells[: layout.facets.owned_cells])
     kappa = data.diffusivity.expression
     kappa = ufl.tr(kappa) / 2 if kappa.ufl_shape else kappa
     exactness = 2 * layout.degree + 4

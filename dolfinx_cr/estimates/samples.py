@@ -32,7 +32,7 @@ def _tabulated(degree: int, exactness: int) -> np.ndarray:
 def source_moments(data: Diffusion, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients of |det J| f, and the squared L2 norm of the rest, by owned cell."""
     layout, mesh = data.layout, data.mesh
-    owned = np.arange(layout.edges.owned_cells, dtype=np.int32)
+    owned = np.arange(layout.facets.owned_cells, dtype=np.int32)
     dtype = np.result_type(data.source.dtype, np.float64)
     moments = np.zeros((layout.size, shapes.num_functions(degree), len(owned)), dtype)
     misses = np.zeros((layout.size, len(owned)))
@@ -52,7 +52,7 @@ def source_moments(data: Diffusion, degree: int) -> tuple[np.ndarray, np.ndarray
     if data.source.is_cellwise_constant and geometry.is_affine(mesh):
         project(owned, 1, 0)
         return moments, 0 * misses
-    if layout.edges.cell_map.size_global > _FEW_CELLS:
+    if layout.facets.cell_map.size_global > _FEW_CELLS:
         # Few different rules keep the compiler idle while the degree rises.
         project(owned, 2 * degree + 4 + (-2 * degree - 4) % 6, degree)
         rough = misses.sum(axis=0) > _ROUGH_SHARE * mesh.comm.allreduce(misses.sum())
@@ -66,7 +66,7 @@ def neumann_moments(data: Diffusion, degree: int) -> tuple[np.ndarray, np.ndarra
 
     Both refer to the parameter of the edge, which runs from 0 to 1 in its global direction.
     """
-    layout, edges = data.layout, data.layout.edges
+    layout, edges = data.layout, data.layout.facets
     dtype = np.result_type(data.source.dtype, np.float64)
     moments = np.zeros((layout.size, edges.count, degree + 1), dtype)
     misses = np.zeros((layout.size, edges.count))

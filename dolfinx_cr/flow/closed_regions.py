@@ -16,13 +16,13 @@ def data_on_sides(
     layout: Layout, parts: DirichletParts, sides: np.ndarray, parameters: np.ndarray
 ) -> np.ndarray:
     """Return the Dirichlet data at local parameters of sides, (2, sides, points), or zero."""
-    edges = layout.edges.of_cell.ravel()[sides]
+    edges = layout.facets.of_cell.ravel()[sides]
     moments = np.zeros((2, len(sides), layout.degree + 1), dtype=scalar_type(layout.space.mesh))
     for component in range(2):
         for bc, source, marked in parts.of_component(component):
             rows = np.searchsorted(bc.facets, edges[marked[edges]])
             moments[component, marked[edges]] = bc.trace.moments[rows, :, source]
-    moments[:, layout.edges.flipped.ravel()[sides], 1::2] *= -1
+    moments[:, layout.facets.flipped.ravel()[sides], 1::2] *= -1
     return moments @ legendre.legvander(2 * parameters - 1, layout.degree).T
 
 
@@ -36,11 +36,11 @@ class ClosedRegions:
 
     def __init__(self, layout: Layout, parts: DirichletParts) -> None:
         self._layout, self._parts = layout, parts
-        edges, mesh = layout.edges, layout.space.mesh
+        edges, mesh = layout.facets, layout.space.mesh
         rim = edges.on_boundary | parts.fixed.any(axis=0)
         self._sides = np.flatnonzero(rim[edges.of_cell[: edges.owned_cells]])
         cells, local = np.divmod(self._sides, 3)
-        self._parameters, moments = shapes.edge_rule(layout.degree)
+        self._parameters, moments = shapes.facet_rule(layout.degree)
         points = shapes.edge_points(self._parameters).reshape(-1, 2)
         maps = geometry.adjugates(geometry.derivatives(mesh, points, cells))
         maps = np.broadcast_to(maps, (2, 2, len(cells), len(points)))
@@ -66,7 +66,7 @@ class ClosedRegions:
         outflow = (flux * self._normals).sum(axis=0)
         # A tangential velocity has a normal part of round-off, which is no scale for the net flux.
         speed = np.linalg.norm(flux, axis=0) * np.linalg.norm(self._normals, axis=0)
-        sums = np.zeros((2, self._layout.edges.owned_cells), dtype=outflow.dtype)
+        sums = np.zeros((2, self._layout.facets.owned_cells), dtype=outflow.dtype)
         np.add.at(sums[0], self._sides // 3, outflow.sum(axis=1))
         np.add.at(sums[1], self._sides // 3, (np.abs(outflow) + 1e-5 * speed).sum(axis=1))
         require_balance(

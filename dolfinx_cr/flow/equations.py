@@ -29,7 +29,7 @@ from dolfinx_cr.flow.reconstruction import Reconstruction
 from dolfinx_cr.flow.viscous import slices, viscous_term
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.geometry import times
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion, whole_layout
 from dolfinx_cr.spaces.data import Value, batches
 
@@ -85,7 +85,7 @@ class Equations:
         V: fem.FunctionSpace,
         f: Value,
         bcs: Any,
-        traction: Iterable[tuple[Value, Facets]],
+        traction: Iterable[tuple[Value, FacetChoice]],
         viscosity: Value,
         model: Model,
     ) -> None:
@@ -138,7 +138,7 @@ class Equations:
         self.regions = ClosedRegions(layout, self.data.parts)
         self.reconstruction = Reconstruction(layout, self.data.parts, self._is_broken)
         points, weights = shapes.cell_rule(layout.degree + 2 * mesh.geometry.cmaps[0].degree)
-        jacobians = geometry.derivatives(mesh, points, slice(layout.edges.owned_cells))
+        jacobians = geometry.derivatives(mesh, points, slice(layout.facets.owned_cells))
         pressures = shapes.orthonormal(layout.degree - 1, points)
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
         self.sizes = np.sqrt(np.sqrt(2) * self.integrals[:, :1])

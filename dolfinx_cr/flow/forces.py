@@ -11,7 +11,7 @@ from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.forms.fields import Field
 from dolfinx_cr.forms.form_lists import at_solution
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.surface import Surface, marked_surface
 
 
@@ -20,7 +20,7 @@ class _FlowSurface:
 
     def __init__(self, equations: Equations, marked: np.ndarray) -> None:
         self._equations = equations
-        V, edges = equations.layout.space, equations.layout.edges
+        V, edges = equations.layout.space, equations.layout.facets
         self._velocity = fem.Function(V, dtype=PETSc.ScalarType)
         # Reference matrices have no form. They see only the part of a test function along L_q.
         forms = at_solution(equations.forms, [self._velocity])
@@ -57,7 +57,7 @@ class Forces:
         self._state, self._acceleration = state, acceleration
         self._residual: Residual | None = None
 
-    def __call__(self, facets: Facets) -> np.ndarray:
+    def __call__(self, facets: FacetChoice) -> np.ndarray:
         """Return the force of the fluid on some facets, the same on all ranks."""
         equations, state = self._equations, self._state
         if state is None:

@@ -70,16 +70,16 @@ class Inertia:
         sides, is_fixed = self.reconstruction.sides, self.reconstruction.is_fixed
         self._tangents = tangents.reshape(2, 3 * cells, count)[:, sides]
         is_given = (self._tangents**2 * ~is_fixed).sum(axis=0).max(axis=1, initial=0) < 1e-12
-        others, is_turned = (array.ravel() for array in opposite_sides(layout.edges))
+        others, is_turned = (array.ravel() for array in opposite_sides(layout.facets))
         has_upwind = others >= 0
         has_upwind[sides[is_given]], others[sides[is_given]] = True, -1
         self._tangents *= is_given[:, None]
         self._has_upwind = has_upwind.reshape(cells, 3).repeat(count, axis=1)
         places = np.where(is_turned[:, None], np.arange(count)[::-1], np.arange(count))
-        rows = 3 * count * layout.edges.cell_map.local_range[0] + np.arange(places.size)
+        rows = 3 * count * layout.facets.cell_map.local_range[0] + np.arange(places.size)
         signs = np.where(is_turned, -1.0, 1.0).repeat(count)
         entries = rows, others[:, None] * count + places, signs
-        self._across = Sparse(petsc.from_entries(layout.edges.comm, (len(rows),) * 2, *entries))
+        self._across = Sparse(petsc.from_entries(layout.facets.comm, (len(rows),) * 2, *entries))
 
     def update(self) -> None:
         """Take the present Dirichlet data."""

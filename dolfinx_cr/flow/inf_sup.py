@@ -56,7 +56,7 @@ def _pressure_mass(equations: Equations) -> PETSc.Mat:
     weights = weights * np.abs(
         geometry.determinants(geometry.derivatives(mesh, points, slice(cells)))
     )
-    first = equations.layout.edges.cell_map.local_range[0] * count
+    first = equations.layout.facets.cell_map.local_range[0] * count
     numbers = first + np.arange(cells * count).reshape(cells, count, 1)
     rows, columns = np.broadcast_arrays(numbers, numbers.swapaxes(1, 2))
     blocks = (values * weights[:, None]) @ values.T

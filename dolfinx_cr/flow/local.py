@@ -12,11 +12,11 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.reference import reference_cell
 from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.topology import Edges
+from dolfinx_cr.mesh.topology import Facets
 from dolfinx_cr.spaces.layout import Layout, local_basis, tabulate
 
 
-def opposite_sides(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
+def opposite_sides(edges: Facets) -> tuple[np.ndarray, np.ndarray]:
     """Return what lies across each side of the owned cells, as two arrays (cells, 3).
 
     They hold the global number of the other side, which is negative on the boundary, and whether
@@ -45,7 +45,7 @@ class LocalVelocity:
 
     def __init__(self, layout: Layout, walls: np.ndarray) -> None:
         """Take the edges on which a jump is the cell's own trace, as it is on the boundary."""
-        self.layout, edges, dofmap = layout, layout.edges, layout.space.dofmap
+        self.layout, edges, dofmap = layout, layout.facets, layout.space.dofmap
         dofs, signs = local_basis(layout.space)
         self.cells, self.functions = dofs.shape[:2]
         self.size = self.functions + 3
@@ -117,7 +117,7 @@ class LocalVelocity:
         kept = blocks != 0
         starts = np.concatenate([[0], np.cumsum(kept.sum(axis=2))])
         shape = cells * count, cells * width
-        local = petsc.from_rows(self.layout.edges.comm, shape, starts, columns[kept], blocks[kept])
+        local = petsc.from_rows(self.layout.facets.comm, shape, starts, columns[kept], blocks[kept])
         return local.matMult(self._map.matrix)
 
     def assemble(self, blocks: np.ndarray) -> PETSc.Mat:

@@ -18,7 +18,7 @@ from dolfinx_cr.flow.newton import ROUGH, Acceleration, Newton, NotReached
 from dolfinx_cr.flow.run import Run, checked_times
 from dolfinx_cr.flow.stepping import Stepper
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.spaces.data import Value
 from dolfinx_cr.spaces.transfer import interpolate
 
@@ -54,7 +54,7 @@ class NavierStokesProblem:
         f: Value,
         *,
         bcs: Iterable[fem.DirichletBC] = (),
-        traction: Iterable[tuple[Value, Facets]] = (),
+        traction: Iterable[tuple[Value, FacetChoice]] = (),
         viscosity: Value = 1,
         symmetric_stress: bool = False,
         petsc_options: Options | None = None,
@@ -151,6 +151,6 @@ class NavierStokesProblem:
         stepper = Stepper(equations, self._newton, min(times[1], times[2] - times[0]))
         return Run(equations, stepper, self._forces, state, times, time, progress)
 
-    def force(self, facets: Facets) -> np.ndarray:
+    def force(self, facets: FacetChoice) -> np.ndarray:
         """Return the force -∫ (τ n - s n) of the latest flow on some facets, on all ranks."""
         return self._forces(facets)

@@ -18,7 +18,7 @@ def may_exist(equations: Equations) -> bool:
     They occur at degree 2, with a coupling that misses the jumps or a low bubble degree, and where
     neighbouring cells have all their vertices on walls.
     """
-    layout, edges = equations.layout, equations.layout.edges
+    layout, edges = equations.layout, equations.layout.facets
     p, q = layout.degree, layout.bubble_degree
     if p == 1:
         return False

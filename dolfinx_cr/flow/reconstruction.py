@@ -60,7 +60,7 @@ class Reconstruction:
     def __init__(self, layout: Layout, parts: DirichletParts, is_broken: bool = False) -> None:
         """With `is_broken`, each cell interpolates its own velocity, and no data counts."""
         self._layout, self._parts = layout, parts
-        mesh, edges, degree = layout.space.mesh, layout.edges, layout.degree
+        mesh, edges, degree = layout.space.mesh, layout.facets, layout.degree
         self.local = LocalVelocity(layout, parts.fixed.all(axis=0))
         exactness = 2 * degree + mesh.geometry.cmaps[0].degree - 1
         self._parameters = shapes.line_rule(exactness)[0]

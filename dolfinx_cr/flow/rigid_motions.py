@@ -9,7 +9,7 @@ from dolfinx_cr.mesh import geometry
 
 def require_held(equations: Equations) -> None:
     """Raise on every rank if a piece of the mesh is free to move as a rigid body."""
-    data, edges = equations.data, equations.layout.edges
+    data, edges = equations.data, equations.layout.facets
     if data.floating(np.zeros((edges.owned_cells, 1))).any():
         raise ValueError(
             "The velocity is free up to a constant. Give each component Dirichlet data somewhere "

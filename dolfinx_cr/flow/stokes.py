@@ -14,7 +14,7 @@ from dolfinx_cr.flow.coupling import warn_if_unstable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
 from dolfinx_cr.flow.stokes_solver import StokesSolver
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.spaces.data import Value
 
 
@@ -45,7 +45,7 @@ class StokesProblem:
         f: Value,
         *,
         bcs: Iterable[fem.DirichletBC] = (),
-        traction: Iterable[tuple[Value, Facets]] = (),
+        traction: Iterable[tuple[Value, FacetChoice]] = (),
         viscosity: Value = 1,
         symmetric_stress: bool = False,
         coupling: str = "consistent",
@@ -86,6 +86,6 @@ class StokesProblem:
         self._forces.record(state)
         return functions
 
-    def force(self, facets: Facets) -> np.ndarray:
+    def force(self, facets: FacetChoice) -> np.ndarray:
         """Return the force -∫ (τ n - s n) of the last solution on some facets, on all ranks."""
         return self._forces(facets)

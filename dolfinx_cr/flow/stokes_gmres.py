@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable, new_loads
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, add_ghosts
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.kernels import Struct
 from dolfinx_cr.engine.kernels.memory import batched, fill
@@ -120,7 +120,7 @@ class StokesGMRES:
             k.removeprefix("velocity_"): v for k, v in self._options.items() if "velocity_" in k
         }
         width = 2 // len(sources)
-        vectors = EdgeVectors(layout.edges, layout.degrees.edges * width)
+        vectors = FacetVectors(layout.facets, layout.degrees.facets * width)
         self._arrays = np.zeros((2, len(sources), vectors.start[-1]))
         for index, source in enumerate(sources):
             columns = slice(index, index + width)

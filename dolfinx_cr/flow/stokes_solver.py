@@ -27,7 +27,7 @@ SLENDER = 1.5
 
 def _is_slender(equations: Equations) -> bool:
     """Return whether the domain or its mesh is, which slows GMRES and helps a factorization."""
-    edges = equations.layout.edges
+    edges = equations.layout.facets
     on_rim = edges.on_boundary[edges.of_cell[: edges.owned_cells]]
     lengths = np.hypot(*geometry.edge_vectors(equations.data.mesh, slice(edges.owned_cells))).T
     local = [on_rim.sum(), len(on_rim), lengths[on_rim].sum(), (equations.sizes**2).sum()]

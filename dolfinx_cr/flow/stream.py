@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.flow.reconstruction import divergence_free
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.spaces.conditions import zero_constraint
 from dolfinx_cr.spaces.norms import errornorm
@@ -19,7 +19,7 @@ from dolfinx_cr.spaces.norms import errornorm
 
 def _corners(S: fem.FunctionSpace) -> np.ndarray:
     """Return the unknown at the lower left vertex of each connected piece of the mesh."""
-    mesh, edges = S.mesh, edges_of(S.mesh)
+    mesh, edges = S.mesh, facets_of(S.mesh)
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][: edges.owned_cells, :3]].astype(np.float64)
     # No straight boundary has this slope, so there are no ties.
     heights, lowest = x[:, :, 1] + x[:, :, 0] / np.pi**3, np.full(edges.pieces.count, np.inf)

@@ -18,7 +18,7 @@ from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellMatrices
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.kernels.memory import LANES
 from dolfinx_cr.engine.petsc import Sparse
@@ -48,14 +48,14 @@ class ViscousByReference:
 
     def __init__(self, data: Diffusion) -> None:
         self._data, layout = data, data.layout
-        self._vectors = EdgeVectors(layout.edges, layout.degrees.edges)
+        self._vectors = FacetVectors(layout.facets, layout.degrees.facets)
 
     def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
         """Take the present mesh and coefficients."""
         self._local, fixed, viscosity = local, self._data.parts.fixed, viscosity[:, 0]
         coefficients = viscosity, np.zeros_like(viscosity), eta
         self._sources = [ReferenceMatrices(local.layout, fixed[0], *coefficients)] * 2
-        if parallel.anywhere(local.layout.edges.comm, (fixed[0] != fixed[1]).any()):
+        if parallel.anywhere(local.layout.facets.comm, (fixed[0] != fixed[1]).any()):
             self._sources[1] = ReferenceMatrices(local.layout, fixed[1], *coefficients)
         self._matrix: Sparse | None = None
 
@@ -191,7 +191,7 @@ Viscous = ViscousByReference | ViscousByForms
 
 def viscous_term(data: Diffusion, unknowns: Unknowns, is_symmetric: bool) -> Viscous:
     """Return the term from the source that suits the data."""
-    fixed, edges = data.parts.fixed, data.layout.edges
+    fixed, edges = data.parts.fixed, data.layout.facets
     slips_inside = parallel.anywhere(
         edges.comm, ((fixed[0] != fixed[1]) & ~edges.on_boundary).any()
     )

@@ -12,7 +12,7 @@ from dolfinx_cr.forms import marks, measures
 from dolfinx_cr.forms.factors import Linearization, differentiated, summands
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
 from dolfinx_cr.spaces.data import cell_function
-from dolfinx_cr.spaces.edge_fields import masked
+from dolfinx_cr.spaces.facet_fields import masked
 from dolfinx_cr.spaces.quadrature import is_projection, with_polynomials
 from dolfinx_cr.upstream.objects import mesh_of
 

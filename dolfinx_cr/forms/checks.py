@@ -149,7 +149,7 @@ class TermsCheck:
             )
             if any(has_cr_part(w.ufl_element()) for w in under_gradient):
                 return False
-        bare = DirichletParts(field.layout, self._bcs).fixed & field.layout.edges.on_boundary
+        bare = DirichletParts(field.layout, self._bcs).fixed & field.layout.facets.on_boundary
         for jumps in (jumps for origin in marks.origins(list(forms)) for jumps in origin.jumps):
             if is_same_space(jumps.layout.space, field.space):
                 bare &= ~jumps.parts.fixed

@@ -30,7 +30,7 @@ from dolfinx_cr.forms.inside import Inside, may_be_infinite
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.data import cell_function
-from dolfinx_cr.spaces.edge_fields import masked
+from dolfinx_cr.spaces.facet_fields import masked
 from dolfinx_cr.upstream.frozen import Frozen
 
 

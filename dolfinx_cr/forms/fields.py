@@ -51,7 +51,7 @@ class Field:
     def resembles(self, other: "Field") -> bool:
         """Return whether both are CR fields on one mesh, with the same degrees and shape."""
         kinds = [
-            field.layout and (field.layout.edges, field.degree, field.layout.bubble_degree)
+            field.layout and (field.layout.facets, field.degree, field.layout.bubble_degree)
             for field in (self, other)
         ]
         return self.size == other.size and kinds[0] is not None and kinds[0] == kinds[1]

@@ -13,7 +13,7 @@ from dolfinx_cr.forms.old_levels import OldLevels
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import components, tensor
-from dolfinx_cr.spaces.edge_fields import indicator, masked
+from dolfinx_cr.spaces.facet_fields import indicator, masked
 from dolfinx_cr.spaces.layout import Layout
 
 #: One cell at an edge: "+" or "-" on an interior edge, and None on the boundary.
@@ -55,9 +55,9 @@ class Jumps:
         mesh = layout.space.mesh
         self.layout = layout
         self.parts = DirichletParts(layout, bcs)
-        self.data_degree = 2 * len(shapes.edge_rule(layout.degree)[0]) - 1
-        layout.edges.require_ghosts()
-        walls = self.parts.fixed & ~layout.edges.on_boundary
+        self.data_degree = 2 * len(shapes.facet_rule(layout.degree)[0]) - 1
+        layout.facets.require_ghosts()
+        walls = self.parts.fixed & ~layout.facets.on_boundary
         self.has_walls = parallel.anywhere(mesh.comm, walls.any())
         # Each component has a list of its conditions, each with its component and its indicator.
         conditions: list[list[tuple[Any, int, Expr]]] = [[] for _ in range(layout.size)]

@@ -17,7 +17,7 @@ from dolfinx_cr.forms.factors import arguments_of
 from dolfinx_cr.forms.fields import has_cr_part
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.submesh import parent_cells
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.upstream.objects import mesh_of
 
@@ -72,12 +72,12 @@ def entities_of(integral: ufl.classes.Integral, form: ufl.Form) -> np.ndarray:
         return fem.compute_integration_domains(
             fem.IntegralType.vertex, mesh.topology, owned
         ).reshape(-1, 2)
-    return edges_of(mesh).integration_entities(kind == "interior_facet")
+    return facets_of(mesh).integration_entities(kind == "interior_facet")
 
 
 def edge_marks(integral: ufl.classes.Integral, form: ufl.Form, mesh: Mesh) -> np.ndarray:
     """Return whether a facet integral on a mesh runs over each local edge, on any rank."""
-    edges, entities = edges_of(mesh), entities_of(integral, form)
+    edges, entities = facets_of(mesh), entities_of(integral, form)
     counts = np.bincount(edges.of_cell[entities[:, 0], entities[:, 1]], minlength=edges.count)
     return parallel.summed(edges.index_map, counts) > 0
 
@@ -105,7 +105,7 @@ def with_vertex_means(form: ufl.Form) -> ufl.Form:
     if is_done or not any(has_cr_part(terminal.ufl_element()) for terminal in terminals):
         return form
     mesh = mesh_of(given[0].ufl_domain())
-    edges = edges_of(mesh)
+    edges = facets_of(mesh)
     corners = edges.vertices_of_cell[: edges.owned_cells]
 
     def count(vertices: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from ufl.core.expr import Expr
 
 from dolfinx_cr.spaces.conditions import DirichletBC
-from dolfinx_cr.spaces.edge_fields import EdgeField
+from dolfinx_cr.spaces.facet_fields import FacetField
 from dolfinx_cr.spaces.layout import Layout
 
 
@@ -21,7 +21,7 @@ class OldLevels:
 
     def __init__(self, layout: Layout) -> None:
         mesh, degree = layout.space.mesh, layout.bubble_degree
-        mode = EdgeField(mesh, degree)
+        mode = FacetField(mesh, degree)
         slope = mode.copy()
         coefficients = np.eye(degree + 1)[-1]
         mode.assign(slice(None), coefficients)

@@ -24,7 +24,7 @@ from dolfinx_cr.forms.user_terms import expanded
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import components, scalar_type, tensor
-from dolfinx_cr.spaces.edge_fields import indicator
+from dolfinx_cr.spaces.facet_fields import indicator
 
 #: The test fails at this relative mismatch on this share of the edges. On Dirichlet edges the terms
 #: also hold the error of the projected data, which is not small on a coarse mesh.
@@ -62,7 +62,7 @@ class PatchTest:
     def _sample(self, is_dirichlet: np.ndarray) -> None:
         """Choose for each entry of the field some free interior edges, and some Dirichlet edges."""
         assert self._field.layout
-        edges = self._field.layout.edges
+        edges = self._field.layout.facets
         self._tags: list[list[tuple[int, np.ndarray]]] = []
         sizes = []
         for is_interior in True, False:

@@ -19,7 +19,7 @@ from dolfinx_cr.forms.fields import Field, Fields, is_same_space
 from dolfinx_cr.forms.jumps import Jumps, on_side
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import components, tensor
-from dolfinx_cr.spaces.edge_fields import indicator
+from dolfinx_cr.spaces.facet_fields import indicator
 
 
 def _own(form: ufl.Form, kind: str) -> list[ufl.classes.Integral]:
@@ -138,7 +138,7 @@ class _InteriorJumps:
             if is_submesh:
                 # The boundary of a submesh runs along interior edges of its parent.
                 if field not in self._inside:
-                    inner = ~jumps.layout.edges.on_boundary
+                    inner = ~jumps.layout.facets.on_boundary
                     self._inside[field] = indicator(field.space.mesh, inner)
                 across = [on_side(self._inside[field], side) * jump for jump in across]
             has_walls = on_walls and (jumps.has_walls or is_submesh)

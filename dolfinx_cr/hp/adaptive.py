@@ -13,8 +13,8 @@ from dolfinx_cr.hp.marking import plan
 from dolfinx_cr.hp.moving import moved
 from dolfinx_cr.hp.step import carry_out, checked_fraction
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.tags import Facets, marked_parts, mesh_data
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.tags import FacetChoice, marked_parts, mesh_data
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.data import Value
@@ -33,8 +33,8 @@ def solve_adaptive(
     domain: Mesh | MeshData,
     f: Value,
     *,
-    dirichlet: Value | Iterable[tuple[Value, Facets]] = (),
-    neumann: Iterable[tuple[Value, Facets]] = (),
+    dirichlet: Value | Iterable[tuple[Value, FacetChoice]] = (),
+    neumann: Iterable[tuple[Value, FacetChoice]] = (),
     diffusivity: Value = 1,
     reaction: Value = 0,
     tolerance: float = 1e-4,
@@ -72,7 +72,7 @@ def solve_adaptive(
             on any rank, the loop stops.
     """
     data = mesh_data(domain)
-    comm, degrees = data.mesh.comm, np.full(edges_of(data.mesh).owned_cells, degree)
+    comm, degrees = data.mesh.comm, np.full(facets_of(data.mesh).owned_cells, degree)
     checked_integer(degree, "degree", 1, checked_integer(max_degree, "max_degree", 1, MAX_DEGREE))
     checked_integer(max_steps, "max_steps", 1)
     checked_fraction(fraction)

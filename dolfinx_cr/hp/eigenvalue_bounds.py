@@ -17,7 +17,7 @@ from dolfinx_cr.hp.marking import plan
 from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import mesh_data
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.transfer import expansion
 
 _MOST_STEPS = 60
@@ -97,7 +97,7 @@ def _enclosed(mesh: Mesh, count: int, tolerance: float, max_unknowns: int) -> np
 
 
 def _unknowns(mesh: Mesh, degree: int) -> float:
-    return edges_of(mesh).cell_map.size_global * (1.5 * degree + num_interior(degree))
+    return facets_of(mesh).cell_map.size_global * (1.5 * degree + num_interior(degree))
 
 
 def _split(mesh: Mesh, bisections: np.ndarray, corners: np.ndarray | None = None) -> Mesh:
@@ -109,7 +109,7 @@ def _split(mesh: Mesh, bisections: np.ndarray, corners: np.ndarray | None = None
 def _no_coarser(mesh: Mesh, diameter: float, most_cells: float) -> Mesh:
     """Return a refinement without longer edges, or the last with about `most_cells` cells."""
     while cells := mesh.comm.allreduce(int((marked := diameters(mesh) > diameter).sum())):
-        if edges_of(mesh).cell_map.size_global + cells > most_cells:
+        if facets_of(mesh).cell_map.size_global + cells > most_cells:
             break
         mesh = _split(mesh, marked)
     return mesh
@@ -127,7 +127,7 @@ class _Search:
 
     def _resolving(self, mesh: Mesh) -> Mesh:
         """Return a mesh with a few cells for each wanted function."""
-        while edges_of(mesh).cell_map.size_global < 3 * (self._count + self._spare):
+        while facets_of(mesh).cell_map.size_global < 3 * (self._count + self._spare):
             sizes = diameters(mesh)
             mesh = _split(mesh, sizes > 0.7 * parallel.largest(mesh.comm, sizes))
         return mesh
@@ -152,8 +152,8 @@ class _Search:
             cells = self._limit / 1.5
             mesh = _no_coarser(self._mesh, factor * diameter, cells)
             # The degree 1 needs a few unknowns inside for each function.
-            while (count := edges_of(mesh).cell_map.size_global) < 8 * size:
-                mesh = _split(mesh, np.ones(edges_of(mesh).owned_cells))
+            while (count := facets_of(mesh).cell_map.size_global) < 8 * size:
+                mesh = _split(mesh, np.ones(facets_of(mesh).owned_cells))
             if size > self._tried[0] or count > 1.1 * self._tried[1]:
                 self._rough, self._tried = (
                     eigenvalues.rough_lower_bounds(mesh, size + 1),

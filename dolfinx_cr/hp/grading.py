@@ -14,7 +14,7 @@ from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import mesh_data
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 
 
 def lshape_mesh(levels: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
@@ -41,7 +41,7 @@ def _cells_at(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
     targets = np.atleast_2d(np.asarray(points, dtype=np.float64))
     if targets.ndim != 2 or targets.shape[1] not in (2, 3):
         raise ValueError(f"points must be a list of (x, y) pairs, got shape {np.shape(points)}.")
-    owned = slice(edges_of(mesh).owned_cells)
+    owned = slice(facets_of(mesh).owned_cells)
     vectors = geometry.edge_vectors(mesh, owned)
     first, second = vectors[:, 2], vectors[:, 1]
     origins = mesh.geometry.x[mesh.geometry.dofmaps[0][owned, 0], :2].T
@@ -94,7 +94,7 @@ def layer_degrees(
     highest = checked_integer(highest, "highest", lowest, MAX_DEGREE)
     if not 0 <= slope < np.inf:
         raise ValueError(f"slope must be zero or positive, got {slope}.")
-    edges = edges_of(mesh)
+    edges = facets_of(mesh)
     vertices = edges.vertices_of_cell[: edges.owned_cells]
     degrees = np.full(edges.owned_cells, highest if slope else lowest, dtype=np.int32)
     front = seen = _cells_at(mesh, points)

@@ -90,7 +90,7 @@ def measure(
     if exact is not None:
         energy_error = energy_norm(problem, uh, exact) / scale
         error = errornorm(exact, uh, "H1") / (1.0 if is_constant else errornorm(0, uh, "H1"))
-    counts = layout.edges.cell_map.size_global, num_active_dofs(layout.space), layout.degree
+    counts = layout.facets.cell_map.size_global, num_active_dofs(layout.space), layout.degree
     step = AdaptiveStep(*counts, float(estimate), error)
     step.energy_error, step.is_guaranteed = energy_error, is_guaranteed
     return step, bound.local

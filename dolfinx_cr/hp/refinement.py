@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
-from dolfinx_cr.mesh.topology import Edges, edges_of
+from dolfinx_cr.mesh.topology import Facets, facets_of
 
 _UNTAGGED = np.iinfo(np.int32).min
 #: Cells are spread again when a rank would have this many times the mean.
@@ -44,7 +44,7 @@ class _Refinement:
     def __init__(self, data: MeshData, halved: np.ndarray, layout: _Layout) -> None:
         """Refine the given local edges."""
         old = data.mesh
-        self._old, self._spread = edges_of(old), layout == "spread"
+        self._old, self._spread = facets_of(old), layout == "spread"
         if not geometry.is_affine(old):
             raise ValueError("DOLFINx cannot refine curved cells. Use a mesh of straight ones.")
         options: dict[str, Any] = {"option": dolfinx.mesh.RefinementOption.parent_cell_and_facet}
@@ -69,8 +69,8 @@ class _Refinement:
         self.data = remember(MeshData(mesh, *tags, None, data.physical_groups))
 
     @property
-    def _new(self) -> Edges:
-        return edges_of(self._mesh)
+    def _new(self) -> Facets:
+        return facets_of(self._mesh)
 
     def _delivered(self, rows: np.ndarray) -> np.ndarray:
         """Turn rows for the cells that this rank made into those for the cells that it owns."""
@@ -157,7 +157,7 @@ class Refinements:
             longest = np.hypot(*geometry.edge_vectors(mesh, cells)).argmax(axis=0)
             halved = np.where(left[cells, None] > 1, ~is_target, longest[:, None] == np.arange(3))
             layout: _Layout = "bare" if parallel.anywhere(comm, (left > 2).any()) else "ghosted"
-            step, has_split = self._refine(edges_of(mesh).of_cell[cells][halved], layout), True
+            step, has_split = self._refine(facets_of(mesh).of_cell[cells][halved], layout), True
             left, points = step.cell_values(np.maximum(left - 2, 0)), step.cell_values(points)
             left *= (_corners(self.data.mesh) == points[:, None]).all(axis=2).any(axis=1)
         counts = comm.allgather(self.data.mesh.topology.index_map(2).size_local)

@@ -5,7 +5,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 
 #: The gradient peaks at a vertex if all its cells are steeper there than at their others by the
 #: first factor, or those with most of the error by the second.
@@ -37,7 +37,7 @@ def steepest_corners(
     mesh: Mesh, fields: np.ndarray, top: int, indicators: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the steepest vertex of each cell, and whether the gradient peaks there."""
-    edges, cells = edges_of(mesh), np.arange(fields.shape[2])
+    edges, cells = facets_of(mesh), np.arange(fields.shape[2])
     slopes = shapes.orthonormal_gradients(top, shapes.VERTICES).swapaxes(1, 2)[:, None] @ fields
     rows = geometry.adjugates(geometry.derivatives(mesh, shapes.VERTICES, cells))
     steepness = (np.abs(np.einsum("abcv,asvc->bscv", rows, slopes)) ** 2).sum(axis=(0, 1))

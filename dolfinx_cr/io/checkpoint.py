@@ -28,7 +28,7 @@ from dolfinx_cr.io.read import partitioned_mesh
 from dolfinx_cr.io.slabs import slab, slab_mesh, to_slabs
 from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.spaces.layout import (
     Layout,
@@ -91,7 +91,7 @@ def _space(mesh: Mesh, header: dict[str, Any], degrees: np.ndarray | None) -> fe
 
 def _rows(mesh: Mesh) -> np.ndarray:
     """Return the place of each owned cell in the order in which the cells were created."""
-    edges = edges_of(mesh)
+    edges = facets_of(mesh)
     try:
         return mesh.topology.original_cell_index[: edges.owned_cells]
     except RuntimeError:  # A submesh has no such order.
@@ -109,7 +109,7 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
         raise TypeError("Pass the path first, and then a Function.")
     V, mesh = uh.function_space, uh.function_space.mesh
     header = _describe(V) | {"format": FORMAT, "version": VERSION, "name": uh.name}
-    owned = slice(edges_of(mesh).owned_cells)
+    owned = slice(facets_of(mesh).owned_cells)
     nodes = mesh.geometry.dofmaps[0][owned]
     dofs, signs = local_basis(V)
     arrays = {
@@ -119,7 +119,7 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     }
     if header["family"] == "variable":
         arrays["degrees"] = Layout(V).degrees.cells[owned]
-    comm, count = mesh.comm, edges_of(mesh).cell_map.size_global
+    comm, count = mesh.comm, facets_of(mesh).cell_map.size_global
     arrays = dict(zip(arrays, to_slabs(comm, _rows(mesh), [*arrays.values()]), strict=True))
     with staged(path, comm) as scratch:
         # HDF5 need not have been built for MPI, so rank 0 writes one rank's slab at a time.
@@ -235,7 +235,7 @@ def load(
             if highest != header["degree"] or (arrays["degrees"] < 1).any():
                 raise ValueError("its degrees do not fit its header, so it is damaged")
     mesh = _saved_mesh(comm, Path(path), header, arrays) if mesh is None else mesh
-    edges, maps = edges_of(mesh), geometry.coordinate_element(mesh)
+    edges, maps = facets_of(mesh), geometry.coordinate_element(mesh)
     present = mesh.geometry.x[mesh.geometry.dofmaps[0][: edges.owned_cells], :2]
     differs = f"The mesh differs from the one in {path}. Leave it out to get the saved mesh."
     count, *shape = arrays["coordinates"].shape

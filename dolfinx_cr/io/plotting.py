@@ -14,7 +14,7 @@ from dolfinx_cr.io import drawing, notebook
 from dolfinx_cr.io.sampling import Samples, full_degree, gathered, sample
 from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.evaluation import evaluate
 from dolfinx_cr.spaces.layout import Layout, field_shape
 from dolfinx_cr.spaces.transfer import single_field
@@ -71,7 +71,7 @@ def plot(
         raise ValueError("streamlines need a vector field in the plane, and no displacement.")
     degrees = None
     if isinstance(item, fem.FunctionSpace):
-        degrees = gathered(mesh, Layout(item).degrees.cells[: edges_of(mesh).owned_cells])
+        degrees = gathered(mesh, Layout(item).degrees.cells[: facets_of(mesh).owned_cells])
     samples = _samples(mesh, functions, displacement, scale)
     grid = _on_grid(item, samples) if streamlines else None
 
@@ -124,7 +124,7 @@ def _samples(
         functions = [*functions, displacement]
     divisions = 1 if geometry.is_affine(mesh) else 8
     if functions:
-        fine = int(np.sqrt(_RESOLUTION / edges_of(mesh).cell_map.size_global))
+        fine = int(np.sqrt(_RESOLUTION / facets_of(mesh).cell_map.size_global))
         divisions = int(np.clip(fine, 1, max(3 * full_degree(mesh, functions), 12)))
     samples = sample(mesh, functions, divisions)
     if displacement is not None:

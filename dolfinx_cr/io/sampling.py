@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.io.lattice import lattice, subtriangles
 from dolfinx_cr.mesh import geometry
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.layout import field_shape
 from dolfinx_cr.spaces.transfer import cell_values, single_field
 
@@ -52,7 +52,7 @@ def full_degree(mesh: Mesh, functions: Sequence[fem.Function]) -> int:
 def sample(mesh: Mesh, functions: Sequence[fem.Function], divisions: int) -> Samples:
     """Evaluate functions on the lattice of each cell, and gather the values on rank 0."""
     reference = lattice(divisions) / divisions
-    cells = np.arange(edges_of(mesh).owned_cells)
+    cells = np.arange(facets_of(mesh).owned_cells)
     points = np.moveaxis(geometry.physical_points(mesh, reference, cells)[:2], 0, -1)
     values = []
     for function in functions:

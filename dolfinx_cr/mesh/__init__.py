@@ -1,1 +1,1 @@
-"""Edges, geometry and tags of a mesh, and agreement across ranks."""
+"""Facets, geometry and tags of a mesh, and agreement across ranks."""

@@ -6,7 +6,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.mesh import geometry
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 
 #: A point belongs to a cell if it lies within this fraction of the cell's height from it.
 _MARGIN = 1e-10
@@ -22,7 +22,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
         The rows of the points, the cells, and the reference coordinates (pairs, 2).
     """
     element, x = geometry.coordinate_element(mesh), mesh.geometry.x
-    owned = np.arange(edges_of(mesh).owned_cells, dtype=np.int32)
+    owned = np.arange(facets_of(mesh).owned_cells, dtype=np.int32)
     if len(owned) == 0 or len(points) == 0:
         return owned[:0], owned[:0], np.zeros((0, 2))
     nodes = x[mesh.geometry.dofmaps[0][owned], :2].astype(np.float64)

@@ -1,4 +1,4 @@
-"""Turn a user's choice of facets into edges, with the groups read from a mesh file."""
+"""Turn a user's choice of facets into marks, with the groups read from a mesh file."""
 
 import dataclasses
 import numbers
@@ -11,9 +11,11 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.topology import edges_of, require_triangles
+from dolfinx_cr.mesh.topology import facets_of, require_triangles
 
-Facets = np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
+FacetChoice = (
+    np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
+)
 
 
 @dataclasses.dataclass
@@ -60,24 +62,24 @@ def mesh_data(domain: Mesh | MeshData) -> MeshData:
     return MeshData(domain, *_TAGS.get(domain, (None, None, None, None, {})))
 
 
-def marked_edges(mesh: Mesh, facets: Facets, name: str) -> np.ndarray:
-    """Return whether each local edge is chosen on some rank. An empty choice is an error."""
-    edges = edges_of(mesh)
+def marked_facets(mesh: Mesh, facets: FacetChoice, name: str) -> np.ndarray:
+    """Return whether each local facet is chosen on some rank. An empty choice is an error."""
+    table = facets_of(mesh)
     if facets is None:
-        return edges.on_boundary.copy()
+        return table.on_boundary.copy()
     if callable(facets):
         with parallel.collective_errors(mesh.comm):
             facets(mesh.geometry.x.T)  # DOLFINx would leave the other ranks waiting on an error.
         facets = locate_entities_boundary(mesh, 1, facets)
-    marked = np.zeros(edges.count, dtype=np.int32)
+    marked = np.zeros(table.count, dtype=np.int32)
     with parallel.collective_errors(mesh.comm):
-        marked[_indices(mesh, facets, edges.count)] = 1
+        marked[_indices(mesh, facets, table.count)] = 1
     parallel.require(
         mesh.comm,
         parallel.anywhere(mesh.comm, marked.any()),
         f"The {name} part is empty: no rank has any of its facets. Check the tag or the marker.",
     )
-    return parallel.summed(edges.index_map, marked) > 0
+    return parallel.summed(table.index_map, marked) > 0
 
 
 def _indices(mesh: Mesh, facets: object, count: int) -> np.ndarray:
@@ -101,8 +103,8 @@ def _indices(mesh: Mesh, facets: object, count: int) -> np.ndarray:
 
 
 def marked_parts(mesh: Mesh, pairs: Iterable[Any], name: str) -> list[tuple[Any, np.ndarray]]:
-    """Return a user's (value, facets) pairs, with marks on the local edges for the facets."""
+    """Return a user's (value, facets) pairs, with a mark on each chosen local facet."""
     pairs = list(pairs)
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise TypeError(f"{name.lower()} must be a list of (value, facets) pairs.")
-    return [(value, marked_edges(mesh, facets, name)) for value, facets in pairs]
+    return [(value, marked_facets(mesh, facets, name)) for value, facets in pairs]

@@ -1,4 +1,4 @@
-"""The edges of a triangle mesh as arrays that agree across ranks."""
+"""The facets of a triangle mesh as arrays that agree across ranks."""
 
 import functools
 import weakref
@@ -12,18 +12,18 @@ from dolfinx_cr.elements import shapes
 from dolfinx_cr.mesh import parallel
 
 
-class Edges:
+class Facets:
     """Connectivity of the owned and ghost cells of one rank.
 
-    A side is an edge seen from one of its cells: side 3 c + k is local edge k of cell c.
+    A side is a facet seen from one of its cells: side 3 c + k is local facet k of cell c.
 
     Attributes:
-        of_cell: The edges of each cell, (cells, 3).
+        of_cell: The facets of each cell, (cells, 3).
         vertices_of_cell: The vertices of each cell, (cells, 3).
-        flipped: Whether a side runs against the global direction of its edge, (cells, 3).
-        side: One side of each edge, that of an owned cell where there is one.
-        other_side: The second side of each edge, or -1 where this rank holds only one.
-        on_boundary: Whether each edge lies on the boundary of the domain.
+        flipped: Whether a side runs against the global direction of its facet, (cells, 3).
+        side: One side of each facet, that of an owned cell where there is one.
+        other_side: The second side of each facet, or -1 where this rank holds only one.
+        on_boundary: Whether each facet lies on the boundary of the domain.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -41,17 +41,17 @@ class Edges:
         start, end = shapes.EDGE_VERTICES.T
         self.flipped = np.ascontiguousarray(corners[:, start] > corners[:, end])
 
-        edges = self.of_cell.ravel()
-        sides = np.arange(len(edges), dtype=np.int32)
+        facets = self.of_cell.ravel()
+        sides = np.arange(len(facets), dtype=np.int32)
         self.side = np.empty(self.count, dtype=np.int32)
-        self.side[edges[::-1]] = sides[::-1]
+        self.side[facets[::-1]] = sides[::-1]
         self.other_side = np.empty(self.count, dtype=np.int32)
-        self.other_side[edges] = sides
+        self.other_side[facets] = sides
         self.other_side[self.other_side == self.side] = -1
         self.on_boundary = self.sum_over_cells(np.ones(self.owned_cells)) == 1
 
     def sum_over_cells(self, values: np.ndarray) -> np.ndarray:
-        """Return for each edge the sum of a value of its cells, also those of other ranks."""
+        """Return for each facet the sum of a value of its cells, also those of other ranks."""
         owned = slice(self.owned_cells)
         local = np.bincount(self.of_cell[owned].ravel(), values[owned].repeat(3), self.count)
         return parallel.summed(self.index_map, local.astype(np.float64, copy=False))
@@ -62,14 +62,14 @@ class Edges:
         parallel.require(
             self.comm,
             not cut.any(),
-            "This parallel mesh has no ghost cells, which terms on interior edges need. Read it "
+            "This parallel mesh has no ghost cells, which terms on interior facets need. Read it "
             "with dolfinx_cr.read_mesh, or pass partitioner=dolfinx.mesh.create_cell_partitioner("
             "dolfinx.mesh.GhostMode.shared_facet, 2) to create_mesh, uniform_refine or DOLFINx's "
             "Gmsh reader.",
         )
 
     def integration_entities(self, is_interior: bool) -> np.ndarray:
-        """Return the owned boundary or interior edges, as rows of one or two cells and facets."""
+        """Return the owned boundary or interior facets, as rows of one or two cells and facets."""
         owned = slice(self.index_map.size_local)
         if not is_interior:
             return np.column_stack(np.divmod(self.side[owned][self.on_boundary[owned]], 3))
@@ -79,7 +79,7 @@ class Edges:
 
     @functools.cached_property
     def vertices(self) -> np.ndarray:
-        """The two vertices of each edge in its global direction, (edges, 2)."""
+        """The two vertices of each facet in its global direction, (facets, 2)."""
         cells, local = np.divmod(self.side, 3)
         flipped = self.flipped.ravel()[self.side].view(np.int8)
         ends = shapes.EDGE_VERTICES.ravel()
@@ -89,33 +89,33 @@ class Edges:
 
     @functools.cached_property
     def pieces(self) -> "Pieces":
-        """The edge-connected pieces of the mesh."""
+        """The facet-connected pieces of the mesh."""
         return Pieces(self, self.on_boundary)
 
 
 class Pieces:
-    """The sets of cells that hang together across edges.
+    """The sets of cells that hang together across facets.
 
     Attributes:
         count: The number of pieces on all ranks.
         of_cell: The piece of each owned cell.
     """
 
-    def __init__(self, edges: Edges, walls: np.ndarray) -> None:
-        """Find the pieces. `walls` marks the boundary and any other edges that connect nothing."""
-        self._comm, self._edges_of_cell = edges.comm, edges.of_cell[: edges.owned_cells]
-        inner = (edges.other_side >= 0) & (edges.other_side < 3 * edges.owned_cells) & ~walls
-        pairs = edges.side[inner] // 3, edges.other_side[inner] // 3
-        self.count, self.of_cell = _components(edges.owned_cells, *pairs)
-        if edges.comm.size == 1:
+    def __init__(self, facets: Facets, walls: np.ndarray) -> None:
+        """Find the pieces. `walls` marks the boundary and any other facets that connect nothing."""
+        self._comm, self._facets_of_cell = facets.comm, facets.of_cell[: facets.owned_cells]
+        inner = (facets.other_side >= 0) & (facets.other_side < 3 * facets.owned_cells) & ~walls
+        pairs = facets.side[inner] // 3, facets.other_side[inner] // 3
+        self.count, self.of_cell = _components(facets.owned_cells, *pairs)
+        if facets.comm.size == 1:
             return
         # Join the pieces of all ranks on a graph that has one node per piece.
-        counts = edges.comm.allgather(self.count)
-        labels = self.of_cell + sum(counts[: edges.comm.rank])
-        cut = ~inner & ~walls & (edges.side < 3 * edges.owned_cells)
-        own = labels[edges.side[cut] // 3]
-        other = edges.sum_over_cells(labels)[cut].astype(own.dtype) - own
-        links = np.concatenate(edges.comm.allgather(np.unique(np.c_[own, other], axis=0)))
+        counts = facets.comm.allgather(self.count)
+        labels = self.of_cell + sum(counts[: facets.comm.rank])
+        cut = ~inner & ~walls & (facets.side < 3 * facets.owned_cells)
+        own = labels[facets.side[cut] // 3]
+        other = facets.sum_over_cells(labels)[cut].astype(own.dtype) - own
+        links = np.concatenate(facets.comm.allgather(np.unique(np.c_[own, other], axis=0)))
         self.count, joined = _components(sum(counts), *links.T)
         self.of_cell = joined[labels]
 
@@ -131,8 +131,8 @@ class Pieces:
         return (self.sum(integrals) / self.sum(areas) * chosen)[self.of_cell]
 
     def touching(self, marked: np.ndarray) -> np.ndarray:
-        """Return whether each piece has one of the marked edges."""
-        cells = marked[self._edges_of_cell]
+        """Return whether each piece has one of the marked facets."""
+        cells = marked[self._facets_of_cell]
         return self.sum(cells[:, 0] | cells[:, 1] | cells[:, 2]) > 0
 
     def anchors(self, chosen: np.ndarray) -> np.ndarray:
@@ -150,15 +150,15 @@ def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, 
     return connected_components(graph, directed=False)
 
 
-_EDGES: weakref.WeakKeyDictionary[Mesh, Edges] = weakref.WeakKeyDictionary()
+_FACETS: weakref.WeakKeyDictionary[Mesh, Facets] = weakref.WeakKeyDictionary()
 
 
-def edges_of(mesh: Mesh) -> Edges:
-    """Return the edge tables of a mesh. The first call for a mesh is collective."""
-    if mesh not in _EDGES:
+def facets_of(mesh: Mesh) -> Facets:
+    """Return the facet tables of a mesh. The first call for a mesh is collective."""
+    if mesh not in _FACETS:
         require_triangles(mesh)
-        _EDGES[mesh] = Edges(mesh)
-    return _EDGES[mesh]
+        _FACETS[mesh] = Facets(mesh)
+    return _FACETS[mesh]
 
 
 def require_triangles(mesh: Mesh) -> None:

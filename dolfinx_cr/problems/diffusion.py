@@ -12,10 +12,10 @@ from dolfinx_cr.forms import penalty
 from dolfinx_cr.forms.coefficients import Diffusivity, Reaction, diffusive_flux
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.tags import Facets, marked_parts
+from dolfinx_cr.mesh.tags import FacetChoice, marked_parts
 from dolfinx_cr.spaces.conditions import DirichletParts, as_list, update_all
 from dolfinx_cr.spaces.data import Data, Value
-from dolfinx_cr.spaces.edge_fields import EdgeData, indicator, masked
+from dolfinx_cr.spaces.facet_fields import FacetData, indicator, masked
 from dolfinx_cr.spaces.layout import Layout
 
 
@@ -38,7 +38,7 @@ class Diffusion:
         V: fem.FunctionSpace,
         f: Value,
         bcs: Any,
-        neumann: Iterable[tuple[Value, Facets]],
+        neumann: Iterable[tuple[Value, FacetChoice]],
         diffusivity: Value,
         reaction: Value,
         eta: Any,
@@ -59,11 +59,11 @@ class Diffusion:
         self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, names[0])
         self.reaction = Reaction(reaction, mesh, layout.degree)
 
-    def _flux(self, value: Value, marked: np.ndarray, name: str) -> EdgeData:
+    def _flux(self, value: Value, marked: np.ndarray, name: str) -> FacetData:
         layout, comm = self.layout, self.mesh.comm
         parallel.require(
             comm,
-            layout.edges.on_boundary[marked].all(),
+            layout.facets.on_boundary[marked].all(),
             f"A {name} part has facets inside the domain. Write a line source in UFL, with dS.",
         )
         parallel.require(
@@ -72,7 +72,7 @@ class Diffusion:
             f"A {name} part overlaps a Dirichlet part. Give dirichletbc its facets: without them "
             "it takes the whole boundary.",
         )
-        return EdgeData(value, self.mesh, marked, f"The {name} data", layout.shape, layout.degree)
+        return FacetData(value, self.mesh, marked, f"The {name} data", layout.shape, layout.degree)
 
     @property
     def suits_reference_matrices(self) -> bool:
@@ -98,7 +98,7 @@ class Diffusion:
 
         If all of the boundary has Dirichlet data, the pieces are not needed and none are listed.
         """
-        edges = self.layout.edges
+        edges = self.layout.facets
         if not parallel.anywhere(edges.comm, (edges.on_boundary & ~self.parts.fixed).any()):
             return np.zeros((self.layout.size, 0), dtype=bool)
         damped = edges.pieces.sum((reaction != 0).any(axis=1)) > 0

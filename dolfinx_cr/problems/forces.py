@@ -14,7 +14,7 @@ from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.forms.form_lists import Row, at_solution, forms_in
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.surface import Surface, marked_surface
 from dolfinx_cr.spaces.layout import field_shape
 from dolfinx_cr.upstream.elements import component_of_entry
@@ -59,7 +59,9 @@ class Forces:
         assert self._unknowns
         return [Loads(forms, self._unknowns, self._compiler) for forms in zip_longest(*self._rows)]
 
-    def __call__(self, facets: Facets, space: fem.FunctionSpace | None, is_blocked: bool) -> Any:
+    def __call__(
+        self, facets: FacetChoice, space: fem.FunctionSpace | None, is_blocked: bool
+    ) -> Any:
         """Return the force on some facets for one space, or for each."""
         if not (self._inputs.has_accepted and self._unknowns):
             raise RuntimeError(NO_SOLUTION)
@@ -74,7 +76,7 @@ class Forces:
                 return self._force(facets, index, space)
         raise ValueError("space must be a space of the problem, or a .sub(i) of one.")
 
-    def _force(self, facets: Facets, index: int, space: fem.FunctionSpace) -> Any:
+    def _force(self, facets: FacetChoice, index: int, space: fem.FunctionSpace) -> Any:
         assert self._unknowns
         V = self._unknowns.spaces[index]
         marked, key = marked_surface(V.mesh, facets)

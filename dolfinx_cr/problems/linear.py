@@ -18,7 +18,7 @@ from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.user_forms import prepared
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
@@ -148,7 +148,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         self._check.on_solution(self._functions)
         return self._u
 
-    def force(self, facets: Facets, space: fem.FunctionSpace | None = None) -> Any:
+    def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:
         """Return -∫ flux · n over some facets, for the last solution and its data.
 
         The flux is what multiplies the gradient of the test function, such as the stress. So this

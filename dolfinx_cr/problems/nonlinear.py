@@ -27,7 +27,7 @@ from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.linear import field_names
 from dolfinx_cr.problems.newton import Newton, Reason
@@ -172,7 +172,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         self._check.on_solution(self._functions)
         return self._u
 
-    def force(self, facets: Facets, space: fem.FunctionSpace | None = None) -> Any:
+    def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:
         """Return -∫ flux · n over some facets, for the last solution and its data.
 
         The flux is what multiplies the gradient of the test function, such as the stress. So this

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solver import Strategy
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson_by_forms import ByForms
 from dolfinx_cr.problems.poisson_by_reference import ByReference
@@ -47,7 +47,7 @@ class PoissonProblem:
         f: Value,
         *,
         bcs: Iterable[fem.DirichletBC] = (),
-        neumann: Iterable[tuple[Value, Facets]] = (),
+        neumann: Iterable[tuple[Value, FacetChoice]] = (),
         diffusivity: Value = 1,
         reaction: Value = 0,
         eta: float | fem.Constant | None = None,
@@ -84,7 +84,7 @@ class PoissonProblem:
         self._forces.record(uh)
         return uh
 
-    def force(self, facets: Facets) -> Any:
+    def force(self, facets: FacetChoice) -> Any:
         """Return -∫ κ∇u · n over some facets, for the last solution and its data.
 
         That is the heat, say, which leaves through them. It comes from the residual, and over the

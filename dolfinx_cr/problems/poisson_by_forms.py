@@ -81,12 +81,12 @@ class ByForms:
         """Return an unknown for each floating piece and component that a constant cannot leave."""
         layout = self._problem.layout
         V = layout.space.sub(0) if layout.is_standard else layout.space
-        cells = map(layout.edges.pieces.anchors, floating)
+        cells = map(layout.facets.pieces.anchors, floating)
         return np.concatenate([unknowns(V, c, 0)[:, index] for index, c in enumerate(cells)])
 
     def _means(self, integrals: np.ndarray, component: int) -> np.ndarray:
         """Return for each owned cell the mean over its piece if that floats, and else zero."""
-        mesh, edges = self._problem.mesh, self._problem.layout.edges
+        mesh, edges = self._problem.mesh, self._problem.layout.facets
         areas = cell_integrals(ufl.conj(cell_test_function(mesh)) * self._dx, mesh)
         return edges.pieces.means(integrals, areas, self._floating[component])
 
@@ -99,7 +99,7 @@ class ByForms:
 
     def _balance(self, component: int, floating: np.ndarray) -> None:
         """Check that the data adds up to zero, and take what quadrature left out of f."""
-        problem, edges = self._problem, self._problem.layout.edges
+        problem, edges = self._problem, self._problem.layout.facets
         entry = int(np.argmax(problem.layout.components == component))
         data = [components(d)[entry] for d in (problem.source.expression, self._neumann)]
         integrals = self._integrals(*data)

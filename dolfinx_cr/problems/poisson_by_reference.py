@@ -10,13 +10,13 @@ from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.changes import ChangeTracker
 from dolfinx_cr.engine.condense.condensation import CondensedOperator
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.condense.reference import ReferenceCell
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve import refinement
 from dolfinx_cr.engine.solve.acceptance import FieldNorms
-from dolfinx_cr.engine.solve.edge_solver import EdgeSolver
+from dolfinx_cr.engine.solve.facet_solver import FacetSolver
 from dolfinx_cr.engine.solver import Solver, Strategy
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
@@ -24,8 +24,8 @@ from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balan
 
 def condensed(matrices: ReferenceMatrices, floating: np.ndarray | None = None) -> CondensedOperator:
     """Return the operator with its walls fixed, and one bubble of each floating piece."""
-    edges = matrices.layout.edges
-    vectors = EdgeVectors(edges, matrices.layout.degrees.edges)
+    edges = matrices.layout.facets
+    vectors = FacetVectors(edges, matrices.layout.degrees.facets)
     fixed = matrices.walls.repeat(vectors.sizes)
     if floating is not None and floating.any():
         anchors = np.bincount(
@@ -49,7 +49,7 @@ class _Component:
         self._matrices, self._floating = matrices, floating
         self._operator = condensed(matrices, floating)
         # With our own penalty, only round-off can make the matrix look indefinite.
-        self.edges = EdgeSolver(
+        self.edges = FacetSolver(
             self._operator, prefix, options, "iterate" if eta is None else "definite"
         )
         self._numbering = Numbering(matrices.layout, matrices.groups)
@@ -117,12 +117,12 @@ class _Component:
 
     def _spread(self, integrals: np.ndarray) -> np.ndarray:
         """Return for each owned cell the mean over its piece if that floats, and else zero."""
-        pieces = self._matrices.layout.edges.pieces
+        pieces = self._matrices.layout.facets.pieces
         return pieces.means(integrals, self._matrices.areas, self._floating)
 
     def _balance(self, loads: ReferenceLoads) -> None:
         """Check that the loads add up to zero, and take what quadrature left out of f."""
-        matrices, edges = self._matrices, self._matrices.layout.edges
+        matrices, edges = self._matrices, self._matrices.layout.facets
         integrals = self._cell_products(loads.arrays, lambda reference: reference.one)
         net, gross = map(edges.pieces.sum, (integrals, loads.gross))
         require_balance(net * self._floating, gross, INCOMPATIBLE)
@@ -132,7 +132,7 @@ class _Component:
             array[:, : len(means)] -= excess[group.cells, None] * means
 
     def _remove_mean(self, cells: list[np.ndarray], values: np.ndarray) -> None:
-        matrices, edges = self._matrices, self._matrices.layout.edges
+        matrices, edges = self._matrices, self._matrices.layout.facets
         means = self._cell_products(cells, lambda reference: reference.means)
         shift = self._spread(means * matrices.areas)
         for group, array in zip(matrices.groups, cells, strict=True):

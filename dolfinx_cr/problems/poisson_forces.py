@@ -11,7 +11,7 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine.changes import ChangeTracker
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.unknowns import Unknowns
-from dolfinx_cr.mesh.tags import Facets
+from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.forces import NO_SOLUTION, Forces
 from dolfinx_cr.spaces.data import scalar_type
@@ -23,7 +23,7 @@ class PoissonForces:
     def __init__(self, problem: Diffusion) -> None:
         self._problem = problem
         self._inputs = ChangeTracker(problem.mesh.comm)
-        edges = problem.layout.edges
+        edges = problem.layout.facets
         # The test functions of a flux vanish in all other cells.
         self._cells = np.flatnonzero(problem.parts.fixed.any(axis=0)[edges.of_cell].any(axis=1))
 
@@ -50,7 +50,7 @@ class PoissonForces:
             form -= ufl.inner(problem.neumann_data(), v) * problem.flux_measure()
         return uh, Unknowns([V], problem.bcs), Forces([[form]], [uh], compiler_settings())
 
-    def __call__(self, facets: Facets) -> Any:
+    def __call__(self, facets: FacetChoice) -> Any:
         """Return -∫ κ∇u · n over some facets."""
         if not self._inputs.has_accepted:
             raise RuntimeError(NO_SOLUTION)

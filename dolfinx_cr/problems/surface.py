@@ -1,6 +1,6 @@
 """The test functions and integrals that turn a residual into the force on a part of the boundary.
 
-Let φ be a constant on the Dirichlet edges of the part, and have no other unknowns. The residual
+Let φ be a constant on the Dirichlet facets of the part, and have no other unknowns. The residual
 R(φ) holds the flux through the part, and what the boundary integrals make of that constant. Those
 are taken out again. Over the whole boundary the result balances the load to round-off, since φ then
 differs from the constant by a test function.
@@ -27,10 +27,10 @@ from dolfinx_cr.forms.jumps import on_side
 from dolfinx_cr.forms.measures import on_one_mesh, with_added
 from dolfinx_cr.forms.user_terms import expanded
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.tags import Facets, marked_edges
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.tags import FacetChoice, marked_facets
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import components, scalar_type
-from dolfinx_cr.spaces.edge_fields import indicator
+from dolfinx_cr.spaces.facet_fields import indicator
 from dolfinx_cr.spaces.layout import unknowns
 from dolfinx_cr.upstream.elements import component_of_entry, scalar_element
 
@@ -39,21 +39,21 @@ class _Support:
     """The function φ of one field, for all its components at once.
 
     Attributes:
-        dirichlet: Whether each component has Dirichlet data on each edge, (edges, components).
+        dirichlet: Whether each component has Dirichlet data on each facet, (facets, components).
         parts: For each component, the places of its nonzero unknowns in a function's array, and
             their values.
-        is_continuous: Whether φ has unknowns at vertices, and so reaches into the next edges.
+        is_continuous: Whether φ has unknowns at vertices, and so reaches into the next facets.
     """
 
     def __init__(self, field: Field, marked: np.ndarray, constrained: np.ndarray) -> None:
         V = field.space
-        edges, scalar = edges_of(V.mesh), scalar_element(V.ufl_element())
-        chosen = np.flatnonzero(edges.on_boundary | marked)
-        cells, local = np.divmod(edges.side[chosen], 3)
+        facets, scalar = facets_of(V.mesh), scalar_element(V.ufl_element())
+        chosen = np.flatnonzero(facets.on_boundary | marked)
+        cells, local = np.divmod(facets.side[chosen], 3)
         columns = np.array(scalar.entity_closure_dofs[1], dtype=int).reshape(3, -1)[local]
         dofs = unknowns(V, cells[:, None], columns)
         self.is_continuous = scalar.num_entity_dofs[0][0] > 0
-        self.dirichlet = np.zeros((edges.count, dofs.shape[2]), dtype=bool)
+        self.dirichlet = np.zeros((facets.count, dofs.shape[2]), dtype=bool)
         self.dirichlet[chosen] = constrained[dofs].all(axis=1) & (dofs.shape[1] > 0)
 
         one = np.zeros(scalar.dim)
@@ -68,7 +68,7 @@ class _Support:
 
         self.parts = []
         for component, is_dirichlet in enumerate(self.dirichlet[chosen].T):
-            counted = is_dirichlet & (chosen < edges.index_map.size_local)
+            counted = is_dirichlet & (chosen < facets.index_map.size_local)
             places, values = dofs[counted, :, component], one[columns[counted]]
             # Parts that meet at a vertex share its unknown, so that their forces add up.
             totals = summed(places, values * marked[chosen[counted], None])
@@ -78,7 +78,7 @@ class _Support:
 
 
 class Surface:
-    """Some edges, with the test functions and the boundary integrals that give the force on them.
+    """Some facets, with the test functions and the boundary integrals that give the force on them.
 
     Attributes:
         supports: The function φ of each field whose functions are scalars, vectors or tensors.
@@ -96,7 +96,7 @@ class Surface:
 
         Args:
             V: The test space.
-            marked: Whether each local edge belongs to the surface.
+            marked: Whether each local facet belongs to the surface.
             constrained: Whether a Dirichlet condition holds each owned unknown.
             forms: Linear forms on the space, whose sum has the residual's facet integrals.
             compiler: The settings for compiling forms.
@@ -120,7 +120,7 @@ class Surface:
                 self._test.x.array[places] = values
 
         is_wall = np.any([s.dirichlet.any(axis=1) for s in self.supports.values()], axis=0)
-        inner = marked & ~edges_of(V.mesh).on_boundary
+        inner = marked & ~facets_of(V.mesh).on_boundary
         parallel.require(
             V.mesh.comm,
             not (inner & ~is_wall).any(),
@@ -135,7 +135,7 @@ class Surface:
         self._forms = [compile_forms(form, compiler) for form in terms if not form.empty()]
 
     def _find_spills(self) -> dict[int, Expr]:
-        """Return φ less the flag on the Dirichlet edges, for each entry of a continuous field."""
+        """Return φ less the flag on the Dirichlet facets, for each entry of a continuous field."""
         spills = {}
         for field, support in self.supports.items():
             of_entry = (
@@ -215,7 +215,7 @@ class Surface:
         return force[: self._size // 2] if is_standard(self._space.ufl_element()) else force
 
 
-def marked_surface(mesh: Any, facets: Facets) -> tuple[np.ndarray, tuple[bytes, ...]]:
+def marked_surface(mesh: Any, facets: FacetChoice) -> tuple[np.ndarray, tuple[bytes, ...]]:
     """Return the marks of a user's facets, and a key for them that all ranks share."""
-    marked = marked_edges(mesh, facets, "force")
+    marked = marked_facets(mesh, facets, "force")
     return marked, tuple(mesh.comm.allgather(hashlib.sha256(marked.tobytes()).digest()))

@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from dolfinx_cr.elements.family import CRElement
 from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.tags import Facets, marked_edges
+from dolfinx_cr.mesh.tags import FacetChoice, marked_facets
 from dolfinx_cr.spaces.data import Value, components, scalar_type
-from dolfinx_cr.spaces.edge_fields import EdgeData, EdgeHistory
+from dolfinx_cr.spaces.facet_fields import FacetData, FacetHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.upstream.elements import scalar_element
 from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
@@ -32,11 +32,11 @@ class DirichletBC(LiveCondition):
         facets: The local facets, ghosts included.
     """
 
-    def __init__(self, value: Value, V: fem.FunctionSpace, facets: Facets = None) -> None:
+    def __init__(self, value: Value, V: fem.FunctionSpace, facets: FacetChoice = None) -> None:
         self._layout = layout = Layout(V)
-        marked = marked_edges(V.mesh, facets, "Dirichlet")
+        marked = marked_facets(V.mesh, facets, "Dirichlet")
         name = "The Dirichlet value"
-        self.trace = EdgeData(value, V.mesh, marked, name, layout.shape, layout.degree)
+        self.trace = FacetData(value, V.mesh, marked, name, layout.shape, layout.degree)
         self.space, self.value, self.facets = V, value, self.trace.indices
         self._constrained = V.sub(0) if layout.is_standard else V
         is_view = len(self._constrained.component()) > 0
@@ -44,7 +44,7 @@ class DirichletBC(LiveCondition):
         self._own = fem.functionspace(V.mesh, self._constrained.ufl_element()) if is_view else V
         self._values = fem.Function(self._own, dtype=scalar_type(V.mesh))
         self._native: Any = None
-        self._history: EdgeHistory | None = None
+        self._history: FacetHistory | None = None
         if layout.is_standard:
             self._locate_nodes()
         self._unknowns = self._positions(self._constrained).ravel()
@@ -65,23 +65,23 @@ class DirichletBC(LiveCondition):
         """Return the constrained unknowns in the numbering of a space with this element."""
         if self._layout.is_standard:
             return unknowns(V, self._cells, self._columns)
-        return Layout(V).edge_dofs(self.facets)
+        return Layout(V).facet_dofs(self.facets)
 
     def _store(self) -> None:
         if self._layout.is_standard:
             values = self._sample_nodes(self._cells)[np.arange(len(self._cells)), self._columns]
         else:
-            values = self.edge_values
+            values = self.facet_values
         self._latest = values.ravel()
         if self._history:
             self._history.record(self._active_moments())
 
     def _active_moments(self) -> np.ndarray:
-        degrees = self._layout.degrees.edges[self.facets]
+        degrees = self._layout.degrees.facets[self.facets]
         return self.moments * (np.arange(self._layout.degree + 1) <= degrees[:, None])[:, :, None]
 
     def recent_values(self, component: int) -> list[tuple[Any, Any]]:
-        """Return the latest data of a component, each with its derivative along the edge.
+        """Return the latest data of a component, each with its derivative along the facet.
 
         The first call is collective, and the condition remembers its data from then on.
         """
@@ -89,7 +89,7 @@ class DirichletBC(LiveCondition):
             value = self.expression(component)
             return [] if self.trace.data.is_zero else [(value, 0)]
         if self._history is None:
-            self._history = EdgeHistory(self.space.mesh, self.facets, self._active_moments())
+            self._history = FacetHistory(self.space.mesh, self.facets, self._active_moments())
         return self._history.expressions[component]
 
     def held(self) -> tuple[np.ndarray, np.ndarray]:
@@ -112,10 +112,10 @@ class DirichletBC(LiveCondition):
         return sum(entries[index] for index in chosen) / len(chosen)
 
     @property
-    def edge_values(self) -> np.ndarray:
+    def facet_values(self) -> np.ndarray:
         """The values of the unknowns on the facets, (facets, degree, components)."""
-        degrees = self._layout.degrees.edges[self.facets]
-        return self._layout.edge_coefficients(self.moments, degrees)
+        degrees = self._layout.degrees.facets[self.facets]
+        return self._layout.facet_coefficients(self.moments, degrees)
 
     def update(self) -> None:
         """Evaluate the data again. Only a callable under DOLFINx's own solvers needs this call."""
@@ -162,7 +162,7 @@ class _ZeroConstraint(MarkedCondition):
     """Holds inactive or redundant unknowns at zero."""
 
 
-def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: Facets = None) -> DirichletBC:
+def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: FacetChoice = None) -> DirichletBC:
     """Create the condition u = value on some facets.
 
     It fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilized` too, which
@@ -210,18 +210,18 @@ def update_all(bcs: Iterable[fem.DirichletBC]) -> None:
 
 
 class DirichletParts:
-    """Which condition governs each component of a space on each edge.
+    """Which condition governs each component of a space on each facet.
 
     Attributes:
         bcs: The conditions that act on the space.
-        owner: An index into `bcs`, or -1 where there is none, (components, edges).
+        owner: An index into `bcs`, or -1 where there is none, (components, facets).
     """
 
     def __init__(self, layout: Layout, bcs: Any, *, exclusive: bool = False) -> None:
         """Sort out the conditions. If `exclusive`, one on another space is an error."""
         V = layout.space
         self.bcs: list[DirichletBC] = []
-        self.owner = np.full((layout.size, layout.edges.count), -1, dtype=np.int32)
+        self.owner = np.full((layout.size, layout.facets.count), -1, dtype=np.int32)
         self._sources: list[dict[int, int]] = []
         for bc in as_list(bcs):
             if isinstance(bc, _ZeroConstraint):
@@ -252,7 +252,7 @@ class DirichletParts:
 
     @property
     def fixed(self) -> np.ndarray:
-        """Whether each component has Dirichlet data on each edge, (components, edges)."""
+        """Whether each component has Dirichlet data on each facet, (components, facets)."""
         return self.owner >= 0
 
     @property
@@ -261,7 +261,7 @@ class DirichletParts:
         return all(bc.trace.data.is_literal and bc.trace.data.is_zero for bc in self.bcs)
 
     def of_component(self, component: int) -> Iterator[tuple[DirichletBC, int, np.ndarray]]:
-        """Yield each condition on a component, the component of its data, and its edge marks."""
+        """Yield each condition on a component, the component of its data, and its facet marks."""
         for index, (bc, sources) in enumerate(zip(self.bcs, self._sources, strict=True)):
             if component in sources:
                 yield bc, sources[component], self.owner[component] == index
@@ -311,14 +311,14 @@ def _redundant_bubbles(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.n
     There the sum of all bubbles is continuous, so the Lagrange part holds it a second time.
     """
     layout = Layout(V)
-    edges, index_map = layout.edges, V.dofmap.index_map
+    facets, index_map = layout.facets, V.dofmap.index_map
     fixed = np.zeros(parallel.local_size(index_map), dtype=bool)
     for bc in bcs:
         if acts_on(bc, V) and not isinstance(bc, _ZeroConstraint):
             fixed[bc.dof_indices()[0]] = True
-    owned = np.arange(edges.owned_cells)
-    # The first node of an edge is fixed only if the edge is.
+    owned = np.arange(facets.owned_cells)
+    # The first node of a facet is fixed only if the facet is.
     nodes = 3 + (layout.degree - 1) * np.arange(3)
     touched = fixed[unknowns(V.sub(0), owned[:, None], nodes)].any(axis=1)
-    cells = (edges.pieces.anchors(edges.pieces.sum(column) == 0) for column in touched.T)
+    cells = (facets.pieces.anchors(facets.pieces.sum(column) == 0) for column in touched.T)
     return np.concatenate([unknowns(V.sub(1), c, 0)[:, index] for index, c in enumerate(cells)])

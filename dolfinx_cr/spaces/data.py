@@ -20,7 +20,7 @@ from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.submesh import parent_cells
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.numpy_formulas import numpy_formula
 from dolfinx_cr.spaces.quadrature import with_polynomials
 from dolfinx_cr.upstream.objects import constant_on, mesh_of
@@ -50,7 +50,7 @@ def cell_integrals(form: ufl.Form, mesh: Mesh) -> np.ndarray:
     vector = fem.assemble_vector(compiled(form, mesh))
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     cells = form.arguments()[0].ufl_function_space().dofmap.list[:, 0]
-    return vector.array[cells[: edges_of(mesh).owned_cells]]
+    return vector.array[cells[: facets_of(mesh).owned_cells]]
 
 
 def cell_test_function(mesh: Mesh) -> ufl.Argument:
@@ -227,7 +227,7 @@ class Data:
             return lambda cells: self._call(geometry.physical_points(self.mesh, points, cells))
         if isinstance(self.value, fem.Constant):
             return lambda cells: self._constant(len(cells), len(points))
-        # On the edges x must be rounded as in forms, or a formula such as sqrt(x) may turn NaN.
+        # On the facets x must be rounded as in forms, or a formula such as sqrt(x) may turn NaN.
         is_inside = min(points.min(initial=1), 1 - points.sum(axis=1).max(initial=0)) > 1e-6
         if is_inside and self._formulas:
             return functools.partial(self._evaluate_formulas, points)
@@ -249,12 +249,12 @@ class Data:
             values[:, :, index] = formula(x)
         return self._numbers(values.reshape(len(cells), len(points), *self.shape))
 
-    def edge_sampler(self, parameters: np.ndarray) -> Any:
+    def facet_sampler(self, parameters: np.ndarray) -> Any:
         """Return a function from sides to values, (sides, parameters, *shape).
 
-        The parameters lie in [0, 1], symmetrically, and follow the global direction of each edge.
+        The parameters lie in [0, 1], symmetrically, and follow the global direction of each facet.
         """
-        flipped = edges_of(self.mesh).flipped.ravel()
+        flipped = facets_of(self.mesh).flipped.ravel()
         if isinstance(self.value, fem.Constant):
             return lambda sides: self._constant(len(sides), len(parameters))
         if not self.is_callable:
@@ -277,7 +277,7 @@ class Data:
         """Return the values at reference points of every owned cell."""
         sample = self.cell_sampler(points)
         with parallel.collective_errors(self.mesh.comm):
-            values = sample(np.arange(edges_of(self.mesh).owned_cells, dtype=np.int32))
+            values = sample(np.arange(facets_of(self.mesh).owned_cells, dtype=np.int32))
         return values
 
     def require_finite(self) -> None:

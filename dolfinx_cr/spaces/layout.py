@@ -19,7 +19,7 @@ from dolfinx_cr.elements.family import (
 )
 from dolfinx_cr.elements.standard import is_standard, standard_element
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import Edges, edges_of, require_triangles
+from dolfinx_cr.mesh.topology import Facets, facets_of, require_triangles
 from dolfinx_cr.upstream.elements import component_of_entry, scalar_element
 
 
@@ -28,15 +28,15 @@ class Distribution:
     """The degrees of the owned and ghost entities of a mesh.
 
     Attributes:
-        topology: The edge tables of that mesh.
+        topology: The facet tables of that mesh.
         cells: The degree of each cell.
-        edges: The degree of each edge, the larger of those of its cells.
-        highest: The highest degree present on each cell, its edges included.
+        facets: The degree of each facet, the larger of those of its cells.
+        highest: The highest degree present on each cell, its facets included.
     """
 
-    topology: Edges
+    topology: Facets
     cells: np.ndarray
-    edges: np.ndarray
+    facets: np.ndarray
     highest: np.ndarray
 
 
@@ -66,7 +66,7 @@ class Layout:
                 "dolfinx_cr.element. Of a mixed space W, pass the CR part, W.sub(i)."
             )
         self.space = V
-        self.edges = edges_of(V.mesh)
+        self.facets = facets_of(V.mesh)
         self.degree: int = whole.embedded_superdegree
         self.bubble_degree = self.degree if self.is_standard else scalar.bubble_degree
         self.basis = "modal" if self.is_standard else scalar.basis
@@ -75,16 +75,16 @@ class Layout:
         self.size = int(self.components.max()) + 1
         self._distribution: Any = None if self.is_standard else scalar.distribution
         self.is_variable = self._distribution is not None
-        if self._distribution is not None and self._distribution.topology is not self.edges:
+        if self._distribution is not None and self._distribution.topology is not self.facets:
             raise ValueError("This element carries the cell degrees of another mesh.")
 
     @property
     def degrees(self) -> Distribution:
-        """The degrees of the cells and edges."""
+        """The degrees of the cells and facets."""
         if self.is_variable:
             return self._distribution
-        cells = np.full(len(self.edges.of_cell), self.degree, dtype=np.int32)
-        return Distribution(self.edges, cells, np.full(self.edges.count, self.degree), cells)
+        cells = np.full(len(self.facets.of_cell), self.degree, dtype=np.int32)
+        return Distribution(self.facets, cells, np.full(self.facets.count, self.degree), cells)
 
     def by_component(self, entries: np.ndarray) -> np.ndarray:
         """Turn a last axis of entries into one of components. Entries that share one average."""
@@ -93,31 +93,31 @@ class Layout:
         shares = np.eye(self.size)[self.components]
         return entries @ (shares / shares.sum(axis=0))
 
-    def order_on_edges(self, edges: np.ndarray | slice) -> np.ndarray:
-        """Return where the unknowns of edges stand among those of their `side`, (edges, degree)."""
+    def order_on_facets(self, facets: np.ndarray | slice) -> np.ndarray:
+        """Return where the unknowns of facets stand among those of their `side`."""
         # Where a reversal permutes the unknowns, DOLFINx lists them in the cell's own direction.
         order = shapes.reversal(self.degree, self.bubble_degree, self.basis)[0]
-        is_flipped = self.edges.flipped.ravel()[self.edges.side[edges], None]
+        is_flipped = self.facets.flipped.ravel()[self.facets.side[facets], None]
         return np.where(is_flipped, order, np.arange(self.degree))
 
-    def edge_dofs(self, edges: np.ndarray) -> np.ndarray:
-        """Return the unknowns of edges, inactive ones too, as (edges, degree, components)."""
-        cells, local = np.divmod(self.edges.side[edges, None], 3)
-        return unknowns(self.space, cells, local * self.degree + self.order_on_edges(edges))
+    def facet_dofs(self, facets: np.ndarray) -> np.ndarray:
+        """Return the unknowns of facets, inactive ones too, as (facets, degree, components)."""
+        cells, local = np.divmod(self.facets.side[facets, None], 3)
+        return unknowns(self.space, cells, local * self.degree + self.order_on_facets(facets))
 
     def inactive_functions(self) -> tuple[np.ndarray, ...]:
         """Return the cells and local numbers of the basis functions that are not active."""
-        limits = np.c_[self.degrees.edges[self.edges.of_cell], self.degrees.cells]
+        limits = np.c_[self.degrees.facets[self.facets.of_cell], self.degrees.cells]
         limits = limits.repeat([self.degree] * 3 + [shapes.num_interior(self.degree)], axis=1)
         return np.nonzero(shapes.function_degrees(self.degree) > limits)
 
-    def edge_coefficients(self, moments: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-        """Return the unknowns that match Legendre coefficients up to each edge's own degree.
+    def facet_coefficients(self, moments: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        """Return the unknowns that match Legendre coefficients up to each facet's own degree.
 
-        The shape of `moments` is (edges, degree + 1, components).
+        The shape of `moments` is (facets, degree + 1, components).
         """
         kept = np.arange(self.degree + 1) <= degrees[:, None]
-        functionals = shapes.edge_functionals(self.degree, self.bubble_degree, self.basis)
+        functionals = shapes.facet_functionals(self.degree, self.bubble_degree, self.basis)
         return (functionals @ (moments * kept[:, :, None])) * kept[:, 1:, None]
 
 
@@ -139,14 +139,14 @@ def local_basis(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     if is_standard(V.ufl_element()):
         all_dofs, all_signs = zip(local_basis(V.sub(0)), local_basis(V.sub(1)), strict=True)
         return np.concatenate(all_dofs, axis=1), np.concatenate(all_signs, axis=1)
-    edges, scalar = edges_of(V.mesh), scalar_element(V.ufl_element())
-    dofs = unknowns(V, np.arange(edges.owned_cells)[:, None], np.arange(scalar.dim))
+    facets, scalar = facets_of(V.mesh), scalar_element(V.ufl_element())
+    dofs = unknowns(V, np.arange(facets.owned_cells)[:, None], np.arange(scalar.dim))
     signs = np.ones((*dofs.shape[:2], 1), dtype=np.int8)
     if isinstance(scalar, CRElement):
         degree = scalar.embedded_superdegree
         reflection = shapes.reversal(degree, scalar.bubble_degree, scalar.basis)[1]
-        on_edges = np.where(edges.flipped[: len(dofs), :, None], reflection, 1)
-        signs[:, : 3 * degree, 0] = on_edges.reshape(len(dofs), 3 * degree)
+        on_facets = np.where(facets.flipped[: len(dofs), :, None], reflection, 1)
+        signs[:, : 3 * degree, 0] = on_facets.reshape(len(dofs), 3 * degree)
     return dofs, signs
 
 
@@ -194,7 +194,7 @@ def functionspace(
         )
         return fem.functionspace(mesh, uniform)
 
-    edges = edges_of(mesh)
+    facets = facets_of(mesh)
     with parallel.collective_errors(mesh.comm):
         if bubble_degree not in (None, 1):
             raise ValueError("A space with a degree per cell has bubble_degree=1. Leave it out.")
@@ -204,30 +204,31 @@ def functionspace(
                 f"basis={basis!r}. Leave it out, or choose one degree for all cells."
             )
         owned = _checked_degrees(mesh, degree)
-    cells = parallel.with_ghosts(edges.cell_map, owned)
-    # An edge has at most two cells, so the sum of 4^p shows the larger p.
-    on_edges = (np.frexp(edges.sum_over_cells(4.0**cells))[1] - 1) // 2
-    highest = np.maximum.reduce(on_edges[edges.of_cell.T])
+    cells = parallel.with_ghosts(facets.cell_map, owned)
+    # A facet has at most two cells, so the sum of 4^p shows the larger p.
+    on_facets = (np.frexp(facets.sum_over_cells(4.0**cells))[1] - 1) // 2
+    highest = np.maximum.reduce(on_facets[facets.of_cell.T])
     nested = CRElement(max(mesh.comm.allgather(int(owned.max(initial=1)))), 1, "modal", dtype)
-    nested.distribution = Distribution(edges, cells, on_edges, highest)
+    nested.distribution = Distribution(facets, cells, on_facets, highest)
     return fem.functionspace(mesh, blocked(nested, checked_shape(shape)))
 
 
 def by_owned_cell(mesh: Mesh, given: Any, name: str) -> np.ndarray:
     """Return a user's array over the local cells, or DG0 function, without the ghost cells."""
-    edges = edges_of(mesh)
+    facets = facets_of(mesh)
     if isinstance(given, fem.Function):
         space = given.function_space
         if space.mesh is not mesh or space.dofmap.list.shape[1] != 1 or space.value_shape:
             raise ValueError(f"The {name} function must be a scalar DG0 function on the same mesh.")
         given = given.x.array[space.dofmap.list[:, 0]]
     values = np.real_if_close(given)
-    if values.shape not in ((edges.owned_cells,), (len(edges.of_cell),)):
+    if values.shape not in ((facets.owned_cells,), (len(facets.of_cell),)):
         raise ValueError(
-            f"The {name} array must have one entry per local cell: length {edges.owned_cells}, or "
-            f"{len(edges.of_cell)} with ghosts, on rank {mesh.comm.rank}; got shape {values.shape}."
+            f"The {name} array must have one entry per local cell: length {facets.owned_cells}, or "
+            f"{len(facets.of_cell)} with ghosts, on rank {mesh.comm.rank}; "
+            f"got shape {values.shape}."
         )
-    return values[: edges.owned_cells]
+    return values[: facets.owned_cells]
 
 
 def _checked_degrees(mesh: Mesh, degree: Any) -> np.ndarray:
@@ -285,9 +286,9 @@ def cell_degrees(V: fem.FunctionSpace) -> np.ndarray:
 def num_active_dofs(V: fem.FunctionSpace) -> int:
     """Return the number of active unknowns over all ranks, those on the boundary included."""
     layout = Layout(V)
-    edges, degrees = layout.edges, layout.degrees
+    facets, degrees = layout.facets, layout.degrees
     if layout.is_standard:
-        return V.dofmap.index_map.size_global - layout.size * edges.pieces.count
-    count = degrees.edges[: edges.index_map.size_local].sum()
-    count += np.sum(shapes.num_interior(degrees.cells[: edges.owned_cells]))
+        return V.dofmap.index_map.size_global - layout.size * facets.pieces.count
+    count = degrees.facets[: facets.index_map.size_local].sum()
+    count += np.sum(shapes.num_interior(degrees.cells[: facets.owned_cells]))
     return layout.size * V.mesh.comm.allreduce(int(count))

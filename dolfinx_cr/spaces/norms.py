@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import Data, Value, compiled
 from dolfinx_cr.spaces.quadrature import polynomial
 
@@ -36,7 +36,7 @@ def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
     integrand = error if norm == "L2" else ufl.grad(error)
     form = ufl.inner(integrand, integrand) * dx
     if norm == "DG":
-        edges_of(mesh).require_ghosts()
+        facets_of(mesh).require_ghosts()
         jump = ufl.jump(approximation if data.is_callable else error)
         length = geometry.edge_length(mesh)
         form += ufl.inner(jump, jump) / length("+") * dS + ufl.inner(error, error) / length * ds

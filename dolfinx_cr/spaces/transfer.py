@@ -13,7 +13,7 @@ from dolfinx_cr.elements.family import blocked
 from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.data import Data, Value, scalar_type
-from dolfinx_cr.spaces.edge_fields import EdgeData
+from dolfinx_cr.spaces.facet_fields import FacetData
 from dolfinx_cr.spaces.layout import (
     Layout,
     field_components,
@@ -85,16 +85,16 @@ def sampled(
 def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
     """Return the interpolant of data in a CR space.
 
-    Unlike `Function.interpolate`, it respects the degree of each edge and cell of a variable-degree
-    space, and it fills the Lagrange part of a standard even-degree space.
+    Unlike `Function.interpolate`, it respects the degree of each facet and cell of a
+    variable-degree space, and it fills the Lagrange part of a standard even-degree space.
 
     Args:
         value: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
         V: A CR space.
     """
     layout, mesh = Layout(V), V.mesh
-    edges = layout.edges
-    cells = np.arange(edges.owned_cells)
+    facets = layout.facets
+    cells = np.arange(facets.owned_cells)
     data = Data(value, mesh, "The value", layout.shape, layout.degree)
     result = fem.Function(V, dtype=scalar_type(mesh))
     target = result.x.array
@@ -108,14 +108,14 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
         result.x.scatter_forward()
         return result
 
-    trace = EdgeData(value, mesh, np.ones(edges.count, bool), data.name, data.shape, data.degree)
-    coefficients = layout.edge_coefficients(
-        layout.by_component(trace.moments), layout.degrees.edges
+    trace = FacetData(value, mesh, np.ones(facets.count, bool), data.name, data.shape, data.degree)
+    coefficients = layout.facet_coefficients(
+        layout.by_component(trace.moments), layout.degrees.facets
     )
-    target[layout.edge_dofs(trace.indices)] = coefficients
+    target[layout.facet_dofs(trace.indices)] = coefficients
     result.x.scatter_forward()
     if layout.degree > 2:
-        # The interior part is the L2 projection of what the edge functions leave.
+        # The interior part is the L2 projection of what the facet functions leave.
         points, weights = shapes.cell_rule(2 * layout.degree + 4)
         rest = layout.by_component(sample(points) - cell_values(result, points))
         columns = np.arange(3 * layout.degree, len(shapes.function_degrees(layout.degree)))
@@ -150,7 +150,7 @@ def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:
     element = V.ufl_element().basix_element
     moments = element.interpolation_matrix.reshape(element.dim, 2, -1)
     moments = moments @ shapes.orthonormal(element.embedded_superdegree, element.points).T
-    # DOLFINx's Piola map has the signed determinant. Reversing an edge only changes signs too.
+    # DOLFINx's Piola map has the signed determinant. Reversing a facet only changes signs too.
     signs = np.outer(geometry.orientations(V.mesh, cells), np.ones(element.dim)).astype(
         element.dtype
     )
@@ -164,7 +164,7 @@ def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:
 
 
 def add_constants(uh: fem.Function, constants: np.ndarray, component: int) -> None:
-    """Add to one component a value per owned cell that is the same across every edge."""
+    """Add to one component a value per owned cell that is the same across every facet."""
     V = uh.function_space
     V = V.sub(0) if is_standard(V.ufl_element()) else V
     element = scalar_element(V.ufl_element()).basix_element

@@ -13,13 +13,13 @@ from dolfinx_cr.problems.poisson_by_reference import condensed
 from dolfinx_cr.spaces.layout import Layout
 
 
-def edge_matrix(degree, stretch=1):
+def facet_matrix(degree, stretch=1):
     points, cells = square_arrays(4)
     msh = make_mesh(points * [stretch, 1], cells)
     layout = Layout(cr.functionspace(msh, degree or random_degrees(msh, 1, 6)))
-    ones = np.ones(layout.edges.owned_cells)
+    ones = np.ones(layout.facets.owned_cells)
     return condensed(
-        ReferenceMatrices(layout, layout.edges.on_boundary, ones, 0 * ones, None)
+        ReferenceMatrices(layout, layout.facets.on_boundary, ones, 0 * ones, None)
     ).matrix
 
 
@@ -38,7 +38,7 @@ def dense(apply, template):
 @real_only
 @pytest.mark.parametrize("degree", [1, 2, 3, 4, 9, None])
 def test_products_and_copies_equal_the_matrix_as_assembled(degree):
-    matrix = edge_matrix(degree)
+    matrix = facet_matrix(degree)
     before = matrix.assembled()
     expected = dense(before.mult, before)
     assert matrix.prepare()
@@ -50,7 +50,7 @@ def test_products_and_copies_equal_the_matrix_as_assembled(degree):
 @pytest.mark.parametrize("stretch", [1, 30])
 @pytest.mark.parametrize("degree", [1, 2, 3, 4, 9, None])
 def test_sweeps_are_exactly_gauss_seidel(degree, stretch):
-    matrix = edge_matrix(degree, stretch)
+    matrix = facet_matrix(degree, stretch)
     copy = matrix.assembled()
     A, work = dense(copy.mult, copy), copy.createVecLeft()
     assert matrix.prepare()
@@ -64,7 +64,7 @@ def test_sweeps_are_exactly_gauss_seidel(degree, stretch):
     assert np.abs(residual - (np.eye(len(A)) - A @ forward)).max() < 1e-10
 
     # For any order of the edges, a sweep inverts D + L, where A = L + D + Lᵀ.
-    sizes = np.concatenate(COMM.allgather(matrix.vectors.sizes[: matrix.vectors.owned_edges]))
+    sizes = np.concatenate(COMM.allgather(matrix.vectors.sizes[: matrix.vectors.owned_facets]))
     edges = np.arange(len(sizes)).repeat(sizes)
     D, M = A * (edges[:, None] == edges), np.linalg.inv(forward)
     assert np.abs(M + M.T - A - D).max() < 1e-10 * A.max()

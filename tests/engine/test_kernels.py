@@ -9,8 +9,8 @@ from helpers import COMM, poisson_form, square
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine import kernels, petsc
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.mesh.topology import facets_of
 
 NARROW = np.dtype(PETSc.IntType) == np.int32
 
@@ -34,9 +34,9 @@ def test_calls_must_match_the_header():
 
 
 def test_numbers_past_two_to_the_31():
-    edges = edges_of(square(3))
+    edges = facets_of(square(3))
     with pytest.raises(OverflowError, match="64-bit-indices" if NARROW else "more ranks"):
-        EdgeVectors(edges, np.full(edges.count, 2**29))
+        FacetVectors(edges, np.full(edges.count, 2**29))
     if NARROW:
         with pytest.raises(OverflowError, match="64-bit-indices"):
             petsc.from_entries(COMM, (1, 2**31), *np.zeros((3, 0), dtype=int))
@@ -44,12 +44,12 @@ def test_numbers_past_two_to_the_31():
 
 def test_global_positions_keep_64_bits(monkeypatch):
     monkeypatch.setattr(petsc, "require_indices", lambda count: None)
-    edges = edges_of(square(3))
+    edges = facets_of(square(3))
     size = (2**31 - 1) // max(COMM.allgather(edges.count))
     monkeypatch.setattr(
-        "dolfinx_cr.engine.condense.edge_vectors.ranges", lambda first, sizes: first
+        "dolfinx_cr.engine.condense.facet_vectors.ranges", lambda first, sizes: first
     )
-    vectors = EdgeVectors(edges, np.full(edges.count, size, dtype=np.int32))
+    vectors = FacetVectors(edges, np.full(edges.count, size, dtype=np.int32))
     assert vectors.offset == size * edges.index_map.local_range[0]
     assert list(vectors.ghosts) == [size * int(ghost) for ghost in edges.index_map.ghosts]
 

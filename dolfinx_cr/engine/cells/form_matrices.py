@@ -51,13 +51,13 @@ class FormMatrices:
             raise NotCondensable(reason)
         self.bubble_degrees = [
             component.element(layout.degree).bubble_degree
-            for component in fields.on_edges
+            for component in fields.on_facets
             for _ in range(petsc.WIDTH)
         ]
         self.is_symmetric = True
         self.is_penalized = False
-        self.walls = np.zeros(layout.edges.count, dtype=bool)
-        self.held = np.zeros((layout.edges.owned_cells, 0), dtype=bool)
+        self.walls = np.zeros(layout.facets.count, dtype=bool)
+        self.held = np.zeros((layout.facets.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
         own = form_kernels.part_of(form, "cell", "exterior_facet")
         if geometry.is_affine(layout.space.mesh):
@@ -76,8 +76,8 @@ class FormMatrices:
         lists = [
             i.entities for f in forms.values() if f for i in f.integrals if i.entities is not None
         ]
-        ghosts = any((entities[:, 0] >= layout.edges.owned_cells).any() for entities in lists)
-        if parallel.anywhere(layout.edges.comm, ghosts):
+        ghosts = any((entities[:, 0] >= layout.facets.owned_cells).any() for entities in lists)
+        if parallel.anywhere(layout.facets.comm, ghosts):
             raise NotCondensable("an integral runs over ghost cells")
         self._tensors = [CellTensors(forms[self._degree(g)], layout, g.cells) for g in self.groups]
         self._terms = None
@@ -99,7 +99,7 @@ class FormMatrices:
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         """Hold the present values of the form's data."""
-        comm = self.layout.edges.comm
+        comm = self.layout.facets.comm
         self._data = [tensors.pack() for tensors in self._tensors]
         if self._terms:
             self._couplings = self._terms.couplings(kernels.load(comm, len(self.bubble_degrees)))
@@ -110,19 +110,19 @@ class FormMatrices:
 
     def _places(self, group: CellGroup) -> np.ndarray:
         """Return where each entry of a cell's matrix lies in its row of data."""
-        degree, size = self._degree(group), len(self.fields.on_edges)
+        degree, size = self._degree(group), len(self.fields.on_facets)
         count = self.fields.element(degree).dim
-        inside, on_edges, shared = self._order(group)
-        order = np.concatenate([inside, on_edges, np.full(self.jumps * size, -1), shared])
+        inside, on_facets, shared = self._order(group)
+        order = np.concatenate([inside, on_facets, np.full(self.jumps * size, -1), shared])
         rows = np.flatnonzero(order >= 0)
         own, parts = order[rows], np.arange(size)
         places = np.full((len(order), len(order)), _ZERO)
         places[np.ix_(rows, rows)] = own[:, None] * count + own
-        lacking = len(inside) + np.flatnonzero(on_edges < 0)
+        lacking = len(inside) + np.flatnonzero(on_facets < 0)
         places[lacking, lacking] = _ONE
         for k in range(3 if self._terms else 0):
             first = count**2 + k * self._width(degree)
-            jump = len(inside) + len(on_edges) + k * size + parts
+            jump = len(inside) + len(on_facets) + k * size + parts
             places[np.ix_(jump, rows)] = first + parts[:, None] * count + own
             places[np.ix_(rows, jump)] = first + size * count + own[:, None] * size + parts
             places[np.ix_(jump, jump)] = first + 2 * size * count + parts[:, None] * size + parts
@@ -134,9 +134,9 @@ class FormMatrices:
         of_function = np.empty(sum(map(len, places)), dtype=np.int32)
         for number, own in enumerate(places):
             of_function[own] = number
-        inside, on_edges, shared = self._order(group)
-        size = len(self.fields.on_edges)
-        middle = np.arange(len(on_edges) + self.jumps * size, dtype=np.int32) % size
+        inside, on_facets, shared = self._order(group)
+        size = len(self.fields.on_facets)
+        middle = np.arange(len(on_facets) + self.jumps * size, dtype=np.int32) % size
         return np.concatenate([of_function[inside], middle, of_function[shared]]).repeat(
             petsc.WIDTH
         )

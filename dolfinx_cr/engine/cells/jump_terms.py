@@ -58,10 +58,10 @@ class JumpTerms:
     ) -> None:
         """Compile the integrals, given the degree of the kernels of each local cell."""
         self._layout = layout = fields.layout
-        layout.edges.require_ghosts()
+        layout.facets.require_ghosts()
         self._fields, self._degrees = fields, degrees
         present = parallel.total(
-            layout.edges.comm, np.bincount(degrees, minlength=layout.degree + 1)
+            layout.facets.comm, np.bincount(degrees, minlength=layout.degree + 1)
         )
         self.places, self._counts, self._forms = np.empty(len(degrees), dtype=np.int64), {}, {}
         for degree in np.flatnonzero(present).tolist():
@@ -76,7 +76,7 @@ class JumpTerms:
 
     def width(self, degree: int) -> int:
         """Return the number of couplings of one side."""
-        components = len(self._fields.on_edges)
+        components = len(self._fields.on_facets)
         return components * (2 * self._fields.element(degree).dim + components)
 
     def couplings(self, kernels: Kernels) -> dict[int, np.ndarray]:
@@ -89,8 +89,8 @@ class JumpTerms:
         for degree, forms in self._forms.items():
             shape = Struct(
                 "Arguments",
-                jumping=len(fields.on_edges),
-                components=len(fields.on_edges) + len(fields.others),
+                jumping=len(fields.on_facets),
+                components=len(fields.on_facets) + len(fields.others),
                 functions=fields.element(degree).dim,
                 is_blocked=fields.is_single,
             )
@@ -115,16 +115,16 @@ class JumpTerms:
                         couplings=as_reals(array),
                     )
                     is_structured &= bool(kernels.couple_jumps(*data, len(facets), shape, sides))
-        if parallel.anywhere(layout.edges.comm, not is_structured):
+        if parallel.anywhere(layout.facets.comm, not is_structured):
             raise NotCondensable("a term on interior edges holds no jump of a CR field")
-        if layout.edges.comm.size > 1:
+        if layout.facets.comm.size > 1:
             for degree, array in result.items():
                 self._add_ghosts(degree, array)
         return result
 
     def _add_ghosts(self, degree: int, array: np.ndarray) -> None:
         """Add the couplings of ghost cells to those of their owners."""
-        cell_map = self._layout.edges.cell_map
+        cell_map = self._layout.facets.cell_map
         ghosts = np.flatnonzero(self._degrees[cell_map.size_local :] == degree)
         parts = [cell_map.ghosts[ghosts], array[self.places[cell_map.size_local + ghosts]]]
         cells, values = parallel.exchange(cell_map.comm, cell_map.owners[ghosts], parts)

@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellGroup, new_loads
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import Data, batches
-from dolfinx_cr.spaces.edge_fields import EdgeData
+from dolfinx_cr.spaces.facet_fields import FacetData
 
 
 class ReferenceLoads:
@@ -27,7 +27,7 @@ class ReferenceLoads:
     def __init__(
         self,
         matrices: ReferenceMatrices,
-        vectors: EdgeVectors,
+        vectors: FacetVectors,
         component: int,
         measure: bool = False,
     ) -> None:
@@ -62,7 +62,7 @@ class ReferenceLoads:
         Yields the group, its loads, the local edge, the rows of the cells, and their `moments`,
         which are given for the sorted edges `indices`, turned to the local direction.
         """
-        edges = self._matrices.layout.edges
+        edges = self._matrices.layout.facets
         for group, array in zip(self._matrices.groups, self.arrays, strict=True):
             orders = np.arange(group.reference.degree + 1)
             for k in range(3):
@@ -72,7 +72,7 @@ class ReferenceLoads:
                 signs = np.where(edges.flipped[cells, k, None], (-1.0) ** orders, 1.0)
                 yield group, array, k, rows, local * signs
 
-    def add_neumann(self, flux: EdgeData) -> None:
+    def add_neumann(self, flux: FacetData) -> None:
         """Add ∫ h v over boundary edges."""
         layout = self._matrices.layout
         mesh = layout.space.mesh
@@ -89,8 +89,8 @@ class ReferenceLoads:
         layout = self._matrices.layout
         for bc, source, marked in parts.of_component(self._component):
             own = marked[bc.facets]
-            facets, values = bc.facets[own], bc.edge_values[own, :, source]
-            active = np.arange(layout.degree) < layout.degrees.edges[facets, None]
+            facets, values = bc.facets[own], bc.facet_values[own, :, source]
+            active = np.arange(layout.degree) < layout.degrees.facets[facets, None]
             self.known[self._vectors.entries(facets)] = values[active]
             if len(self._matrices.weights) == 1:
                 continue

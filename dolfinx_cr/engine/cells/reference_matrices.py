@@ -52,7 +52,7 @@ class ReferenceMatrices:
         eta: float | None,
     ) -> None:
         """Take the Dirichlet edges, and the coefficients of the owned cells."""
-        self.layout, self.walls, edges = layout, walls, layout.edges
+        self.layout, self.walls, edges = layout, walls, layout.facets
         self.jumps = 3 if layout.bubble_degree < layout.degree or eta is not None else 0
         self.bubble_degrees = [layout.bubble_degree]
         self.groups = cell_groups(layout, 1, self.jumps)
@@ -67,7 +67,7 @@ class ReferenceMatrices:
             self._weigh_jumps(vectors, diffusivity, eta)
 
     def _weigh_jumps(self, vectors: np.ndarray, diffusivity: np.ndarray, eta: float | None) -> None:
-        layout, edges, metric = self.layout, self.layout.edges, self.weights[0, :3]
+        layout, edges, metric = self.layout, self.layout.facets, self.weights[0, :3]
         # Penalties are linear in 1 / |F|, so all of these are multiplied by |F|.
         nx, ny = shapes.EDGE_NORMALS.T
         stiffnesses = 2 * np.array([nx * nx, 2 * nx * ny, ny * ny]).T @ metric

@@ -1,1 +1,1 @@
-"""Eliminating the unknowns inside the cells, and the matrix that remains on the edges."""
+"""Eliminating the unknowns inside the cells, and the matrix that remains on the facets."""

@@ -1,12 +1,12 @@
 """An operator whose interior unknowns are eliminated, cell by cell.
 
-In the modal basis the jump across an edge is one number per component, a signed sum of four bubble
+In the modal basis the jump across a facet is one number per component, a signed sum of four bubble
 coefficients. So a form whose edge terms all hold a jump is a sum of cell matrices over each cell's
 unknowns and its three jumps. A `CellMatrices` supplies those.
 
 With i for the interior unknowns and k for those that are kept, each cell's matrix is factored as
 A_ii = L D U, which leaves its Schur complement S = A_kk - A_ki A_ii⁻¹ A_ik. The kept unknowns are
-those of the edges, the jumps, and last any that the cell shares in a Lagrange or real field.
+those of the facets, the jumps, and last any that the cell shares in a Lagrange or real field.
 """
 
 import dataclasses
@@ -20,8 +20,8 @@ import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine import kernels
-from dolfinx_cr.engine.condense.edge_matrix import EdgeMatrix
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, add_ghosts
+from dolfinx_cr.engine.condense.facet_matrix import FacetMatrix
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
 from dolfinx_cr.engine.condense.hats import HatSpace
 from dolfinx_cr.engine.condense.reference import ReferenceCell, reference_cell
 from dolfinx_cr.engine.kernels import Kernels, Struct
@@ -58,11 +58,11 @@ class CellGroup:
 
 def cell_groups(layout: Layout, components: int, jumps: int) -> list[CellGroup]:
     """Return the groups. Every rank has them all, because work on one may compile code."""
-    count = layout.edges.owned_cells
+    count = layout.facets.owned_cells
     kinds = layout.degrees.highest[:count] * 32 + layout.degrees.cells[:count]
     groups = []
     for kind in np.flatnonzero(
-        parallel.total(layout.edges.comm, np.bincount(kinds, minlength=1024))
+        parallel.total(layout.facets.comm, np.bincount(kinds, minlength=1024))
     ):
         reference = reference_cell(*divmod(int(kind), 32), layout.bubble_degree)
         cells = np.flatnonzero(kinds == kind).astype(np.int32)
@@ -83,7 +83,7 @@ class CellMatrices(Protocol):
         layout: The space, or of several CR fields one of the highest degree.
         bubble_degrees: The bubble degree of each real component of the CR fields.
         jumps: The number of jumps of a cell, 3 or 0.
-        walls: Whether the jump on each edge is a cell's own trace, as it is on the boundary.
+        walls: Whether the jump on each facet is a cell's own trace, as it is on the boundary.
         groups: The cells.
         is_symmetric: False once a matrix has been found not to be.
         is_penalized: Whether the matrices hold a large penalty on a constraint.
@@ -132,62 +132,62 @@ def _border(schur: np.ndarray, group: CellGroup, first: int) -> tuple[np.ndarray
 
 
 class CondensedOperator:
-    """The Schur complement on the edge unknowns, and the way to it and back.
+    """The Schur complement on the facet unknowns, and the way to it and back.
 
     Attributes:
         layout: The space.
         kernels: The kernels for its number of components.
         groups: The owned cells by degree.
         has_jumps: Whether the cells are coupled through them.
-        vectors: The layout of edge vectors.
+        vectors: The layout of facet vectors.
         fixed: Whether each of their entries is held. Its row is that of the identity.
         fixed_entries: The positions of those entries.
-        connectivity: The structure that leads from cells to edge vectors.
+        connectivity: The structure that leads from cells to facet vectors.
         matrix: The Schur complement.
         hats: The coarse space, with the matrix tested on it.
         borders: For each group, the rows and the columns of the shared unknowns in its Schur
             complements, both with shape (cells, kept unknowns, shared unknowns).
     """
 
-    def __init__(self, source: CellMatrices, vectors: EdgeVectors, fixed: np.ndarray) -> None:
+    def __init__(self, source: CellMatrices, vectors: FacetVectors, fixed: np.ndarray) -> None:
         """Condense and assemble."""
         self.layout = layout = source.layout
-        edges = layout.edges
+        facets = layout.facets
         width = len(source.bubble_degrees)
-        self.kernels, self.groups = kernels.load(edges.comm, width), source.groups
+        self.kernels, self.groups = kernels.load(facets.comm, width), source.groups
         self.vectors = vectors
         self.has_jumps = source.jumps > 0
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
         held = np.searchsorted(self.vectors.start, self.fixed_entries, side="right") - 1
-        counts = np.bincount(held, minlength=edges.count)
-        outer = np.empty((edges.owned_cells, 2 * source.jumps), dtype=np.int32)
+        counts = np.bincount(held, minlength=facets.count)
+        outer = np.empty((facets.owned_cells, 2 * source.jumps), dtype=np.int32)
         if source.jumps:
-            edges.require_ghosts()
-            sides = edges.of_cell, edges.flipped, edges.side, edges.other_side
-            self.kernels.outer_edges(edges.owned_cells, *sides, source.walls, outer)
+            facets.require_ghosts()
+            sides = facets.of_cell, facets.flipped, facets.side, facets.other_side
+            self.kernels.outer_facets(facets.owned_cells, *sides, source.walls, outer)
         self._outer = outer
         self.connectivity = Struct(
             "Connectivity",
-            cells=edges.owned_cells,
-            edges=edges.count,
+            cells=facets.owned_cells,
+            facets=facets.count,
             jumps=source.jumps,
-            of_cell=edges.of_cell,
-            flipped=edges.flipped,
+            of_cell=facets.of_cell,
+            flipped=facets.flipped,
             outer=outer,
             start=self.vectors.start,
             reflection=shapes.reversal(layout.degree, layout.bubble_degree, "modal")[1],
         )
         with source.reading():
             storage, offsets = self._factor(source)
-        involved = np.c_[edges.of_cell[: edges.owned_cells], outer]
-        is_lifted = np.zeros(edges.owned_cells, dtype=bool)
+        involved = np.c_[facets.of_cell[: facets.owned_cells], outer]
+        is_lifted = np.zeros(facets.owned_cells, dtype=bool)
         touched = np.flatnonzero(np.append(counts > 0, False)[involved])
         is_lifted[touched // involved.shape[1]] = True
 
         components = (self.fixed_entries - self.vectors.start[held]) % width
         self.hats = HatSpace(self.kernels, layout, source.bubble_degrees, vectors, held, components)
         self.borders: list[tuple[np.ndarray, np.ndarray]] = []
-        positions, self._lifted = np.empty(edges.owned_cells, dtype=np.int64), []
+        positions, self._lifted = np.empty(facets.owned_cells, dtype=np.int64), []
         for index, group in enumerate(self.groups):
             complements = _complements(storage, offsets[index])
             self.hats.add_cells(self._factored[index], self.connectivity, complements)
@@ -241,19 +241,19 @@ class CondensedOperator:
         return storage, offsets
 
     def _assemble(
-        self, jumps: int, storage: np.ndarray, positions: np.ndarray, fixed_edges: np.ndarray
-    ) -> EdgeMatrix:
-        edges, degrees, width = self.layout.edges, self.layout.degrees, self.kernels.components
+        self, jumps: int, storage: np.ndarray, positions: np.ndarray, fixed_facets: np.ndarray
+    ) -> FacetMatrix:
+        facets, degrees, width = self.layout.facets, self.layout.degrees, self.kernels.components
         # No cell has more entries below the diagonal blocks than its local matrix over its own
         # unknowns and six outer bubbles. The pages that stay unused are never touched.
-        highest, outer = degrees.highest[: edges.owned_cells].astype(np.int64), 2 * jumps
+        highest, outer = degrees.highest[: facets.owned_cells].astype(np.int64), 2 * jumps
         spare = (width * self.layout.degree) ** 2 + PADDING
         columns = zeros(width * (3 * highest * (1 + outer) + outer**2).sum() + spare, np.int32)
         room = width**2 * (3 * highest**2 + 4 * outer * highest + outer**2).sum() + spare
         values = zeros(len(storage) * room).reshape(len(storage), room)
         diagonal = zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + PADDING)
-        counts = np.empty((edges.count, 2), dtype=np.int32)
-        interiors = np.empty(edges.owned_cells, dtype=np.int32)
+        counts = np.empty((facets.count, 2), dtype=np.int32)
+        interiors = np.empty(facets.owned_cells, dtype=np.int32)
         for group in self.groups:
             interiors[group.cells] = group.interior
         sizes = interiors, highest.astype(np.int32)
@@ -261,16 +261,16 @@ class CondensedOperator:
         is_uniform = not self.layout.is_variable and all(
             group.interior == 0 or group.reference.degree > 2 for group in self.groups
         )
-        mesh = self.connectivity, self.layout.degree, is_uniform, fixed_edges
-        with parallel.collective_errors(edges.comm):
+        mesh = self.connectivity, self.layout.degree, is_uniform, fixed_facets
+        with parallel.collective_errors(facets.comm):
             # L comes last, so that its diagonal blocks are the ones that stay.
             for half in reversed(range(len(storage))):
                 cells = _complements(storage, transposed=bool(half)), positions, *sizes
-                if self.kernels.assemble_edges(
+                if self.kernels.assemble_facets(
                     *mesh, *cells, diagonal, counts, columns, values[half]
                 ):
                     raise MemoryError("Out of memory while assembling. Use more ranks.")
-        return EdgeMatrix(self.kernels, self.vectors, diagonal, counts, columns, values)
+        return FacetMatrix(self.kernels, self.vectors, diagonal, counts, columns, values)
 
     def reciprocal_pivots(self, index: int) -> np.ndarray:
         """Return 1/D of A_ii = L D U for a group, with shape (cells, interior unknowns)."""
@@ -282,24 +282,24 @@ class CondensedOperator:
         return pivots.reshape(len(batches) * LANES, len(rows))[: len(group.cells)]
 
     def on_entries(self, rim: np.ndarray, chunk: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Turn loads on the edge unknowns and jumps of cells into loads on an edge vector.
+        """Turn loads on the facet unknowns and jumps of cells into loads on a facet vector.
 
         Args:
-            rim: Some loads for each cell, with shape (cells, edge unknowns and jumps, loads).
+            rim: Some loads for each cell, with shape (cells, facet unknowns and jumps, loads).
             chunk: Those cells, as a slice or an array. They belong to one group.
 
         Returns:
             The loads with shape (cells, entries, loads), and the positions of those entries. An
-            unknown that an edge of a lower degree lacks has the position -1.
+            unknown that a facet of a lower degree lacks has the position -1.
         """
-        edges, width = self.layout.edges, self.kernels.components
+        facets, width = self.layout.facets, self.kernels.components
         cells, size, count = rim.shape
         degree = size // width // 3 - self.has_jumps
         reflection = shapes.reversal(degree, self.layout.bubble_degree, "modal")[1].repeat(width)
         outer = self._outer[chunk, :, None]
         result = np.empty((cells, (3 * degree + outer.shape[1]) * width, count))
         own, jumps = np.split(rim, [3 * degree * width], axis=1)
-        signs = np.where(edges.flipped[chunk, :, None], reflection, 1).reshape(*own.shape[:2], 1)
+        signs = np.where(facets.flipped[chunk, :, None], reflection, 1).reshape(*own.shape[:2], 1)
         np.multiply(own, signs, out=result[:, : own.shape[1]])
         parts = result.reshape(cells, 3 * degree + outer.shape[1], width, count)
         for k, ends in enumerate(shapes.EDGE_VERTICES if self.has_jumps else ()):
@@ -307,20 +307,20 @@ class CondensedOperator:
                 jump = sign * jumps[:, k * width : (k + 1) * width]
                 parts[:, ends[n] * degree] += jump
                 parts[:, 3 * degree + 2 * k + n] = -jump * (outer[:, 2 * k + n, None] >= 0)
-        own_edges, steps = edges.of_cell[chunk, :, None], np.arange(degree * width)
-        entries = self.vectors.start[own_edges] + steps
-        entries[steps >= self.vectors.sizes[own_edges]] = -1
+        own_facets, steps = facets.of_cell[chunk, :, None], np.arange(degree * width)
+        entries = self.vectors.start[own_facets] + steps
+        entries[steps >= self.vectors.sizes[own_facets]] = -1
         others = self.vectors.start[np.maximum(outer, 0)] + np.arange(width)
         places = [array.reshape(cells, math.prod(array.shape[1:])) for array in (entries, others)]
         return result, np.hstack(places)
 
     def condense(self, loads: list[np.ndarray], known: np.ndarray | None, rhs: PETSc.Vec) -> None:
-        """Set the right-hand side of the edge unknowns.
+        """Set the right-hand side of the facet unknowns.
 
         Args:
             loads: The cell loads. They keep what `recover` needs.
-            known: An edge vector with the values of the fixed entries and zeros elsewhere, or None.
-            rhs: A ghosted edge vector for the result, which is zero at the fixed entries.
+            known: A facet vector with the values of the fixed entries and zeros elsewhere, or None.
+            rhs: A ghosted facet vector for the result, which is zero at the fixed entries.
         """
         with rhs.localForm() as local:
             local.set(0)
@@ -333,7 +333,7 @@ class CondensedOperator:
     def recover(self, loads: list[np.ndarray], solution: np.ndarray) -> None:
         """Overwrite condensed loads with the coefficients and jumps of their cells.
 
-        `solution` is the edge vector with its ghost entries.
+        `solution` is the facet vector with its ghost entries.
         """
         for group, load in zip(self._factored, loads, strict=True):
             self.kernels.recover_cells(group, self.connectivity, load, solution)

@@ -1,6 +1,6 @@
 """The fields of a system, and what becomes of the unknowns of each when it is condensed.
 
-A CR field has unknowns on the edges, which stay, and unknowns inside the cells, which are
+A CR field has unknowns on the facets, which stay, and unknowns inside the cells, which are
 eliminated. Any other field has unknowns inside the cells too, and may have some that cells share.
 A discontinuous field has only the first kind, and a real number only the second.
 
@@ -104,9 +104,9 @@ class CellFields:
     """The scalar components of some spaces, and their functions in a cell.
 
     Attributes:
-        on_edges: The components of the CR fields.
+        on_facets: The components of the CR fields.
         others: Those of the other fields.
-        layout: That of a CR field of the highest degree. On each edge every CR component has that
+        layout: That of a CR field of the highest degree. On each facet every CR component has that
             many unknowns in the engine, and those that it lacks stay zero.
         is_single: Whether there is one field only. Its kernels keep its own blocked element.
     """
@@ -123,9 +123,9 @@ class CellFields:
             for field in own
             for index in range(field.space.ufl_element().block_size)
         ]
-        self.on_edges = [component for component in every if component.field.layout]
+        self.on_facets = [component for component in every if component.field.layout]
         self.others = [component for component in every if not component.field.layout]
-        self._all = self.on_edges + self.others
+        self._all = self.on_facets + self.others
         layouts = [field.layout for own in self._fields for field in own if field.layout]
         self.layout: Layout = max(layouts, key=lambda layout: layout.degree)
         self.is_single = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
@@ -193,23 +193,23 @@ class CellFields:
                 order[own] = among[kept] if component.field.layout else among
         return order
 
-    def cell_order(self, degree: int, edge_degree: int, cell_degree: int) -> list[np.ndarray]:
-        """Return the positions in `element` of a cell's interior, edge and shared unknowns.
+    def cell_order(self, degree: int, facet_degree: int, cell_degree: int) -> list[np.ndarray]:
+        """Return the positions in `element` of a cell's interior, facet and shared unknowns.
 
-        They are in the order of the engine. An edge unknown that a component lacks is -1.
+        They are in the order of the engine. A facet unknown that a component lacks is -1.
         """
         places = self.places(degree)
-        on_edges = np.full((3, edge_degree, len(self.on_edges)), -1)
+        on_facets = np.full((3, facet_degree, len(self.on_facets)), -1)
         inside = []
-        for number, component in enumerate(self.on_edges):
+        for number, component in enumerate(self.on_facets):
             own = component.element(degree).embedded_superdegree
-            modes, bubbles = shapes.hierarchy(own, min(own, edge_degree), min(own, cell_degree))
-            on_edges[:, :own, number] = places[number][modes].reshape(3, -1)
+            modes, bubbles = shapes.hierarchy(own, min(own, facet_degree), min(own, cell_degree))
+            on_facets[:, :own, number] = places[number][modes].reshape(3, -1)
             inside.append(places[number][bubbles])
         if self.is_single:
             inside = [np.column_stack(inside).ravel()]
-        others = list(zip(self.others, places[len(self.on_edges) :], strict=True))
+        others = list(zip(self.others, places[len(self.on_facets) :], strict=True))
         # A pressure goes first, so that what is left of a saddle point is positive definite.
         inside = [own[component.shared :] for component, own in others] + inside
         shared = [own[: component.shared] for component, own in others]
-        return [np.concatenate(inside), on_edges.ravel(), np.concatenate([places[0][:0], *shared])]
+        return [np.concatenate(inside), on_facets.ravel(), np.concatenate([places[0][:0], *shared])]

@@ -1,4 +1,4 @@
-"""The part of the edge matrix and of its smoother that couples ranks."""
+"""The part of the facet matrix and of its smoother that couples ranks."""
 
 import contextlib
 import itertools
@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, ranges
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import PADDING
 from dolfinx_cr.engine.petsc import as_reals
@@ -44,7 +44,7 @@ def turns_of_ranks(comm: MPI.Comm, first: np.ndarray, second: np.ndarray) -> np.
 
 
 def _sent_to_later_rows(
-    vectors: EdgeVectors, shared: np.ndarray, entries: Entries
+    vectors: FacetVectors, shared: np.ndarray, entries: Entries
 ) -> tuple[np.ndarray, Entries]:
     """Send each entry to the owner of the unknown that a forward sweep reaches last.
 
@@ -109,11 +109,11 @@ def _numbered_by_first_use(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 class Interface:
-    """The rows of the shared edges, those in whose row a rank other than the owner has entries.
+    """The rows of the shared facets, those in whose row a rank other than the owner has entries.
 
-    They come last in a forward sweep, and the ranks take turns such that no two relax coupled edges
-    at once. So the smoother is exactly Gauss-Seidel, which converges without damping. Each row lies
-    whole on its owner, with the couplings to all edges that come before it.
+    They come last in a forward sweep, and the ranks take turns such that no two relax coupled
+    facets at once. So the smoother is exactly Gauss-Seidel, which converges without damping. Each
+    row lies whole on its owner, with the couplings to all facets that come before it.
 
     Attributes:
         entries: Those of this rank's rows, left of the diagonal blocks, by global position.
@@ -122,7 +122,7 @@ class Interface:
     def __init__(
         self,
         kernels: Kernels,
-        vectors: EdgeVectors,
+        vectors: FacetVectors,
         shared: np.ndarray,
         entries: Entries,
         inverse: np.ndarray,
@@ -131,13 +131,13 @@ class Interface:
 
         Args:
             kernels: The kernels.
-            vectors: The layout of edge vectors.
-            shared: Whether each edge is shared.
-            entries: This rank's entries that involve those edges, left of the diagonal blocks.
+            vectors: The layout of facet vectors.
+            shared: Whether each facet is shared.
+            entries: This rank's entries that involve those facets, left of the diagonal blocks.
             inverse: The inverted diagonal blocks of the owned ones.
         """
-        comm, edges = vectors.comm, np.flatnonzero(shared[: vectors.owned_edges])
-        self._own, sizes = vectors.entries(edges), vectors.sizes[edges]
+        comm, facets = vectors.comm, np.flatnonzero(shared[: vectors.owned_facets])
+        self._own, sizes = vectors.entries(facets), vectors.sizes[facets]
         turns, self.entries = _sent_to_later_rows(vectors, shared.repeat(vectors.sizes), entries)
         self._is_my_turn = [turn == turns[comm.rank] for turn in range(turns.max() + 1)]
 
@@ -179,7 +179,7 @@ class Interface:
         self._exchange.scatter(self._load, y, *_ADD)
 
     def finish_forward(self, rhs: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        """Continue a forward sweep over the other edges, and complete its residual."""
+        """Continue a forward sweep over the other facets, and complete its residual."""
         self._loads.fill(0)
         self._own_load[:] = as_reals(rhs.array_r)[self._own]
         for is_mine in self._is_my_turn:
@@ -191,7 +191,7 @@ class Interface:
 
     @contextlib.contextmanager
     def backward(self, x: PETSc.Vec, load: PETSc.Vec) -> Iterator[None]:
-        """Begin a backward sweep, which the body continues over the other edges."""
+        """Begin a backward sweep, which the body continues over the other facets."""
         self._exchange.scatter(x, self._x)
         for is_mine in reversed(self._is_my_turn):
             self._loads.fill(0)

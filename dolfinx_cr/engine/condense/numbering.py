@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine.condense.condensation import CellGroup, NotCondensable
-from dolfinx_cr.engine.condense.edge_vectors import ranges
+from dolfinx_cr.engine.condense.facet_vectors import ranges
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.condense.reference import reference_cell
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
@@ -22,7 +22,7 @@ class Numbering:
     """Moves the loads of one CR field to the engine, and its solutions back.
 
     An array of the field has a row for each owned basis function, and a column for each component.
-    A basis differs from the modal one by a fixed matrix on each edge, and one inside each cell.
+    A basis differs from the modal one by a fixed matrix on each facet, and one inside each cell.
     """
 
     def __init__(
@@ -38,20 +38,20 @@ class Numbering:
             layout: The field.
             groups: The cells.
             dofs: The row of each function of each cell.
-            columns: For each group, the positions of the interior and then the edge functions in
+            columns: For each group, the positions of the interior and then the facet functions in
                 the array of a cell.
         """
         self._layout, self._columns = layout, columns
         dofs = layout.space.dofmap.list if dofs is None else dofs
-        edges, degree = layout.edges, layout.degree
-        owned = slice(edges.index_map.size_local)
-        first = edges.side[owned] // 3 * dofs.shape[1] + edges.side[owned] % 3 * degree
+        facets, degree = layout.facets, layout.degree
+        owned = slice(facets.index_map.size_local)
+        first = facets.side[owned] // 3 * dofs.shape[1] + facets.side[owned] % 3 * degree
         if layout.basis == "modal":
-            self._edges = dofs.ravel()[ranges(first, layout.degrees.edges[owned])]
+            self._facets = dofs.ravel()[ranges(first, layout.degrees.facets[owned])]
         else:
-            self._edges = dofs.ravel()[first[:, None] + layout.order_on_edges(owned)].ravel()
-            functionals = shapes.edge_functionals(degree, layout.bubble_degree, layout.basis)
-            self._on_edge = functionals @ shapes.edge_traces(degree)
+            self._facets = dofs.ravel()[first[:, None] + layout.order_on_facets(owned)].ravel()
+            functionals = shapes.facet_functionals(degree, layout.bubble_degree, layout.basis)
+            self._on_facet = functionals @ shapes.edge_traces(degree)
             element = scalar_element(layout.space.ufl_element()).basix_element
             modal = reference_cell(degree, degree, layout.bubble_degree).tabulate(element.points)[0]
             self._inside = element.interpolation_matrix[3 * degree :] @ modal
@@ -60,49 +60,51 @@ class Numbering:
             for group in groups
         ]
 
-    def _by_edge(self, values: np.ndarray) -> np.ndarray:
+    def _by_facet(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, self._layout.degree, values.shape[-1])
 
     def _first_columns(self, group: int, count: int) -> Any:
         return slice(count) if self._columns is None else self._columns[group][:count]
 
     def fixed(self, held: np.ndarray) -> np.ndarray:
-        """Return which owned entries of an edge vector are fixed, given the held unknowns."""
-        marks, comm = held[self._edges], self._layout.edges.comm
+        """Return which owned entries of a facet vector are fixed, given the held unknowns."""
+        marks, comm = held[self._facets], self._layout.facets.comm
         if parallel.anywhere(comm, any(held[inside].any() for inside in self._interiors)):
             raise NotCondensable("a condition holds unknowns inside cells")
         if self._layout.basis != "modal":
-            by_edge = self._by_edge(marks)
-            if parallel.anywhere(comm, (by_edge != by_edge[:, :1]).any()):
+            by_facet = self._by_facet(marks)
+            if parallel.anywhere(comm, (by_facet != by_facet[:, :1]).any()):
                 raise NotCondensable(
                     "a condition holds single unknowns of a basis that is not modal"
                 )
         return marks.ravel().repeat(WIDTH)
 
     def known(self, values: np.ndarray) -> np.ndarray:
-        """Return the owned part of the edge vector that has the values of the held unknowns."""
-        values = values[self._edges]
+        """Return the owned part of the facet vector that has the values of the held unknowns."""
+        values = values[self._facets]
         if self._layout.basis != "modal":
-            values = np.linalg.inv(self._on_edge) @ self._by_edge(values)
+            values = np.linalg.inv(self._on_facet) @ self._by_facet(values)
         return as_reals(values).ravel()
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
         """Put the interior part of a load in the arrays of the cells, and return the rest."""
-        on_edges, is_modal = load[self._edges], self._layout.basis == "modal"
+        on_facets, is_modal = load[self._facets], self._layout.basis == "modal"
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
             inside = load[dofs] if is_modal else self._inside.T @ load[dofs]
             count = inside.shape[1] * inside.shape[2]
             as_scalars(array)[:, self._first_columns(group, count)] = inside.reshape(
                 len(array), count
             )
-        return as_reals(on_edges if is_modal else self._on_edge.T @ self._by_edge(on_edges)).ravel()
+        return as_reals(
+            on_facets if is_modal else self._on_facet.T @ self._by_facet(on_facets)
+        ).ravel()
 
-    def store(self, cells: list[np.ndarray], edges: np.ndarray, target: np.ndarray) -> None:
-        """Write the coefficients of the cells and an edge vector to an array of the field."""
+    def store(self, cells: list[np.ndarray], facets: np.ndarray, target: np.ndarray) -> None:
+        """Write the coefficients of the cells and a facet vector to an array of the field."""
         width, is_modal = target.shape[1], self._layout.basis == "modal"
-        values = as_scalars(edges)[: len(self._edges) * width].reshape(-1, width)
-        target[self._edges] = (
-            values if is_modal else (self._on_edge @ self._by_edge(values)).reshape(-1, width)
+        values = as_scalars(facets)[: len(self._facets) * width].reshape(-1, width)
+        target[self._facets] = (
+            values if is_modal else (self._on_facet @ self._by_facet(values)).reshape(-1, width)
         )
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
             count = dofs.shape[1] if is_modal else self._inside.shape[1]
@@ -122,9 +124,9 @@ class SystemNumbering:
 
     def __init__(self, fields: CellFields, groups: list[CellGroup], unknowns: Unknowns) -> None:
         self._groups, self._unknowns, self._others = groups, unknowns, fields.others
-        layout, count = fields.layout, len(fields.on_edges)
-        self._cells = cells = layout.edges.owned_cells
-        sizes = layout.degrees.edges[: layout.edges.index_map.size_local]
+        layout, count = fields.layout, len(fields.on_facets)
+        self._cells = cells = layout.facets.owned_cells
+        sizes = layout.degrees.facets[: layout.facets.index_map.size_local]
         self._length = int(sizes.sum()) * count * WIDTH
         starts = unknowns.starts
         parts = [starts[c.block] + c.dofs()[:cells, c.shared :] for c in fields.others]
@@ -135,24 +137,24 @@ class SystemNumbering:
             marks[dofs[dofs < len(marks)]] = True
         self.others = np.flatnonzero(is_other)
         self.has_shared = any(other.shared for other in fields.others)
-        # Each CR field or component, with its entries in an edge vector.
+        # Each CR field or component, with its entries in a facet vector.
         self._parts: list[tuple[Numbering, Any]] = []
         self._width = count if fields.is_single else 1
         if fields.is_single:
             self._parts.append((Numbering(layout, groups), slice(None)))
             return
         first = np.full(len(groups), self.inside.shape[1])
-        for number, component in enumerate(fields.on_edges):
+        for number, component in enumerate(fields.on_facets):
             own, columns = component.field.layout, []
             assert own
             for index, group in enumerate(groups):
                 interior = min(group.reference.interior, shapes.num_interior(own.degree))
                 modes = ranges(np.arange(3) * group.reference.degree, np.full(3, own.degree))
-                on_edges = group.interior // WIDTH + modes * count + number
-                columns.append(np.concatenate([first[index] + np.arange(interior), on_edges]))
+                on_facets = group.interior // WIDTH + modes * count + number
+                columns.append(np.concatenate([first[index] + np.arange(interior), on_facets]))
                 first[index] += interior
             numbering = Numbering(own, groups, starts[component.block] + component.dofs(), columns)
-            entries = ranges(np.cumsum(sizes) - sizes, own.degrees.edges[: len(sizes)])
+            entries = ranges(np.cumsum(sizes) - sizes, own.degrees.facets[: len(sizes)])
             entries = WIDTH * (entries[:, None] * count + number) + np.arange(WIDTH)
             self._parts.append((numbering, entries.ravel()))
 
@@ -170,32 +172,32 @@ class SystemNumbering:
         local = unknowns.with_ghosts(numbers)
         return owned, np.hstack([local[block][dofs[: self._cells]] for block, dofs in parts])
 
-    def _on_edges(self, method: Any, array: np.ndarray, *more: Any) -> np.ndarray:
-        """Return the owned part of an edge vector, from a method of each `Numbering`."""
+    def _on_facets(self, method: Any, array: np.ndarray, *more: Any) -> np.ndarray:
+        """Return the owned part of a facet vector, from a method of each `Numbering`."""
         result = np.zeros(self._length)
         for numbering, entries in self._parts:
             result[entries] = method(numbering, array.reshape(-1, self._width), *more)
         return result
 
     def fixed(self, held: np.ndarray) -> np.ndarray:
-        """Return which owned entries of an edge vector are fixed, given the held unknowns."""
-        return self._on_edges(Numbering.fixed, held)
+        """Return which owned entries of a facet vector are fixed, given the held unknowns."""
+        return self._on_facets(Numbering.fixed, held)
 
     def known(self, values: np.ndarray) -> np.ndarray:
-        """Return the owned part of the edge vector that has the values of the held unknowns."""
-        return self._on_edges(Numbering.known, values)
+        """Return the owned part of the facet vector that has the values of the held unknowns."""
+        return self._on_facets(Numbering.known, values)
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
-        """Put the interior part of a load in the arrays of the cells, and return the edge part."""
+        """Put the interior part of a load in the arrays of the cells, and return the facet part."""
         for group, array in zip(self._groups, cells, strict=True):
             as_scalars(array)[:, : self.inside.shape[1]] = load[self.inside[group.cells]]
-        return self._on_edges(Numbering.split, load, cells)
+        return self._on_facets(Numbering.split, load, cells)
 
-    def joined(self, cells: list[np.ndarray], edges: np.ndarray) -> np.ndarray:
-        """Return the array with the coefficients of the cells and of an edge vector."""
+    def joined(self, cells: list[np.ndarray], facets: np.ndarray) -> np.ndarray:
+        """Return the array with the coefficients of the cells and of a facet vector."""
         target = np.zeros(self._unknowns.size, dtype=PETSc.ScalarType)
         for numbering, entries in self._parts:
-            numbering.store(cells, edges[entries], target.reshape(-1, self._width))
+            numbering.store(cells, facets[entries], target.reshape(-1, self._width))
         for group, array in zip(self._groups, cells, strict=True):
             target[self.inside[group.cells]] = as_scalars(array)[:, : self.inside.shape[1]]
         return target

@@ -37,7 +37,7 @@ class ReferenceCell:
         points, weights = shapes.cell_rule(degree)
         self.means = 2 * weights @ self.tabulate(points)[0]
 
-        parameters, moments = shapes.edge_rule(degree)
+        parameters, moments = shapes.facet_rule(degree)
         integrals = moments / (2 * np.arange(degree + 1) + 1)[:, None]
         traces, fluxes = [], []
         for points, (nx, ny) in zip(

@@ -1,33 +1,33 @@
-/* Assembly of the edge matrix from the condensed cells, one block row at a time. */
+/* Assembly of the facet matrix from the condensed cells, one block row at a time. */
 #include <stdlib.h>
 #include <string.h>
 
 #include "cells.h"
 
-/* An edge couples to those of its own cells, of their neighbours, and of their neighbours. */
+/* A facet couples to those of its own cells, of their neighbours, and of their neighbours. */
 #define MAX_BLOCKS 32
-/* The matrices of an edge are fetched this many edges ahead. */
+/* The matrices of a facet are fetched this many facets ahead. */
 #define AHEAD 8
 #define UNROLL _Pragma("GCC unroll 4")
 
-/* The couplings of the present edge to others. The first `full` columns of a block have entries in
+/* The couplings of the present facet to others. The first `full` columns of a block have entries in
  * all rows, and the others up to `width` in the bubble's rows only.
  *
  * Whether a coupling is wanted is as good as random, and branching on it costs more than the sums.
  * So block 0 takes what is not wanted, and block 1 is the diagonal. */
 typedef struct {
-  int32_t used, stride, edge[MAX_BLOCKS], full[MAX_BLOCKS], width[MAX_BLOCKS];
-  uint16_t *block_of; /* For each edge the number of its block, or UNSEEN. */
+  int32_t used, stride, facet[MAX_BLOCKS], full[MAX_BLOCKS], width[MAX_BLOCKS];
+  uint16_t *block_of; /* For each facet the number of its block, or UNSEEN. */
   double value[(MAX_BLOCKS + 1) * MAX_DEGREE * MAX_DEGREE * NC * NC];
 } BlockRow;
 #define UNSEEN 255
 
-/* Return the block of an edge, noting that `height` rows of `width` columns are to be added. */
-INLINE double *block_at(BlockRow *row, int32_t edge, int height, int width) {
-  int number = row->block_of[edge], is_new = number == UNSEEN;
-  row->edge[row->used] = edge;
+/* Return the block of a facet, noting that `height` rows of `width` columns are to be added. */
+INLINE double *block_at(BlockRow *row, int32_t facet, int height, int width) {
+  int number = row->block_of[facet], is_new = number == UNSEEN;
+  row->facet[row->used] = facet;
   number ^= (number ^ row->used) & -is_new;
-  row->block_of[edge] = number;
+  row->block_of[facet] = number;
   row->used += is_new;
   if (height > NC) row->full[number] = width > row->full[number] ? width : row->full[number];
   row->width[number] = width > row->width[number] ? width : row->width[number];
@@ -39,8 +39,8 @@ INLINE void fetch_batch(const double *matrix, int size) {
   for (int at = 0; at < ROW(size); at++) __builtin_prefetch(matrix + LANES * at, 0, 2);
 }
 
-/* Add a cell's share to a block row of `rows` rows. The edge of that row is local edge `place` of
- * the cell, or if `is_far` the outer edge `place` - 3, which only its jump involves. */
+/* Add a cell's share to a block row of `rows` rows. The facet of that row is local facet `place` of
+ * the cell, or if `is_far` the outer facet `place` - 3, which only its jump involves. */
 INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
                      const Connectivity *mesh, int64_t cell, const double *matrix, int64_t shift,
                      int interior, int degree, int jumps, int uniform) {
@@ -82,10 +82,10 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
     }
   }
   UNROLL for (int k = 0; k < 3; k++) {
-    int32_t edge = mesh->of_cell[3 * cell + k];
-    if (height > 4 && !row->block_of[edge]) continue;
-    int width = uniform ? span : mesh->start[edge + 1] - mesh->start[edge];
-    double *target = block_at(row, edge, height, width);
+    int32_t facet = mesh->of_cell[3 * cell + k];
+    if (height > 4 && !row->block_of[facet]) continue;
+    int width = uniform ? span : mesh->start[facet + 1] - mesh->start[facet];
+    double *target = block_at(row, facet, height, width);
     UNROLL for (int m = 0; m < width; m++) {
       double sign = mode_sign(flipped[k], m / NC, mesh->reflection);
       for (int r = 0; r < height; r++)
@@ -102,7 +102,7 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
   double *value = *values;
   for (int b = 2; b < row->used; b++) {
     const double *block = row->value + b * row->stride;
-    int span = uniform ? rows : row->full[b], first = start[row->edge[b]];
+    int span = uniform ? rows : row->full[b], first = start[row->facet[b]];
     for (int m = 0; m < span; m++) column[m] = first + m;
     memcpy(value, block, span * rows * sizeof(double));
     column += row->full[b], value += row->full[b] * rows;
@@ -110,14 +110,14 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
   counts[0] = column - *columns;
   for (int b = 2; b < row->used; b++) {
     double *block = row->value + b * row->stride;
-    int full = row->full[b], single = row->width[b] - full, first = start[row->edge[b]] + full;
+    int full = row->full[b], single = row->width[b] - full, first = start[row->facet[b]] + full;
     for (int m = 0; m < (uniform ? rows : single); m++) {
       column[m] = first + m;
       for (int a = 0; a < NC; a++) value[m * NC + a] = block[(full + m) * rows + a];
     }
     column += single, value += single * NC;
     memset(block, 0, (uniform ? rows : row->width[b]) * rows * sizeof(double));
-    row->block_of[row->edge[b]] = UNSEEN;
+    row->block_of[row->facet[b]] = UNSEEN;
     row->full[b] = row->width[b] = 0;
   }
   counts[1] = column - *columns - counts[0];
@@ -129,40 +129,41 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
 /* Assemble the owned cells in the format that sweeps.c describes. `matrix_at` locates each cell's
  * Schur complement. `highest` is the largest degree, which all cells have if `uniform`. The
  * outputs need room for one more block. Returns 1 if memory ran out. */
-int assemble_edges(const Connectivity *connectivity, int64_t highest, int64_t uniform,
+int assemble_facets(const Connectivity *connectivity, int64_t highest, int64_t uniform,
                    const uint8_t *fixed, const Complements *complements, const int64_t *matrix_at,
                    const int32_t *interiors, const int32_t *degrees, double *diagonal,
                    int32_t *counts, int32_t *columns, double *values) {
   const Connectivity mesh = *connectivity; /* No store can change a copy. */
-  const int64_t num_cells = mesh.cells, num_edges = mesh.edges, shift = complements->shift;
+  const int64_t num_cells = mesh.cells, num_facets = mesh.facets, shift = complements->shift;
   const int32_t *start = mesh.start;
   const double *schur = complements->values;
   const int jumps = mesh.jumps;
-  /* List where each edge occurs, as 16 c + place. Own places and outer ones have separate lists. */
+  /* List where each facet occurs, as 16 c + place. Own places and outer ones have separate
+   * lists. */
   int places = jumps ? 9 : 3;
-  uint32_t *own = calloc(2 * num_edges + 1, sizeof(uint32_t));
-  uint32_t *far = calloc(4 * num_edges + 1, sizeof(uint32_t));
-  uint8_t *found = calloc(2 * num_edges + 1, 1);
-  uint16_t *block_of = calloc(num_edges + 1, sizeof(uint16_t));
+  uint32_t *own = calloc(2 * num_facets + 1, sizeof(uint32_t));
+  uint32_t *far = calloc(4 * num_facets + 1, sizeof(uint32_t));
+  uint8_t *found = calloc(2 * num_facets + 1, 1);
+  uint16_t *block_of = calloc(num_facets + 1, sizeof(uint16_t));
   BlockRow *row = calloc(1, sizeof(BlockRow));
   int failed = !(own && far && found && block_of && row) || num_cells >> 28;
   if (failed) goto done;
   for (int64_t c = 0; c < num_cells; c++)
     for (int n = 0; n < places; n++) {
-      int64_t edge = n < 3 ? mesh.of_cell[3 * c + n] : mesh.outer[6 * c + n - 3];
-      if (edge < 0 || fixed[edge]) continue;
-      if (n < 3) own[2 * edge + found[2 * edge]++] = 16 * c + n;
-      else far[4 * edge + found[2 * edge + 1]++] = 16 * c + n;
+      int64_t facet = n < 3 ? mesh.of_cell[3 * c + n] : mesh.outer[6 * c + n - 3];
+      if (facet < 0 || fixed[facet]) continue;
+      if (n < 3) own[2 * facet + found[2 * facet]++] = 16 * c + n;
+      else far[4 * facet + found[2 * facet + 1]++] = 16 * c + n;
     }
 
-  /* Later edges, fixed edges and the edge -1 all have block 0. */
+  /* Later facets, fixed facets and the facet -1 all have block 0. */
   row->block_of = block_of + 1;
   row->stride = highest * highest * NC * NC;
-  for (int64_t e = 0, fetched = 0; e < num_edges; e++, counts += 2) {
+  for (int64_t e = 0, fetched = 0; e < num_facets; e++, counts += 2) {
     int size = start[e + 1] - start[e];
     row->block_of[e] = 1, row->used = 2;
-    /* The cells of an edge lie too far apart for the processor to foresee them. */
-    for (int n = 0; n < 6 && e + AHEAD < num_edges; n++) {
+    /* The cells of a facet lie too far apart for the processor to foresee them. */
+    for (int n = 0; n < 6 && e + AHEAD < num_facets; n++) {
       int64_t cell = (n < 2 ? own[2 * (e + AHEAD) + n] : far[4 * (e + AHEAD) + n - 2]) / 16;
       for (; fetched <= cell && cell < num_cells; fetched += LANES)
         fetch_batch(schur + matrix_at[fetched], (3 * degrees[fetched] + jumps) * NC);

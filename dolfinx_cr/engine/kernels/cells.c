@@ -1,24 +1,24 @@
 /* Static condensation of the loads, and the way back to the interior unknowns. */
 #include "cells.h"
 
-/* List the four edges whose bubbles make up jump k of a cell. The outer ones may be -1. */
-INLINE void jump_edges(const Connectivity *mesh, int64_t cell, int k, int32_t *four) {
+/* List the four facets whose bubbles make up jump k of a cell. The outer ones may be -1. */
+INLINE void jump_facets(const Connectivity *mesh, int64_t cell, int k, int32_t *four) {
   for (int n = 0; n < 2; n++)
     four[n] = mesh->of_cell[3 * cell + ENDS[k][n]], four[2 + n] = mesh->outer[6 * cell + 2 * k + n];
 }
 
-/* Read a cell's edge unknowns and jumps from an edge vector into one lane. */
+/* Read a cell's facet unknowns and jumps from a facet vector into one lane. */
 static inline void gather(const Connectivity *mesh, int64_t cell, int degree, const double *x,
                           lanes *local, int lane) {
   const int32_t *start = mesh->start;
   for (int k = 0; k < 3; k++) {
-    int32_t edge = mesh->of_cell[3 * cell + k], active = start[edge + 1] - start[edge], four[4];
+    int32_t facet = mesh->of_cell[3 * cell + k], active = start[facet + 1] - start[facet], four[4];
     int flipped = mesh->flipped[3 * cell + k];
     for (int m = 0; m < degree * NC; m++)
       local[k * degree * NC + m][lane] =
-          m < active ? mode_sign(flipped, m / NC, mesh->reflection) * x[start[edge] + m] : 0;
+          m < active ? mode_sign(flipped, m / NC, mesh->reflection) * x[start[facet] + m] : 0;
     if (!mesh->jumps) continue;
-    jump_edges(mesh, cell, k, four);
+    jump_facets(mesh, cell, k, four);
     for (int a = 0; a < NC; a++) {
       double jump = 0;
       for (int n = 0; n < 4; n++)
@@ -33,13 +33,13 @@ static inline void scatter(const Connectivity *mesh, int64_t cell, int degree, d
                            const lanes *local, int lane) {
   const int32_t *start = mesh->start;
   for (int k = 0; k < 3; k++) {
-    int32_t edge = mesh->of_cell[3 * cell + k], active = start[edge + 1] - start[edge], four[4];
+    int32_t facet = mesh->of_cell[3 * cell + k], active = start[facet + 1] - start[facet], four[4];
     int flipped = mesh->flipped[3 * cell + k];
     for (int m = 0; m < active; m++)
-      x[start[edge] + m] +=
+      x[start[facet] + m] +=
           mode_sign(flipped, m / NC, mesh->reflection) * local[k * degree * NC + m][lane];
     if (!mesh->jumps) continue;
-    jump_edges(mesh, cell, k, four);
+    jump_facets(mesh, cell, k, four);
     for (int n = 0; n < 4; n++)
       for (int a = 0; a < NC && four[n] >= 0; a++)
         x[start[four[n]] + a] += JUMP_SIGNS[n] * local[(3 * degree + k) * NC + a][lane];
@@ -48,7 +48,7 @@ static inline void scatter(const Connectivity *mesh, int64_t cell, int degree, d
 
 /* Eliminate the interior from the cell loads in place, which leaves that part forward-solved, and
  * add the rest to `rhs`. Unless `known` is null, the batches marked in `lifted` also subtract the
- * effect of that edge vector. `complements` holds those batches only. */
+ * effect of that facet vector. `complements` holds those batches only. */
 void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
                     const uint8_t *lifted, const Complements *complements, const double *known,
                     double *rhs) {
@@ -112,15 +112,15 @@ void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
   }
 }
 
-/* For each side of the first `count` cells, list the neighbour's edges opposite the start and the
+/* For each side of the first `count` cells, list the neighbour's facets opposite the start and the
  * end of that side, or -1 on the boundary and on walls. */
-void outer_edges(int64_t count, const int32_t *edges, const uint8_t *flipped, const int32_t *side,
+void outer_facets(int64_t count, const int32_t *facets, const uint8_t *flipped, const int32_t *side,
                  const int32_t *other_side, const uint8_t *walls, int32_t *outer) {
   for (int64_t own = 0; own < 3 * count; own++) {
-    int32_t edge = edges[own], other = side[edge] + (other_side[edge] - own);
-    int couples = other_side[edge] >= 0 && !walls[edge];
+    int32_t facet = facets[own], other = side[facet] + (other_side[facet] - own);
+    int couples = other_side[facet] >= 0 && !walls[facet];
     for (int n = 0; n < 2; n++)
       outer[2 * own + n] =
-          couples ? edges[other / 3 * 3 + ENDS[other % 3][n ^ flipped[own] ^ flipped[other]]] : -1;
+          couples ? facets[other / 3 * 3 + ENDS[other % 3][n ^ flipped[own] ^ flipped[other]]] : -1;
   }
 }

@@ -1,6 +1,6 @@
 /* The storage of cells.
  *
- * The unknowns of a cell come in the order interior, edges, jumps, and last those that it shares
+ * The unknowns of a cell come in the order interior, facets, jumps, and last those that it shares
  * in a Lagrange or real field, which are left to the caller. Cells are stored in batches of
  * LANES, interleaved, so that one vector instruction serves a batch. A cell's matrix is factored as
  * L D U over its interior, which leaves a Schur complement. `lower` has the interior columns of L,
@@ -23,11 +23,11 @@ INLINE int64_t complement_at(int i, int j, int64_t shift) {
   return LANES * (int64_t)(row * (row + 1) / 2 + column) + (i < j ? shift : 0);
 }
 
-/* The vertices at the start and the end of each local edge. */
+/* The vertices at the start and the end of each local facet. */
 static const int ENDS[3][2] = {{1, 2}, {0, 2}, {0, 1}};
 
-/* Jump k of a cell is a sum of four bubbles with these signs: those of its edges ENDS[k], and those
- * of the two outer edges. */
+/* Jump k of a cell is a sum of four bubbles with these signs: those of its facets ENDS[k], and
+ * those of the two outer facets. */
 static const double JUMP_SIGNS[4] = {1, -1, -1, 1};
 
 INLINE double mode_sign(int flipped, int mode, const double *reflection) {

@@ -40,7 +40,7 @@ void list_marked(const Rows *matrix, const uint8_t *marked, const uint8_t *invol
 }
 
 /* Write the upper triangle of the matrix, or unless `mirrored` that of its transpose, in CSR format
- * with sorted columns. The first `blocks` edges have a diagonal block. Each entry advances its row
+ * with sorted columns. The first `blocks` facets have a diagonal block. Each entry advances its row
  * in `ends`. So a call with no `values` and zeros there counts, and one with the starts fills. */
 void transpose_rows(const Rows *matrix, int64_t mirrored, const double *diagonal, int64_t blocks,
                     int64_t *ends, int32_t *columns, double *values) {

@@ -1,13 +1,13 @@
-/* The continuous piecewise linear functions as a subspace of the edge unknowns.
+/* The continuous piecewise linear functions as a subspace of the facet unknowns.
  *
- * `ends` holds, for each edge's start and end, the position of each component in a vector of
+ * `ends` holds, for each facet's start and end, the position of each component in a vector of
  * vertex values. */
 #include "cells.h"
 
-/* What end n of an edge gives to its function m of component a. */
+/* What end n of a facet gives to its function m of component a. */
 #define VALUE(hats, m, a, n) (hats).values[((m) * NC + (a)) * 2 + (n)]
 
-/* Add the function with the given vertex values to the edge vector x. */
+/* Add the function with the given vertex values to the facet vector x. */
 void add_hats(const Hats *hats, int64_t count, const int32_t *start, const int32_t *ends,
               const double *vertices, double *restrict x) {
   const Hats h = *hats;
@@ -36,8 +36,8 @@ void test_with_hats(const Hats *hats, int64_t count, const int32_t *start, const
 }
 
 /* Add the Schur complements of a group, tested with the hat functions, which have no jumps. `own`
- * gets a block for each vertex. `between` gets two for each edge: the rows of its start against its
- * end, and the reverse. */
+ * gets a block for each vertex. `between` gets two for each facet: the rows of its start against
+ * its end, and the reverse. */
 void restrict_cells(const Hats *hats, const Group *group, const Connectivity *mesh,
                     const Complements *complements, const int32_t *vertices, double *own,
                     double *between) {

@@ -6,16 +6,16 @@
 #pragma once
 #include <stdint.h>
 
-/* How the owned cells find their unknowns in an edge vector. Edge e has the entries from start[e]
+/* How the owned cells find their unknowns in a facet vector. Facet e has the entries from start[e]
  * to start[e + 1], those of its bubble first. */
 typedef struct {
-  int64_t cells, edges;
+  int64_t cells, facets;
   int64_t jumps;            /* The number of jumps of a cell, 3 or 0. */
-  const int32_t *of_cell;   /* The edges of each cell. */
+  const int32_t *of_cell;   /* The facets of each cell. */
   const uint8_t *flipped;   /* Whether each of them runs against its global direction. */
-  const int32_t *outer;     /* See `outer_edges`. */
+  const int32_t *outer;     /* See `outer_facets`. */
   const int32_t *start;
-  const double *reflection; /* The sign of each function of a flipped edge. */
+  const double *reflection; /* The sign of each function of a flipped facet. */
 } Connectivity;
 
 /* Cells of one degree with their partly factored matrices, stored as cells.h describes. If the
@@ -24,7 +24,7 @@ typedef struct {
   int64_t count;
   const int32_t *cells;
   int64_t interior; /* The number of interior unknowns. */
-  int64_t degree;   /* The number of functions of an edge. */
+  int64_t degree;   /* The number of functions of a facet. */
   int64_t size;     /* The number of all unknowns and jumps, shared unknowns included. */
   double *lower, *upper;
 } Group;
@@ -35,7 +35,7 @@ typedef struct {
   int64_t shift;
 } Complements;
 
-/* Block rows of the edge matrix, stored as sweeps.c describes. */
+/* Block rows of the facet matrix, stored as sweeps.c describes. */
 typedef struct {
   int64_t count;
   const int32_t *start;
@@ -49,11 +49,11 @@ typedef struct {
   double *lower, *upper;
 } Entries;
 
-/* The continuous piecewise linear functions as a subspace of the edge unknowns. */
+/* The continuous piecewise linear functions as a subspace of the facet unknowns. */
 typedef struct {
-  int64_t count;        /* The number of an edge's functions that they involve. */
+  int64_t count;        /* The number of a facet's functions that they involve. */
   const int64_t *modes; /* Those functions. */
-  const double *values; /* What the edge's start and end give each, component by component. */
+  const double *values; /* What the facet's start and end give each, component by component. */
 } Hats;
 
 /* A sparse matrix of one rank's rows. Columns from `count` on belong to other ranks. */
@@ -93,7 +93,8 @@ typedef struct {
   double *couplings;
 } Sides;
 
-/* The condensed blocks B and C of a saddle point [[A, B^T], [B, -C]], stored as pressures.c says. */
+/* The condensed blocks B and C of a saddle point [[A, B^T], [B, -C]], stored as pressures.c
+ * says. */
 typedef struct {
   int64_t cells, rows, columns;
   const int32_t *entries; /* The velocity entry of each column. */
@@ -124,7 +125,7 @@ int factor_matrices(const Group *group, int64_t first, int64_t count, const doub
                     const Complements *schur);
 
 /* cells.c */
-void outer_edges(int64_t count, const int32_t *edges, const uint8_t *flipped, const int32_t *side,
+void outer_facets(int64_t count, const int32_t *facets, const uint8_t *flipped, const int32_t *side,
                  const int32_t *other_side, const uint8_t *walls, int32_t *outer);
 void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
                     const uint8_t *lifted, const Complements *schur, const double *known,
@@ -139,7 +140,7 @@ void relax_pressures(const Coupling *coupling, const Smoother *smoother, const d
                      double *pressures, double *gradient);
 
 /* assembly.c */
-int assemble_edges(const Connectivity *mesh, int64_t highest, int64_t uniform, const uint8_t *fixed,
+int assemble_facets(const Connectivity *mesh, int64_t highest, int64_t uniform, const uint8_t *fixed,
                    const Complements *schur, const int64_t *matrix_at, const int32_t *interiors,
                    const int32_t *degrees, double *diagonal, int32_t *counts, int32_t *columns,
                    double *values);

@@ -8,7 +8,7 @@ import numpy as np
 
 #: The number of cells that share one vector instruction.
 LANES = 8
-#: The number of finite values that must follow those of an edge matrix.
+#: The number of finite values that must follow those of a facet matrix.
 PADDING = 3
 
 _HUGE_PAGE = 2**21

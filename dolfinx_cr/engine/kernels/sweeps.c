@@ -1,6 +1,6 @@
-/* Products and block Gauss-Seidel sweeps with the edge matrix L + D + U.
+/* Products and block Gauss-Seidel sweeps with the facet matrix L + D + U.
  *
- * Edge e owns the rows start[e] to start[e + 1]. Its diagonal block is stored apart, by columns.
+ * Facet e owns the rows start[e] to start[e + 1]. Its diagonal block is stored apart, by columns.
  * Left of that block it has counts[2 e] full columns, then counts[2 e + 1] columns in which only
  * the rows of the bubble are nonzero. `upper` holds the transpose of U in the same pattern. Each
  * kernel applies a block row and its mirror image in one pass. In a symmetric matrix `upper` is

@@ -1,6 +1,6 @@
 """The unknowns that cells share outside the CR fields, as those of a Lagrange or a real field.
 
-They stay beside the edge unknowns, and border the edge matrix:
+They stay beside the facet unknowns, and border the facet matrix:
 
     [[S_ee, S_es],
      [S_se, S_ss]].
@@ -26,7 +26,7 @@ def _blocks(operator: CondensedOperator, numbers: np.ndarray, count: int) -> lis
     """Return the four blocks, given the global numbers of the shared unknowns of each cell."""
     vectors, width = operator.vectors, WIDTH * numbers.shape[1]
     shared = (WIDTH * numbers[:, :, None] + np.arange(WIDTH)).reshape(len(numbers), width)
-    # The last number stands for the unknowns that an edge of a lower degree lacks.
+    # The last number stands for the unknowns that a facet of a lower degree lacks.
     free = np.append(np.where(operator.fixed, -1, vectors.numbers()), -1)
     entries: list[list[Sequence[np.ndarray]]] = [[], [], []]
     for group, (rows, columns) in zip(operator.groups, operator.borders, strict=True):
@@ -87,33 +87,33 @@ class BorderedSolver:
         self.strategy = Strategy(True, False, "it has a Lagrange or a real field")
         self.needs_refinement = False
         self._solution, self._rhs = matrix.createVecs()
-        self._edge_rhs, _ = operator.vectors.create()
+        self._facet_rhs, _ = operator.vectors.create()
         self._round_off = acceptance.RoundOffTest(comm, np.abs(matrix.getDiagonal().array_r))
 
     def solve(
         self,
         loads: list[np.ndarray],
         known: np.ndarray | None,
-        edge_loads: np.ndarray,
+        facet_loads: np.ndarray,
         shared_loads: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve as `EdgeSolver` does, and return the owned shared unknowns too."""
+        """Solve as `FacetSolver` does, and return the owned shared unknowns too."""
         operator, owned = self.operator, self.operator.vectors.owned
-        operator.condense(loads, known, self._edge_rhs)
-        shared = np.empty((operator.layout.edges.owned_cells, self._width), dtype=PETSc.ScalarType)
+        operator.condense(loads, known, self._facet_rhs)
+        shared = np.empty((operator.layout.facets.owned_cells, self._width), dtype=PETSc.ScalarType)
         for group, load in zip(operator.groups, loads, strict=True):
             shared[group.cells] = as_scalars(load)[:, -self._width :]
-        on_edges = self._edge_rhs.array_r + as_scalars(edge_loads * ~operator.fixed[:owned])
-        self._rhs.array = np.r_[on_edges, shared_loads + self._to_cells.transposed(shared)]
+        on_facets = self._facet_rhs.array_r + as_scalars(facet_loads * ~operator.fixed[:owned])
+        self._rhs.array = np.r_[on_facets, shared_loads + self._to_cells.transposed(shared)]
         self.solver.run(self._rhs, self._solution)
         self.solver.require_success(self._rhs, self._solution)
         solution = self._solution.array_r
         self.needs_refinement = self._round_off.fails(self._rhs.array_r, solution)
-        shared = self._to_cells(solution[len(on_edges) :]).reshape(shared.shape)
+        shared = self._to_cells(solution[len(on_facets) :]).reshape(shared.shape)
         for group, load in zip(operator.groups, loads, strict=True):
             as_scalars(load)[:, -self._width :] = shared[group.cells]
         values = operator.vectors.with_ghosts(as_reals(solution)[:owned])
         if known is not None:
             values += known
         operator.recover(loads, values)
-        return values, solution[len(on_edges) :]
+        return values, solution[len(on_facets) :]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dolfinx_cr.engine.condense.condensation import CellMatrices, CondensedOperator, new_loads
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.border import BorderedSolver
-from dolfinx_cr.engine.solve.edge_solver import EdgeSolver, Preference
+from dolfinx_cr.engine.solve.facet_solver import FacetSolver, Preference
 
 
 class CondensedSystem:
@@ -28,17 +28,17 @@ class CondensedSystem:
     ) -> None:
         """Condense and set up the solver, or raise `NotCondensable`."""
         layout, self._numbering = source.layout, numbering
-        vectors = EdgeVectors(layout.edges, layout.degrees.edges * len(source.bubble_degrees))
+        vectors = FacetVectors(layout.facets, layout.degrees.facets * len(source.bubble_degrees))
         fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
         operator = CondensedOperator(source, vectors, fixed)
-        self.inner: EdgeSolver | BorderedSolver
+        self.inner: FacetSolver | BorderedSolver
         if numbering.has_shared:
             self._shared, numbers = numbering.shared(held)
             self.inner = BorderedSolver(operator, numbers, len(self._shared), prefix, options)
         else:
             if source.is_penalized and preference in ("auto", "factor"):
                 preference = "penalized"
-            self.inner = EdgeSolver(operator, prefix, options, preference)
+            self.inner = FacetSolver(operator, prefix, options, preference)
 
     def solve(
         self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None = None
@@ -48,10 +48,10 @@ class CondensedSystem:
         if known is not None:
             known = operator.vectors.with_ghosts(numbering.known(known))
         cells = new_loads(operator.groups)
-        on_edges = numbering.split(load, cells)
-        if isinstance(self.inner, EdgeSolver):
-            return numbering.joined(cells, self.inner.solve(cells, known, on_edges, tolerance))
-        values, shared = self.inner.solve(cells, known, on_edges, load[self._shared])
+        on_facets = numbering.split(load, cells)
+        if isinstance(self.inner, FacetSolver):
+            return numbering.joined(cells, self.inner.solve(cells, known, on_facets, tolerance))
+        values, shared = self.inner.solve(cells, known, on_facets, load[self._shared])
         solution = numbering.joined(cells, values)
         solution[self._shared] = shared
         return solution

@@ -151,7 +151,7 @@ class FullMatrix:
             self.solver.options = {"mat_mumps_icntl_24": 1, **self.solver.options}
         self._solution, self._rhs = matrix.createVecs()
         diagonal = np.where(self._unknowns.fixed, 0, np.abs(matrix.getDiagonal().array_r))
-        # The functions of a basis differ in scale, as those of the edges do not.
+        # The functions of a basis differ in scale, as those of the facets do not.
         contrast = acceptance.contrast(comm, diagonal) / 1e3
         diagonal = diagonal / scales**2
         self._round_off = acceptance.RoundOffTest(comm, diagonal, contrast)

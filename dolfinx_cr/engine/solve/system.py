@@ -20,7 +20,7 @@ from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve import refinement
 from dolfinx_cr.engine.solve.acceptance import FieldNorms, is_accepted
 from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
-from dolfinx_cr.engine.solve.edge_solver import Preference
+from dolfinx_cr.engine.solve.facet_solver import Preference
 from dolfinx_cr.engine.solve.full_matrix import FullMatrix
 from dolfinx_cr.engine.solve.user_solver import UserSolver
 from dolfinx_cr.engine.solver import Solver, SolverError, Strategy

@@ -9,7 +9,7 @@ from dolfinx_cr.engine.solve.multigrid import Multigrid
 
 
 class TwoLevel:
-    """A forward sweep over the edges, a correction by hat functions, and a backward sweep.
+    """A forward sweep over the facets, a correction by hat functions, and a backward sweep.
 
     It has the `apply` of a PETSc Python preconditioner.
     """

@@ -1,4 +1,4 @@
-"""Distributed vectors with one block of unknowns per edge."""
+"""Distributed vectors with one block of unknowns per facet."""
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.topology import Edges
+from dolfinx_cr.mesh.topology import Facets
 
 
 def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -15,39 +15,39 @@ def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.repeat(first - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
-class EdgeVectors:
-    """The layout of vectors with a block of its own size for each edge, ghosts last.
+class FacetVectors:
+    """The layout of vectors with a block of its own size for each facet, ghosts last.
 
     Sizes and positions count real numbers, also where PETSc's vectors are complex.
 
     Attributes:
         sizes: The size of each block.
         start: The position of each block, and the length of the vector.
-        owned_edges: The number of owned edges.
+        owned_facets: The number of owned facets.
         owned: The length of the owned part.
         offset: The global position of the owned part.
         ghosts: The global positions of the other entries.
     """
 
-    def __init__(self, edges: Edges, sizes: np.ndarray) -> None:
-        self.edges, self.comm, self.sizes = edges, edges.comm, sizes
-        self.owned_edges = edges.index_map.size_local
+    def __init__(self, facets: Facets, sizes: np.ndarray) -> None:
+        self.facets, self.comm, self.sizes = facets, facets.comm, sizes
+        self.owned_facets = facets.index_map.size_local
         start = np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
-        self.owned = int(start[self.owned_edges])
+        self.owned = int(start[self.owned_facets])
         lengths, owned = np.array(self.comm.allgather((start[-1], self.owned))).T
         petsc.require_indices(owned.sum() // petsc.WIDTH)
         if lengths.max() > np.iinfo(np.int32).max:
-            raise OverflowError("A rank has over 2³¹ numbers on its edges. Use more ranks.")
+            raise OverflowError("A rank has over 2³¹ numbers on its facets. Use more ranks.")
         self.start = start.astype(np.int32)
         self.offset = int(owned[: self.comm.rank].sum())
-        first, ghosts = start[:-1], slice(self.owned_edges, None)
+        first, ghosts = start[:-1], slice(self.owned_facets, None)
         if self.comm.size > 1:
-            first = parallel.with_ghosts(edges.index_map, first + self.offset)
+            first = parallel.with_ghosts(facets.index_map, first + self.offset)
         self.ghosts = ranges(first[ghosts], sizes[ghosts])
 
-    def entries(self, edges: np.ndarray) -> np.ndarray:
-        """Return the local positions of the blocks of some edges."""
-        return ranges(self.start[edges], self.sizes[edges])
+    def entries(self, facets: np.ndarray) -> np.ndarray:
+        """Return the local positions of the blocks of some facets."""
+        return ranges(self.start[facets], self.sizes[facets])
 
     def numbers(self) -> np.ndarray:
         """Return the global position of each local entry."""

@@ -1,7 +1,7 @@
-"""Data that lives on edges, as Legendre coefficients and in UFL.
+"""Data that lives on facets, as Legendre coefficients and in UFL.
 
 DOLFINx accepts one set of facet tags per form, and that set belongs to the user. So our forms
-carry edge data as the normal components of H(div) functions, under a plain `ds` or `dS`.
+carry facet data as the normal components of H(div) functions, under a plain `ds` or `dS`.
 """
 
 import copy
@@ -16,12 +16,12 @@ from numpy.polynomial import legendre
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.trace import trace_element
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.topology import edges_of
+from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import Data, Value, scalar_type, tensor
 
 
-class EdgeField:
-    """A scalar polynomial on each edge.
+class FacetField:
+    """A scalar polynomial on each facet.
 
     Attributes:
         tangent: The derivative of x by the parameter of the polynomials, which runs from -1 to 1.
@@ -41,7 +41,7 @@ class EdgeField:
         """Its value in facet integrals, the same from both sides."""
         return ufl.dot(self._function, self._normal) / self._unit
 
-    def copy(self) -> "EdgeField":
+    def copy(self) -> "FacetField":
         """Return a field with the same degree and values. That is cheaper than a new one."""
         result = copy.copy(self)
         result._function = self._function.copy()
@@ -50,17 +50,17 @@ class EdgeField:
     @staticmethod
     def _create(mesh: Mesh, degree: int) -> tuple[fem.Function, np.ndarray]:
         space = fem.functionspace(mesh, trace_element(degree, mesh.geometry.x.dtype))
-        dofs = space.dofmap.list.reshape(-1, degree + 1)[edges_of(mesh).side]
+        dofs = space.dofmap.list.reshape(-1, degree + 1)[facets_of(mesh).side]
         return fem.Function(space, dtype=scalar_type(mesh)), dofs
 
-    def assign(self, edges: np.ndarray | slice, coefficients: np.ndarray | float) -> None:
-        """Set the Legendre coefficients of some edges, (edges, degree + 1)."""
-        self._function.x.array[self._dofs[edges]] = coefficients
+    def assign(self, facets: np.ndarray | slice, coefficients: np.ndarray | float) -> None:
+        """Set the Legendre coefficients of some facets, (facets, degree + 1)."""
+        self._function.x.array[self._dofs[facets]] = coefficients
 
 
 def indicator(mesh: Mesh, marked: np.ndarray) -> ufl.core.expr.Expr:
-    """Return a factor for facet integrals that is 1 on the marked edges and 0 on the others."""
-    flags = EdgeField(mesh, 0)
+    """Return a factor for facet integrals that is 1 on the marked facets and 0 on the others."""
+    flags = FacetField(mesh, 0)
     flags.assign(marked, 1.0)
     return ufl.conditional(ufl.gt(ufl.real(flags.expression), 0.5), 1.0, 0.0)
 
@@ -70,14 +70,14 @@ def masked(flag: ufl.core.expr.Expr, value: ufl.core.expr.Expr) -> ufl.core.expr
     return ufl.conditional(ufl.gt(flag, 0.5), value, ufl.zero(*value.ufl_shape))
 
 
-class EdgeData:
-    """A user's data on some of the edges.
+class FacetData:
+    """A user's data on some of the facets.
 
     Attributes:
         data: The data.
-        marked: Whether each local edge is among them.
-        indices: Those edges.
-        moments: Legendre coefficients in the global direction, (edges, degree + 1, components).
+        marked: Whether each local facet is among them.
+        indices: Those facets.
+        moments: Legendre coefficients in the global direction, (facets, degree + 1, components).
     """
 
     def __init__(
@@ -92,8 +92,8 @@ class EdgeData:
         self.data = Data(value, mesh, name, shape, degree)
         self.marked = marked
         self.indices = np.flatnonzero(marked).astype(np.int32)
-        self._sample = self.data.edge_sampler(shapes.edge_rule(degree)[0])
-        self._fields: list[EdgeField] = []
+        self._sample = self.data.facet_sampler(shapes.facet_rule(degree)[0])
+        self._fields: list[FacetField] = []
         self.update()
 
     def update(self) -> None:
@@ -103,45 +103,45 @@ class EdgeData:
 
     def evaluate(self) -> None:
         """Evaluate the data again, without communication."""
-        values = self._sample(edges_of(self.data.mesh).side[self.indices])
+        values = self._sample(facets_of(self.data.mesh).side[self.indices])
         values = values.reshape(*values.shape[:2], int(np.prod(self.data.shape)))
-        self.moments = shapes.edge_rule(self.data.degree)[1] @ values
+        self.moments = shapes.facet_rule(self.data.degree)[1] @ values
         for component, trace in enumerate(self._fields):
             trace.assign(self.indices, self.moments[:, :, component])
 
     def sampled(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the values at symmetric parameters, (edges, parameters, entries). Collective."""
-        sample = self.data.edge_sampler(parameters)
+        """Return the values at symmetric parameters, (facets, parameters, entries). Collective."""
+        sample = self.data.facet_sampler(parameters)
         with parallel.collective_errors(self.data.mesh.comm):
-            values = sample(edges_of(self.data.mesh).side[self.indices])
+            values = sample(facets_of(self.data.mesh).side[self.indices])
         return values.reshape(*values.shape[:2], int(np.prod(self.data.shape)))
 
     @functools.cached_property
     def expression(self) -> ufl.core.expr.Expr:
-        """The data for facet integrals. A callable becomes its projection on each edge."""
+        """The data for facet integrals. A callable becomes its projection on each facet."""
         if not self.data.is_callable:
             return self.data.value
         for component in range(self.moments.shape[2]):
-            self._fields.append(EdgeField(self.data.mesh, self.data.degree))
+            self._fields.append(FacetField(self.data.mesh, self.data.degree))
             self._fields[-1].assign(self.indices, self.moments[:, :, component])
         return tensor([trace.expression for trace in self._fields], self.data.shape)
 
 
-class EdgeHistory:
-    """The latest different values of some polynomials on each of some edges.
+class FacetHistory:
+    """The latest different values of some polynomials on each of some facets.
 
     Attributes:
-        expressions: For each component, pairs of a value and its derivative along the edge.
+        expressions: For each component, pairs of a value and its derivative along the facet.
     """
 
     #: The present value and two earlier ones serve a scheme of two steps.
     DEPTH = 3
 
     def __init__(self, mesh: Mesh, indices: np.ndarray, coefficients: np.ndarray) -> None:
-        """Start from the Legendre coefficients of some edges, (edges, degree + 1, components)."""
+        """Start from the Legendre coefficients of some facets, (facets, degree + 1, components)."""
         self._indices = indices
         self._values = np.array([coefficients] * self.DEPTH)
-        model = EdgeField(mesh, coefficients.shape[1] - 1)
+        model = FacetField(mesh, coefficients.shape[1] - 1)
         self._fields = [
             [(model.copy(), model.copy()) for _ in range(self.DEPTH)]
             for _ in range(coefficients.shape[2])
@@ -153,7 +153,7 @@ class EdgeHistory:
         self.record(coefficients)
 
     def record(self, coefficients: np.ndarray) -> None:
-        """Take the present coefficients. An edge on which they differ forgets its oldest ones."""
+        """Take the present coefficients. A facet on which they differ forgets its oldest ones."""
         changed = (coefficients != self._values[0]).any(axis=(1, 2))
         self._values[1:, changed] = self._values[:-1, changed]
         self._values[0] = coefficients

@@ -26,7 +26,7 @@ Preference = Literal["auto", "iterate", "definite", "factor", "penalized"]
 
 #: Up to this many unknowns, a factorization costs next to nothing.
 SMALL = 2_000
-#: Above this condition number of the blocks of single edges, the iteration is too slow.
+#: Above this condition number of the blocks of single facets, the iteration is too slow.
 STIFF = 300
 #: An operator that has taken this many iterations is factored for its further solves, if it has no
 #: more unknowns than the second number.
@@ -39,12 +39,12 @@ def _tolerance(operator: CondensedOperator) -> float:
     layout = operator.layout
     if layout.degree > 8:
         return 1e-13  # The first error, that of the lifted Dirichlet data, grows with p.
-    if layout.degree <= 2 and layout.edges.cell_map.size_global > 10_000:
+    if layout.degree <= 2 and layout.facets.cell_map.size_global > 10_000:
         return 1e-10  # No mesh that fits in memory has a discretization error below this.
     return 1e-12
 
 
-class EdgeSolver:
+class FacetSolver:
     """Solves with a condensed operator.
 
     Attributes:
@@ -69,7 +69,7 @@ class EdgeSolver:
         self._two_level: TwoLevel | None = None
         self._diagonal = np.abs(operator.matrix.diagonal())
         comm, width = operator.vectors.comm, operator.kernels.components
-        bubbles = operator.vectors.start[: operator.vectors.owned_edges, None] + np.arange(width)
+        bubbles = operator.vectors.start[: operator.vectors.owned_facets, None] + np.arange(width)
         sizes = np.where(operator.fixed[bubbles], 0, self._diagonal[bubbles])
         # Components may have any units, so each is compared with itself.
         contrast = max(acceptance.contrast(comm, column) for column in sizes.T)
@@ -131,7 +131,7 @@ class EdgeSolver:
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
         defaults = direct_options("cholesky") | {"mat_mumps_icntl_7": 2}
         if not (layout.is_variable or operator.has_jumps):
-            # All unknowns of an edge then have the same neighbours, which shortens the analysis.
+            # All unknowns of a facet then have the same neighbours, which shortens the analysis.
             defaults["mat_mumps_icntl_15"] = (
                 -layout.degree * operator.kernels.components // petsc.WIDTH
             )
@@ -237,25 +237,25 @@ class EdgeSolver:
         self,
         loads: list[np.ndarray],
         known: np.ndarray | None,
-        edge_loads: np.ndarray | None = None,
+        facet_loads: np.ndarray | None = None,
         tolerance: float | None = None,
     ) -> np.ndarray:
         """Solve, and overwrite the cell loads with the coefficients and jumps of the cells.
 
         Args:
             loads: The loads of the cells of each group.
-            known: The values of the fixed entries in an edge vector with ghosts, or None.
-            edge_loads: Further loads on the owned edge unknowns.
+            known: The values of the fixed entries in a facet vector with ghosts, or None.
+            facet_loads: Further loads on the owned facet unknowns.
             tolerance: The factor by which to reduce the error, if not as far as possible.
 
         Returns:
-            The edge unknowns with their ghosts, in an array that the next solve overwrites.
+            The facet unknowns with their ghosts, in an array that the next solve overwrites.
         """
         operator, values = self.operator, self._values
         operator.condense(loads, known, self._rhs)
         rhs = petsc.as_reals(self._rhs.array)
-        if edge_loads is not None:
-            rhs += np.where(operator.fixed[: len(rhs)], 0, edge_loads)
+        if facet_loads is not None:
+            rhs += np.where(operator.fixed[: len(rhs)], 0, facet_loads)
         values[operator.fixed_entries] = 0
         self._run(tolerance)
         self.solver.require_success(self._rhs, self._solution)

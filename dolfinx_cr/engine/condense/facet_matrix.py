@@ -1,4 +1,4 @@
-"""The matrix of the edge unknowns, and its block Gauss-Seidel smoother."""
+"""The matrix of the facet unknowns, and its block Gauss-Seidel smoother."""
 
 import contextlib
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condense.edge_vectors import EdgeVectors, ranges
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, ranges
 from dolfinx_cr.engine.condense.interface import Entries, Interface
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import PADDING, zeros
@@ -16,11 +16,11 @@ from dolfinx_cr.engine.petsc import as_reals
 from dolfinx_cr.mesh import parallel
 
 
-class EdgeMatrix:
+class FacetMatrix:
     """A matrix in the format of sweeps.c, with the `mult` of a PETSc Python matrix.
 
     Each rank holds what its own cells contribute, and the matrix is the sum over the ranks. Ghost
-    edges are numbered last, so their rows contain every entry that involves another rank.
+    facets are numbered last, so their rows contain every entry that involves another rank.
     `prepare` moves those entries to an `Interface`.
 
     Attributes:
@@ -31,7 +31,7 @@ class EdgeMatrix:
     def __init__(
         self,
         kernels: Kernels,
-        vectors: EdgeVectors,
+        vectors: FacetVectors,
         diagonal: np.ndarray,
         counts: np.ndarray,
         columns: np.ndarray,
@@ -41,39 +41,39 @@ class EdgeMatrix:
         self._kernels, self.vectors, self.is_symmetric = kernels, vectors, len(values) == 1
         self._counts, sizes = counts, vectors.sizes.astype(np.int64)
         self._blocks = np.concatenate([[0], np.cumsum(sizes**2)])
-        self._diagonal = diagonal[: self._blocks[vectors.owned_edges] + PADDING]
+        self._diagonal = diagonal[: self._blocks[vectors.owned_facets] + PADDING]
         if vectors.comm.size > 1:
             self._add_ghost_blocks(diagonal)
         arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
         self._rows, self._all_rows = (
             Struct("Rows", count=count, start=vectors.start, **arrays)
-            for count in (vectors.owned_edges, len(counts))
+            for count in (vectors.owned_facets, len(counts))
         )
-        full, single = counts[: vectors.owned_edges].T
+        full, single = counts[: vectors.owned_facets].T
         singles = single.sum()
         stored = full @ sizes[: len(full)] + kernels.components * singles
         self._lengths = np.array([full.sum() + singles, stored, len(self._diagonal) - PADDING])
         self._interface: Interface | None = None
 
     def _add_ghost_blocks(self, diagonal: np.ndarray) -> None:
-        index_map, first = self.vectors.edges.index_map, self._blocks
-        ghosts = slice(self.vectors.owned_edges, None)
+        index_map, first = self.vectors.facets.index_map, self._blocks
+        ghosts = slice(self.vectors.owned_facets, None)
         sizes, places = np.diff(first)[ghosts], parallel.with_ghosts(index_map, first)[ghosts]
         parts = [ranges(places, sizes), diagonal[first[ghosts][0] : first[-1]]]
         places, values = parallel.exchange(index_map.comm, index_map.owners.repeat(sizes), parts)
         np.add.at(diagonal, places, values)
 
-    def _diagonal_places(self, entries: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        within = entries - self.vectors.start[edges]
-        return self._blocks[edges] + within * (self.vectors.sizes[edges] + 1)
+    def _diagonal_places(self, entries: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        within = entries - self.vectors.start[facets]
+        return self._blocks[facets] + within * (self.vectors.sizes[facets] + 1)
 
     def diagonal(self) -> np.ndarray:
         """Return the owned part of the diagonal."""
-        sizes = self.vectors.sizes[: self.vectors.owned_edges]
+        sizes = self.vectors.sizes[: self.vectors.owned_facets]
         if len(sizes) and sizes.min() == (size := sizes.max()):
             return self._diagonal[:-PADDING].reshape(-1, size**2)[:, :: size + 1].flatten()
-        edges = np.arange(len(sizes)).repeat(sizes)
-        return self._diagonal[self._diagonal_places(np.arange(len(edges)), edges)]
+        facets = np.arange(len(sizes)).repeat(sizes)
+        return self._diagonal[self._diagonal_places(np.arange(len(facets)), facets)]
 
     def hold(self, fixed: np.ndarray, is_coupled: bool) -> None:
         """Give marked unknowns the rows and columns of the identity.
@@ -81,15 +81,17 @@ class EdgeMatrix:
         `is_coupled` tells whether they have entries at all.
         """
         entries = np.flatnonzero(fixed[: self.vectors.owned])
-        edges = np.searchsorted(self.vectors.start, entries, side="right") - 1
+        facets = np.searchsorted(self.vectors.start, entries, side="right") - 1
         if is_coupled:
             self._lower_entries(fixed, remove=True)
-            sizes, within = self.vectors.sizes[edges], entries - self.vectors.start[edges]
+            sizes, within = self.vectors.sizes[facets], entries - self.vectors.start[facets]
             steps = ranges(np.zeros_like(sizes), sizes)
-            corners, within, sizes = (a.repeat(sizes) for a in (self._blocks[edges], within, sizes))
+            corners, within, sizes = (
+                a.repeat(sizes) for a in (self._blocks[facets], within, sizes)
+            )
             self._diagonal[corners + within * sizes + steps] = 0
             self._diagonal[corners + steps * sizes + within] = 0
-        self._diagonal[self._diagonal_places(entries, edges)] = 1
+        self._diagonal[self._diagonal_places(entries, facets)] = 1
 
     def _lower_entries(self, marked: np.ndarray, remove: bool = False) -> Entries:
         """Return the entries left of the diagonal blocks whose row or column is marked."""
@@ -104,7 +106,7 @@ class EdgeMatrix:
     def _triangle(self, mirrored: bool) -> scipy.sparse.csr_array:
         """Return this rank's upper triangle of the matrix, or else that of its transpose."""
         size = int(self.vectors.start[-1])
-        arguments = self._all_rows, mirrored, self._diagonal, self.vectors.owned_edges
+        arguments = self._all_rows, mirrored, self._diagonal, self.vectors.owned_facets
         starts = np.zeros(size + 1, dtype=np.int64)
         self._kernels.transpose_rows(*arguments, starts[1:], None, None)
         np.cumsum(starts, out=starts)
@@ -115,18 +117,18 @@ class EdgeMatrix:
 
     def typical_conditioning(self) -> float:
         """Return the scaled condition number that a quarter of the diagonal blocks reach."""
-        count = self.vectors.owned_edges
+        count = self.vectors.owned_facets
         sizes = self.vectors.sizes[:count]
         size = int(np.median(sizes)) if count else 0
-        edges = np.flatnonzero(sizes == size)[:: 1 + count // 200]
-        blocks = self._diagonal[self._blocks[edges, None] + np.arange(size**2)]
-        blocks = blocks.reshape(len(edges), size, size)
+        facets = np.flatnonzero(sizes == size)[:: 1 + count // 200]
+        blocks = self._diagonal[self._blocks[facets, None] + np.arange(size**2)]
+        blocks = blocks.reshape(len(facets), size, size)
         with np.errstate(all="ignore"):
             scales = np.abs(blocks.diagonal(axis1=1, axis2=2)) ** -0.5
             blocks = np.nan_to_num(
                 blocks * scales[:, :, None] * scales[:, None], posinf=0, neginf=0
             )
-            local = np.linalg.cond(blocks) if len(edges) else np.zeros(0)
+            local = np.linalg.cond(blocks) if len(facets) else np.zeros(0)
         numbers = np.concatenate([[1.0], *self.vectors.comm.allgather(local)])
         return float(np.quantile(numbers, 0.75, method="lower"))
 
@@ -147,15 +149,15 @@ class EdgeMatrix:
         return True
 
     def _split_off_interface(self, inverse: np.ndarray) -> None:
-        """Move all that involves an edge with a ghost row on some rank to the interface."""
+        """Move all that involves a facet with a ghost row on some rank to the interface."""
         vectors = self.vectors
-        ghosts = slice(vectors.owned_edges, None)
+        ghosts = slice(vectors.owned_facets, None)
         has_row = np.zeros(len(self._counts), dtype=np.int32)
         has_row[ghosts] = self._counts[ghosts].any(axis=1)
-        shared = parallel.summed(vectors.edges.index_map, has_row) > 0
+        shared = parallel.summed(vectors.facets.index_map, has_row) > 0
         entries = self._lower_entries(shared.repeat(vectors.sizes), remove=True)
-        edges = np.flatnonzero(shared[: vectors.owned_edges])
-        blocks = inverse[ranges(self._blocks[edges], vectors.sizes[edges] ** 2)]
+        facets = np.flatnonzero(shared[: vectors.owned_facets])
+        blocks = inverse[ranges(self._blocks[facets], vectors.sizes[facets] ** 2)]
         self._interface = Interface(self._kernels, vectors, shared, entries, blocks)
 
     def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
