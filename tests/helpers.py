@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy.spatial import Delaunay
+from scipy.spatial import ConvexHull, Delaunay
 
 import dolfinx_cr as cr
 
@@ -57,12 +57,12 @@ def external_mesh(name):
     return path
 
 
-def make_mesh(points, cells, comm=COMM, ghosts=True, dtype=np.float64):
+def make_mesh(points, cells, comm=COMM, ghosts=True, dtype=np.float64, cell="triangle"):
     points, cells = np.asarray(points, dtype), np.asarray(cells, np.int64)
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    degree = {3: 1, 6: 2}[cells.shape[1]]
-    element = basix.ufl.element("Lagrange", "triangle", degree, shape=(2,), dtype=dtype)
+    degree = {3: 1, 6: 2, 4: 1, 10: 2}[cells.shape[1]]
+    element = basix.ufl.element("Lagrange", cell, degree, shape=points.shape[1:], dtype=dtype)
     mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
     return mesh.create_mesh(comm, cells, element, points, mesh.create_cell_partitioner(mode, 2))
 
@@ -77,18 +77,9 @@ def square_arrays(n, seed=0):
     return points, rng.permuted(rng.permutation(Delaunay(points).simplices), axis=1)
 
 
-def split(points, cells):
-    """Return all nodes, and the six-node cells in Basix's order, with nodes at the midpoints."""
-    sides = np.sort(cells[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2), axis=1)
-    edges, index = np.unique(sides, axis=0, return_inverse=True)
-    return np.r_[points, points[edges].mean(axis=1)], np.c_[
-        cells, len(points) + index.reshape(-1, 3)
-    ]
-
-
 def refined(points, cells, levels):
     for _ in range(levels):
-        points, nodes = split(points, cells)
+        points, nodes = with_midpoints(points, cells)
         cells = nodes[:, [[0, 4, 5], [5, 1, 3], [3, 2, 4], [4, 3, 5]]].reshape(-1, 3)
     return points, cells
 
@@ -109,7 +100,7 @@ def layered(n, origin=0.0, size=1.0, seed=0):
 
 def curved(n, levels=0):
     """A smoothly warped square with six-node cells."""
-    points, cells = split(*refined(*square_arrays(n), levels))
+    points, cells = with_midpoints(*refined(*square_arrays(n), levels))
     return make_mesh(points + 0.08 * np.sin(3 * points[:, ::-1] + 1), cells)
 
 
@@ -144,6 +135,51 @@ def two_squares(n):
     return make_mesh(np.r_[points, points + np.array([2, 0])], np.r_[cells, cells + len(points)])
 
 
+def cube_arrays(n, seed=0):
+    """A Delaunay mesh of a perturbed grid and its cube centres, with everything in random order."""
+    rng = np.random.default_rng(seed)
+    grids = np.linspace(0, 1, n + 1), (np.arange(n) + 0.5) / n
+    points = np.vstack([np.stack(np.meshgrid(t, t, t), axis=-1).reshape(-1, 3) for t in grids])
+    points += rng.uniform(-0.1, 0.1, points.shape) / n * ((points > 0) & (points < 1))
+    points = rng.permutation(points)
+    return points, rng.permuted(rng.permutation(Delaunay(points).simplices), axis=1)
+
+
+def cube(n, seed=0, size=1.0, **options):
+    points, cells = cube_arrays(n, seed)
+    return make_mesh(size * points, cells, cell="tetrahedron", **options)
+
+
+def with_midpoints(points, cells):
+    """Return all nodes, and quadratic cells in Basix's order, with nodes at the midpoints."""
+    cell = basix.CellType.triangle if cells.shape[1] == 3 else basix.CellType.tetrahedron
+    sides = np.sort(cells[:, basix.topology(cell)[1]].reshape(-1, 2), axis=1)
+    edges, index = np.unique(sides, axis=0, return_inverse=True)
+    nodes = np.c_[cells, len(points) + index.reshape(len(cells), -1)]
+    return np.r_[points, points[edges].mean(axis=1)], nodes
+
+
+def ball(n):
+    """The unit ball with ten-node cells, as the smooth image of a cube."""
+    points, cells = with_midpoints(*cube_arrays(n))
+    x = 2 * points - 1
+    others = np.roll(x, 1, axis=1) ** 2, np.roll(x, 2, axis=1) ** 2
+    x = x * np.sqrt(1 - others[0] / 2 - others[1] / 2 + others[0] * others[1] / 3)
+    return make_mesh(x, cells, cell="tetrahedron")
+
+
+def sphere(count, order=2):
+    """The unit sphere with about twice that many triangles, which face either way."""
+    rng = np.random.default_rng(0)
+    z, angle = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    points = np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+    points = rng.permutation(points)
+    cells = rng.permuted(ConvexHull(points).simplices, axis=1)
+    if order == 2:
+        points, cells = with_midpoints(points, cells)
+    return make_mesh(points / np.linalg.norm(points, axis=1, keepdims=True), cells)
+
+
 def by_cell(msh, values):
     """Return the local part of an array that follows the order of the input cells."""
     return np.asarray(values)[msh.topology.original_cell_index]
@@ -155,7 +191,7 @@ def random_degrees(msh, lowest, highest, seed=0):
 
 
 def boundary(msh, marker):
-    return mesh.locate_entities_boundary(msh, 1, marker)
+    return mesh.locate_entities_boundary(msh, msh.topology.dim - 1, marker)
 
 
 def side(axis, value):
@@ -166,7 +202,7 @@ def lagrange_condition(values, V, marker=None):
     data = fem.Function(V)
     data.interpolate(values)
     facets = boundary(V.mesh, marker or (lambda x: x[0] < np.inf))
-    return fem.dirichletbc(data, fem.locate_dofs_topological(V, 1, facets))
+    return fem.dirichletbc(data, fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets))
 
 
 def constant(msh, value):

@@ -1,4 +1,4 @@
-"""The Basix elements CR(p, q)."""
+"""The Basix elements CR(p, q), and the choice between them and the enriched element."""
 
 import functools
 import numbers
@@ -10,82 +10,154 @@ import numpy as np
 import numpy.typing as npt
 import scipy.linalg
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import enriched as enrichment
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.elements.custom import create_element
 from dolfinx_cr.upstream.elements import NamedElement
 
 MAX_DEGREE = 20
 BASES = ("modal", "nodal", "moment")
+#: The name of the one basis of the enriched element.
+ENRICHED = "enriched"
 
 
 class CRElement(NamedElement):
-    """A scalar element CR(p, q).
+    """A scalar element CR(p, q), or the enriched element of degree p.
+
+    Its `embedded_subdegree` is p. That of the enriched element is below its `embedded_superdegree`.
 
     Attributes:
-        bubble_degree: q, the degree of the Legendre polynomial in which functions may jump.
-        basis: One of `BASES`.
+        bubble_degree: q, the lowest degree of the orthogonal polynomials in which functions jump.
+        basis: One of `BASES`, or `ENRICHED`.
+        dimension: That of the cell.
         distribution: The degrees of a variable-degree space, or None. They travel with the
             element so that subspaces and mixed spaces keep them.
     """
 
     def __init__(
-        self, degree: int, bubble_degree: int, basis: str, dtype: npt.DTypeLike = np.float64
+        self,
+        degree: int,
+        bubble_degree: int,
+        basis: str,
+        dtype: npt.DTypeLike = np.float64,
+        dimension: int = 2,
     ) -> None:
-        super().__init__(
-            _basix_element(degree, bubble_degree, basis, np.dtype(dtype)),
-            f"CR({degree}, {bubble_degree}, {basis})",
-        )
-        if basis == "nodal" and not self.basix_element.dof_transformations_are_permutations:
+        if basis == ENRICHED:
+            created = enrichment.basix_element(degree, dimension, np.dtype(dtype))
+        else:
+            created = _basix_element(degree, bubble_degree, basis, np.dtype(dtype))
+        super().__init__(created, f"CR({degree}, {bubble_degree}, {basis})")
+        if basis in ("nodal", ENRICHED) and not created.dof_transformations_are_permutations:
             raise RuntimeError(
-                f"On this machine, round-off hides from Basix that the nodal basis of degree "
-                f"{degree} only permutes. Use a lower degree, or the modal basis."
+                f"On this machine, round-off hides from Basix that the {basis} basis of degree "
+                f"{degree} only permutes. Use a lower degree, or another basis or element."
             )
         self.bubble_degree = bubble_degree
         self.basis = basis
+        self.dimension = dimension
         self.distribution: Any = None
+
+    @property
+    def is_enriched(self) -> bool:
+        """Whether it is the enriched element."""
+        return self.basis == ENRICHED
+
+    @property
+    def facet_functionals(self) -> np.ndarray:
+        """The matrix from a trace, in `facet_polynomials` up to degree p, to its unknowns."""
+        degree = self.embedded_subdegree
+        if self.is_enriched:
+            return enrichment.facet_functionals(degree, self.dimension)
+        return shapes.edge_functionals(degree, self.bubble_degree, self.basis)
+
+    @property
+    def facet_orders(self) -> np.ndarray:
+        """For each orientation, the local numbers of a facet's functions in the global order."""
+        degree = self.embedded_subdegree
+        if self.is_enriched:
+            return enrichment.facet_orders(degree, self.dimension)
+        reversed_order = shapes.reversal(degree, self.bubble_degree, self.basis)[0]
+        return np.array([np.arange(degree), reversed_order])
 
 
 def element(
     degree: int,
     *,
+    cell: Any = "triangle",
+    enriched: bool | None = None,
     bubble_degree: int | None = None,
     basis: str = "modal",
     shape: tuple[int, ...] | None = None,
     dtype: npt.DTypeLike | None = None,
 ) -> basix.ufl._ElementBase:
-    """Create the Crouzeix-Raviart element CR(p, q) on the triangle.
+    """Create a Crouzeix-Raviart element on the triangle or on the tetrahedron.
 
-    Its functions are piecewise polynomials of degree p whose jump across each edge is a multiple
-    of the Legendre polynomial L_q. With q < p, forms need `stabilized`.
+    On the triangle the default is CR(p, q). Its functions are piecewise polynomials of degree p
+    whose jump across each edge is a multiple of the Legendre polynomial L_q. With q < p, forms need
+    `stabilized`.
+
+    The tetrahedron has the enriched element. It holds the polynomials of degree p and a few more,
+    and its jumps are orthogonal to the polynomials of degree p - 1 on each facet.
 
     Args:
-        degree: p, from 1 to 20.
-        bubble_degree: q, odd and at most p. By default the largest such number.
+        degree: p. It goes from 1 to 20 for CR(p, q). For the enriched element it goes to 10 on
+            triangles, and to 6 on tetrahedra.
+        cell: "triangle" or "tetrahedron". `mesh.basix_cell()` and `mesh.ufl_cell()` serve too.
+        enriched: Whether to take the enriched element. By default it is taken on tetrahedra only.
+            A surface in 3D needs it at an even degree.
+        bubble_degree: q, odd and at most p. By default the largest such number. The enriched
+            element takes none.
         basis: "modal" for the hierarchical basis; "nodal" for one of point values, which DOLFINx
-            handles as it does Lagrange elements; or "moment" for the basis dual to moments.
-        shape: The value shape, such as `(2,)` for a vector field.
+            handles as it does Lagrange elements; or "moment" for the basis dual to moments. The
+            enriched element has one basis under all three names, which DOLFINx handles well.
+        shape: The value shape, such as `(2,)` for a vector field in the plane.
         dtype: `numpy.float32` or `numpy.float64`. By default DOLFINx's real type.
 
     Returns:
         An element for `dolfinx.fem.functionspace` or `basix.ufl.mixed_element`.
     """
-    degree = checked_integer(degree, "degree", 1, MAX_DEGREE)
-    if bubble_degree is None:
-        bubble_degree = degree - 1 + degree % 2
-    bubble_degree = checked_integer(bubble_degree, "bubble_degree", 1, degree)
-    if bubble_degree % 2 == 0:
-        raise ValueError(
-            f"bubble_degree must be odd, got {bubble_degree}. For the standard even-degree space "
-            "(Fortin-Soulie, Stoyan-Baran), call standard_functionspace."
-        )
+    dimension = _dimension_of(cell)
+    if enriched not in (None, True, False):
+        raise TypeError(f"enriched must be True, False or None, got {enriched!r}.")
     if basis not in BASES:
         raise ValueError(f"basis must be 'modal', 'nodal' or 'moment', got {basis!r}.")
+    if dimension == 3 and enriched is not None and not enriched:
+        raise ValueError("Tetrahedra have the enriched element only. Leave enriched out.")
+    if enriched or dimension == 3:
+        name = f"The degree of the enriched element on a {simplices.CELLS[dimension].name}"
+        degree = checked_integer(degree, name, 1, enrichment.max_degree(dimension))
+        if bubble_degree is not None:
+            raise ValueError("The enriched element takes no bubble_degree. Leave it out.")
+        bubble_degree, basis = degree, ENRICHED
+    else:
+        degree = checked_integer(degree, "degree", 1, MAX_DEGREE)
+        bubble_degree = _checked_bubble_degree(bubble_degree, degree)
     dtype = np.dtype(dolfinx.default_real_type if dtype is None else dtype)
     if dtype not in (np.float32, np.float64):
         raise ValueError(
             f"dtype must be float32 or float64, got {dtype}. Complex functions use a real element."
         )
-    return _shared_element(degree, bubble_degree, basis, checked_shape(shape), dtype)
+    return shared_element(degree, bubble_degree, basis, checked_shape(shape), dtype, dimension)
+
+
+def _dimension_of(cell: Any) -> int:
+    name = getattr(cell, "name", None) or getattr(cell, "cellname", cell)
+    if name not in ("triangle", "tetrahedron"):
+        raise ValueError(
+            f"CR elements need triangles or tetrahedra, but cell is {name!r}. Mesh with those."
+        )
+    return 2 if name == "triangle" else 3
+
+
+def _checked_bubble_degree(given: int | None, degree: int) -> int:
+    if given is None:
+        return degree - 1 + degree % 2
+    if checked_integer(given, "bubble_degree", 1, degree) % 2 == 0:
+        raise ValueError(
+            f"bubble_degree must be odd, got {given}. For the standard even-degree space "
+            "(Fortin-Soulie, Stoyan-Baran), call standard_functionspace."
+        )
+    return int(given)
 
 
 def checked_integer(value: Any, name: str, lowest: int, highest: int | None = None) -> int:
@@ -114,20 +186,26 @@ def blocked(scalar: basix.ufl._ElementBase, shape: tuple[int, ...]) -> basix.ufl
 
 
 @functools.cache
-def _shared_element(
-    degree: int, bubble_degree: int, basis: str, shape: tuple[int, ...], dtype: np.dtype
+def shared_element(
+    degree: int,
+    bubble_degree: int,
+    basis: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    dimension: int,
 ) -> basix.ufl._ElementBase:
-    return blocked(CRElement(degree, bubble_degree, basis, dtype), shape)
+    """Return the one element object for these checked arguments."""
+    return blocked(CRElement(degree, bubble_degree, basis, dtype, dimension), shape)
 
 
 @functools.cache
 def _basix_element(
     degree: int, bubble_degree: int, basis: str, dtype: np.dtype
 ) -> basix.finite_element.FiniteElement:
-    parameters, moments = shapes.facet_rule(degree)
-    on_edge = (shapes.facet_functionals(degree, bubble_degree, basis) @ moments)[:, None]
-    points, weights = shapes.cell_rule(2 * degree + 2)
-    projection = shapes.orthonormal(degree, points) * weights
+    parameters, moments = shapes.edge_rule(degree)
+    on_edge = (shapes.edge_functionals(degree, bubble_degree, basis) @ moments)[:, None]
+    points, weights = simplices.cell_rule(2 * degree + 2)
+    projection = simplices.orthonormal(degree, points) * weights
     if basis == "modal":
         expansion = projection @ shapes.modal_basis(degree, bubble_degree, points).T
         inside = np.linalg.solve(expansion, projection)[3 * degree :]
@@ -155,6 +233,6 @@ def _basix_element(
         np.eye(len(projection))[:, None],
         (degree, degree),
         dtype,
-        edges=(parameters, [on_edge] * 3),
+        facets=(parameters[:, None], [on_edge] * 3),
         interior=(points, inside[:, None]) if degree > 2 else None,
     )

@@ -8,14 +8,14 @@ import functools
 import numpy as np
 from scipy.special import eval_legendre
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.upstream.elements import TabulatedElement
 
 
 def _table(
     bubble_degree: int, is_trial: bool, is_broken: bool, derivatives: int, points: np.ndarray
 ) -> np.ndarray:
-    coordinates = shapes.barycentric(points)
+    coordinates = simplices.barycentric(points)
     first, second = shapes.EDGE_VERTICES[np.abs(coordinates).max(axis=1).argmin()]
     along = coordinates[second] - coordinates[first]
     table = np.zeros(((derivatives + 1) * (derivatives + 2) // 2, len(points), 3))

@@ -14,6 +14,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import eval_jacobi, eval_legendre
 
+from dolfinx_cr.elements import simplices
+
 TRIANGLE = basix.CellType.triangle
 VERTICES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 EDGE_VERTICES = np.array([[1, 2], [0, 2], [0, 1]])
@@ -58,27 +60,16 @@ def reversal(degree: int, bubble_degree: int, basis: str) -> tuple[np.ndarray, n
     return order, np.concatenate([[1.0], (-1.0) ** np.arange(degree - 1)])
 
 
-def barycentric(points: np.ndarray) -> np.ndarray:
-    """Return the barycentric coordinates of reference points, with shape (3, points)."""
-    return np.array([1 - points[:, 0] - points[:, 1], points[:, 0], points[:, 1]])
-
-
 def edge_points(parameters: np.ndarray) -> np.ndarray:
     """Return the points at parameters in [0, 1] on each edge, with shape (3, points, 2)."""
     start, end = VERTICES[EDGE_VERTICES.T][:, :, None]
     return start + parameters[:, None] * (end - start)
 
 
-@functools.cache
-def facet_rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return Gauss points in [0, 1], and the matrix from values there to Legendre coefficients.
-
-    The rule is exact for data of degree `degree` + 15, so that moments of smooth boundary data
-    reach round-off on coarse meshes too.
-    """
-    points, weights = legendre.leggauss(degree + 8)
-    moments = legendre.legvander(points, degree).T * weights
-    return (points + 1) / 2, moments * (np.arange(degree + 1) + 0.5)[:, None]
+def edge_rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss points in [0, 1], and the matrix from values there to Legendre coefficients."""
+    points, moments = simplices.facet_rule(degree, 2)
+    return points[:, 0], moments
 
 
 def _mode_scale(mode: int) -> float:
@@ -96,7 +87,7 @@ def edge_traces(degree: int) -> np.ndarray:
 
 
 @functools.cache
-def facet_functionals(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
+def edge_functionals(degree: int, bubble_degree: int, basis: str) -> np.ndarray:
     """Return the matrix from the Legendre coefficients of a trace to the unknowns of its edge."""
     orders = np.delete(np.arange(degree + 1), bubble_degree)
     functionals = np.zeros((degree, degree + 1))
@@ -117,7 +108,7 @@ def facet_functionals(degree: int, bubble_degree: int, basis: str) -> np.ndarray
 
 def modal_basis(degree: int, bubble_degree: int, points: np.ndarray) -> np.ndarray:
     """Return the values of the modal basis, with shape (functions, points)."""
-    coordinates = barycentric(points)
+    coordinates = simplices.barycentric(points)
     functions = []
     for opposite, (first, second) in zip(coordinates, coordinates[EDGE_VERTICES], strict=True):
         functions.append(eval_legendre(bubble_degree, 1 - 2 * opposite))
@@ -147,19 +138,11 @@ def _jacobi_norm(n: int, alpha: int) -> float:
 
 def cell_bubble(degree: int, points: np.ndarray) -> np.ndarray:
     """Return the nonconforming cell bubble of the standard even-degree space."""
-    return (eval_legendre(degree, 1 - 2 * barycentric(points)).sum(axis=0) - 1) / 2
-
-
-def orthonormal(degree: int, points: np.ndarray) -> np.ndarray:
-    """Return Basix's orthonormal polynomials, by rising degree, with shape (functions, points)."""
-    points = np.ascontiguousarray(points, dtype=np.float64)
-    return np.asarray(
-        basix.tabulate_polynomials(basix.PolynomialType.legendre, TRIANGLE, degree, points)
-    )
+    return (eval_legendre(degree, 1 - 2 * simplices.barycentric(points)).sum(axis=0) - 1) / 2
 
 
 def orthonormal_gradients(degree: int, points: np.ndarray) -> np.ndarray:
-    """Return the gradients of those polynomials, with shape (2, functions, points)."""
+    """Return the gradients of the orthonormal polynomials, with shape (2, functions, points)."""
     points, kind = np.ascontiguousarray(points, dtype=np.float64), basix.PolysetType.standard
     return basix.polynomials.tabulate_polynomial_set(TRIANGLE, kind, degree, 1, points)[1:]
 
@@ -169,10 +152,3 @@ def line_rule(exactness: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the points and weights of a Gauss rule on [0, 1]."""
     points, weights = legendre.leggauss(exactness // 2 + 1)
     return (points + 1) / 2, weights / 2
-
-
-@functools.cache
-def cell_rule(exactness: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and weights of the quadrature rule that FFCx uses for this degree."""
-    points, weights = basix.make_quadrature(TRIANGLE, exactness)
-    return np.asarray(points), np.asarray(weights)

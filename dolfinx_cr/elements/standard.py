@@ -7,7 +7,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.elements.custom import create_element
 from dolfinx_cr.elements.family import blocked
 from dolfinx_cr.upstream.elements import NamedElement, scalar_element
@@ -22,10 +22,10 @@ def standard_element(
     degree: int, shape: tuple[int, ...], dtype: np.dtype
 ) -> basix.ufl._ElementBase:
     """Return the mixed element whose two parts add up to the field."""
-    points, weights = shapes.cell_rule(2 * degree)
+    points, weights = simplices.cell_rule(2 * degree)
     bubble = shapes.cell_bubble(degree, points)
     norm = np.sqrt(weights @ bubble**2)
-    span = shapes.orthonormal(degree, points) @ (weights * bubble) / norm
+    span = simplices.orthonormal(degree, points) @ (weights * bubble) / norm
     functional = weights * bubble / norm**2
     enrichment = create_element(
         span[None, None], (-1, degree), dtype, interior=(points, functional[None, None])

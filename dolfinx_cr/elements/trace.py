@@ -1,31 +1,37 @@
-"""An H(div) element whose normal components hold one free polynomial per edge."""
+"""An H(div) element whose normal components hold one free polynomial per facet."""
 
 import functools
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.custom import create_element
 from dolfinx_cr.upstream.elements import NamedElement
 
 
 @functools.cache
-def trace_element(degree: int, dtype: np.dtype) -> NamedElement:
-    """Return the element whose unknowns are the Legendre coefficients of the normal traces."""
-    points, weights = shapes.cell_rule(2 * degree + 2)
-    projection = shapes.orthonormal(degree + 1, points) * weights
-    coordinates = shapes.barycentric(points)
-    parameters, moments = shapes.facet_rule(degree)
+def trace_element(degree: int, dimension: int, dtype: np.dtype) -> NamedElement:
+    """Return the element whose unknowns are the normal traces in `facet_polynomials`."""
+    points, weights = simplices.cell_rule(2 * degree + 2, dimension)
+    projection = simplices.orthonormal(degree + 1, points) * weights
+    coordinates = simplices.barycentric(points)
+    on_facet, moments = simplices.facet_rule(degree, dimension)
+    vertices = simplices.vertices(dimension)
     span, functionals = [], []
-    for opposite, (first, second) in zip(shapes.VERTICES, shapes.EDGE_VERTICES, strict=True):
-        # A field that points away from a vertex has no flux through the edges at that vertex.
-        radial = (points - opposite).T
-        factors = legendre.legvander(coordinates[second] - coordinates[first], degree).T
+    for k, own in enumerate(simplices.facet_vertices(dimension)):
+        # A field that points away from a vertex has no flux through the facets at that vertex.
+        radial = (points - vertices[k]).T
+        projected = (coordinates[own] + coordinates[k] / dimension)[1:].T
+        factors = simplices.facet_polynomials(degree, projected)
         span.append((factors[:, None] * radial) @ projection.T)
-        tangent = shapes.VERTICES[second] - shapes.VERTICES[first]
-        functionals.append(moments[:, None] * np.array([[-tangent[1]], [tangent[0]]]))
+        tangents = vertices[own[1:]] - vertices[own[0]]
+        normal = [np.linalg.det(np.vstack([tangents, axis])) for axis in np.eye(dimension)]
+        functionals.append(moments[:, None] * np.array(normal)[:, None])
     created = create_element(
-        np.concatenate(span), (-1, degree + 1), dtype, edges=(parameters, functionals)
+        np.concatenate(span),
+        (-1, degree + 1),
+        dtype,
+        facets=(on_facet, functionals),
+        dimension=dimension,
     )
-    return NamedElement(created, f"CR edge trace({degree})")
+    return NamedElement(created, f"CR facet trace({degree})")

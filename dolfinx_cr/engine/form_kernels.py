@@ -115,7 +115,7 @@ def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> lis
             nodes=geometry.dofmaps[0].shape[1],
             geometry=geometry.dofmaps[0],
             x=geometry.x,
-            flipped=layout.facets.flipped,
+            orientation=layout.facets.orientation,
         )
         for integral, coefficients in zip(integrals, form.coefficients(integrals), strict=True)
     ]

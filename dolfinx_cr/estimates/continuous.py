@@ -24,6 +24,7 @@ def to_lagrange(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fem.Fu
         bcs: Conditions from `dirichletbc`. The nodes on their facets take the data.
     """
     layout = Layout(single_field(uh).function_space)
+    layout.require_plane("to_lagrange")
     mesh, edges, degree = layout.space.mesh, layout.facets, layout.degree
     parts = DirichletParts(layout, bcs, exclusive=True)
     variant, dtype = basix.LagrangeVariant.gll_warped, mesh.geometry.x.dtype

@@ -5,7 +5,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.estimates import polynomials, samples
 from dolfinx_cr.estimates.cells import Energy, metrics
 from dolfinx_cr.estimates.equilibration import by_component
@@ -71,10 +71,13 @@ def _projections(data: Diffusion, fields: np.ndarray) -> tuple[np.ndarray, np.nd
     """Return the reference flux -G∇u and the uptake |det J| cu of each component."""
     mesh, degree = data.mesh, data.layout.degree
     is_simple = data.reaction.is_cellwise_constant and data.diffusivity.is_cellwise_constant
-    points, weights = shapes.cell_rule(
+    points, weights = simplices.cell_rule(
         2 * degree + 12 * (not (is_simple and geometry.is_affine(mesh)))
     )
-    basis, slopes = shapes.orthonormal(degree, points), shapes.orthonormal_gradients(degree, points)
+    basis, slopes = (
+        simplices.orthonormal(degree, points),
+        shapes.orthonormal_gradients(degree, points),
+    )
     diffusivity, reaction = (c.cell_sampler(points) for c in (data.diffusivity, data.reaction))
     fluxes = np.empty((len(fields), 2, *fields.shape[1:]), fields.dtype)
     uptakes, owned = np.empty_like(fields), np.arange(fields.shape[2], dtype=np.int32)

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 
 #: The metric that makes the reference triangle equilateral, up to a factor.
 _EQUILATERAL = np.array([[1.0, -0.5], [-0.5, 1.0]])
@@ -34,8 +34,8 @@ def squares(field: np.ndarray) -> np.ndarray:
 @functools.cache
 def gradients(degree: int) -> np.ndarray:
     """Return the matrices of the two derivatives, (2, polynomials of one degree less, those)."""
-    points, weights = shapes.cell_rule(2 * degree)
-    lower = shapes.orthonormal(degree - 1, points) * weights
+    points, weights = simplices.cell_rule(2 * degree)
+    lower = simplices.orthonormal(degree - 1, points) * weights
     matrices = lower @ shapes.orthonormal_gradients(degree, points).swapaxes(1, 2)
     # Round-off in these zeros would give a large constant a gradient.
     orders = np.repeat(np.arange(degree + 1), np.arange(1, degree + 2))
@@ -45,8 +45,10 @@ def gradients(degree: int) -> np.ndarray:
 @functools.cache
 def normal_traces(degree: int) -> np.ndarray:
     """Return the Legendre coefficients of the outflow, (3, degree + 1, 2, polynomials)."""
-    parameters, moments = shapes.facet_rule(degree)
-    values = [moments @ shapes.orthonormal(degree, at).T for at in shapes.edge_points(parameters)]
+    parameters, moments = shapes.edge_rule(degree)
+    values = [
+        moments @ simplices.orthonormal(degree, at).T for at in shapes.edge_points(parameters)
+    ]
     return np.einsum("ka,kjp->kjap", shapes.EDGE_NORMALS, values)
 
 
@@ -57,10 +59,10 @@ def continuous_basis(degree: int) -> np.ndarray:
     The edge modes are those of the modal CR basis, extended with the least energy. The bubbles are
     orthogonal in energy and in L2. So the diagonal is a good preconditioner at any degree.
     """
-    points, weights = shapes.cell_rule(2 * degree)
+    points, weights = simplices.cell_rule(2 * degree)
     modal = np.delete(shapes.modal_basis(degree, 1, points), degree * np.arange(3), axis=0)
-    values = np.concatenate([shapes.barycentric(points), modal])
-    basis = (shapes.orthonormal(degree, points) * weights) @ values.T
+    values = np.concatenate([simplices.barycentric(points), modal])
+    basis = (simplices.orthonormal(degree, points) * weights) @ values.T
     if degree > 2:
         slopes = gradients(degree) @ basis
         energy = np.tensordot(slopes, np.tensordot(_EQUILATERAL, slopes, 1), ([0, 1], [0, 1]))
@@ -79,8 +81,8 @@ def lifts(degree: int) -> tuple[np.ndarray, np.ndarray]:
     divergence, and their data are the Legendre coefficients of the three edges. The second have no
     outflow, and their data are the coefficients after the constant.
     """
-    points, weights = shapes.cell_rule(2 * degree + 2)
-    values, count = shapes.orthonormal(degree + 1, points), shapes.num_functions(degree)
+    points, weights = simplices.cell_rule(2 * degree + 2)
+    values, count = simplices.orthonormal(degree + 1, points), shapes.num_functions(degree)
     # Beside all of P², the space has x times the polynomials of the highest degree.
     extra = (values * weights * points.T[:, None]) @ values[count - degree - 1 : count].T
     extra[:, :count] = 0

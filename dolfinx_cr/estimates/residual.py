@@ -34,6 +34,7 @@ def solved_data(problem: PoissonProblem, uh: fem.Function) -> Diffusion:
             "indicators in UFL and pass them to adapt."
         )
     data = problem.data
+    data.layout.require_plane("Estimating errors and fluxes")
     if not isinstance(uh, fem.Function) or uh.function_space != data.layout.space:
         raise ValueError("uh must be a Function of the problem's own space.")
     is_finite = np.isfinite(uh.x.array).all()

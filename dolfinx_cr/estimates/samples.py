@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.spaces.data import batches
@@ -26,7 +26,7 @@ _FEW_CELLS = 200
 
 @functools.lru_cache(8)
 def _tabulated(degree: int, exactness: int) -> np.ndarray:
-    return shapes.orthonormal(degree, shapes.cell_rule(exactness)[0])
+    return simplices.orthonormal(degree, simplices.cell_rule(exactness)[0])
 
 
 def source_moments(data: Diffusion, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +38,7 @@ def source_moments(data: Diffusion, degree: int) -> tuple[np.ndarray, np.ndarray
     misses = np.zeros((layout.size, len(owned)))
 
     def project(cells: np.ndarray, exactness: int, degree: int) -> None:
-        (points, weights), basis = shapes.cell_rule(exactness), _tabulated(degree, exactness)
+        (points, weights), basis = simplices.cell_rule(exactness), _tabulated(degree, exactness)
         sample = data.source.cell_sampler(points)
         with parallel.collective_errors(mesh.comm):
             for batch in (cells[part] for part in batches(cells, len(points))):

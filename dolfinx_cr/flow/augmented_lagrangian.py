@@ -55,11 +55,12 @@ class _Matrices:
         self._equations, self._roots = equations, np.sqrt(weights)
         self._inertia, self._viscosity_factor = inertia, viscosity_factor
         self.layout, viscous = equations.layout, equations.viscous.sources()[0]
-        self.bubble_degrees = [self.layout.bubble_degree] * 2 * petsc.WIDTH
+        self.elements = [self.layout.native_element(self.layout.degree)] * 2 * petsc.WIDTH
+        self.displacements: list[int] = []
         self.is_symmetric, self.is_penalized, self.walls = True, True, viscous.walls
         has_jumps = equations.couples_jumps or (inertia and inertia.with_jumps)
         self.jumps = 3 if has_jumps else viscous.jumps
-        self.groups = cell_groups(self.layout, len(self.bubble_degrees), self.jumps)
+        self.groups = cell_groups(self.layout, len(self.elements), self.jumps)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -70,7 +71,7 @@ class _Matrices:
         size = self.groups[index].size
         count = size // petsc.WIDTH
         offsets, signs = np.arange(size**2, dtype=np.int32), np.ones(size**2)
-        parts = np.arange(size, dtype=np.int32) % len(self.bubble_degrees)
+        parts = np.arange(size, dtype=np.int32) % len(self.elements)
         work = zeros(size**2 * LANES)
         for chunk, viscous in self._viscous():
             coupling = self._equations.coupling(chunk)[:, :, :count]

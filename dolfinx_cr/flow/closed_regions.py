@@ -40,7 +40,7 @@ class ClosedRegions:
         rim = edges.on_boundary | parts.fixed.any(axis=0)
         self._sides = np.flatnonzero(rim[edges.of_cell[: edges.owned_cells]])
         cells, local = np.divmod(self._sides, 3)
-        self._parameters, moments = shapes.facet_rule(layout.degree)
+        self._parameters, moments = shapes.edge_rule(layout.degree)
         points = shapes.edge_points(self._parameters).reshape(-1, 2)
         maps = geometry.adjugates(geometry.derivatives(mesh, points, cells))
         maps = np.broadcast_to(maps, (2, 2, len(cells), len(points)))

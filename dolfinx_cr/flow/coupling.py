@@ -22,6 +22,7 @@ def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
     """Raise unless a space can hold the velocity of a flow with this coupling."""
     if coupling not in ("consistent", "broken"):
         raise ValueError(f"coupling must be 'consistent' or 'broken', got {coupling!r}.")
+    layout.require_plane("A flow problem")
     if layout.shape != (2,):
         raise ValueError(f"A velocity space needs shape=(2,), but this one has {layout.shape}.")
     if layout.is_variable:

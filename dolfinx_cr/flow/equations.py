@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
@@ -134,12 +134,12 @@ class Equations:
 
     def _measure(self) -> None:
         layout, mesh = self.layout, self.data.mesh
-        geometry.require_area(mesh)
+        geometry.require_volume(mesh)
         self.regions = ClosedRegions(layout, self.data.parts)
         self.reconstruction = Reconstruction(layout, self.data.parts, self._is_broken)
-        points, weights = shapes.cell_rule(layout.degree + 2 * mesh.geometry.cmaps[0].degree)
+        points, weights = simplices.cell_rule(layout.degree + 2 * mesh.geometry.cmaps[0].degree)
         jacobians = geometry.derivatives(mesh, points, slice(layout.facets.owned_cells))
-        pressures = shapes.orthonormal(layout.degree - 1, points)
+        pressures = simplices.orthonormal(layout.degree - 1, points)
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
         self.sizes = np.sqrt(np.sqrt(2) * self.integrals[:, :1])
         x = mesh.geometry.x[:, :2]
@@ -178,9 +178,9 @@ class Equations:
         if is_robust and not source.is_cellwise_constant:
             # Any quadrature error in a gradient force reaches the velocity divided by ν.
             exactness = max(exactness, 2 * degree + 10)
-        points, weights = shapes.cell_rule(exactness)
+        points, weights = simplices.cell_rule(exactness)
         if is_robust:
-            tests = shapes.orthonormal(degree, points).T * weights[:, None]
+            tests = simplices.orthonormal(degree, points).T * weights[:, None]
         else:
             tests = np.pad(local.tabulate(points), ((0, 0), (0, 3))) * weights[:, None]
         sample, cells = source.cell_sampler(points), np.arange(local.cells, dtype=np.int32)
@@ -305,6 +305,6 @@ class Equations:
         velocity, pressure = self.split(state)
         self.unknowns.assign(velocity, [uh])
         Q = sh.function_space
-        nodal = shapes.orthonormal(self.layout.degree - 1, Q.element.interpolation_points)
+        nodal = simplices.orthonormal(self.layout.degree - 1, Q.element.interpolation_points)
         sh.x.array[Q.dofmap.list[: len(pressure)]] = pressure @ nodal
         sh.x.scatter_forward()

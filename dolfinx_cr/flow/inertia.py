@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.special import eval_legendre
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.flow.closed_regions import data_on_sides
@@ -35,8 +35,8 @@ class Inertia:
 
     def _prepare_cells(self) -> None:
         mesh, degree = self._equations.data.mesh, self._equations.layout.degree
-        points, weights = shapes.cell_rule(3 * degree - geometry.is_affine(mesh))
-        self._values = shapes.orthonormal(degree, points)
+        points, weights = simplices.cell_rule(3 * degree - geometry.is_affine(mesh))
+        self._values = simplices.orthonormal(degree, points)
         self._slopes = shapes.orthonormal_gradients(degree, points)
         self._tests = (self._values * weights).T.copy()
         derivatives = geometry.derivatives(mesh, points, slice(self.reconstruction.local.cells), 2)
@@ -56,7 +56,7 @@ class Inertia:
         layout, cells = self._equations.layout, self.reconstruction.local.cells
         self._parameters, weights = shapes.line_rule(3 * layout.degree)
         count, points = len(weights), shapes.edge_points(self._parameters).reshape(-1, 2)
-        self._traces = shapes.orthonormal(layout.degree, points)
+        self._traces = simplices.orthonormal(layout.degree, points)
         # The outflow through each point's share of its side, from each component of ŵ.
         self._normals = shapes.EDGE_NORMALS.T.repeat(count, axis=1) * np.tile(weights, 3)
         jacobians = geometry.derivatives(layout.space.mesh, points, slice(cells))

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
@@ -49,10 +49,10 @@ class _ShiftedInverse:
 
 def _pressure_mass(equations: Equations) -> PETSc.Mat:
     mesh, (cells, count) = equations.data.mesh, equations.integrals.shape
-    points, weights = shapes.cell_rule(
+    points, weights = simplices.cell_rule(
         2 * (equations.layout.degree + mesh.geometry.cmaps[0].degree)
     )
-    values = shapes.orthonormal(equations.layout.degree - 1, points)
+    values = simplices.orthonormal(equations.layout.degree - 1, points)
     weights = weights * np.abs(
         geometry.determinants(geometry.derivatives(mesh, points, slice(cells)))
     )
@@ -87,7 +87,7 @@ def inf_sup_constant(
     mesh, regions = V.mesh, equations.regions
 
     def jump_term(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-        return weight * ufl.inner(jump_u, jump_v) / on_side(geometry.edge_length(mesh), side)
+        return weight * ufl.inner(jump_u, jump_v) / on_side(geometry.facet_width(mesh), side)
 
     u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
     form = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx

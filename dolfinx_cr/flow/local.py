@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.reference import reference_cell
 from dolfinx_cr.engine.petsc import Sparse
@@ -95,7 +95,7 @@ class LocalVelocity:
         if layout.basis == "modal":
             order = reference_cell(layout.degree, layout.degree, layout.bubble_degree).order
             return change[:, np.argsort(order)]
-        points = shapes.cell_rule(2 * layout.degree)[0]
+        points = simplices.cell_rule(2 * layout.degree)[0]
         change = change @ np.linalg.lstsq(self.tabulate(points), tabulate(layout.space, points))[0]
         noise = 100 * np.finfo(layout.space.mesh.geometry.x.dtype).eps * np.abs(change).max(axis=0)
         return np.where(np.abs(change) > noise, change, 0)

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.polynomial import legendre
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.flow.closed_regions import data_on_sides
 from dolfinx_cr.flow.coupling import require_velocity
 from dolfinx_cr.flow.local import LocalVelocity
@@ -31,7 +31,7 @@ def _interpolation(degree: int, exactness: int) -> tuple[np.ndarray, np.ndarray]
     The first index is the component of the interpolant, and the second that of the values.
     """
     parameters, weights = shapes.line_rule(exactness)
-    inside, areas = shapes.cell_rule(exactness - 1)
+    inside, areas = simplices.cell_rule(exactness - 1)
     points = np.concatenate([*shapes.edge_points(parameters), inside])
     moments = legendre.legvander(2 * parameters - 1, degree).T * weights
     functionals = np.einsum("kl,ka,jp->kjalp", np.eye(3), shapes.EDGE_NORMALS, moments)
@@ -42,7 +42,7 @@ def _interpolation(degree: int, exactness: int) -> tuple[np.ndarray, np.ndarray]
         tests = basix.create_element(basix.ElementFamily.N1E, shapes.TRIANGLE, degree - 1, variant)
         values = np.asarray(tests.tabulate(0, inside))[0].transpose(1, 2, 0)
         functionals[3 * degree + 3 :, :, -len(inside) :] = values * areas
-    duals = (functionals @ shapes.orthonormal(degree, points).T).reshape(len(functionals), -1)
+    duals = (functionals @ simplices.orthonormal(degree, points).T).reshape(len(functionals), -1)
     matrix = np.linalg.solve(duals, functionals.reshape(len(duals), -1))
     return points, matrix.reshape(2, -1, 2, len(points)).transpose(0, 2, 3, 1).copy()
 
@@ -77,8 +77,8 @@ class Reconstruction:
         columns = self.sides[:, None] % 3 * len(jump) + np.arange(len(jump))
         self._on_sides = slice(None), self.sides[:, None] // 3, columns
 
-        points, weights = shapes.cell_rule(2 * degree)
-        pressures = shapes.orthonormal(degree - 1, points) * weights
+        points, weights = simplices.cell_rule(2 * degree)
+        pressures = simplices.orthonormal(degree - 1, points) * weights
         self.divergence = shapes.orthonormal_gradients(degree, points) @ pressures.T
 
     def data(self, velocity: np.ndarray) -> np.ndarray:

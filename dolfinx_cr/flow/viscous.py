@@ -133,7 +133,7 @@ class ViscousByForms:
 
         # At degree 1, Korn's inequality holds only with a penalty.
         def penalty(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-            scale = 2 * data.diffusivity.expression / geometry.edge_length(data.mesh)
+            scale = 2 * data.diffusivity.expression / geometry.facet_width(data.mesh)
             return weight * ufl.inner(on_side(scale, side) * jump_u, jump_v)
 
         return Jumps(data.layout, data.bcs).integrate(penalty, u, v)
@@ -164,7 +164,7 @@ class ViscousByForms:
     @contextlib.contextmanager
     def chunks(self) -> Iterator[Chunks]:
         """Hold those matrices."""
-        library = kernels.load(self._unknowns.comm, len(self._source.bubble_degrees))
+        library = kernels.load(self._unknowns.comm, len(self._source.elements))
         with self._source.reading():
             yield lambda: self._source.matrices(library, 0)
 

@@ -27,7 +27,7 @@ def _in_its_cells(integrand: Expr, integral: ufl.classes.Integral, form: ufl.For
     cells = measures.entities_of(integral, form)[:, 0]
     # Outside a submesh, DOLFINx reads a function on it as zero.
     counts = cell_function(
-        mesh, np.bincount(cells, minlength=mesh.topology.index_map(2).size_local)
+        mesh, np.bincount(cells, minlength=mesh.topology.index_map(mesh.topology.dim).size_local)
     )
     return masked(ufl.real(counts), integrand)
 

@@ -5,7 +5,7 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import Data, Value
 
@@ -26,8 +26,8 @@ class Diffusivity(Data):
         """Return the values in the owned cells, (cells, points, *shape), or raise on all ranks."""
         values = _samples(self)
         if self.shape:
-            skew = np.abs(values[..., 0, 1] - values[..., 1, 0])
-            size = np.abs(values[..., 0, 0] + values[..., 1, 1])
+            skew = np.abs(values - values.swapaxes(-1, -2)).max(axis=(-1, -2))
+            size = np.abs(np.trace(values, axis1=-1, axis2=-2))
             tolerance = 100 * np.finfo(self.dtype).eps
             parallel.require(
                 self.mesh.comm,
@@ -47,14 +47,16 @@ class Diffusivity(Data):
         if not self.shape:
             return real > 0
         determinant = real[..., 0, 0] * real[..., 1, 1] - real[..., 0, 1] * real[..., 1, 0]
-        return (real[..., 0, 0] > 0) & (determinant > 0)
+        is_positive = (real[..., 0, 0] > 0) & (determinant > 0)
+        return is_positive if self.shape == (2, 2) else is_positive & (np.linalg.det(real) > 0)
 
     def _limited(self, coefficients: np.ndarray) -> np.ndarray:
         # The projection of a jump inside a cell overshoots. Where that costs the sign, the mean
         # takes its place.
-        rim = shapes.edge_points(np.linspace(0, 1, 2 * self.degree + 1)).reshape(-1, 2)
-        points = np.concatenate([rim, shapes.cell_rule(2 * self.degree)[0]])
-        values = shapes.orthonormal(self.degree, points).T @ coefficients
+        size = self.dimension
+        boundary = simplices.on_facets(simplices.lattice_points(2 * self.degree, size - 1))[:, 0]
+        points = np.concatenate([*boundary, simplices.cell_rule(2 * self.degree, size)[0]])
+        values = simplices.orthonormal(self.degree, points).T @ coefficients
         positive = self._positive(values.reshape(*values.shape[:2], *self.shape))
         coefficients[~positive.all(axis=1), 1:] = 0
         return coefficients
@@ -84,4 +86,6 @@ def diffusive_flux(diffusivity: Expr, gradient: Expr) -> Expr:
 
 
 def _samples(data: Data) -> np.ndarray:
-    return data.at_points(shapes.cell_rule(1 if data.is_cellwise_constant else 6)[0])
+    return data.at_points(
+        simplices.cell_rule(1 if data.is_cellwise_constant else 6, data.dimension)[0]
+    )

@@ -34,7 +34,7 @@ from dolfinx_cr.spaces.facet_fields import masked
 from dolfinx_cr.upstream.frozen import Frozen
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
     """A coefficient times two factors, of which at least one is a jump.
 
     Attributes:
@@ -53,6 +53,7 @@ class _Term(NamedTuple):
 
     @property
     def is_penalty(self) -> bool:
+        """Whether both factors are jumps."""
         return self.jumps_test and self.jumps_other
 
     @property
@@ -63,7 +64,7 @@ class _Term(NamedTuple):
         return 1 if self.jumps_other or self.other is None else self.other.expression
 
 
-class _Stiffness(NamedTuple):
+class Stiffness(NamedTuple):
     """How the size of C at an edge sets the terms of one field.
 
     Attributes:
@@ -75,10 +76,6 @@ class _Stiffness(NamedTuple):
     size: Expr | None = None
     share: Any = 1
     excess: Any = 1
-
-
-def _value(symbol: Symbol) -> Symbol:
-    return symbol._replace(axes=())
 
 
 class EdgeTerms:
@@ -123,7 +120,7 @@ class EdgeTerms:
             symbol.terminal for cell in cells for row in cell.tangents.values() for symbol in row
         }
         self._jumps: dict[Field, Jumps] = {}
-        self._stiffnesses: dict[Field, _Stiffness] = {}
+        self._stiffnesses: dict[Field, Stiffness] = {}
         self._terms = [list(self._collect(cell)) for cell in cells]
 
     def _couplings(self) -> Iterator[tuple[Symbol, Symbol, Expr]]:
@@ -163,23 +160,23 @@ class EdgeTerms:
         wants_penalty_alone = field.may_need_korn_penalty and self.origin.is_derived
         return field in self.jumping and not wants_penalty_alone
 
-    def _collect(self, cell: CellTerms) -> Iterator[_Term]:
+    def _collect(self, cell: CellTerms) -> Iterator[Term]:
         for test, row in cell.rows.items():
             field = self.field(test)
             has_flux = len(test.axes) == 1 and self._gets_flux_terms(field)
             if has_flux:
                 test_normal = ufl.FacetNormal(field.space.mesh)[test.axes[0]]
                 for trial, part in row.items():
-                    yield _Term(-part * test_normal, _value(test), trial, True, False)
+                    yield Term(-part * test_normal, test.value, trial, True, False)
             for symbol, part in cell.tangents[test].items():
                 other = self.field(symbol)
                 if not (len(symbol.axes) == 1 and self._gets_flux_terms(other)):
                     continue
                 part = part * ufl.FacetNormal(other.space.mesh)[symbol.axes[0]]
                 if self._keeps_symmetry(test, symbol, part):
-                    yield _Term(-part, test, _value(symbol), False, True)
+                    yield Term(-part, test, symbol.value, False, True)
                 if has_flux and other.space.mesh is field.space.mesh:
-                    yield _Term(part * test_normal, _value(test), _value(symbol), True, True)
+                    yield Term(part * test_normal, test.value, symbol.value, True, True)
         yield from self._korn_penalties(cell)
 
     def _keeps_symmetry(self, test: Symbol, symbol: Symbol, coefficient: Expr) -> bool:
@@ -198,7 +195,7 @@ class EdgeTerms:
             for row, column, _ in self._couplings()
         )
 
-    def _korn_penalties(self, cell: CellTerms) -> Iterator[_Term]:
+    def _korn_penalties(self, cell: CellTerms) -> Iterator[Term]:
         """Yield the penalty μ ĵ(u) · ĵ(v) for each strain of a vector field of degree 1."""
         pairs = (
             (self.field(test), test.terminal, symbol.terminal)
@@ -213,9 +210,9 @@ class EdgeTerms:
                 continue
             starts = self._fields.of(terminal)
             start = starts.get(field, next(s for f, s in starts.items() if f.resembles(field)))
-            for entry in range(2):
+            for entry in range(field.size):
                 own = Symbol(test, self._fields.of(test)[field] + entry)
-                yield _Term(modulus, own, Symbol(terminal, start + entry), True, True)
+                yield Term(modulus, own, Symbol(terminal, start + entry), True, True)
 
     def _freeze(self, expression: Any) -> Any:
         if not isinstance(expression, Expr):
@@ -242,7 +239,7 @@ class EdgeTerms:
             for pair, levels in traces.items()
         }
 
-    def stiffness(self, field: Field) -> _Stiffness:
+    def stiffness(self, field: Field) -> Stiffness:
         """Return the weights and limits of a field."""
         if field not in self._stiffnesses:
             mesh = field.space.mesh
@@ -254,13 +251,13 @@ class EdgeTerms:
                     for pair, size in self._moduli.items()
                     if not any((f, f) in self._moduli for f in pair) and pair[0].space.mesh is mesh
                 )
-            self._stiffnesses[field] = _Stiffness()
+            self._stiffnesses[field] = Stiffness()
             if isinstance(trace, Expr) and field.layout:
                 # With q = p - 1 the flux that is lost at a singular edge is of full order.
                 # Otherwise a stiff penalty has to stand in for it.
                 factor = 1.0 if field.layout.bubble_degree + 1 >= field.degree else 1e6
                 limits = self._inside(trace, mesh).limits(trace, factor)
-                self._stiffnesses[field] = _Stiffness(*map(self._freeze, limits))
+                self._stiffnesses[field] = Stiffness(*map(self._freeze, limits))
         return self._stiffnesses[field]
 
     def _is_sharp(self, mesh: Mesh) -> bool:
@@ -302,11 +299,11 @@ class EdgeTerms:
             mismatch = jumps.old_mismatch(values)
         return jumps.weighted(values, mismatch, side, self.stiffness(field).size)[entry]
 
-    def _leader(self, term: _Term) -> Symbol:
+    def _leader(self, term: Term) -> Symbol:
         """Return the symbol of a term's first jump."""
         return term.test if term.jumps_test or term.other is None else term.other
 
-    def _quadrature_degree(self, terms: list[_Term], mesh: Mesh) -> int | None:
+    def _quadrature_degree(self, terms: list[Term], mesh: Mesh) -> int | None:
         """Return the degree for interior edges, or None where UFL's estimate is right."""
         fields = [self.field(self._leader(term)) for term in terms]
         with_walls = [self.jumps(f).data_degree for f in fields if self.jumps(f).has_walls]
@@ -320,7 +317,7 @@ class EdgeTerms:
             return None
         return degree + 1 + min(estimate, 3 * degree + 3)
 
-    def _evaluated(self, terms: list[_Term], mesh: Mesh) -> list[_Term]:
+    def _evaluated(self, terms: list[Term], mesh: Mesh) -> list[Term]:
         """Return terms with their coefficients as the cell has them on an edge."""
         coefficients = ufl.classes.ExprList(*(term.coefficient for term in terms))
         coefficients = self._inside(coefficients, mesh)(coefficients)
@@ -334,11 +331,11 @@ class EdgeTerms:
             if term.is_penalty and self._gets_flux_terms(field):
                 coefficient *= self.stiffness(field).excess * scale
             elif term.is_penalty:
-                coefficient *= penalty.korn_penalty(geometry.edge_length(mesh))
+                coefficient *= penalty.korn_penalty(geometry.facet_width(mesh))
             results.append(term._replace(coefficient=coefficient))
         return results
 
-    def _integrands(self, terms: list[_Term], side: Side) -> Iterator[tuple[marks.Role, Any, Expr]]:
+    def _integrands(self, terms: list[Term], side: Side) -> Iterator[tuple[marks.Role, Any, Expr]]:
         """Yield one cell's integrands, each with its role and the meshes of its symbols."""
         sums: dict[tuple[Any, ...], Expr] = {}
         for term in terms:
@@ -365,7 +362,7 @@ class EdgeTerms:
 
     def integrals(self, index: int) -> list[ufl.classes.Integral]:
         """Return the edge terms of one of the forms, each on the mesh of the field that jumps."""
-        by_mesh: dict[Mesh, list[_Term]] = {}
+        by_mesh: dict[Mesh, list[Term]] = {}
         for term in self._merged(self._terms[index]):
             if self._has_penalty or not term.is_penalty:
                 by_mesh.setdefault(self.field(self._leader(term)).space.mesh, []).append(term)
@@ -388,9 +385,9 @@ class EdgeTerms:
         return integrals
 
     @staticmethod
-    def _merged(terms: list[_Term]) -> list[_Term]:
+    def _merged(terms: list[Term]) -> list[Term]:
         """Return one term for each pair of factors."""
         sums: dict[tuple[Any, ...], Expr] = {}
         for coefficient, *factors in terms:
             sums[tuple(factors)] = sums.get(tuple(factors), 0) + coefficient
-        return [_Term(total, *factors) for factors, total in sums.items()]
+        return [Term(total, *factors) for factors, total in sums.items()]

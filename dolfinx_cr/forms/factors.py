@@ -34,6 +34,11 @@ class Symbol(NamedTuple):
     side: str | None = None
 
     @property
+    def value(self) -> "Symbol":
+        """The same entry without derivatives."""
+        return self._replace(axes=())
+
+    @property
     def expression(self) -> Expr:
         """The symbol in UFL, without its side."""
         result = self.terminal
@@ -60,6 +65,21 @@ def differentiated(expression: Expr) -> set[Expr]:
     derivatives = classes.ExprList(*extract_type(expression, classes.Derivative))
     nodes = unique_pre_traversal(derivatives)
     return {node for node in nodes if isinstance(node, classes.FormArgument)}
+
+
+def undifferentiated(expression: Expr) -> set[Expr]:
+    """Return those that stand somewhere outside all derivatives with respect to x."""
+    found, seen, pending = set(), set(), [expression]
+    while pending:
+        if id(node := pending.pop()) in seen or isinstance(node, classes.CompoundDerivative):
+            continue
+        seen.add(id(node))
+        if isinstance(node, classes.FormArgument):
+            found.add(node)
+        # The direction of `ufl.derivative` stands wherever the function does.
+        is_variation = isinstance(node, classes.CoefficientDerivative)
+        pending += node.ufl_operands[:1] if is_variation else node.ufl_operands
+    return found
 
 
 def summands(expression: Expr) -> list[Expr]:

@@ -41,7 +41,8 @@ class Field:
     @property
     def may_need_korn_penalty(self) -> bool:
         """Whether it is a CR vector field of degree 1, whose cells can rotate without strain."""
-        return self.layout is not None and (self.layout.degree, self.layout.shape) == (1, (2,))
+        shape = (self.space.ufl_domain().geometric_dimension,)
+        return self.layout is not None and (self.layout.degree, self.layout.shape) == (1, shape)
 
     @property
     def may_need_terms(self) -> bool:
@@ -62,6 +63,14 @@ def has_cr_part(element: ufl.AbstractFiniteElement) -> bool:
     if element.is_mixed:
         return any(map(has_cr_part, element.sub_elements))
     return isinstance(scalar_element(element), CRElement)
+
+
+def enriched_parts(element: ufl.AbstractFiniteElement) -> list[CRElement]:
+    """Return the scalar enriched elements in an element, which may be mixed."""
+    if element.is_mixed:
+        return [found for part in element.sub_elements for found in enriched_parts(part)]
+    scalar = scalar_element(element)
+    return [scalar] if isinstance(scalar, CRElement) and scalar.is_enriched else []
 
 
 def is_same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:

@@ -97,13 +97,15 @@ class Inside:
     def round_off(self) -> Expr:
         """The fraction that just overcomes the rounding of x."""
         x, eps = ufl.SpatialCoordinate(self._mesh), np.finfo(self._mesh.geometry.x.dtype).eps
-        reach = ufl.real((abs(x[0]) + abs(x[1])) * area_ratio(self._mesh))
+        reach = ufl.real(sum(map(abs, x)) * area_ratio(self._mesh))
         return float(40 * eps) * (reach + 10)
 
     def _moves(self, expression: Expr, fraction: Any, unknown: bool) -> dict[Expr, Expr]:
         """Return what replaces x and the functions. The unknown's gradient stays as it is."""
         x, corners = ufl.SpatialCoordinate(self._mesh), classes.CellVertices(self._mesh)
-        centre = ufl.as_vector([sum(corners[k, axis] for k in range(3)) / 3 for axis in range(2)])
+        count, axes = corners.ufl_shape
+        sums = [sum(corners[k, axis] for k in range(count)) for axis in range(axes)]
+        centre = ufl.as_vector([total / count for total in sums])
         step = fraction * (centre - x)
         # The form may also hold the coordinates of a submesh's parent.
         moves = {y: y + step for y in extract_type(expression, classes.SpatialCoordinate)}

@@ -7,10 +7,11 @@ from typing import Any
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.forms import penalty
 from dolfinx_cr.forms.old_levels import OldLevels
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import components, tensor
 from dolfinx_cr.spaces.facet_fields import indicator, masked
@@ -55,7 +56,7 @@ class Jumps:
         mesh = layout.space.mesh
         self.layout = layout
         self.parts = DirichletParts(layout, bcs)
-        self.data_degree = 2 * len(shapes.facet_rule(layout.degree)[0]) - 1
+        self.data_degree = simplices.facet_exactness(layout.degree, layout.facets.dimension)
         layout.facets.require_ghosts()
         walls = self.parts.fixed & ~layout.facets.on_boundary
         self.has_walls = parallel.anywhere(mesh.comm, walls.any())
@@ -89,6 +90,10 @@ class Jumps:
 
     def old_mismatch(self, values: Sequence[Expr]) -> list[Expr]:
         """Return the same for an old time level, with the data of its own time."""
+        if self.layout.is_enriched or space_dimension(self.layout.space.mesh) == 3:
+            # Its moments do not tell to which data it belongs, unless there is only one.
+            is_known = self.parts.is_homogeneous
+            return self.on_dirichlet_edges(values) if is_known else [ufl.zero()] * len(values)
         return [
             sum(
                 (masked(flag, self._old_levels.mismatch(value, bc, c)) for bc, c, flag in found),

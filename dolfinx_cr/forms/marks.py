@@ -35,23 +35,39 @@ class Origin:
 
 
 class _Metadata(dict):
-    role: Role
-    origin: Origin | None
+    role: Role | None = None
+    origin: Origin | None = None
+    is_checked: bool = False
+
+
+def _noted(integral: ufl.classes.Integral, **notes: Any) -> ufl.classes.Integral:
+    metadata = _Metadata(integral.metadata())
+    vars(metadata).update(getattr(integral.metadata(), "__dict__", {}), **notes)
+    return integral.reconstruct(metadata=metadata)
 
 
 def marked(
     integral: ufl.classes.Integral, role: Role, origin: Origin | None = None
 ) -> ufl.classes.Integral:
     """Return the same integral with a note."""
-    metadata = _Metadata(integral.metadata())
-    metadata.role = role
-    metadata.origin = origin
-    return integral.reconstruct(metadata=metadata)
+    return _noted(integral, role=role, origin=origin)
 
 
 def unmarked(integral: ufl.classes.Integral) -> ufl.classes.Integral:
-    """Return the same integral without a note."""
-    return integral.reconstruct(metadata=dict(integral.metadata()))
+    """Return the same integral without a role."""
+    return _noted(integral, role=None, origin=None)
+
+
+def with_checked_degree(integral: ufl.classes.Integral, degree: int) -> ufl.classes.Integral:
+    """Return an integral with a quadrature degree that is known to be safe for it."""
+    result = _noted(integral, is_checked=True)
+    result.metadata()["quadrature_degree"] = degree
+    return result
+
+
+def is_checked(integral: ufl.classes.Integral) -> bool:
+    """Return whether an integral has such a degree."""
+    return getattr(integral.metadata(), "is_checked", False)
 
 
 def role(integral: ufl.classes.Integral) -> Role | None:

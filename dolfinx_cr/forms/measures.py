@@ -65,9 +65,11 @@ def entities_of(integral: ufl.classes.Integral, form: ufl.Form) -> np.ndarray:
         rows = [np.ravel(found.get(tag, ())) for tag in ids]
         return np.concatenate(rows).astype(np.int32).reshape(-1, _WIDTHS[kind])
     if kind == "cell":
-        return np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)[:, None]
+        return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)[
+            :, None
+        ]
     if kind == "vertex":
-        mesh.topology.create_connectivity(0, 2)
+        mesh.topology.create_connectivity(0, mesh.topology.dim)
         owned = np.arange(mesh.topology.index_map(0).size_local, dtype=np.int32)
         return fem.compute_integration_domains(
             fem.IntegralType.vertex, mesh.topology, owned
@@ -140,11 +142,14 @@ def on_one_mesh(form: ufl.Form, is_sum: bool = False) -> ufl.Form:
         return form
     domains = [integral.ufl_domain() for integral in form.integrals()]
     domains += [argument.ufl_function_space().ufl_domain() for argument in arguments_of(form)]
-    meshes = {d: mesh_of(d) for d in dict.fromkeys(domains) if d.topological_dimension == 2}
+    dimension = max(domain.topological_dimension for domain in domains)
+    meshes = {d: mesh_of(d) for d in dict.fromkeys(domains) if d.topological_dimension == dimension}
     if len(meshes) == 1 and not has_clashing_tags(form.integrals()):
         return form
     # Of equally large meshes the parent is the oldest.
-    parent = max(meshes, key=lambda d: (meshes[d].topology.index_map(2).size_global, -d.ufl_id()))
+    parent = max(
+        meshes, key=lambda d: (meshes[d].topology.index_map(dimension).size_global, -d.ufl_id())
+    )
     cells: dict[ufl.Mesh, Any] = {d: parent_cells(m, meshes[parent]) for d, m in meshes.items()}
     parallel.require(
         meshes[parent].comm,
@@ -172,6 +177,7 @@ def _moved(integral: ufl.classes.Integral, domain: ufl.Mesh) -> ufl.classes.Inte
     changes = {
         quantity: type(quantity)(domain)
         for quantity in quantities
-        if ufl.domain.extract_unique_domain(quantity).topological_dimension == 2
+        if ufl.domain.extract_unique_domain(quantity).topological_dimension
+        == domain.topological_dimension
     }
     return integral.reconstruct(ufl.replace(integral.integrand(), changes), domain=domain)

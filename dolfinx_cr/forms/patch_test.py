@@ -104,7 +104,7 @@ class PatchTest:
         interior, boundary = self._factors("interior_facet"), self._factors("exterior_facet")
         dS = ufl.dS(domain=mesh, degree=1, subdomain_data=self._tags[0])
         ds = ufl.ds(domain=mesh, degree=1, subdomain_data=self._tags[1])
-        weights = self._selector / geometry.edge_length(mesh)
+        weights = self._selector / geometry.facet_width(mesh)
         has_flux = _exceeds(ufl.avg(_norm(own)), 4 * ufl.avg(slack))
         form = weights[2]("+") * has_flux * dS(0)
         for entry in range(size):

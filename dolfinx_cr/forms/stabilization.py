@@ -127,7 +127,7 @@ def edge_form(
         eta = fem.Constant(V.mesh, np.array(eta, dtype=scalar_type(V.mesh)))
 
     def term(weight: Any, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-        scale = penalty.given_penalty(weight, eta, on_side(geometry.edge_length(V.mesh), side))
+        scale = penalty.given_penalty(weight, eta, on_side(geometry.facet_width(V.mesh), side))
         return scale * ufl.inner(jump_u, jump_v)
 
     integrals = Jumps(layout, bcs).integrate(term, u, v).integrals()

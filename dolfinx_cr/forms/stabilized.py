@@ -14,6 +14,8 @@ from dolfinx_cr.forms.edge_terms import EdgeTerms
 from dolfinx_cr.forms.factors import NotDerivable, arguments_of, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
 from dolfinx_cr.forms.form_lists import arranged, forms_in, with_data_in_load
+from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
+from dolfinx_cr.forms.upwinding import UpwindTerms
 from dolfinx_cr.spaces.conditions import as_list
 
 SECOND_DERIVATIVES = (
@@ -44,6 +46,9 @@ def stabilized(
     for every field and every old time level. It also keeps your boundary integrals off the
     Dirichlet edges, and gives a load at a vertex to all cells around it. At degree 1 it adds the
     penalty that elasticity needs.
+
+    The enriched element, which tetrahedra have, gets upwinding for advection. Its terms also get
+    quadrature that is high enough for its further functions, and no higher.
 
     A form that needs nothing comes back as it is, so one script serves every degree and Lagrange
     elements too. Edge terms from an earlier call, or from `stabilization`, are replaced.
@@ -141,7 +146,25 @@ class _Derivation:
         self._require_derivable()
         if self._jumping:
             forms = self._with_terms(forms)
-        self.forms = [measures.with_vertex_means(form) for form in forms]
+        if enriched := [f for f in dict.fromkeys(own) if f.layout and f.layout.is_enriched]:
+            upwind = UpwindTerms(integrands, self._fields, enriched, origin, self._written(forms))
+            forms = [self._joined(form, upwind.integrals(k)) for k, form in enumerate(forms)]
+        self.forms = [with_safe_quadrature(measures.with_vertex_means(form)) for form in forms]
+
+    def _written(self, forms: list[ufl.Form]) -> list[tuple[Field, Field, int]]:
+        """Return the pairs of fields that the user's own interior integrals couple."""
+        found = (user_terms.written_terms(f, self._fields, self._origin.unknowns) for f in forms)
+        return [pair for pairs in found for pair in pairs]
+
+    def _joined(self, form: ufl.Form, added: list[ufl.classes.Integral]) -> ufl.Form:
+        """Return a form with further terms, and with a note on those that they account for."""
+        if added:
+            accounted = [
+                i if marks.role(i) else marks.marked(i, "given", self._origin)
+                for i in form.integrals()
+            ]
+            form = measures.with_added(ufl.Form(accounted), added)
+        return measures.on_one_mesh(form)
 
     def _levels(self, integrand: Expr) -> list[Expr]:
         """Return the unknowns and the old time levels in an integrand."""
@@ -183,11 +206,7 @@ class _Derivation:
         if not (frozen or self._has_trial):
             # Any of the levels may turn out to be the unknown.
             frozen = [s.terminal for c in self._cells for t in c.tangents.values() for s in t]
-        written = [
-            pair
-            for form in forms
-            for pair in user_terms.written_terms(form, fields, origin.unknowns)
-        ]
+        written = self._written(forms)
         terms = EdgeTerms(self._cells, fields, self._jumping, origin, frozen, written=written)
         all_jumps = [terms.jumps(field) for field in self._jumping if self._has_flux(field)]
         results = []
@@ -196,13 +215,7 @@ class _Derivation:
             if all_jumps:
                 added += user_terms.flux_corrections(form, fields, terms)
                 form = user_terms.off_dirichlet_edges(form, fields, all_jumps)
-            if added:
-                accounted = [
-                    i if marks.role(i) else marks.marked(i, "given", origin)
-                    for i in form.integrals()
-                ]
-                form = measures.with_added(ufl.Form(accounted), added)
-            results.append(measures.on_one_mesh(form))
+            results.append(self._joined(form, added))
         return results
 
     def _has_flux(self, field: Field) -> bool:

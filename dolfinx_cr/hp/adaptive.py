@@ -14,7 +14,7 @@ from dolfinx_cr.hp.moving import moved
 from dolfinx_cr.hp.step import carry_out, checked_fraction
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import FacetChoice, marked_parts, mesh_data
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, require_plane
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.data import Value
@@ -72,6 +72,7 @@ def solve_adaptive(
             on any rank, the loop stops.
     """
     data = mesh_data(domain)
+    require_plane(data.mesh, "solve_adaptive")
     comm, degrees = data.mesh.comm, np.full(facets_of(data.mesh).owned_cells, degree)
     checked_integer(degree, "degree", 1, checked_integer(max_degree, "max_degree", 1, MAX_DEGREE))
     checked_integer(max_steps, "max_steps", 1)

@@ -17,7 +17,7 @@ from dolfinx_cr.hp.marking import plan
 from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import mesh_data
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, require_plane
 from dolfinx_cr.spaces.transfer import expansion
 
 _MOST_STEPS = 60
@@ -41,13 +41,14 @@ def eigenvalue_bounds(
         The lower and the upper bounds, (count, 2), the same on all ranks.
     """
     mesh = mesh_data(domain).mesh
+    require_plane(mesh, "eigenvalue_bounds")
     count = checked_integer(count, "count", 1)
     checked_integer(max_unknowns, "max_unknowns", 1)
     if not 0 < tolerance < np.inf:
         raise ValueError(f"tolerance must be positive, got {tolerance}.")
     if not geometry.is_affine(mesh):
         raise ValueError("Bounds need a polygon, but these cells are curved. Use EigenProblem.")
-    geometry.require_area(mesh)
+    geometry.require_volume(mesh)
     with _near_origin(mesh):
         return _enclosed(mesh, count, tolerance, max_unknowns)
 

@@ -14,7 +14,7 @@ from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import mesh_data
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, require_plane
 
 
 def lshape_mesh(levels: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
@@ -69,6 +69,7 @@ def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> 
         A mesh, or `MeshData` with the tags carried over if that was given.
     """
     data = mesh_data(domain)
+    require_plane(data.mesh, "graded_mesh")
     for _ in range(2 * checked_integer(levels, "levels", 0, 100)):
         # One series for all levels would keep every mesh alive, and its communicators.
         steps = Refinements(data)
@@ -94,6 +95,7 @@ def layer_degrees(
     highest = checked_integer(highest, "highest", lowest, MAX_DEGREE)
     if not 0 <= slope < np.inf:
         raise ValueError(f"slope must be zero or positive, got {slope}.")
+    require_plane(mesh, "layer_degrees")
     edges = facets_of(mesh)
     vertices = edges.vertices_of_cell[: edges.owned_cells]
     degrees = np.full(edges.owned_cells, highest if slope else lowest, dtype=np.int32)

@@ -51,6 +51,7 @@ def adapt(
         tags: The tags to carry over. By default those that `read_mesh` or `adapt` gave the mesh.
     """
     layout = Layout(single_field(uh).function_space)
+    layout.require_plane("adapt")
     mesh, owned = layout.space.mesh, layout.facets.owned_cells
     with parallel.collective_errors(mesh.comm):
         checked_integer(max_degree, "max_degree", 1, MAX_DEGREE)

@@ -127,8 +127,7 @@ def cleaned(contents: Contents) -> Contents:
             "plane of constant z"
         )
     corners = points[cells[:, :3], :2].T
-    start, end = shapes.EDGE_VERTICES.T
-    flat = geometry.degenerate(corners[:, end] - corners[:, start])
+    flat = geometry.degenerate(corners)
     if flat.any():
         x, y = corners[:, 0, flat.argmax()]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The maps from the reference triangle to the cells of a mesh."""
+"""The maps from the reference cell to the cells of a mesh."""
 
 from typing import Any
 
@@ -9,10 +9,11 @@ from ufl.core.expr import Expr
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.topology import space_dimension
 
 
 def is_affine(mesh: Mesh) -> bool:
-    """Return whether the mesh has straight three-node cells."""
+    """Return whether the mesh has straight cells with nodes at their vertices only."""
     return mesh.geometry.cmaps[0].degree == 1
 
 
@@ -21,20 +22,25 @@ def coordinate_element(mesh: Mesh) -> Any:
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 
-def edge_length(mesh: Mesh) -> Expr:
-    """Return |F|. On a curved edge it is the local stretch of the parametrization."""
-    return abs(ufl.classes.FacetJacobianDeterminant(mesh))
+def facet_width(mesh: Mesh) -> Expr:
+    """Return the length of an edge, or the root of twice the area of a face.
+
+    On a curved facet it is the local stretch of the parametrization.
+    """
+    stretch = abs(ufl.classes.FacetJacobianDeterminant(mesh))
+    return stretch if mesh.topology.dim == 2 else ufl.sqrt(stretch)
 
 
 def area_ratio(mesh: Mesh) -> Expr:
     """Return |F| / |K|. On a curved cell it is the ratio of the local stretches."""
-    return 2 * edge_length(mesh) / abs(ufl.JacobianDeterminant(mesh))
+    stretch = abs(ufl.classes.FacetJacobianDeterminant(mesh))
+    return mesh.topology.dim * stretch / abs(ufl.JacobianDeterminant(mesh))
 
 
 def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return the images of reference points, with shape (3, cells, points).
 
-    A coordinate that is constant along an edge is exact there, so that data with a branch cut or a
+    A coordinate that is constant on a facet is exact there, so that data with a branch cut or a
     root on the boundary is evaluated on the right side.
     """
     element = coordinate_element(mesh)
@@ -42,7 +48,7 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
     weights = np.where(np.abs(weights) > 20 * np.finfo(element.dtype).eps, weights, 0)
     nodes, nearest = mesh.geometry.dofmaps[0][cells], weights.argmax(axis=0)
     images = np.zeros((3, len(cells), len(points)))
-    for axis in range(2):
+    for axis in range(space_dimension(mesh)):
         coordinates = mesh.geometry.x[:, axis][nodes]
         if weights.all():
             np.matmul(coordinates, weights, out=images[axis])
@@ -106,15 +112,28 @@ def areas(vectors: np.ndarray) -> np.ndarray:
     return np.abs(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1]) / 2
 
 
-def degenerate(vectors: np.ndarray) -> np.ndarray:
-    """Return whether each triangle with the given edge vectors has no area, up to round-off."""
-    return ~(areas(vectors) > 1e-14 * (vectors[:, 1:] ** 2).sum(axis=(0, 1)))
+def degenerate(corners: np.ndarray) -> np.ndarray:
+    """Return whether each cell is flat up to round-off, given (coordinates, vertices, cells)."""
+    steps = np.subtract(corners[:, 1:], corners[:, :1], dtype=np.float64)
+    dimension = steps.shape[1]
+    if len(steps) == 2:
+        sizes = np.abs(steps[0, 0] * steps[1, 1] - steps[1, 0] * steps[0, 1])
+    else:
+        normals = np.cross(steps[:, 0], steps[:, 1], axis=0)
+        sizes = np.linalg.norm(normals, axis=0)
+        if dimension == 3:
+            sizes = np.abs((normals * steps[:, 2]).sum(axis=0))
+    return ~(sizes > 2e-14 * (steps**2).sum(axis=(0, 1)) ** (dimension / 2))
 
 
-def require_area(mesh: Mesh) -> None:
-    """Raise on every rank if a cell has no area."""
+def require_volume(mesh: Mesh) -> None:
+    """Raise on every rank if a cell is flat."""
+    dimension = mesh.topology.dim
+    nodes = mesh.geometry.dofmaps[0][:, : dimension + 1].T.astype(np.intp, order="C")
+    corners = np.array([mesh.geometry.x[:, axis][nodes] for axis in range(space_dimension(mesh))])
     parallel.require(
         mesh.comm,
-        not degenerate(edge_vectors(mesh, slice(None))).any(),
-        "The mesh has cells of zero area or with non-finite points. Repair it or mesh again.",
+        not degenerate(corners).any(),
+        f"The mesh has cells of zero {'area' if dimension == 2 else 'volume'} or with non-finite "
+        "points. Repair it or mesh again.",
     )

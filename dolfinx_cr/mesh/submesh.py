@@ -12,7 +12,7 @@ def parent_cells(submesh: Mesh, parent: Mesh) -> np.ndarray | None:
     """
     if submesh.topology.cell_type != parent.topology.cell_type:
         return None
-    corners = [mesh.geometry.dofmaps[0][:, :3] for mesh in (parent, submesh)]
+    corners = [mesh.geometry.dofmaps[0][:, : mesh.topology.dim + 1] for mesh in (parent, submesh)]
     numbers = [
         np.sort(np.asarray(mesh.geometry.input_global_indices)[nodes])
         for mesh, nodes in zip((parent, submesh), corners, strict=True)

@@ -11,7 +11,8 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.topology import facets_of, require_triangles
+from dolfinx_cr.mesh.topology import facets_of, require_simplices
+from dolfinx_cr.upstream.elements import NO_POINT_SUPPORTS
 
 FacetChoice = (
     np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
@@ -25,10 +26,12 @@ class FacetGroups:
     Attributes:
         members: The local facets of each tag.
         names: The tag of each named group.
+        ridges: The names and tags of the groups of a lower dimension, which are no facets.
     """
 
     members: dict[int, np.ndarray]
     names: dict[str, int]
+    ridges: frozenset[int | str] = frozenset()
 
     def find(self, key: int | str) -> np.ndarray:
         """Return the facets of a tag number or name."""
@@ -39,6 +42,8 @@ class FacetGroups:
             raise ValueError(
                 f"The mesh has no facet tag {key!r}. Known tags: {known or 'none'}. Tags come with "
                 "a mesh from read_mesh; facet indices go in a NumPy array."
+                + NO_POINT_SUPPORTS
+                * (key in self.ridges)
             )
         return self.members[tag]
 
@@ -58,7 +63,7 @@ def mesh_data(domain: Mesh | MeshData) -> MeshData:
     """Return a mesh with the tags that it was read with, or that refinement carried over to it."""
     if isinstance(domain, MeshData):
         return domain
-    require_triangles(domain)
+    require_simplices(domain)
     return MeshData(domain, *_TAGS.get(domain, (None, None, None, None, {})))
 
 
@@ -70,14 +75,15 @@ def marked_facets(mesh: Mesh, facets: FacetChoice, name: str) -> np.ndarray:
     if callable(facets):
         with parallel.collective_errors(mesh.comm):
             facets(mesh.geometry.x.T)  # DOLFINx would leave the other ranks waiting on an error.
-        facets = locate_entities_boundary(mesh, 1, facets)
+        facets = locate_entities_boundary(mesh, table.dimension - 1, facets)
     marked = np.zeros(table.count, dtype=np.int32)
     with parallel.collective_errors(mesh.comm):
         marked[_indices(mesh, facets, table.count)] = 1
     parallel.require(
         mesh.comm,
         parallel.anywhere(mesh.comm, marked.any()),
-        f"The {name} part is empty: no rank has any of its facets. Check the tag or the marker.",
+        f"The {name} part is empty: no rank has any of its facets. Check the tag or the marker."
+        + NO_POINT_SUPPORTS * (name == "Dirichlet"),
     )
     return parallel.summed(table.index_map, marked) > 0
 

@@ -1,4 +1,4 @@
-"""The facets of a triangle mesh as arrays that agree across ranks."""
+"""The facets of a mesh of triangles or tetrahedra, as arrays that agree across ranks."""
 
 import functools
 import weakref
@@ -8,19 +8,21 @@ import scipy.sparse
 from dolfinx.mesh import CellType, Mesh
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import parallel
 
 
 class Facets:
     """Connectivity of the owned and ghost cells of one rank.
 
-    A side is a facet seen from one of its cells: side 3 c + k is local facet k of cell c.
+    A side is a facet seen from one of its cells: side `per_cell` c + k is local facet k of cell c.
 
     Attributes:
-        of_cell: The facets of each cell, (cells, 3).
-        vertices_of_cell: The vertices of each cell, (cells, 3).
-        flipped: Whether a side runs against the global direction of its facet, (cells, 3).
+        dimension: That of the cells.
+        per_cell: The number of facets of a cell, which is that of its vertices too.
+        of_cell: The facets of each cell, (cells, per_cell).
+        vertices_of_cell: The vertices of each cell, (cells, per_cell).
+        orientation: That of each side, as `elements.simplices` defines it, (cells, per_cell).
         side: One side of each facet, that of an owned cell where there is one.
         other_side: The second side of each facet, or -1 where this rank holds only one.
         on_boundary: Whether each facet lies on the boundary of the domain.
@@ -28,18 +30,22 @@ class Facets:
 
     def __init__(self, mesh: Mesh) -> None:
         topology = mesh.topology
-        topology.create_entities(1)
-        topology.create_connectivity(2, 1)
         self.comm = mesh.comm
-        self.vertex_map, self.index_map, self.cell_map = map(topology.index_map, range(3))
+        self.dimension = dimension = topology.dim
+        self.per_cell = dimension + 1
+        topology.create_entities(dimension - 1)
+        topology.create_connectivity(dimension, dimension - 1)
+        self.vertex_map = topology.index_map(0)
+        self.index_map = topology.index_map(dimension - 1)
+        self.cell_map = topology.index_map(dimension)
         self.count = parallel.local_size(self.index_map)
         self.owned_cells = self.cell_map.size_local
-        self.of_cell = topology.connectivity(2, 1).array.reshape(-1, 3).copy()
-        self.vertices_of_cell = topology.connectivity(2, 0).array.reshape(-1, 3).copy()
+        self.of_cell, self.vertices_of_cell = (
+            topology.connectivity(dimension, lower).array.reshape(-1, self.per_cell).copy()
+            for lower in (dimension - 1, 0)
+        )
         numbers = parallel.global_numbers(self.vertex_map)
-        corners = numbers[self.vertices_of_cell]
-        start, end = shapes.EDGE_VERTICES.T
-        self.flipped = np.ascontiguousarray(corners[:, start] > corners[:, end])
+        self.orientation = simplices.orientations(numbers[self.vertices_of_cell])
 
         facets = self.of_cell.ravel()
         sides = np.arange(len(facets), dtype=np.int32)
@@ -48,17 +54,39 @@ class Facets:
         self.other_side = np.empty(self.count, dtype=np.int32)
         self.other_side[facets] = sides
         self.other_side[self.other_side == self.side] = -1
-        self.on_boundary = self.sum_over_cells(np.ones(self.owned_cells)) == 1
+        cells = self.sum_over_cells(np.ones(self.owned_cells))
+        self.on_boundary = cells == 1
+        parallel.require(
+            self.comm,
+            (cells <= 2).all(),
+            "More than two cells share a facet, as where surfaces branch. CR elements need at most "
+            "two. Remove the branches, or use Lagrange elements.",
+        )
+
+    @property
+    def flipped(self) -> np.ndarray:
+        """Whether each side of a triangle runs against the global direction of its edge."""
+        assert self.dimension == 2
+        return self.orientation.view(bool)
+
+    def cells_and_places(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells of some sides, and the local numbers of their facets."""
+        return np.divmod(sides, self.per_cell)
+
+    def is_owned(self, sides: np.ndarray) -> np.ndarray:
+        """Return whether each of some sides, which may be -1, belongs to an owned cell."""
+        return (sides >= 0) & (sides < self.per_cell * self.owned_cells)
 
     def sum_over_cells(self, values: np.ndarray) -> np.ndarray:
         """Return for each facet the sum of a value of its cells, also those of other ranks."""
         owned = slice(self.owned_cells)
-        local = np.bincount(self.of_cell[owned].ravel(), values[owned].repeat(3), self.count)
+        on_sides = values[owned].repeat(self.per_cell)
+        local = np.bincount(self.of_cell[owned].ravel(), on_sides, self.count)
         return parallel.summed(self.index_map, local.astype(np.float64, copy=False))
 
     def require_ghosts(self) -> None:
         """Raise on every rank unless each owned cell has all its neighbours on its rank."""
-        cut = (self.other_side < 0) & ~self.on_boundary & (self.side < 3 * self.owned_cells)
+        cut = (self.other_side < 0) & ~self.on_boundary & self.is_owned(self.side)
         parallel.require(
             self.comm,
             not cut.any(),
@@ -72,20 +100,26 @@ class Facets:
         """Return the owned boundary or interior facets, as rows of one or two cells and facets."""
         owned = slice(self.index_map.size_local)
         if not is_interior:
-            return np.column_stack(np.divmod(self.side[owned][self.on_boundary[owned]], 3))
+            return np.column_stack(self.cells_and_places(self.side[owned][self.on_boundary[owned]]))
         inner = self.other_side[owned] >= 0
         sides = self.side[owned][inner], self.other_side[owned][inner]
-        return np.column_stack([*np.divmod(sides[0], 3), *np.divmod(sides[1], 3)])
+        return np.column_stack([*self.cells_and_places(sides[0]), *self.cells_and_places(sides[1])])
 
     @functools.cached_property
     def vertices(self) -> np.ndarray:
-        """The two vertices of each facet in its global direction, (facets, 2)."""
-        cells, local = np.divmod(self.side, 3)
-        flipped = self.flipped.ravel()[self.side].view(np.int8)
-        ends = shapes.EDGE_VERTICES.ravel()
-        corners = self.vertices_of_cell.ravel()
-        first, second = ends[2 * local + flipped], ends[2 * local + 1 - flipped]
-        return np.column_stack([corners[3 * cells + first], corners[3 * cells + second]])
+        """The vertices of each facet in their global order, (facets, dimension)."""
+        cells, local = self.cells_and_places(self.side)
+        corners = simplices.oriented_vertices(self.dimension)[local, self.orientation[cells, local]]
+        return self.vertices_of_cell.take(self.per_cell * cells[:, None] + corners)
+
+    @functools.cached_property
+    def vertex_graph(self) -> scipy.sparse.csr_array:
+        """A matrix with an entry for each pair of vertices that share an owned cell."""
+        corners = self.vertices_of_cell[: self.owned_cells].ravel()
+        starts = np.arange(0, len(corners) + 1, self.per_cell, dtype=np.int32)
+        shape = self.owned_cells, parallel.local_size(self.vertex_map)
+        incidence = scipy.sparse.csr_array((np.ones(len(corners), bool), corners, starts), shape)
+        return incidence.T.tocsr() @ incidence
 
     @functools.cached_property
     def pieces(self) -> "Pieces":
@@ -104,16 +138,16 @@ class Pieces:
     def __init__(self, facets: Facets, walls: np.ndarray) -> None:
         """Find the pieces. `walls` marks the boundary and any other facets that connect nothing."""
         self._comm, self._facets_of_cell = facets.comm, facets.of_cell[: facets.owned_cells]
-        inner = (facets.other_side >= 0) & (facets.other_side < 3 * facets.owned_cells) & ~walls
-        pairs = facets.side[inner] // 3, facets.other_side[inner] // 3
+        inner = facets.is_owned(facets.other_side) & ~walls
+        pairs = facets.side[inner] // facets.per_cell, facets.other_side[inner] // facets.per_cell
         self.count, self.of_cell = _components(facets.owned_cells, *pairs)
         if facets.comm.size == 1:
             return
         # Join the pieces of all ranks on a graph that has one node per piece.
         counts = facets.comm.allgather(self.count)
         labels = self.of_cell + sum(counts[: facets.comm.rank])
-        cut = ~inner & ~walls & (facets.side < 3 * facets.owned_cells)
-        own = labels[facets.side[cut] // 3]
+        cut = ~inner & ~walls & facets.is_owned(facets.side)
+        own = labels[facets.side[cut] // facets.per_cell]
         other = facets.sum_over_cells(labels)[cut].astype(own.dtype) - own
         links = np.concatenate(facets.comm.allgather(np.unique(np.c_[own, other], axis=0)))
         self.count, joined = _components(sum(counts), *links.T)
@@ -132,8 +166,7 @@ class Pieces:
 
     def touching(self, marked: np.ndarray) -> np.ndarray:
         """Return whether each piece has one of the marked facets."""
-        cells = marked[self._facets_of_cell]
-        return self.sum(cells[:, 0] | cells[:, 1] | cells[:, 2]) > 0
+        return self.sum(functools.reduce(np.logical_or, marked[self._facets_of_cell].T)) > 0
 
     def anchors(self, chosen: np.ndarray) -> np.ndarray:
         """Return this rank's share of a set of owned cells with one in each chosen piece."""
@@ -156,26 +189,41 @@ _FACETS: weakref.WeakKeyDictionary[Mesh, Facets] = weakref.WeakKeyDictionary()
 def facets_of(mesh: Mesh) -> Facets:
     """Return the facet tables of a mesh. The first call for a mesh is collective."""
     if mesh not in _FACETS:
-        require_triangles(mesh)
+        require_simplices(mesh)
         _FACETS[mesh] = Facets(mesh)
     return _FACETS[mesh]
 
 
-def require_triangles(mesh: Mesh) -> None:
-    """Raise unless the mesh consists of triangles in the plane."""
+def require_simplices(mesh: Mesh) -> None:
+    """Raise unless the mesh consists of triangles or of tetrahedra."""
     if not isinstance(mesh, Mesh):
         raise TypeError(
             f"Expected a dolfinx.mesh.Mesh, got {type(mesh).__name__}. "
             "For the result of read_mesh, pass its .mesh."
         )
-    if mesh.topology.cell_type != CellType.triangle:
+    if mesh.topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
         raise ValueError(
-            f"CR elements need triangles, but this mesh has {mesh.topology.cell_type.name} cells. "
-            "Mesh the domain with triangles."
+            "CR elements need triangles or tetrahedra, but this mesh has "
+            f"{mesh.topology.cell_type.name} cells. Mesh the domain with those."
         )
+
+
+def space_dimension(mesh: Mesh) -> int:
+    """Return the number of coordinates of a point, which for a surface is 3."""
     # DOLFINx's uniform_refine pads the points to three coordinates, but its forms read two.
-    if mesh.ufl_domain().geometric_dimension != 2:
+    return int(mesh.ufl_domain().geometric_dimension)
+
+
+def require_plane(mesh: Mesh, feature: str) -> None:
+    """Raise unless the mesh consists of triangles in the plane, as some feature needs."""
+    require_simplices(mesh)
+    if mesh.topology.dim == 3:
         raise ValueError(
-            f"CR elements need a mesh in the plane, but its points have {mesh.geometry.dim} "
-            "coordinates. Read it with dolfinx_cr.read_mesh, or pass gdim=2 to DOLFINx's reader."
+            f"{feature} works on triangles in the plane only, but this mesh has tetrahedra."
+        )
+    if space_dimension(mesh) == 3:
+        raise ValueError(
+            f"{feature} works on triangles in the plane only, but the points of this mesh have 3 "
+            "coordinates. If it is flat, read it with dolfinx_cr.read_mesh, or pass gdim=2 to "
+            "DOLFINx's reader."
         )

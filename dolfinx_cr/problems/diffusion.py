@@ -7,12 +7,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.forms import penalty
 from dolfinx_cr.forms.coefficients import Diffusivity, Reaction, diffusive_flux
+from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import FacetChoice, marked_parts
+from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.conditions import DirichletParts, as_list, update_all
 from dolfinx_cr.spaces.data import Data, Value
 from dolfinx_cr.spaces.facet_fields import FacetData, indicator, masked
@@ -79,6 +82,7 @@ class Diffusion:
         """Whether every cell matrix is a real combination of the modal reference matrices."""
         return (
             geometry.is_affine(self.mesh)
+            and space_dimension(self.mesh) == 2
             and self.layout.basis == "modal"
             and not self.layout.is_standard
             and self.diffusivity.is_cellwise_constant
@@ -111,17 +115,20 @@ class Diffusion:
     def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
         """Return the form without f and the fluxes. Its edge terms hold the Dirichlet data."""
         inside = ufl.inner(self.flux(u), ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)
-        return inside * ufl.dx + edge_form(self.layout, u, v, self.bcs, self.flux, self.eta)
+        cells = with_safe_quadrature(inside * ufl.dx)
+        return cells + edge_form(self.layout, u, v, self.bcs, self.flux, self.eta)
 
     def source_measure(self) -> ufl.Measure:
         """Return the measure with which forms integrate f."""
         extra = 0 if geometry.is_affine(self.mesh) else 2
-        degree = self.source.quadrature_degree(self.layout.degree) + extra
+        highest = self.layout.space.ufl_element().embedded_superdegree
+        degree = self.source.quadrature_degree(highest) + extra
         return ufl.dx(domain=self.mesh, degree=degree)
 
     def flux_measure(self) -> ufl.Measure:
         """Return the measure with which forms integrate the given fluxes."""
-        return ufl.ds(domain=self.mesh, degree=2 * self.layout.degree + 14)
+        degree = simplices.facet_exactness(self.layout.degree, self.layout.facets.dimension)
+        return ufl.ds(domain=self.mesh, degree=degree)
 
     def arrays(self) -> list[np.ndarray]:
         """Return the coordinates, and the arrays of the constants and functions in all data."""

@@ -168,7 +168,7 @@ class ByReference:
         if not self._inputs.have_changed([mesh.geometry.x, diffusivity, reaction, eta]):
             return
         self._components, fixed = [], problem.parts.fixed
-        geometry.require_area(mesh)
+        geometry.require_volume(mesh)
         petsc.collect_garbage(mesh)
         for walls, floating in zip(fixed, problem.floating(reaction), strict=True):
             if self._components and not parallel.anywhere(mesh.comm, (walls != fixed[0]).any()):

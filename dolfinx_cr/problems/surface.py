@@ -49,8 +49,8 @@ class _Support:
         V = field.space
         facets, scalar = facets_of(V.mesh), scalar_element(V.ufl_element())
         chosen = np.flatnonzero(facets.on_boundary | marked)
-        cells, local = np.divmod(facets.side[chosen], 3)
-        columns = np.array(scalar.entity_closure_dofs[1], dtype=int).reshape(3, -1)[local]
+        cells, local = facets.cells_and_places(facets.side[chosen])
+        columns = np.array(scalar.entity_closure_dofs[-2], dtype=int)[local]
         dofs = unknowns(V, cells[:, None], columns)
         self.is_continuous = scalar.num_entity_dofs[0][0] > 0
         self.dirichlet = np.zeros((facets.count, dofs.shape[2]), dtype=bool)

@@ -10,6 +10,7 @@ from dolfinx_cr.forms import marks, measures, user_terms
 from dolfinx_cr.forms.checks import has_only_derived_terms
 from dolfinx_cr.forms.fields import Fields
 from dolfinx_cr.forms.form_lists import forms_in, with_each
+from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.forms.stabilized import stabilized
 
 
@@ -32,6 +33,6 @@ def prepared(F: Any, unknowns: Sequence[fem.Function] = ()) -> Any:
     def prepare(form: ufl.Form) -> ufl.Form:
         if all_jumps:
             form = user_terms.off_dirichlet_edges(form, fields, all_jumps)
-        return measures.on_one_mesh(measures.with_vertex_means(form))
+        return with_safe_quadrature(measures.on_one_mesh(measures.with_vertex_means(form)))
 
     return with_each(prepare, F)

@@ -98,7 +98,7 @@ class DirichletBC(LiveCondition):
 
     @property
     def moments(self) -> np.ndarray:
-        """The Legendre coefficients of the data, (facets, degree + 1, components)."""
+        """The data in `facet_polynomials` up to degree p, (facets, those, components)."""
         return self._layout.by_component(self.trace.moments)
 
     def sampled(self, parameters: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class DirichletBC(LiveCondition):
 
     @property
     def facet_values(self) -> np.ndarray:
-        """The values of the unknowns on the facets, (facets, degree, components)."""
+        """The values of the unknowns on the facets, (facets, functions, components)."""
         degrees = self._layout.degrees.facets[self.facets]
         return self._layout.facet_coefficients(self.moments, degrees)
 
@@ -165,8 +165,9 @@ class _ZeroConstraint(MarkedCondition):
 def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: FacetChoice = None) -> DirichletBC:
     """Create the condition u = value on some facets.
 
-    It fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilized` too, which
-    imposes the remaining moment weakly. Where conditions share a facet, the last one counts.
+    For CR(p, q) it fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilized`
+    too, which imposes the remaining moment weakly. For the enriched element it fixes the moments
+    against all polynomials of degree p - 1. Where conditions share a facet, the last one counts.
 
     Args:
         value: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.

@@ -16,11 +16,11 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients, ext
 from ufl.checks import is_cellwise_constant
 from ufl.utils.sorting import sorted_by_count
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.submesh import parent_cells
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.numpy_formulas import numpy_formula
 from dolfinx_cr.spaces.quadrature import with_polynomials
 from dolfinx_cr.upstream.objects import constant_on, mesh_of
@@ -88,10 +88,11 @@ class Data:
             value: The data. A scalar is repeated to fill the shape.
             mesh: The mesh on which it is used.
             name: What error messages call it.
-            shape: The shape that it must have, or None for a scalar or a 2 x 2 tensor.
+            shape: The shape that it must have, or None for a scalar or a tensor such as κ.
             degree: The degree of the piecewise polynomial that stands for a callable in forms.
         """
         self.mesh, self.name, self.degree = mesh, name, degree
+        self.dimension: int = mesh.topology.dim
         self.dtype = scalar_type(mesh)
         self.is_callable = callable(value) and not isinstance(value, ufl.core.expr.Expr)
         #: Whether it was given as plain numbers, which cannot change.
@@ -102,8 +103,11 @@ class Data:
             given = self._callable_shape(shape) if self.is_callable else self.value.ufl_shape
         if shape is None:
             shape = max(mesh.comm.allgather(given))
-            if shape not in ((), (2, 2)):
-                raise ValueError(f"{name} must be a scalar or a 2 x 2 tensor, got shape {shape}.")
+            size = space_dimension(mesh)
+            if shape not in ((), (size, size)):
+                raise ValueError(
+                    f"{name} must be a scalar or a {size} x {size} tensor, got shape {shape}."
+                )
         elif given not in ((), shape):
             raise ValueError(f"{name} must have shape {shape}, got shape {given}.")
         self.shape: tuple[int, ...] = shape
@@ -156,10 +160,10 @@ class Data:
         cells = np.arange(len(self.mesh.geometry.dofmaps[0][:1]))
         if shape is not None or len(cells) == 0:
             return ()
-        points = shapes.cell_rule(5)[0]
+        points = simplices.cell_rule(5, self.dimension)[0]
         result = self.value(geometry.physical_points(self.mesh, points, cells)[:, 0])
         rows = np.size(_stacked(result, len(points))) // len(points)
-        return {1: (), 4: (2, 2)}.get(rows, (rows,))
+        return {1: (), 4: (2, 2), 9: (3, 3)}.get(rows, (rows,))
 
     def _call(self, points: np.ndarray) -> np.ndarray:
         """Evaluate a callable at points (3, cells, n), giving (cells, n, *shape)."""
@@ -249,27 +253,31 @@ class Data:
             values[:, :, index] = formula(x)
         return self._numbers(values.reshape(len(cells), len(points), *self.shape))
 
-    def facet_sampler(self, parameters: np.ndarray) -> Any:
-        """Return a function from sides to values, (sides, parameters, *shape).
+    def facet_sampler(self, points: np.ndarray) -> Any:
+        """Return a function from sides to values, (sides, points, *shape).
 
-        The parameters lie in [0, 1], symmetrically, and follow the global direction of each facet.
+        The points are those of the reference facet, whose vertices are in the global order. On an
+        edge they may be given as parameters in [0, 1].
         """
-        flipped = facets_of(self.mesh).flipped.ravel()
+        facets, points = facets_of(self.mesh), points.reshape(len(points), -1)
         if isinstance(self.value, fem.Constant):
-            return lambda sides: self._constant(len(sides), len(parameters))
+            return lambda sides: self._constant(len(sides), len(points))
         if not self.is_callable:
             self.mesh.topology.create_entity_permutations()
-            expression = self._expression(parameters[:, None])
+            expression = self._expression(points)
             return lambda sides: self._numbers(
-                expression.eval(self.mesh, np.column_stack(np.divmod(sides, 3)))
+                expression.eval(self.mesh, np.column_stack(facets.cells_and_places(sides)))
             )
-        reference = shapes.edge_points(parameters).reshape(-1, 2)
+        reference = simplices.on_facets(points)
 
         def sample(sides: np.ndarray) -> np.ndarray:
-            points = geometry.physical_points(self.mesh, reference, sides // 3)
-            points = points.reshape(3, len(sides), 3, len(parameters))
-            points = points[:, np.arange(len(sides)), sides % 3]
-            return self._call(np.where(flipped[sides, None], points[..., ::-1], points))
+            cells, local = facets.cells_and_places(sides)
+            kinds = local * reference.shape[1] + facets.orientation[cells, local]
+            x = np.empty((3, len(sides), len(points)))
+            for kind in np.unique(kinds).tolist():
+                own = reference[divmod(kind, reference.shape[1])]
+                x[:, kinds == kind] = geometry.physical_points(self.mesh, own, cells[kinds == kind])
+            return self._call(x)
 
         return sample
 
@@ -282,7 +290,7 @@ class Data:
 
     def require_finite(self) -> None:
         """Raise on every rank if the data is NaN or infinite inside a cell."""
-        self.at_points(shapes.cell_rule(2)[0])
+        self.at_points(simplices.cell_rule(2, self.dimension)[0])
 
     @functools.cached_property
     def expression(self) -> ufl.core.expr.Expr:
@@ -291,7 +299,7 @@ class Data:
             return self.value
         element = basix.ufl.element(
             "DG",
-            "triangle",
+            self.mesh.basix_cell(),
             self.degree,
             basix.LagrangeVariant.legendre,
             shape=self.shape,
@@ -312,8 +320,8 @@ class Data:
 
     def projection(self, cells: np.ndarray) -> np.ndarray:
         """Return the present L2 projection in some cells, (cells, polynomials, entries)."""
-        points, weights = shapes.cell_rule(self.quadrature_degree(self.degree))
-        matrix = shapes.orthonormal(self.degree, points) * weights
+        points, weights = simplices.cell_rule(self.quadrature_degree(self.degree), self.dimension)
+        matrix = simplices.orthonormal(self.degree, points) * weights
         result = np.empty((len(cells), len(matrix), int(np.prod(self.shape))), dtype=self.dtype)
         sample = self.cell_sampler(points)
         with parallel.collective_errors(self.mesh.comm):

@@ -7,28 +7,31 @@ from dolfinx import fem
 
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.locate import locate
+from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.layout import field_components, field_shape, local_basis, tabulate
 from dolfinx_cr.spaces.transfer import sampled, single_field
 
 
-def _checked_points(points: npt.ArrayLike) -> np.ndarray:
+def _checked_points(points: npt.ArrayLike, size: int) -> np.ndarray:
     array = np.asarray(points)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"points must be real numbers, got {array.dtype}.")
-    array = array.reshape(0, 2) if array.size == 0 else np.atleast_2d(array)
-    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any():
-        raise ValueError(f"points must be (x, y) pairs, of shape (n, 2); got shape {array.shape}.")
+    array = array.reshape(0, size) if array.size == 0 else np.atleast_2d(array)
+    if array.ndim != 2 or array.shape[1] not in (size, 3) or array[:, size:].any():
+        kind = "(x, y) pairs" if size == 2 else "(x, y, z) triples"
+        raise ValueError(f"points must be {kind}, of shape (n, {size}); got shape {array.shape}.")
     if not np.isfinite(array).all():
         raise ValueError("points must be finite, but some are NaN or infinite.")
-    return np.ascontiguousarray(array[:, :2], dtype=np.float64)
+    return np.ascontiguousarray(array[:, :size], dtype=np.float64)
 
 
 def evaluate(uh: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     """Return the values of a function at points, the same on all ranks.
 
     Args:
-        uh: A function of any space on triangles. Of a mixed one, pass `uh.sub(i)`.
-        points: The (x, y) pairs, with shape (n, 2). All ranks pass the same.
+        uh: A function of any space on triangles or tetrahedra. Of a mixed one, pass `uh.sub(i)`.
+        points: Their coordinates, with shape (n, 2) in the plane and else (n, 3). All ranks pass
+            the same. On a surface, a point may miss the mesh by a tenth of a cell's size.
 
     Returns:
         The values, (n, *shape). Where cells meet they are the mean over those cells, and outside
@@ -37,7 +40,7 @@ def evaluate(uh: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     uh = single_field(uh)
     mesh, element = uh.function_space.mesh, uh.ufl_element()
     with parallel.collective_errors(mesh.comm):
-        targets = _checked_points(points)
+        targets = _checked_points(points, space_dimension(mesh))
     parallel.require(
         mesh.comm,
         np.array_equal(targets, mesh.comm.bcast(targets)),
@@ -52,7 +55,9 @@ def evaluate(uh: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     sums = np.zeros((len(targets), size), dtype=uh.dtype)
     if is_mapped:
         mesh.topology.create_entity_permutations()
-        values = uh.eval(np.pad(targets[rows], ((0, 0), (0, 1))), cells, tol=1e-10)
+        values = uh.eval(
+            np.pad(targets[rows], ((0, 0), (0, 3 - targets.shape[1]))), cells, tol=1e-10
+        )
         np.add.at(sums, rows, values.reshape(len(rows), size))
     elif len(rows):
         dofs, signs = local_basis(V)

@@ -1,4 +1,4 @@
-"""Data that lives on facets, as Legendre coefficients and in UFL.
+"""Data that lives on facets, as coefficients in `facet_polynomials` and in UFL.
 
 DOLFINx accepts one set of facet tags per form, and that set belongs to the user. So our forms
 carry facet data as the normal components of H(div) functions, under a plain `ds` or `dS`.
@@ -6,6 +6,7 @@ carry facet data as the normal components of H(div) functions, under a plain `ds
 
 import copy
 import functools
+import math
 
 import numpy as np
 import ufl
@@ -13,19 +14,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.polynomial import legendre
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.trace import trace_element
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import facets_of
-from dolfinx_cr.spaces.data import Data, Value, scalar_type, tensor
+from dolfinx_cr.spaces.data import Data, Value, batches, scalar_type, tensor
 
 
 class FacetField:
-    """A scalar polynomial on each facet.
-
-    Attributes:
-        tangent: The derivative of x by the parameter of the polynomials, which runs from -1 to 1.
-    """
+    """A scalar polynomial on each facet."""
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self._function, self._dofs = self._create(mesh, degree)
@@ -34,7 +31,11 @@ class FacetField:
         self._normal = ufl.FacetNormal(mesh)
         # Dividing by this cancels the Piola factor and the sign of the normal.
         self._unit = ufl.dot(unit, self._normal)
-        self.tangent = -ufl.perp(self._normal) / (2 * self._unit)
+
+    @property
+    def tangent(self) -> ufl.core.expr.Expr:
+        """In the plane, the derivative of x by the Legendre polynomials' parameter in [-1, 1]."""
+        return -ufl.perp(self._normal) / (2 * self._unit)
 
     @property
     def expression(self) -> ufl.core.expr.Expr:
@@ -49,12 +50,13 @@ class FacetField:
 
     @staticmethod
     def _create(mesh: Mesh, degree: int) -> tuple[fem.Function, np.ndarray]:
-        space = fem.functionspace(mesh, trace_element(degree, mesh.geometry.x.dtype))
-        dofs = space.dofmap.list.reshape(-1, degree + 1)[facets_of(mesh).side]
+        element = trace_element(degree, mesh.topology.dim, mesh.geometry.x.dtype)
+        space = fem.functionspace(mesh, element)
+        dofs = space.dofmap.list.reshape(-1, element.num_entity_dofs[-2][0])[facets_of(mesh).side]
         return fem.Function(space, dtype=scalar_type(mesh)), dofs
 
     def assign(self, facets: np.ndarray | slice, coefficients: np.ndarray | float) -> None:
-        """Set the Legendre coefficients of some facets, (facets, degree + 1)."""
+        """Set the coefficients of some facets, (facets, polynomials)."""
         self._function.x.array[self._dofs[facets]] = coefficients
 
 
@@ -77,7 +79,7 @@ class FacetData:
         data: The data.
         marked: Whether each local facet is among them.
         indices: Those facets.
-        moments: Legendre coefficients in the global direction, (facets, degree + 1, components).
+        moments: Its coefficients in the global orientation, (facets, polynomials, components).
     """
 
     def __init__(
@@ -92,7 +94,8 @@ class FacetData:
         self.data = Data(value, mesh, name, shape, degree)
         self.marked = marked
         self.indices = np.flatnonzero(marked).astype(np.int32)
-        self._sample = self.data.facet_sampler(shapes.facet_rule(degree)[0])
+        points, self._projection = simplices.facet_rule(degree, mesh.topology.dim)
+        self._sample = self.data.facet_sampler(points)
         self._fields: list[FacetField] = []
         self.update()
 
@@ -103,9 +106,15 @@ class FacetData:
 
     def evaluate(self) -> None:
         """Evaluate the data again, without communication."""
-        values = self._sample(facets_of(self.data.mesh).side[self.indices])
-        values = values.reshape(*values.shape[:2], int(np.prod(self.data.shape)))
-        self.moments = shapes.facet_rule(self.data.degree)[1] @ values
+        sides, entries = facets_of(self.data.mesh).side[self.indices], math.prod(self.data.shape)
+        polynomials, points = self._projection.shape
+        moments = np.empty(
+            (len(sides), polynomials, entries), np.result_type(self.data.dtype, float)
+        )
+        for batch in batches(sides, points):
+            values = self._sample(sides[batch]).reshape(-1, points, entries)
+            moments[batch] = self._projection @ values
+        self.moments = moments
         for component, trace in enumerate(self._fields):
             trace.assign(self.indices, self.moments[:, :, component])
 

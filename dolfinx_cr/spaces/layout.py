@@ -8,18 +8,26 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.elements.family import (
+    ENRICHED,
     MAX_DEGREE,
     CRElement,
     blocked,
     checked_integer,
     checked_shape,
     element,
+    shared_element,
 )
 from dolfinx_cr.elements.standard import is_standard, standard_element
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import Facets, facets_of, require_triangles
+from dolfinx_cr.mesh.topology import (
+    Facets,
+    facets_of,
+    require_plane,
+    require_simplices,
+    space_dimension,
+)
 from dolfinx_cr.upstream.elements import component_of_entry, scalar_element
 
 
@@ -46,9 +54,11 @@ class Layout:
     Attributes:
         is_standard: Whether it is a standard even-degree space.
         is_variable: Whether it was made from a degree per cell.
+        is_enriched: Whether it has the enriched element.
+        element: The scalar element.
         degree: p, the highest degree.
         bubble_degree: q, which equals p for a standard space.
-        basis: "modal", "nodal" or "moment".
+        basis: "modal", "nodal", "moment" or "enriched".
         shape: The shape of the field.
         size: The number of its components, which for a symmetric tensor is below that of entries.
         components: The component that holds each entry of the field, row by row.
@@ -67,9 +77,18 @@ class Layout:
             )
         self.space = V
         self.facets = facets_of(V.mesh)
-        self.degree: int = whole.embedded_superdegree
+        self.element = scalar
+        self.degree: int = (
+            whole.embedded_superdegree if self.is_standard else scalar.embedded_subdegree
+        )
         self.bubble_degree = self.degree if self.is_standard else scalar.bubble_degree
         self.basis = "modal" if self.is_standard else scalar.basis
+        self.is_enriched = self.basis == ENRICHED
+        if self.bubble_degree < self.degree and space_dimension(V.mesh) == 3:
+            raise ValueError(
+                "On a surface in 3D, an even degree needs the enriched element, and an odd one its "
+                "default bubble_degree. Make the element with enriched=True, or call functionspace."
+            )
         self.shape = field_shape(V)
         self.components = field_components(V)
         self.size = int(self.components.max()) + 1
@@ -93,17 +112,44 @@ class Layout:
         shares = np.eye(self.size)[self.components]
         return entries @ (shares / shares.sum(axis=0))
 
+    def require_plane(self, feature: str) -> None:
+        """Raise unless this is a space of CR(p, q) in the plane, as some feature needs."""
+        require_plane(self.space.mesh, feature)
+        if self.is_enriched:
+            raise ValueError(f"{feature} does not take the enriched element. Leave enriched out.")
+
+    def facet_size(self, degree: Any) -> Any:
+        """Return the number of scalar functions of a facet of some degree."""
+        return simplices.num_polynomials(degree - 1, self.facets.dimension - 1)
+
+    def interior_size(self, degree: Any) -> Any:
+        """Return the number of scalar functions inside a cell of some degree."""
+        if self.is_enriched:
+            return simplices.num_polynomials(degree - 2, self.facets.dimension)
+        return shapes.num_interior(degree)
+
+    def positions(self, degree: int, of_facets: int, inside: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return where an element of a degree has its facet and interior functions up to others."""
+        sides, modes = self.facets.per_cell, self.facet_size(degree)
+        on_facets = modes * np.arange(sides)[:, None] + np.arange(self.facet_size(of_facets))
+        return on_facets.ravel(), sides * modes + np.arange(self.interior_size(inside))
+
+    def native_element(self, degree: int) -> CRElement:
+        """Return the scalar element of a degree in the basis and the precision of the engine."""
+        basis = ENRICHED if self.is_enriched else "modal"
+        precision, dimension = np.dtype(np.float64), self.facets.dimension
+        return shared_element(degree, self.bubble_degree, basis, (), precision, dimension)
+
     def order_on_facets(self, facets: np.ndarray | slice) -> np.ndarray:
-        """Return where the unknowns of facets stand among those of their `side`."""
-        # Where a reversal permutes the unknowns, DOLFINx lists them in the cell's own direction.
-        order = shapes.reversal(self.degree, self.bubble_degree, self.basis)[0]
-        is_flipped = self.facets.flipped.ravel()[self.facets.side[facets], None]
-        return np.where(is_flipped, order, np.arange(self.degree))
+        """Return where the functions of facets stand among those of their `side`."""
+        # Where the orientation permutes them, DOLFINx lists the unknowns in the cell's own order.
+        return self.element.facet_orders[self.facets.orientation.take(self.facets.side[facets])]
 
     def facet_dofs(self, facets: np.ndarray) -> np.ndarray:
-        """Return the unknowns of facets, inactive ones too, as (facets, degree, components)."""
-        cells, local = np.divmod(self.facets.side[facets, None], 3)
-        return unknowns(self.space, cells, local * self.degree + self.order_on_facets(facets))
+        """Return the unknowns of facets, inactive ones too, as (facets, functions, components)."""
+        cells, local = self.facets.cells_and_places(self.facets.side[facets, None])
+        first = local * self.facet_size(self.degree)
+        return unknowns(self.space, cells, first + self.order_on_facets(facets))
 
     def inactive_functions(self) -> tuple[np.ndarray, ...]:
         """Return the cells and local numbers of the basis functions that are not active."""
@@ -112,13 +158,14 @@ class Layout:
         return np.nonzero(shapes.function_degrees(self.degree) > limits)
 
     def facet_coefficients(self, moments: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-        """Return the unknowns that match Legendre coefficients up to each facet's own degree.
+        """Return the unknowns that match a trace up to each facet's own degree.
 
-        The shape of `moments` is (facets, degree + 1, components).
+        `moments` has its coefficients in `facet_polynomials`, (facets, those, components).
         """
+        if not self.is_variable:
+            return self.element.facet_functionals @ moments
         kept = np.arange(self.degree + 1) <= degrees[:, None]
-        functionals = shapes.facet_functionals(self.degree, self.bubble_degree, self.basis)
-        return (functionals @ (moments * kept[:, :, None])) * kept[:, 1:, None]
+        return (self.element.facet_functionals @ (moments * kept[:, :, None])) * kept[:, 1:, None]
 
 
 def unknowns(V: fem.FunctionSpace, cells: Any, columns: Any) -> np.ndarray:
@@ -142,7 +189,7 @@ def local_basis(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     facets, scalar = facets_of(V.mesh), scalar_element(V.ufl_element())
     dofs = unknowns(V, np.arange(facets.owned_cells)[:, None], np.arange(scalar.dim))
     signs = np.ones((*dofs.shape[:2], 1), dtype=np.int8)
-    if isinstance(scalar, CRElement):
+    if isinstance(scalar, CRElement) and not scalar.is_enriched:
         degree = scalar.embedded_superdegree
         reflection = shapes.reversal(degree, scalar.bubble_degree, scalar.basis)[1]
         on_facets = np.where(facets.flipped[: len(dofs), :, None], reflection, 1)
@@ -161,6 +208,7 @@ def functionspace(
     mesh: Mesh,
     degree: int | np.ndarray | fem.Function,
     *,
+    enriched: bool | None = None,
     bubble_degree: int | None = None,
     basis: str = "modal",
     shape: tuple[int, ...] | None = None,
@@ -168,34 +216,43 @@ def functionspace(
     """Create a Crouzeix-Raviart space of uniform or variable degree.
 
     Args:
-        mesh: A mesh of triangles in the plane.
-        degree: An integer from 1 to 20, an array of them over the local cells (with or without
-            the ghost cells), or a DG0 function.
+        mesh: A mesh of tetrahedra, or of triangles in the plane or on a surface in 3D.
+        degree: An integer, within the limits that `element` lists. In the plane it may also be an
+            array of integers over the local cells (with or without the ghost cells), or a DG0
+            function.
+        enriched: Whether to take the enriched element. By default it is taken on tetrahedra, and
+            for an even degree on a surface.
         bubble_degree: q as in `element`. With a degree per cell it is 1.
         basis: As in `element`. With a degree per cell it is "modal".
-        shape: The value shape, such as `(2,)` for a vector field.
+        shape: The value shape, such as `(mesh.geometry.dim,)` for a vector field.
 
     Returns:
         The space. With a degree per cell it has the element of the highest degree, and its
         functions have zeros for the unknowns that are not active.
     """
-    require_triangles(mesh)
-    geometry.require_area(mesh)
+    require_simplices(mesh)
+    geometry.require_volume(mesh)
     dtype = mesh.geometry.x.dtype
     per_cell = isinstance(degree, fem.Function | list | tuple) or np.ndim(degree) > 0
     if not parallel.anywhere(mesh.comm, per_cell):
         with parallel.collective_errors(mesh.comm):
+            if enriched is None and space_dimension(mesh) > mesh.topology.dim:
+                enriched = checked_integer(degree, "degree", 1) % 2 == 0
             options: Any = {"bubble_degree": bubble_degree, "basis": basis, "shape": shape}
-            uniform = element(degree, dtype=dtype, **options)  # type: ignore[arg-type]
+            options |= {"cell": mesh.basix_cell(), "enriched": enriched, "dtype": dtype}
+            uniform = element(degree, **options)  # type: ignore[arg-type]
         parallel.require(
             mesh.comm,
-            len(set(mesh.comm.allgather((degree, bubble_degree, basis)))) == 1,
+            len(set(mesh.comm.allgather((degree, bubble_degree, basis, enriched)))) == 1,
             "degree differs between ranks. For a variable degree, pass an array over the cells.",
         )
-        return fem.functionspace(mesh, uniform)
+        return Layout(fem.functionspace(mesh, uniform)).space
 
+    require_plane(mesh, "A degree per cell")
     facets = facets_of(mesh)
     with parallel.collective_errors(mesh.comm):
+        if enriched:
+            raise ValueError("The enriched element has one degree for all cells. Choose one.")
         if bubble_degree not in (None, 1):
             raise ValueError("A space with a degree per cell has bubble_degree=1. Leave it out.")
         if basis != "modal":
@@ -254,8 +311,8 @@ def standard_functionspace(
         degree: An even number from 2 to 20.
         shape: The value shape, such as `(2,)` for a vector field.
     """
-    require_triangles(mesh)
-    geometry.require_area(mesh)
+    require_plane(mesh, "standard_functionspace")
+    geometry.require_volume(mesh)
     with parallel.collective_errors(mesh.comm):
         degree = checked_integer(degree, "degree", 2, MAX_DEGREE)
         if degree % 2:
@@ -289,6 +346,6 @@ def num_active_dofs(V: fem.FunctionSpace) -> int:
     facets, degrees = layout.facets, layout.degrees
     if layout.is_standard:
         return V.dofmap.index_map.size_global - layout.size * facets.pieces.count
-    count = degrees.facets[: facets.index_map.size_local].sum()
-    count += np.sum(shapes.num_interior(degrees.cells[: facets.owned_cells]))
+    count = layout.facet_size(degrees.facets[: facets.index_map.size_local]).sum()
+    count += np.sum(layout.interior_size(degrees.cells[: facets.owned_cells]))
     return layout.size * V.mesh.comm.allreduce(int(count))

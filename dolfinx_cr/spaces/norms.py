@@ -16,10 +16,12 @@ def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
 
     Args:
         exact: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
-            A callable is first projected on polynomials three degrees above those of `uh`.
-        uh: A function of any space on triangles.
-        norm: "L2"; "H1", the broken seminorm; or "DG", whose square adds ∫ [e]² / |F| over the
-            interior and boundary edges to the square of that seminorm.
+            A callable is first projected on polynomials three degrees above those of `uh`, or
+            on tetrahedra two.
+        uh: A function of any space on triangles or tetrahedra.
+        norm: "L2"; "H1", the broken seminorm; or "DG", whose square adds ∫ [e]² / h over the
+            interior and boundary facets to the square of that seminorm. h is the length of an
+            edge, or the root of twice the area of a face.
     """
     if norm not in ("L2", "H1", "DG"):
         raise ValueError(f"norm must be 'L2', 'H1' or 'DG', got {norm!r}.")
@@ -27,10 +29,12 @@ def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
         raise TypeError(f"errornorm(exact, uh) needs a Function as uh, got {type(uh).__name__}.")
     mesh, uh = uh.function_space.mesh, polynomial(uh)
     approximation = field(uh)
-    degree = uh.ufl_element().embedded_superdegree + 3
+    degree, margin = uh.ufl_element().embedded_superdegree + 3, 4
+    if mesh.topology.dim == 3:  # The points of a rule grow with the cube of its degree.
+        degree, margin = max(degree - 3, uh.ufl_element().embedded_subdegree + 2), 2
     data = Data(exact, mesh, "The exact solution", approximation.ufl_shape, degree)
     error = data.expression - approximation
-    exactness = 2 * degree + (4 if geometry.is_affine(mesh) else 6)
+    exactness = 2 * degree + margin + (0 if geometry.is_affine(mesh) else 2)
     dx, ds, dS = (ufl.Measure(name, domain=mesh)(degree=exactness) for name in ("dx", "ds", "dS"))
 
     integrand = error if norm == "L2" else ufl.grad(error)
@@ -38,7 +42,7 @@ def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
     if norm == "DG":
         facets_of(mesh).require_ghosts()
         jump = ufl.jump(approximation if data.is_callable else error)
-        length = geometry.edge_length(mesh)
+        length = geometry.facet_width(mesh)
         form += ufl.inner(jump, jump) / length("+") * dS + ufl.inner(error, error) / length * ds
     square = mesh.comm.allreduce(fem.assemble_scalar(compiled(form, mesh))).real
     parallel.require(

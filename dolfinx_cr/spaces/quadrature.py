@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.family import MAX_DEGREE
 from dolfinx_cr.upstream.elements import TabulatedElement, blocked_like, scalar_element
 from dolfinx_cr.upstream.objects import read_as
@@ -21,7 +21,7 @@ from dolfinx_cr.upstream.objects import read_as
 def _resolved_degree(points: np.ndarray, weights: np.ndarray) -> int:
     """Return the highest degree whose products a rule integrates exactly, or 0."""
     for degree in range(MAX_DEGREE):
-        values = shapes.orthonormal(degree + 1, points)
+        values = simplices.orthonormal(degree + 1, points)
         if not np.allclose((values * weights) @ values.T, np.eye(len(values)), atol=1e-5):
             return degree
     return MAX_DEGREE
@@ -38,18 +38,21 @@ def _projecting(element: Any) -> Any:
     scalar = scalar_element(element)
     points, weights = (array.astype(np.float64) for array in scalar.custom_quadrature())
     degree = _resolved_degree(points, weights)
-    values = shapes.orthonormal(degree, points)
+    values = simplices.orthonormal(degree, points)
     projection = np.linalg.solve((values * weights) @ values.T, values * weights)
 
     def table(derivatives: int, at: np.ndarray) -> np.ndarray:
         kind = basix.PolysetType.standard
         basis = basix.polynomials.tabulate_polynomial_set(
-            shapes.TRIANGLE, kind, degree, derivatives, at
+            scalar.cell_type, kind, degree, derivatives, at
         )
         return np.swapaxes(basis, 1, 2) @ projection
 
     name = f"projection {hashlib.sha256(points.tobytes() + weights.tobytes()).hexdigest()}"
-    return blocked_like(TabulatedElement(name, len(points), degree, table, scalar.dtype), element)
+    tabulated = TabulatedElement(
+        name, len(points), degree, table, scalar.dtype, scalar.cell_type.name
+    )
+    return blocked_like(tabulated, element)
 
 
 def is_projection(element: Any) -> bool:

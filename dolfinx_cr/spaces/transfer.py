@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import enriched, shapes, simplices
 from dolfinx_cr.elements.family import blocked
 from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.mesh import geometry, parallel
@@ -50,8 +50,8 @@ def expansion(uh: fem.Function) -> np.ndarray:
     """Return a CR function in the orthonormal polynomials, (components, those, owned cells)."""
     V = uh.function_space
     degree = V.ufl_element().embedded_superdegree
-    points, weights = shapes.cell_rule(2 * degree)
-    matrix = (shapes.orthonormal(degree, points) * weights) @ tabulate(V, points)
+    points, weights = simplices.cell_rule(2 * degree)
+    matrix = (simplices.orthonormal(degree, points) * weights) @ tabulate(V, points)
     dofs, signs = local_basis(V)
     return matrix @ (uh.x.array[dofs] * signs).T
 
@@ -72,7 +72,9 @@ def sampled(
     `arrange` may give the values (cells, points, *shape) another shape.
     """
     mesh = uh.function_space.mesh
-    element = basix.ufl.element("DG", "triangle", degree, variant, dtype=mesh.geometry.x.dtype)
+    element = basix.ufl.element(
+        "DG", mesh.basix_cell(), degree, variant, dtype=mesh.geometry.x.dtype
+    )
     values = cell_values(uh, element.basix_element.points)
     values = arrange(values.reshape(*values.shape[:2], *field_shape(uh.function_space)))
     V = fem.functionspace(mesh, blocked(element, values.shape[2:]))
@@ -114,9 +116,16 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
     )
     target[layout.facet_dofs(trace.indices)] = coefficients
     result.x.scatter_forward()
-    if layout.degree > 2:
+    if layout.is_enriched and layout.degree > 1:
+        points, weights = simplices.cell_rule(2 * layout.degree + 4, facets.dimension)
+        functionals = enriched.projected_values(layout.degree - 2, points, weights)
+        columns = np.arange(layout.element.dim)[-len(functionals) :]
+        values = layout.by_component(sample(points))
+        target[unknowns(V, cells[:, None], columns)] = functionals @ values
+        result.x.scatter_forward()
+    elif layout.degree > 2:
         # The interior part is the L2 projection of what the facet functions leave.
-        points, weights = shapes.cell_rule(2 * layout.degree + 4)
+        points, weights = simplices.cell_rule(2 * layout.degree + 4)
         rest = layout.by_component(sample(points) - cell_values(result, points))
         columns = np.arange(3 * layout.degree, len(shapes.function_degrees(layout.degree)))
         bubbles = tabulate(V, points)[:, columns].T
@@ -149,7 +158,7 @@ def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:
     V, cells = target.function_space, np.arange(fluxes.shape[1])
     element = V.ufl_element().basix_element
     moments = element.interpolation_matrix.reshape(element.dim, 2, -1)
-    moments = moments @ shapes.orthonormal(element.embedded_superdegree, element.points).T
+    moments = moments @ simplices.orthonormal(element.embedded_superdegree, element.points).T
     # DOLFINx's Piola map has the signed determinant. Reversing a facet only changes signs too.
     signs = np.outer(geometry.orientations(V.mesh, cells), np.ones(element.dim)).astype(
         element.dtype

@@ -9,6 +9,11 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
+NO_POINT_SUPPORTS = (
+    " CR elements have no unknowns at points, nor on lines in 3D. In the place of a support there, "
+    "hold the facets around it, or add a stiff spring to the form with ufl.dP or ufl.dr."
+)
+
 
 class NamedElement(basix.ufl._BasixElement):
     """A custom element with a short signature.
@@ -21,7 +26,7 @@ class NamedElement(basix.ufl._BasixElement):
         basix.ufl._ElementBase.__init__(
             self,
             f"{name} ({np.dtype(element.dtype).name}, {element.hash()})",
-            "triangle",
+            element.cell_type.name,
             tuple(element.value_shape),
             element.degree,
             ufl.contravariant_piola if element.value_shape else ufl.identity_pullback,
@@ -44,6 +49,7 @@ class TabulatedElement(NamedElement):
         degree: int,
         table: Callable[[int, np.ndarray], np.ndarray],
         dtype: npt.DTypeLike,
+        cell: str = "triangle",
     ) -> None:
         """Create the element.
 
@@ -53,8 +59,9 @@ class TabulatedElement(NamedElement):
             degree: The degree from which UFL estimates the quadrature.
             table: Maps a derivative order and points to (derivatives, points, functions).
             dtype: The real type of the element.
+            cell: The name of its cell.
         """
-        carrier = basix.ufl.element("DG", "triangle", 0, dtype=dtype).basix_element
+        carrier = basix.ufl.element("DG", cell, 0, dtype=dtype).basix_element
         super().__init__(carrier, f"{name} [{dim}, {degree}]")
         self._dim, self._degree, self._table = dim, degree, table
 
@@ -121,7 +128,7 @@ def is_nonconforming(element: Any) -> bool:
         scalar is not None
         and scalar.family.name == "custom"
         and scalar.sobolev_space.name == "L2"
-        and scalar.num_entity_dofs[1][0] > 0
+        and scalar.num_entity_dofs[-2][0] > 0
     )
 
 

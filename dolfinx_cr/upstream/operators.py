@@ -33,7 +33,8 @@ def interpolation_matrix(build: Callable[[Any, Any], Any], source: Any, target: 
 
 def _cell_unknowns(space: Any) -> np.ndarray:
     """Return the local unknowns of the owned cells, with blocks unrolled."""
-    dofmap, count = space.dofmap, space.mesh.topology.index_map(2).size_local
+    dofmap, topology = space.dofmap, space.mesh.topology
+    count = topology.index_map(topology.dim).size_local
     blocks = dofmap.map()[:count]
     unknowns = blocks[:, :, None] * dofmap.bs + np.arange(dofmap.bs)
     return unknowns.reshape(count, blocks.shape[1] * dofmap.bs)
@@ -108,7 +109,9 @@ def _corrected(build: Callable[[Any, Any], Any], source: Any, target: Any) -> An
             "DOLFINx 0.11 has no interpolation matrix for symmetric tensors. Build one for each "
             "component, V.sub(i).collapse()[0], or use Function.interpolate."
         )
-    lagrange = basix.ufl.element("DG", "triangle", scalar.degree, shape=shape, dtype=scalar.dtype)
+    lagrange = basix.ufl.element(
+        "DG", scalar.cell_type, scalar.degree, shape=shape, dtype=scalar.dtype
+    )
     element = fem.finiteelement(mesh.topology.cell_type, lagrange, scalar.dtype)._cpp_object
     dofmap = dolfinx.cpp.fem.create_dofmap(mesh.comm, mesh.topology, element)
     broken = type(source)(mesh, element, dofmap)

@@ -16,7 +16,12 @@ from dolfinx import fem, io, jit
 from ufl.algorithms.analysis import extract_arguments
 
 from dolfinx_cr.upstream import operators
-from dolfinx_cr.upstream.elements import changes_sign, component_of_entry, is_nonconforming
+from dolfinx_cr.upstream.elements import (
+    NO_POINT_SUPPORTS,
+    changes_sign,
+    component_of_entry,
+    is_nonconforming,
+)
 
 _NODAL = "Use basis='nodal', which changes no sign"
 
@@ -49,7 +54,7 @@ def _targets(function: fem.Function) -> Iterator[tuple[int, fem.Function]]:
 
 
 def _all_cells(mesh: Any) -> np.ndarray:
-    index_map = mesh.topology.index_map(2)
+    index_map = mesh.topology.index_map(mesh.topology.dim)
     return np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
 
 
@@ -199,7 +204,12 @@ def _require_safe_columns(trial: Any, rows: int) -> None:
 
 
 def _compile(
-    original: Callable[..., Any], comm: Any, ufl_object: Any, *args: Any, **named: Any
+    check: Callable[[ufl.Form], None],
+    original: Callable[..., Any],
+    comm: Any,
+    ufl_object: Any,
+    *args: Any,
+    **named: Any,
 ) -> Any:
     if isinstance(ufl_object, ufl.Form) and len(ufl_object.arguments()) == 2:
         if any(getattr(i.metadata(), "role", None) == "data" for i in ufl_object.integrals()):
@@ -216,6 +226,7 @@ def _compile(
                 f"more. {_NODAL}, or take the diagonal of the assembled matrix."
             )
         _require_safe_columns(trial, test.dim)
+        check(ufl_object)
     elif isinstance(ufl_object, tuple) and isinstance(ufl_object[0], ufl.core.expr.Expr):
         expression, points = ufl_object
         for argument in extract_arguments(expression):
@@ -246,6 +257,17 @@ def _coordinates(original: Callable[..., Any], V: Any, *args: Any, **named: Any)
     return original(V, *args, **named)
 
 
+def _locate(
+    original: Callable[..., Any], V: Any, entity_dim: int, entities: Any, remote: bool = True
+) -> Any:
+    # DOLFINx would return no unknowns, and a condition on them would do nothing.
+    space = V[0] if isinstance(V, list | tuple) else V
+    is_bare = is_nonconforming(space.element) and entity_dim < space.mesh.topology.dim - 1
+    if is_bare and (space.mesh.comm.allreduce(len(entities)) if remote else len(entities)):
+        raise ValueError(f"These entities hold no unknowns.{NO_POINT_SUPPORTS}")
+    return original(V, entity_dim, entities, remote)
+
+
 def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     """Route the calls of a function through a wrapper, which gets the original first."""
     original = getattr(owner, name)
@@ -257,16 +279,17 @@ def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     setattr(owner, name, wrapped)
 
 
-def install() -> None:
-    """Wrap the functions of DOLFINx that have the faults."""
+def install(check: Callable[[ufl.Form], None]) -> None:
+    """Wrap the functions of DOLFINx that have the faults. `check` gets each bilinear form."""
     _wrap(fem.Function, "eval", _eval)
     _wrap(fem.Function, "interpolate", _interpolate)
     _wrap(fem.Function, "interpolate_nonmatching", _interpolate_nonmatching)
     _wrap(fem.Function, "collapse", _collapse_function)
     _wrap(fem.FunctionSpace, "collapse", _collapse_space)
-    _wrap(jit, "ffcx_jit", _compile)
+    _wrap(jit, "ffcx_jit", functools.partial(_compile, check))
     _wrap(fem.FunctionSpace, "tabulate_dof_coordinates", _coordinates)
     _wrap(fem, "locate_dofs_geometrical", _coordinates)
+    _wrap(fem, "locate_dofs_topological", _locate)
     _wrap(io.XDMFFile, "write_function", _write)
     _wrap(io.VTKFile, "write_function", _write)
     if dolfinx.has_adios2:

@@ -16,7 +16,7 @@ from helpers import (
     real_only,
     side,
     solve,
-    split,
+    with_midpoints,
     square,
     square_arrays,
     two_squares,
@@ -284,7 +284,7 @@ def test_fewer_cells_than_ranks(p):
 @pytest.mark.parametrize("level", [0, 0.3, 1])
 @pytest.mark.parametrize("order", [1, 2])
 def test_callables_see_points_exactly_on_a_straight_side(make, level, order):
-    points, cells = square_arrays(5) if order == 1 else split(*square_arrays(5))
+    points, cells = square_arrays(5) if order == 1 else with_midpoints(*square_arrays(5))
     V = make(make_mesh(points + np.array([0, level]), cells), 4)
 
     def angle(x):  # It is 2π just below the side.

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.cells.jump_terms import JumpTerms
@@ -14,6 +15,8 @@ from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
+from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.safe_quadrature import require_safe_quadrature
 from dolfinx_cr.mesh import geometry, parallel
 
 #: The penalty γ on a constraint, relative to the matrix that it constrains. A solve misses the
@@ -32,6 +35,8 @@ class FormMatrices:
 
     Attributes:
         fields: The fields of the form.
+        lacks_upwinding: Whether the matrices leave out the upwinding of an enriched field, which
+            is no sum of cell matrices. Solutions then have to be corrected too.
         held: Whether a condition holds each of the first interior unknowns of each owned cell,
             which are those of the fields that are not CR fields.
     """
@@ -47,12 +52,18 @@ class FormMatrices:
         self.fields = fields
         self.layout = layout = fields.layout
         form = fields.one_form(blocks)
+        require_safe_quadrature(form)
         if reason := form_kernels.why_not_plain(form, layout.space):
             raise NotCondensable(reason)
-        self.bubble_degrees = [
-            component.element(layout.degree).bubble_degree
+        self.elements = [
+            component.element(layout.degree)
             for component in fields.on_facets
             for _ in range(petsc.WIDTH)
+        ]
+        self.displacements = [
+            number
+            for number, component in enumerate(fields.on_facets)
+            if component.index == 0 and component.field.size == layout.facets.dimension == 3
         ]
         self.is_symmetric = True
         self.is_penalized = False
@@ -63,8 +74,13 @@ class FormMatrices:
         if geometry.is_affine(layout.space.mesh):
             own = with_fewer_points(own)
         shared = form_kernels.part_of(form, "interior_facet")
+        self.lacks_upwinding = layout.is_enriched and not shared.empty()
+        if self.lacks_upwinding:
+            if layout.degree == 1 or not all(map(marks.is_edge_term, shared.integrals())):
+                raise NotCondensable("it has terms on the interior facets of an enriched field")
+            shared = ufl.Form([])
         self.jumps = 3 if with_jumps or not shared.empty() else 0
-        self.groups = cell_groups(layout, len(self.bubble_degrees), self.jumps)
+        self.groups = cell_groups(layout, len(self.elements), self.jumps)
         for group in self.groups:
             inside, _, kept = self._order(group)
             group.size += petsc.WIDTH * (len(inside) + len(kept)) - group.interior
@@ -86,11 +102,10 @@ class FormMatrices:
 
     def _degree(self, group: CellGroup) -> int:
         """Return the degree of the kernels that serve a group."""
-        return int(self._degrees[group.reference.degree])
+        return int(self._degrees[group.degree])
 
     def _order(self, group: CellGroup) -> list[np.ndarray]:
-        reference = group.reference
-        return self.fields.cell_order(self._degree(group), reference.degree, reference.cell_degree)
+        return self.fields.cell_order(self._degree(group), group.degree, group.cell_degree)
 
     def _width(self, degree: int) -> int:
         """Return the number of couplings of one side of a cell."""
@@ -102,7 +117,7 @@ class FormMatrices:
         comm = self.layout.facets.comm
         self._data = [tensors.pack() for tensors in self._tensors]
         if self._terms:
-            self._couplings = self._terms.couplings(kernels.load(comm, len(self.bubble_degrees)))
+            self._couplings = self._terms.couplings(kernels.load(comm, len(self.elements)))
         self.is_penalized = False
         yield
         self.is_penalized = parallel.anywhere(comm, self.is_penalized)
@@ -146,8 +161,17 @@ class FormMatrices:
         cells, degree = self.groups[index].cells, self._degree(self.groups[index])
         own = self.fields.element(degree).dim ** 2
         width = own + 3 * self._width(degree) + 2
+        tables = self.fields.reorientation() if self.layout.is_enriched else None
+        work = np.empty(petsc.WIDTH * own)
         for chunk, data in form_kernels.chunks(len(cells), width, LANES):
             self._tensors[index].add(kernels, self._data[index], chunk, data)
+            if tables:
+                reals, orientation = (
+                    petsc.as_reals(data),
+                    self.layout.facets.orientation[cells[chunk]],
+                )
+                shape = len(tables[0]), *tables, petsc.WIDTH, reals.shape[1]
+                kernels.reorient(len(data), orientation, *shape, reals, work)
             if self._terms:
                 data[:, own:_ZERO] = self._couplings[degree][self._terms.places[cells[chunk]]]
             data[:, _ONE] = 1

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellGroup, new_loads
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
@@ -41,7 +41,7 @@ class ReferenceLoads:
     def add_source(self, source: Data) -> None:
         """Add ∫ f v."""
         for group, array in zip(self._matrices.groups, self.arrays, strict=True):
-            points, weights = shapes.cell_rule(source.quadrature_degree(group.reference.degree))
+            points, weights = simplices.cell_rule(source.quadrature_degree(group.reference.degree))
             basis = 2 * weights[:, None] * group.reference.tabulate(points)[0]
             sample = source.cell_sampler(points)
             with parallel.collective_errors(source.mesh.comm):

@@ -54,7 +54,8 @@ class ReferenceMatrices:
         """Take the Dirichlet edges, and the coefficients of the owned cells."""
         self.layout, self.walls, edges = layout, walls, layout.facets
         self.jumps = 3 if layout.bubble_degree < layout.degree or eta is not None else 0
-        self.bubble_degrees = [layout.bubble_degree]
+        self.elements = [layout.native_element(layout.degree)]
+        self.displacements: list[int] = []
         self.groups = cell_groups(layout, 1, self.jumps)
         vectors = geometry.edge_vectors(layout.space.mesh, slice(edges.owned_cells))
         self.areas = geometry.areas(vectors)

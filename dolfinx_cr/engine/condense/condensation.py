@@ -1,8 +1,9 @@
 """An operator whose interior unknowns are eliminated, cell by cell.
 
-In the modal basis the jump across a facet is one number per component, a signed sum of four bubble
-coefficients. So a form whose edge terms all hold a jump is a sum of cell matrices over each cell's
-unknowns and its three jumps. A `CellMatrices` supplies those.
+In the modal basis of CR(p, q) the jump across an edge is one number per component, a signed sum of
+four bubble coefficients. So a form whose edge terms all hold a jump is a sum of cell matrices over
+each cell's unknowns and its three jumps. A `CellMatrices` supplies those. The enriched element has
+no such jumps, and its cell matrices list the functions of each facet in their global order.
 
 With i for the interior unknowns and k for those that are kept, each cell's matrix is factored as
 A_ii = L D U, which leaves its Schur complement S = A_kk - A_ki A_ii⁻¹ A_ik. The kept unknowns are
@@ -19,6 +20,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements.family import CRElement
 from dolfinx_cr.engine import kernels
 from dolfinx_cr.engine.condense.facet_matrix import FacetMatrix
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
@@ -45,15 +47,26 @@ class CellGroup:
 
     Attributes:
         cells: Their indices.
-        reference: Their basis.
+        degree: The highest degree of their facets.
+        cell_degree: That of their interior functions.
+        bubble_degree: q.
+        modes: The number of scalar functions of a facet.
         size: The number of real unknowns and jumps of each.
         interior: How many of those are eliminated.
     """
 
     cells: np.ndarray
-    reference: ReferenceCell
+    degree: int
+    cell_degree: int
+    bubble_degree: int
+    modes: int
     size: int
     interior: int
+
+    @property
+    def reference(self) -> ReferenceCell:
+        """The modal basis of CR(p, q) for these cells."""
+        return reference_cell(self.degree, self.cell_degree, self.bubble_degree)
 
 
 def cell_groups(layout: Layout, components: int, jumps: int) -> list[CellGroup]:
@@ -64,10 +77,13 @@ def cell_groups(layout: Layout, components: int, jumps: int) -> list[CellGroup]:
     for kind in np.flatnonzero(
         parallel.total(layout.facets.comm, np.bincount(kinds, minlength=1024))
     ):
-        reference = reference_cell(*divmod(int(kind), 32), layout.bubble_degree)
+        degree, cell_degree = divmod(int(kind), 32)
         cells = np.flatnonzero(kinds == kind).astype(np.int32)
-        size = (reference.functions + jumps) * components
-        groups.append(CellGroup(cells, reference, size, reference.interior * components))
+        modes = layout.facet_size(degree)
+        interior = layout.interior_size(cell_degree) * components
+        size = interior + (layout.facets.per_cell * modes + jumps) * components
+        degrees = degree, cell_degree, layout.bubble_degree
+        groups.append(CellGroup(cells, *degrees, modes, size, interior))
     return groups
 
 
@@ -81,7 +97,8 @@ class CellMatrices(Protocol):
 
     Attributes:
         layout: The space, or of several CR fields one of the highest degree.
-        bubble_degrees: The bubble degree of each real component of the CR fields.
+        elements: The scalar element of each real component of the CR fields, in the engine's basis.
+        displacements: The first scalar component of each vector field on tetrahedra.
         jumps: The number of jumps of a cell, 3 or 0.
         walls: Whether the jump on each facet is a cell's own trace, as it is on the boundary.
         groups: The cells.
@@ -90,7 +107,8 @@ class CellMatrices(Protocol):
     """
 
     layout: Layout
-    bubble_degrees: list[int]
+    elements: list[CRElement]
+    displacements: list[int]
     jumps: int
     walls: np.ndarray
     groups: list[CellGroup]
@@ -138,6 +156,7 @@ class CondensedOperator:
         layout: The space.
         kernels: The kernels for its number of components.
         groups: The owned cells by degree.
+        displacements: Those of the source.
         has_jumps: Whether the cells are coupled through them.
         vectors: The layout of facet vectors.
         fixed: Whether each of their entries is held. Its row is that of the identity.
@@ -153,8 +172,10 @@ class CondensedOperator:
         """Condense and assemble."""
         self.layout = layout = source.layout
         facets = layout.facets
-        width = len(source.bubble_degrees)
-        self.kernels, self.groups = kernels.load(facets.comm, width), source.groups
+        width = len(source.elements)
+        self.kernels = kernels.load(facets.comm, width, facets.dimension)
+        self.groups = source.groups
+        self.displacements = source.displacements
         self.vectors = vectors
         self.has_jumps = source.jumps > 0
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
@@ -166,16 +187,22 @@ class CondensedOperator:
             sides = facets.of_cell, facets.flipped, facets.side, facets.other_side
             self.kernels.outer_facets(facets.owned_cells, *sides, source.walls, outer)
         self._outer = outer
+        # Of a facet's orientation, one part is left to the engine and one is in the matrices.
+        parts = facets.orientation, np.zeros_like(facets.orientation)
+        self._flipped, oriented = parts[::-1] if layout.is_enriched else parts
+        self._reflection = np.ones(layout.facet_size(layout.degree))
+        if not layout.is_enriched:
+            self._reflection = shapes.reversal(layout.degree, layout.bubble_degree, "modal")[1]
         self.connectivity = Struct(
             "Connectivity",
             cells=facets.owned_cells,
             facets=facets.count,
             jumps=source.jumps,
             of_cell=facets.of_cell,
-            flipped=facets.flipped,
+            flipped=self._flipped,
             outer=outer,
             start=self.vectors.start,
-            reflection=shapes.reversal(layout.degree, layout.bubble_degree, "modal")[1],
+            reflection=self._reflection,
         )
         with source.reading():
             storage, offsets = self._factor(source)
@@ -185,12 +212,12 @@ class CondensedOperator:
         is_lifted[touched // involved.shape[1]] = True
 
         components = (self.fixed_entries - self.vectors.start[held]) % width
-        self.hats = HatSpace(self.kernels, layout, source.bubble_degrees, vectors, held, components)
+        self.hats = HatSpace(self.kernels, layout, source.elements, vectors, held, components)
         self.borders: list[tuple[np.ndarray, np.ndarray]] = []
         positions, self._lifted = np.empty(facets.owned_cells, dtype=np.int64), []
         for index, group in enumerate(self.groups):
             complements = _complements(storage, offsets[index])
-            self.hats.add_cells(self._factored[index], self.connectivity, complements)
+            self.hats.add_cells(self._factored[index], complements, oriented)
             stride = _triangle(group.size - group.interior)
             batch, lane = np.divmod(np.arange(len(group.cells)), LANES)
             positions[group.cells] = offsets[index] + batch * stride + lane
@@ -198,7 +225,7 @@ class CondensedOperator:
             schur = storage[:, offsets[index] : offsets[index + 1]].reshape(
                 len(storage), -1, stride
             )
-            first_shared = (3 * group.reference.degree + source.jumps) * width
+            first_shared = (facets.per_cell * group.modes + source.jumps) * width
             if first_shared < group.size - group.interior:
                 self.borders.append(_border(schur, group, first_shared))
             lifted = np.bincount(batch[is_lifted[group.cells]], minlength=schur.shape[1]) > 0
@@ -222,7 +249,7 @@ class CondensedOperator:
         for index, group in enumerate(self.groups):
             length = batches[index] * (_triangle(group.size) - kept[index])
             self._factors.append(factors := zeros(halves * length).reshape(halves, -1))
-            sizes = {"interior": group.interior, "degree": group.reference.degree}
+            sizes = {"interior": group.interior, "modes": group.modes}
             arrays = {"cells": group.cells, "lower": factors[0], "upper": factors[-1]}
             struct = Struct("Group", count=len(group.cells), size=group.size, **sizes, **arrays)
             self._factored.append(struct)
@@ -243,25 +270,26 @@ class CondensedOperator:
     def _assemble(
         self, jumps: int, storage: np.ndarray, positions: np.ndarray, fixed_facets: np.ndarray
     ) -> FacetMatrix:
-        facets, degrees, width = self.layout.facets, self.layout.degrees, self.kernels.components
+        layout, facets, width = self.layout, self.layout.facets, self.kernels.components
         # No cell has more entries below the diagonal blocks than its local matrix over its own
         # unknowns and six outer bubbles. The pages that stay unused are never touched.
-        highest, outer = degrees.highest[: facets.owned_cells].astype(np.int64), 2 * jumps
-        spare = (width * self.layout.degree) ** 2 + PADDING
-        columns = zeros(width * (3 * highest * (1 + outer) + outer**2).sum() + spare, np.int32)
-        room = width**2 * (3 * highest**2 + 4 * outer * highest + outer**2).sum() + spare
+        modes = layout.facet_size(layout.degrees.highest[: facets.owned_cells].astype(np.int64))
+        outer, pairs = 2 * jumps, math.comb(facets.per_cell, 2)
+        spare = (width * len(self._reflection)) ** 2 + PADDING
+        columns = zeros(width * (pairs * modes * (1 + outer) + outer**2).sum() + spare, np.int32)
+        room = width**2 * (pairs * modes**2 + 4 * outer * modes + outer**2).sum() + spare
         values = zeros(len(storage) * room).reshape(len(storage), room)
         diagonal = zeros((self.vectors.sizes.astype(np.int64) ** 2).sum() + PADDING)
         counts = np.empty((facets.count, 2), dtype=np.int32)
         interiors = np.empty(facets.owned_cells, dtype=np.int32)
         for group in self.groups:
             interiors[group.cells] = group.interior
-        sizes = interiors, highest.astype(np.int32)
+        sizes = interiors, modes.astype(np.int32)
         # The loops of a uniform degree take a cell of degree 2 to have no interior.
         is_uniform = not self.layout.is_variable and all(
-            group.interior == 0 or group.reference.degree > 2 for group in self.groups
+            group.interior == 0 or group.degree > 2 for group in self.groups
         )
-        mesh = self.connectivity, self.layout.degree, is_uniform, fixed_facets
+        mesh = self.connectivity, len(self._reflection), is_uniform, fixed_facets
         with parallel.collective_errors(facets.comm):
             # L comes last, so that its diagonal blocks are the ones that stay.
             for half in reversed(range(len(storage))):
@@ -294,20 +322,21 @@ class CondensedOperator:
         """
         facets, width = self.layout.facets, self.kernels.components
         cells, size, count = rim.shape
-        degree = size // width // 3 - self.has_jumps
-        reflection = shapes.reversal(degree, self.layout.bubble_degree, "modal")[1].repeat(width)
+        sides = facets.per_cell
+        modes = size // width // sides - self.has_jumps
+        reflection = self._reflection[:modes].repeat(width)
         outer = self._outer[chunk, :, None]
-        result = np.empty((cells, (3 * degree + outer.shape[1]) * width, count))
-        own, jumps = np.split(rim, [3 * degree * width], axis=1)
-        signs = np.where(facets.flipped[chunk, :, None], reflection, 1).reshape(*own.shape[:2], 1)
+        result = np.empty((cells, (sides * modes + outer.shape[1]) * width, count))
+        own, jumps = np.split(rim, [sides * modes * width], axis=1)
+        signs = np.where(self._flipped[chunk, :, None], reflection, 1).reshape(*own.shape[:2], 1)
         np.multiply(own, signs, out=result[:, : own.shape[1]])
-        parts = result.reshape(cells, 3 * degree + outer.shape[1], width, count)
+        parts = result.reshape(cells, sides * modes + outer.shape[1], width, count)
         for k, ends in enumerate(shapes.EDGE_VERTICES if self.has_jumps else ()):
             for n, sign in enumerate((1, -1)):
                 jump = sign * jumps[:, k * width : (k + 1) * width]
-                parts[:, ends[n] * degree] += jump
-                parts[:, 3 * degree + 2 * k + n] = -jump * (outer[:, 2 * k + n, None] >= 0)
-        own_facets, steps = facets.of_cell[chunk, :, None], np.arange(degree * width)
+                parts[:, ends[n] * modes] += jump
+                parts[:, 3 * modes + 2 * k + n] = -jump * (outer[:, 2 * k + n, None] >= 0)
+        own_facets, steps = facets.of_cell[chunk, :, None], np.arange(modes * width)
         entries = self.vectors.start[own_facets] + steps
         entries[steps >= self.vectors.sizes[own_facets]] = -1
         others = self.vectors.start[np.maximum(outer, 0)] + np.arange(width)

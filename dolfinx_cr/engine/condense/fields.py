@@ -9,6 +9,7 @@ those of the CR fields first. So mixed and block forms are two numberings of one
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -18,7 +19,6 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.elements.family import element
 from dolfinx_cr.engine.condense.condensation import NotCondensable
 from dolfinx_cr.engine.vectors import is_zero
 from dolfinx_cr.forms.fields import Field, Fields
@@ -59,17 +59,16 @@ class Component:
         """Return its element in the kernels. `degree` counts only where the degree is variable."""
         layout = self.field.layout
         if layout:
-            degree = degree if layout.is_variable else layout.degree
-            return element(degree, bubble_degree=layout.bubble_degree, dtype=np.float64)
+            return layout.native_element(degree if layout.is_variable else layout.degree)
         if self.is_real:
-            return basix.ufl.element("DG", "triangle", 0)
+            return basix.ufl.element("DG", self.field.space.mesh.basix_cell(), 0)
         return scalar_element(self.field.space.ufl_element())
 
     @property
     def shared(self) -> int:
         """How many functions of a cell are shared with other cells. They come first in Basix."""
         scalar = self.element(0)
-        return scalar.dim - (0 if self.is_real else scalar.num_entity_dofs[2][0])
+        return scalar.dim - (0 if self.is_real else scalar.num_entity_dofs[-1][0])
 
     def dofs(self) -> np.ndarray:
         """Return its unknowns in the array of its space, with shape (cells, functions)."""
@@ -96,6 +95,8 @@ def _require_condensable(fields: Sequence[Field]) -> None:
     distributions = {scalar_element(layout.space.ufl_element()).distribution for layout in layouts}
     if len(distributions) > 1:
         raise NotCondensable("one of its CR fields has a variable degree that another has not")
+    if len({layout.is_enriched for layout in layouts}) > 1:
+        raise NotCondensable("only some of its CR fields have the enriched element")
     if sum(layout.size for layout in layouts) > MAX_COMPONENTS:
         raise NotCondensable(f"its CR fields have over {MAX_COMPONENTS} components")
 
@@ -193,18 +194,34 @@ class CellFields:
                 order[own] = among[kept] if component.field.layout else among
         return order
 
+    def reorientation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the facet of each function and the orders, for the kernel `reorient`."""
+        degree, sides = self.layout.degree, self.layout.facets.per_cell
+        size = self.element(degree).dim
+        facet_of = np.zeros(size, dtype=np.int32)
+        orders = np.tile(np.arange(size, dtype=np.int32), (math.factorial(sides - 1), 1))
+        for component, places in zip(self.on_facets, self.places(degree), strict=False):
+            table = component.element(degree).facet_orders
+            for k, own in enumerate(places[: sides * table.shape[1]].reshape(sides, -1)):
+                facet_of[own] = k
+                orders[:, own] = own[table]
+        return facet_of, orders
+
     def cell_order(self, degree: int, facet_degree: int, cell_degree: int) -> list[np.ndarray]:
         """Return the positions in `element` of a cell's interior, facet and shared unknowns.
 
         They are in the order of the engine. A facet unknown that a component lacks is -1.
         """
         places = self.places(degree)
-        on_facets = np.full((3, facet_degree, len(self.on_facets)), -1)
+        sides = self.layout.facets.per_cell
+        on_facets = np.full((sides, self.layout.facet_size(facet_degree), len(self.on_facets)), -1)
         inside = []
         for number, component in enumerate(self.on_facets):
-            own = component.element(degree).embedded_superdegree
-            modes, bubbles = shapes.hierarchy(own, min(own, facet_degree), min(own, cell_degree))
-            on_facets[:, :own, number] = places[number][modes].reshape(3, -1)
+            own = component.element(degree).embedded_subdegree
+            modes, bubbles = self.layout.positions(
+                own, min(own, facet_degree), min(own, cell_degree)
+            )
+            on_facets[:, : len(modes) // sides, number] = places[number][modes].reshape(sides, -1)
             inside.append(places[number][bubbles])
         if self.is_single:
             inside = [np.column_stack(inside).ravel()]

@@ -1,10 +1,13 @@
 """The coarse space of continuous piecewise linear functions, the hat functions."""
 
+import itertools
+
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import simplices
+from dolfinx_cr.elements.family import CRElement
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts, ghosted
 from dolfinx_cr.engine.kernels import Kernels, Struct
@@ -23,31 +26,39 @@ class HatSpace:
         self,
         kernels: Kernels,
         layout: Layout,
-        bubble_degrees: list[int],
+        elements: list[CRElement],
         vectors: FacetVectors,
         fixed_facets: np.ndarray,
         fixed_components: np.ndarray,
     ) -> None:
-        """Take the facet and the component of each fixed unknown, after q for each component."""
+        """Take the element of each component, and the facet and component of each fixed unknown."""
         self._kernels, self._layout, self._vectors = kernels, layout, vectors
         facets, width = layout.facets, kernels.components
-        functionals = [shapes.facet_functionals(layout.degree, q, "modal") for q in bubble_degrees]
-        values = np.stack(functionals, axis=1)[:, :, :2] @ np.array([[0.5, 0.5], [-0.5, 0.5]])
-        modes = np.flatnonzero(np.abs(values).max(axis=(1, 2)) > 1e-13)
+        values = np.zeros((layout.facet_size(layout.degree), width, facets.dimension))
+        for component, element in enumerate(elements):
+            points, projection = simplices.facet_rule(element.embedded_subdegree, facets.dimension)
+            own = element.facet_functionals @ projection @ simplices.barycentric(points).T
+            values[: len(own), component] = np.where(np.abs(own) > 1e-12, own, 0)
+        modes = np.flatnonzero(values.any(axis=(1, 2)))
         self._hats = Struct("Hats", count=len(modes), modes=modes, values=values[modes])
         count = parallel.local_size(facets.vertex_map)
-        self._own = np.zeros((count, width, width))
-        self._between = np.zeros((facets.count, 2, width, width))
+        self._blocks = np.zeros((facets.vertex_graph.nnz, width, width))
         touched = np.zeros((width, count), dtype=np.int32)
         touched[fixed_components[:, None], facets.vertices[fixed_facets]] = 1
         self._is_free = np.column_stack(
             [parallel.summed(facets.vertex_map, t) == 0 for t in touched]
         )
 
-    def add_cells(self, group: Struct, connectivity: Struct, complements: Struct) -> None:
-        """Add the Schur complements of a group of cells to the coarse matrix."""
-        blocks = self._layout.facets.vertices_of_cell, self._own, self._between
-        self._kernels.restrict_cells(self._hats, group, connectivity, complements, *blocks)
+    def add_cells(self, group: Struct, complements: Struct, orientation: np.ndarray) -> None:
+        """Add the Schur complements of a group of cells, whose facets have some orientations."""
+        facets, graph = self._layout.facets, self._layout.facets.vertex_graph
+        table = simplices.oriented_vertices(facets.dimension).astype(np.uint8)
+        rows = np.arange(facets.per_cell) * table.shape[1] + orientation
+        corners = table.reshape(-1, facets.dimension).take(rows, axis=0)
+        pattern = (array.astype(np.int32, copy=False) for array in (graph.indptr, graph.indices))
+        self._kernels.restrict_cells(
+            self._hats, group, complements, corners, facets.vertices_of_cell, *pattern, self._blocks
+        )
 
     def assemble(self) -> PETSc.Mat:
         """Number the unknowns, set up `restrict` and `prolong`, and return the coarse matrix."""
@@ -73,18 +84,45 @@ class HatSpace:
         )
 
         free = np.where(is_free, numbers, -1)
-        start, end = free[facets.vertices.T]
-        idle = numbers[is_kept[:, None] & ~is_free]
-        sizes = np.abs(self._own).max(axis=(1, 2))[np.nonzero(is_kept[:, None] & ~is_free)[0]]
-        blocks = [(start, end, self._between[:, 0]), (end, start, self._between[:, 1])]
-        parts: list[tuple[np.ndarray, ...]] = [(idle, idle, sizes)]
-        for rows, columns, values in [*blocks, (free, free, self._own)]:
-            parts.append(np.broadcast_arrays(rows[:, :, None], columns[:, None], values))
-        entries = (
-            np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)
-        )
-        del self._own, self._between
+        graph = facets.vertex_graph
+        rows = np.arange(len(free)).repeat(np.diff(graph.indptr))
+        # A component that is not free gets a diagonal entry of the size of the others.
+        sizes = np.zeros(len(free))
+        is_diagonal = rows == graph.indices
+        sizes[rows[is_diagonal]] = np.abs(self._blocks[is_diagonal]).max(axis=(1, 2))
+        is_idle = is_kept[:, None] & ~is_free
+        idle = numbers[is_idle], numbers[is_idle], sizes[np.nonzero(is_idle)[0]]
+        blocks = np.broadcast_arrays(free[rows, :, None], free[graph.indices, None], self._blocks)
+        entries = [np.concatenate([a, b.ravel()]) for a, b in zip(idle, blocks, strict=True)]
+        del self._blocks, blocks
         return petsc.from_real_entries(comm, (count * width,) * 2, *entries)
+
+    def rigid_motions(self, displacements: list[int]) -> PETSc.NullSpace:
+        """Return the coarse vectors that cost an elastic solid no energy.
+
+        They are a constant for each component, and the three rotations of each vector field in 3D
+        whose first scalar component is listed.
+        """
+        mesh, facets = self._layout.space.mesh, self._layout.facets
+        is_free = self._is_free[: facets.vertex_map.size_local, :: petsc.WIDTH]
+        x = np.empty((len(self._is_free), 3))
+        x[facets.vertices_of_cell] = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : facets.per_cell]]
+        x, is_free = x[: len(is_free)][is_free.any(axis=1)], is_free[is_free.any(axis=1)]
+        x -= parallel.total(facets.comm, x.sum(axis=0)) / max(facets.comm.allreduce(len(x)), 1)
+        motions = [is_free * unit for unit in np.eye(is_free.shape[1])]
+        for first, axis in itertools.product(displacements, np.eye(3)):
+            motions.append(np.zeros(is_free.shape))
+            motions[-1][:, first : first + 3] = np.cross(axis, x) * is_free[:, first : first + 3]
+        basis: list[PETSc.Vec] = []
+        for motion in motions:
+            vector = self.rhs.duplicate()
+            vector.array = motion.ravel()
+            size = vector.norm()
+            for earlier in basis:
+                vector.axpy(-vector.dot(earlier), earlier)
+            if vector.normalize() > 1e-6 * size:
+                basis.append(vector)
+        return PETSc.NullSpace().create(vectors=basis, comm=facets.comm)
 
     def restrict(self, residual: PETSc.Vec) -> None:
         """Set `rhs` to a facet vector tested with the hat functions."""

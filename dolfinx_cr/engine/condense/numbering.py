@@ -23,6 +23,7 @@ class Numbering:
 
     An array of the field has a row for each owned basis function, and a column for each component.
     A basis differs from the modal one by a fixed matrix on each facet, and one inside each cell.
+    That of the enriched element is the engine's own, as the modal one is.
     """
 
     def __init__(
@@ -45,18 +46,24 @@ class Numbering:
         dofs = layout.space.dofmap.list if dofs is None else dofs
         facets, degree = layout.facets, layout.degree
         owned = slice(facets.index_map.size_local)
-        first = facets.side[owned] // 3 * dofs.shape[1] + facets.side[owned] % 3 * degree
+        modes = layout.facet_size(degree)
+        cells, local = facets.cells_and_places(facets.side[owned])
+        first = cells.astype(np.int64) * dofs.shape[1] + local * modes
         if layout.basis == "modal":
             self._facets = dofs.ravel()[ranges(first, layout.degrees.facets[owned])]
         else:
             self._facets = dofs.ravel()[first[:, None] + layout.order_on_facets(owned)].ravel()
-            functionals = shapes.facet_functionals(degree, layout.bubble_degree, layout.basis)
+        self._is_native = layout.basis == "modal" or layout.is_enriched
+        if not self._is_native:
+            functionals = shapes.edge_functionals(degree, layout.bubble_degree, layout.basis)
             self._on_facet = functionals @ shapes.edge_traces(degree)
             element = scalar_element(layout.space.ufl_element()).basix_element
             modal = reference_cell(degree, degree, layout.bubble_degree).tabulate(element.points)[0]
             self._inside = element.interpolation_matrix[3 * degree :] @ modal
         self._interiors = [
-            dofs[group.cells, 3 * degree : 3 * degree + group.reference.interior]
+            dofs[group.cells, facets.per_cell * modes :][
+                :, : layout.interior_size(group.cell_degree)
+            ]
             for group in groups
         ]
 
@@ -71,7 +78,7 @@ class Numbering:
         marks, comm = held[self._facets], self._layout.facets.comm
         if parallel.anywhere(comm, any(held[inside].any() for inside in self._interiors)):
             raise NotCondensable("a condition holds unknowns inside cells")
-        if self._layout.basis != "modal":
+        if not self._is_native:
             by_facet = self._by_facet(marks)
             if parallel.anywhere(comm, (by_facet != by_facet[:, :1]).any()):
                 raise NotCondensable(
@@ -82,35 +89,37 @@ class Numbering:
     def known(self, values: np.ndarray) -> np.ndarray:
         """Return the owned part of the facet vector that has the values of the held unknowns."""
         values = values[self._facets]
-        if self._layout.basis != "modal":
+        if not self._is_native:
             values = np.linalg.inv(self._on_facet) @ self._by_facet(values)
         return as_reals(values).ravel()
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
         """Put the interior part of a load in the arrays of the cells, and return the rest."""
-        on_facets, is_modal = load[self._facets], self._layout.basis == "modal"
+        on_facets = load[self._facets]
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
-            inside = load[dofs] if is_modal else self._inside.T @ load[dofs]
+            inside = load[dofs] if self._is_native else self._inside.T @ load[dofs]
             count = inside.shape[1] * inside.shape[2]
             as_scalars(array)[:, self._first_columns(group, count)] = inside.reshape(
                 len(array), count
             )
         return as_reals(
-            on_facets if is_modal else self._on_facet.T @ self._by_facet(on_facets)
+            on_facets if self._is_native else self._on_facet.T @ self._by_facet(on_facets)
         ).ravel()
 
     def store(self, cells: list[np.ndarray], facets: np.ndarray, target: np.ndarray) -> None:
         """Write the coefficients of the cells and a facet vector to an array of the field."""
-        width, is_modal = target.shape[1], self._layout.basis == "modal"
+        width = target.shape[1]
         values = as_scalars(facets)[: len(self._facets) * width].reshape(-1, width)
         target[self._facets] = (
-            values if is_modal else (self._on_facet @ self._by_facet(values)).reshape(-1, width)
+            values
+            if self._is_native
+            else (self._on_facet @ self._by_facet(values)).reshape(-1, width)
         )
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
-            count = dofs.shape[1] if is_modal else self._inside.shape[1]
+            count = dofs.shape[1] if self._is_native else self._inside.shape[1]
             local = as_scalars(array)[:, self._first_columns(group, count * width)]
             local = local.reshape(len(array), count, width)
-            target[dofs] = local if is_modal else self._inside @ local
+            target[dofs] = local if self._is_native else self._inside @ local
 
 
 class SystemNumbering:
@@ -126,7 +135,7 @@ class SystemNumbering:
         self._groups, self._unknowns, self._others = groups, unknowns, fields.others
         layout, count = fields.layout, len(fields.on_facets)
         self._cells = cells = layout.facets.owned_cells
-        sizes = layout.degrees.facets[: layout.facets.index_map.size_local]
+        sizes = layout.facet_size(layout.degrees.facets[: layout.facets.index_map.size_local])
         self._length = int(sizes.sum()) * count * WIDTH
         starts = unknowns.starts
         parts = [starts[c.block] + c.dofs()[:cells, c.shared :] for c in fields.others]
@@ -143,18 +152,21 @@ class SystemNumbering:
         if fields.is_single:
             self._parts.append((Numbering(layout, groups), slice(None)))
             return
+        sides = np.arange(layout.facets.per_cell)
         first = np.full(len(groups), self.inside.shape[1])
         for number, component in enumerate(fields.on_facets):
             own, columns = component.field.layout, []
             assert own
             for index, group in enumerate(groups):
-                interior = min(group.reference.interior, shapes.num_interior(own.degree))
-                modes = ranges(np.arange(3) * group.reference.degree, np.full(3, own.degree))
+                interior = own.interior_size(min(group.cell_degree, own.degree))
+                modes = ranges(sides * group.modes, np.full_like(sides, own.facet_size(own.degree)))
                 on_facets = group.interior // WIDTH + modes * count + number
                 columns.append(np.concatenate([first[index] + np.arange(interior), on_facets]))
                 first[index] += interior
             numbering = Numbering(own, groups, starts[component.block] + component.dofs(), columns)
-            entries = ranges(np.cumsum(sizes) - sizes, own.degrees.facets[: len(sizes)])
+            entries = ranges(
+                np.cumsum(sizes) - sizes, own.facet_size(own.degrees.facets[: len(sizes)])
+            )
             entries = WIDTH * (entries[:, None] * count + number) + np.arange(WIDTH)
             self._parts.append((numbering, entries.ravel()))
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.elements.family import CRElement
 
 
@@ -34,10 +34,10 @@ class ReferenceCell:
         self.degree, self.interior, self.functions = degree, len(inside), len(self.order)
 
         self.one = self._element.basix_element.interpolation_matrix.sum(axis=1)[self.order]
-        points, weights = shapes.cell_rule(degree)
+        points, weights = simplices.cell_rule(degree)
         self.means = 2 * weights @ self.tabulate(points)[0]
 
-        parameters, moments = shapes.facet_rule(degree)
+        parameters, moments = shapes.edge_rule(degree)
         integrals = moments / (2 * np.arange(degree + 1) + 1)[:, None]
         traces, fluxes = [], []
         for points, (nx, ny) in zip(
@@ -60,7 +60,7 @@ class ReferenceCell:
         Rows of functions hold the three stiffness matrices and the mass matrix. Rows of jumps hold
         the three parts of the flux term and the place of the penalty.
         """
-        points, weights = shapes.cell_rule(2 * self.degree)
+        points, weights = simplices.cell_rule(2 * self.degree)
         value, dx, dy = self.tabulate(points, 1) * np.sqrt(weights)[:, None]
         count = self.functions
         full = np.zeros((4, count + 3, count + 3))

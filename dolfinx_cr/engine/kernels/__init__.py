@@ -67,9 +67,9 @@ class Kernels:
         components: The number of real components for which they were built.
     """
 
-    def __init__(self, components: int) -> None:
+    def __init__(self, components: int, dimension: int) -> None:
         self.components = components
-        self._library = _interface().dlopen(str(build(components)))
+        self._library = _interface().dlopen(str(build(components, dimension)))
 
     def __getattr__(self, name: str) -> Any:
         entry = getattr(self._library, name)
@@ -90,13 +90,13 @@ class Kernels:
         return call
 
 
-_loaded: dict[int, Kernels] = {}
+_loaded: dict[tuple[int, int], Kernels] = {}
 
 
-def load(comm: MPI.Comm, components: int = 1) -> Kernels:
+def load(comm: MPI.Comm, components: int = 1, dimension: int = 2) -> Kernels:
     """Return the kernels on all ranks. Rank 0 goes first, to fill a shared cache."""
     for turn in (comm.rank == 0, True):
         with parallel.collective_errors(comm):
-            if turn and components not in _loaded:
-                _loaded[components] = Kernels(components)
-    return _loaded[components]
+            if turn and (components, dimension) not in _loaded:
+                _loaded[components, dimension] = Kernels(components, dimension)
+    return _loaded[components, dimension]

@@ -18,7 +18,7 @@
 typedef struct {
   int32_t used, stride, facet[MAX_BLOCKS], full[MAX_BLOCKS], width[MAX_BLOCKS];
   uint16_t *block_of; /* For each facet the number of its block, or UNSEEN. */
-  double value[(MAX_BLOCKS + 1) * MAX_DEGREE * MAX_DEGREE * NC * NC];
+  double value[(MAX_BLOCKS + 1) * MAX_MODES * MAX_MODES * NC * NC];
 } BlockRow;
 #define UNSEEN 255
 
@@ -43,11 +43,11 @@ INLINE void fetch_batch(const double *matrix, int size) {
  * the cell, or if `is_far` the outer facet `place` - 3, which only its jump involves. */
 INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
                      const Connectivity *mesh, int64_t cell, const double *matrix, int64_t shift,
-                     int interior, int degree, int jumps, int uniform) {
+                     int interior, int modes, int jumps, int uniform) {
 #define ENTRY(i, j) matrix[complement_at(i, j, shift)]
-  double local[MAX_RIM * MAX_DEGREE * NC]; /* Column by column. */
-  const uint8_t *flipped = mesh->flipped + 3 * cell;
-  int span = degree * NC, first_jump = 3 * span, size = first_jump + jumps * NC;
+  double local[MAX_RIM * MAX_MODES * NC]; /* Column by column. */
+  const uint8_t *flipped = mesh->flipped + FACETS * cell;
+  int span = modes * NC, first_jump = FACETS * span, size = first_jump + jumps * NC;
   if (is_far) {
     for (int j = 0; j < size; j++)
       for (int a = 0; a < NC; a++)
@@ -81,8 +81,8 @@ INLINE void add_cell(BlockRow *row, int rows, int height, int is_far, int place,
           target[a * rows + r] += JUMP_SIGNS[2 + n] * columns[a * height + r];
     }
   }
-  UNROLL for (int k = 0; k < 3; k++) {
-    int32_t facet = mesh->of_cell[3 * cell + k];
+  UNROLL for (int k = 0; k < FACETS; k++) {
+    int32_t facet = mesh->of_cell[FACETS * cell + k];
     if (height > 4 && !row->block_of[facet]) continue;
     int width = uniform ? span : mesh->start[facet + 1] - mesh->start[facet];
     double *target = block_at(row, facet, height, width);
@@ -127,20 +127,20 @@ INLINE void write_row(BlockRow *row, int rows, int uniform, const int32_t *start
 }
 
 /* Assemble the owned cells in the format that sweeps.c describes. `matrix_at` locates each cell's
- * Schur complement. `highest` is the largest degree, which all cells have if `uniform`. The
- * outputs need room for one more block. Returns 1 if memory ran out. */
+ * Schur complement. `highest` is the largest number of modes, which all cells have if `uniform`.
+ * The outputs need room for one more block. Returns 1 if memory ran out. */
 int assemble_facets(const Connectivity *connectivity, int64_t highest, int64_t uniform,
-                   const uint8_t *fixed, const Complements *complements, const int64_t *matrix_at,
-                   const int32_t *interiors, const int32_t *degrees, double *diagonal,
-                   int32_t *counts, int32_t *columns, double *values) {
+                    const uint8_t *fixed, const Complements *complements, const int64_t *matrix_at,
+                    const int32_t *interiors, const int32_t *modes, double *diagonal,
+                    int32_t *counts, int32_t *columns, double *values) {
   const Connectivity mesh = *connectivity; /* No store can change a copy. */
   const int64_t num_cells = mesh.cells, num_facets = mesh.facets, shift = complements->shift;
   const int32_t *start = mesh.start;
   const double *schur = complements->values;
-  const int jumps = mesh.jumps;
+  const int jumps = JUMPS(&mesh);
   /* List where each facet occurs, as 16 c + place. Own places and outer ones have separate
    * lists. */
-  int places = jumps ? 9 : 3;
+  int places = jumps ? 9 : FACETS;
   uint32_t *own = calloc(2 * num_facets + 1, sizeof(uint32_t));
   uint32_t *far = calloc(4 * num_facets + 1, sizeof(uint32_t));
   uint8_t *found = calloc(2 * num_facets + 1, 1);
@@ -150,9 +150,9 @@ int assemble_facets(const Connectivity *connectivity, int64_t highest, int64_t u
   if (failed) goto done;
   for (int64_t c = 0; c < num_cells; c++)
     for (int n = 0; n < places; n++) {
-      int64_t facet = n < 3 ? mesh.of_cell[3 * c + n] : mesh.outer[6 * c + n - 3];
+      int64_t facet = n < FACETS ? mesh.of_cell[FACETS * c + n] : mesh.outer[6 * c + n - 3];
       if (facet < 0 || fixed[facet]) continue;
-      if (n < 3) own[2 * facet + found[2 * facet]++] = 16 * c + n;
+      if (n < FACETS) own[2 * facet + found[2 * facet]++] = 16 * c + n;
       else far[4 * facet + found[2 * facet + 1]++] = 16 * c + n;
     }
 
@@ -166,11 +166,11 @@ int assemble_facets(const Connectivity *connectivity, int64_t highest, int64_t u
     for (int n = 0; n < 6 && e + AHEAD < num_facets; n++) {
       int64_t cell = (n < 2 ? own[2 * (e + AHEAD) + n] : far[4 * (e + AHEAD) + n - 2]) / 16;
       for (; fetched <= cell && cell < num_cells; fetched += LANES)
-        fetch_batch(schur + matrix_at[fetched], (3 * degrees[fetched] + jumps) * NC);
+        fetch_batch(schur + matrix_at[fetched], (FACETS * modes[fetched] + jumps) * NC);
     }
 #define ADD(rows, height, is_far, at, jumps, uniform, shift)                                     \
   add_cell(row, rows, height, is_far, at % 16, &mesh, at / 16, schur + matrix_at[at / 16], shift, \
-           uniform ? rows > 2 * NC : interiors[at / 16], uniform ? (rows) / NC : degrees[at / 16],  \
+           uniform ? rows > 2 * NC : interiors[at / 16], uniform ? (rows) / NC : modes[at / 16],  \
            jumps, uniform)
 #define ASSEMBLE(rows, jumps, uniform, shift)                    \
   for (int n = 0; n < found[2 * e]; n++)                         \
@@ -179,7 +179,8 @@ int assemble_facets(const Connectivity *connectivity, int64_t highest, int64_t u
     ADD(rows, NC, 1, far[4 * e + n], jumps, uniform, shift);     \
   write_row(row, rows, uniform, start, diagonal, counts, &columns, &values)
     /* The usual cases get loops of constant length. */
-    switch (uniform && NC <= 2 ? (shift ? -1 : 1) * (10 * size / NC + jumps) : 0) {
+    const int is_usual = uniform && NC <= 2 && DIMENSION == 2;
+    switch (is_usual ? (shift ? -1 : 1) * (10 * size / NC + jumps) : 0) {
       case -23: ASSEMBLE(2 * NC, 3, 1, shift); break;
       case 23: ASSEMBLE(2 * NC, 3, 1, 0); break;
       case 30: ASSEMBLE(3 * NC, 0, 1, 0); break;

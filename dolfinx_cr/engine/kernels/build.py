@@ -12,13 +12,15 @@ from pathlib import Path
 
 from dolfinx import jit
 
+from dolfinx_cr.elements import enriched, simplices
 from dolfinx_cr.elements.family import MAX_DEGREE
 from dolfinx_cr.engine.kernels.memory import LANES
 
 _FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _SOURCES = [str(path) for path in _FILES if path.suffix == ".c"]
 _FLAGS = ["-O2", "-fpeel-loops", "-shared", "-fPIC", "-fno-math-errno"]
-_FLAGS += [f"-DLANES={LANES}", f"-DMAX_DEGREE={MAX_DEGREE}"]
+#: The most scalar functions that an edge and a face can have.
+_MAX_MODES = {2: MAX_DEGREE, 3: simplices.num_polynomials(enriched.max_degree(3) - 1, 2)}
 #: The `cache_dir` of each problem that has been given one. They come before the default.
 FOLDERS: dict[Path, None] = {}
 
@@ -55,9 +57,11 @@ def native_flags() -> tuple[str, ...]:
     return "-march=native", f"-DPROCESSOR_{hashlib.sha256(processor.encode()).hexdigest()[:12]}"
 
 
-def build(components: int) -> Path:
-    """Return the library of the kernels for this number of real components."""
-    flags = [*_FLAGS, *native_flags(), f"-DCOMPONENTS={components}"]
+def build(components: int, dimension: int) -> Path:
+    """Return the library of the kernels for a number of real components and a dimension."""
+    sizes = {"COMPONENTS": components, "DIMENSION": dimension}
+    sizes |= {"LANES": LANES, "MAX_MODES": _MAX_MODES[dimension]}
+    flags = [*_FLAGS, *native_flags(), *(f"-D{name}={size}" for name, size in sizes.items())]
     text = "".join([*(source.read_text() for source in _FILES), *flags])
     name = f"dolfinx_cr_{hashlib.sha256(text.encode()).hexdigest()[:20]}.so"
     folders = [*FOLDERS, Path(jit.get_options()["cache_dir"])]

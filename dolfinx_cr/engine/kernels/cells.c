@@ -8,41 +8,43 @@ INLINE void jump_facets(const Connectivity *mesh, int64_t cell, int k, int32_t *
 }
 
 /* Read a cell's facet unknowns and jumps from a facet vector into one lane. */
-static inline void gather(const Connectivity *mesh, int64_t cell, int degree, const double *x,
+static inline void gather(const Connectivity *mesh, int64_t cell, int modes, const double *x,
                           lanes *local, int lane) {
   const int32_t *start = mesh->start;
-  for (int k = 0; k < 3; k++) {
-    int32_t facet = mesh->of_cell[3 * cell + k], active = start[facet + 1] - start[facet], four[4];
-    int flipped = mesh->flipped[3 * cell + k];
-    for (int m = 0; m < degree * NC; m++)
-      local[k * degree * NC + m][lane] =
+  for (int k = 0; k < FACETS; k++) {
+    int32_t facet = mesh->of_cell[FACETS * cell + k];
+    int32_t active = start[facet + 1] - start[facet], four[4];
+    int flipped = mesh->flipped[FACETS * cell + k];
+    for (int m = 0; m < modes * NC; m++)
+      local[k * modes * NC + m][lane] =
           m < active ? mode_sign(flipped, m / NC, mesh->reflection) * x[start[facet] + m] : 0;
-    if (!mesh->jumps) continue;
+    if (!JUMPS(mesh)) continue;
     jump_facets(mesh, cell, k, four);
     for (int a = 0; a < NC; a++) {
       double jump = 0;
       for (int n = 0; n < 4; n++)
         if (four[n] >= 0) jump += JUMP_SIGNS[n] * x[start[four[n]] + a];
-      local[(3 * degree + k) * NC + a][lane] = jump;
+      local[(3 * modes + k) * NC + a][lane] = jump;
     }
   }
 }
 
 /* The transpose of `gather`. */
-static inline void scatter(const Connectivity *mesh, int64_t cell, int degree, double *x,
+static inline void scatter(const Connectivity *mesh, int64_t cell, int modes, double *x,
                            const lanes *local, int lane) {
   const int32_t *start = mesh->start;
-  for (int k = 0; k < 3; k++) {
-    int32_t facet = mesh->of_cell[3 * cell + k], active = start[facet + 1] - start[facet], four[4];
-    int flipped = mesh->flipped[3 * cell + k];
+  for (int k = 0; k < FACETS; k++) {
+    int32_t facet = mesh->of_cell[FACETS * cell + k];
+    int32_t active = start[facet + 1] - start[facet], four[4];
+    int flipped = mesh->flipped[FACETS * cell + k];
     for (int m = 0; m < active; m++)
       x[start[facet] + m] +=
-          mode_sign(flipped, m / NC, mesh->reflection) * local[k * degree * NC + m][lane];
-    if (!mesh->jumps) continue;
+          mode_sign(flipped, m / NC, mesh->reflection) * local[k * modes * NC + m][lane];
+    if (!JUMPS(mesh)) continue;
     jump_facets(mesh, cell, k, four);
     for (int n = 0; n < 4; n++)
       for (int a = 0; a < NC && four[n] >= 0; a++)
-        x[start[four[n]] + a] += JUMP_SIGNS[n] * local[(3 * degree + k) * NC + a][lane];
+        x[start[four[n]] + a] += JUMP_SIGNS[n] * local[(3 * modes + k) * NC + a][lane];
   }
 }
 
@@ -71,16 +73,16 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
     }
     if (known && lifted[first / LANES]) {
       for (int l = 0; l < LANES; l++)
-        gather(mesh, cells[l < used ? l : 0], group->degree, known, x, l);
+        gather(mesh, cells[l < used ? l : 0], group->modes, known, x, l);
       for (int i = 0; i < rim; i++)
-        for (int j = 0; j < (3 * group->degree + mesh->jumps) * NC; j++)
+        for (int j = 0; j < (FACETS * group->modes + mesh->jumps) * NC; j++)
           f[interior + i] -=
               *(const lanes *)(schur + complement_at(i, j, complements->shift)) * x[j];
       schur += LANES * ROW(rim);
     }
     for (int l = 0; l < used; l++) {
       for (int i = 0; i < size; i++) loads[(first + l) * size + i] = f[i][l];
-      scatter(mesh, cells[l], group->degree, rhs, f + interior, l);
+      scatter(mesh, cells[l], group->modes, rhs, f + interior, l);
     }
   }
 }
@@ -90,7 +92,7 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
 void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
                    const double *solution) {
   const int interior = group->interior, size = group->size;
-  const int first_shared = interior + (3 * group->degree + mesh->jumps) * NC;
+  const int first_shared = interior + (FACETS * group->modes + mesh->jumps) * NC;
   const lanes *factors = (const lanes *)group->upper;
   for (int64_t first = 0; first < group->count; first += LANES, factors += FACTOR_ROW(size)) {
     int used = group->count - first < LANES ? group->count - first : LANES;
@@ -99,7 +101,7 @@ void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
       int64_t c = first + (l < used ? l : 0);
       for (int i = 0; i < interior; i++) x[i][l] = loads[c * size + i];
       for (int i = first_shared; i < size; i++) x[i][l] = loads[c * size + i];
-      gather(mesh, group->cells[c], group->degree, solution, x + interior, l);
+      gather(mesh, group->cells[c], group->modes, solution, x + interior, l);
     }
     for (int i = 0; i < interior; i++) x[i] *= factors[ROW(i) + i];
     for (int i = size - 1; i >= 0; i--) {

@@ -10,9 +10,10 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define NC COMPONENTS
+#define FACETS (DIMENSION + 1)
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-#define MAX_RIM ((3 * MAX_DEGREE + 3) * NC)
+#define MAX_RIM ((FACETS * MAX_MODES + 3) * NC)
 #define ROW(i) ((int64_t)(i) * ((i) + 1) / 2)
 /* Where row i starts in the factors, given a variable `interior`. */
 #define FACTOR_ROW(i) ((i) < interior ? ROW(i) : ROW(interior) + ((i) - interior) * interior)
@@ -23,8 +24,10 @@ INLINE int64_t complement_at(int i, int j, int64_t shift) {
   return LANES * (int64_t)(row * (row + 1) / 2 + column) + (i < j ? shift : 0);
 }
 
-/* The vertices at the start and the end of each local facet. */
+/* The vertices at the start and the end of each edge of a triangle. Only triangles have jumps. */
 static const int ENDS[3][2] = {{1, 2}, {0, 2}, {0, 1}};
+
+#define JUMPS(mesh) (DIMENSION == 2 ? (mesh)->jumps : 0)
 
 /* Jump k of a cell is a sum of four bubbles with these signs: those of its facets ENDS[k], and
  * those of the two outer facets. */

@@ -28,11 +28,29 @@ void tabulate(const Integral *integral, int64_t first, int64_t count, const int6
                3 * sizeof(double));
       if (integral->width == 1) continue;
       facets[side] = entity[2 * side + 1];
-      reflections[side] = integral->flipped[3 * cell + facets[side]];
+      reflections[side] = integral->orientation[(DIMENSION + 1) * cell + facets[side]];
     }
     ((Kernel)integral->kernel)(tensors + targets[n] * stride,
                                integral->coefficients + (first + n) * integral->stride,
                                integral->constants, coordinates, facets, reflections, 0);
+  }
+}
+
+/* Put the functions of each facet in their global order, in the matrices of `count` cells. These
+ * have `size` rows, and entries of `width` numbers. Function i belongs to the facet facet_of[i]. If
+ * that has the orientation o, function orders[o size + i] takes its place. */
+void reorient(int64_t count, const uint8_t *orientation, int64_t size, const int32_t *facet_of,
+              const int32_t *orders, int64_t width, int64_t stride, double *tensors, double *work) {
+  const int length = size * width;
+  int32_t order[length];
+  for (int64_t c = 0; c < count; c++, tensors += stride, orientation += DIMENSION + 1) {
+    for (int i = 0; i < size; i++)
+      for (int w = 0; w < width; w++)
+        order[i * width + w] = orders[orientation[facet_of[i]] * size + i] * width + w;
+    memcpy(work, tensors, size * length * sizeof(double));
+    for (int i = 0; i < size; i++)
+      for (int j = 0; j < length; j++)
+        tensors[i * length + j] = work[order[i * width] * size + order[j]];
   }
 }
 
@@ -86,7 +104,7 @@ couple(const Integral *rows, const Integral *columns, const Integral *probes, in
     tabulate(rows, f, 1, &zero, 0, row);
     tabulate(columns, f, 1, &zero, 0, column);
     tabulate(probes, f, 1, &zero, 0, probe);
-    const uint8_t *flipped = rows->flipped;
+    const uint8_t *flipped = rows->orientation;
     double turn = flipped[3 * facet[0] + facet[1]] == flipped[3 * facet[2] + facet[3]] ? 1 : -1;
     if (!needs_jumps(probe, c, all, is_blocked, turn)) return 0;
     /* For the side s, the function with a unit jump is (L_q on s - turn L_q on the other) / 2. */

@@ -2,7 +2,8 @@
  * it, less the preprocessor lines, to check each call from Python.
  *
  * The kernels know real numbers only. They are built for a number of COMPONENTS per basis function,
- * which vary fastest in all arrays. A complex component counts as two real ones. */
+ * which vary fastest in all arrays. A complex component counts as two real ones. They are also
+ * built for the DIMENSION of the cells. The scalar functions of a facet are called its modes. */
 #pragma once
 #include <stdint.h>
 
@@ -12,7 +13,7 @@ typedef struct {
   int64_t cells, facets;
   int64_t jumps;            /* The number of jumps of a cell, 3 or 0. */
   const int32_t *of_cell;   /* The facets of each cell. */
-  const uint8_t *flipped;   /* Whether each of them runs against its global direction. */
+  const uint8_t *flipped;   /* Whether the cell's matrix has each against its global direction. */
   const int32_t *outer;     /* See `outer_facets`. */
   const int32_t *start;
   const double *reflection; /* The sign of each function of a flipped facet. */
@@ -24,7 +25,7 @@ typedef struct {
   int64_t count;
   const int32_t *cells;
   int64_t interior; /* The number of interior unknowns. */
-  int64_t degree;   /* The number of functions of a facet. */
+  int64_t modes;    /* The number of modes of a facet. */
   int64_t size;     /* The number of all unknowns and jumps, shared unknowns included. */
   double *lower, *upper;
 } Group;
@@ -53,7 +54,7 @@ typedef struct {
 typedef struct {
   int64_t count;        /* The number of a facet's functions that they involve. */
   const int64_t *modes; /* Those functions. */
-  const double *values; /* What the facet's start and end give each, component by component. */
+  const double *values; /* What each vertex of the facet gives each, component by component. */
 } Hats;
 
 /* A sparse matrix of one rank's rows. Columns from `count` on belong to other ranks. */
@@ -73,7 +74,7 @@ typedef struct {
   int64_t nodes;           /* The nodes of a cell. */
   const int32_t *geometry;
   const double *x;
-  const uint8_t *flipped;
+  const uint8_t *orientation;
 } Integral;
 
 /* The elements of the test and trial functions of a facet integral. */
@@ -113,6 +114,8 @@ enum { FACTORED, NOT_SYMMETRIC, UNSTABLE, NOT_FINITE };
 /* forms.c */
 void tabulate(const Integral *integral, int64_t first, int64_t count, const int64_t *targets,
               int64_t stride, double *tensors);
+void reorient(int64_t count, const uint8_t *orientation, int64_t size, const int32_t *facet_of,
+              const int32_t *orders, int64_t width, int64_t stride, double *tensors, double *work);
 int couple_jumps(const Integral *rows, const Integral *columns, const Integral *probes,
                  int64_t count, const Arguments *arguments, const Sides *sides);
 
@@ -140,10 +143,10 @@ void relax_pressures(const Coupling *coupling, const Smoother *smoother, const d
                      double *pressures, double *gradient);
 
 /* assembly.c */
-int assemble_facets(const Connectivity *mesh, int64_t highest, int64_t uniform, const uint8_t *fixed,
-                   const Complements *schur, const int64_t *matrix_at, const int32_t *interiors,
-                   const int32_t *degrees, double *diagonal, int32_t *counts, int32_t *columns,
-                   double *values);
+int assemble_facets(const Connectivity *mesh, int64_t highest, int64_t uniform,
+                    const uint8_t *fixed, const Complements *schur, const int64_t *matrix_at,
+                    const int32_t *interiors, const int32_t *modes, double *diagonal,
+                    int32_t *counts, int32_t *columns, double *values);
 
 /* sweeps.c */
 void multiply(const Rows *matrix, const double *diagonal, const double *x, double *y);
@@ -167,9 +170,9 @@ void add_hats(const Hats *hats, int64_t count, const int32_t *start, const int32
               const double *vertices, double *x);
 void test_with_hats(const Hats *hats, int64_t count, const int32_t *start, const int32_t *ends,
                     const double *x, double *vertices);
-void restrict_cells(const Hats *hats, const Group *group, const Connectivity *mesh,
-                    const Complements *schur, const int32_t *vertices, double *own,
-                    double *between);
+void restrict_cells(const Hats *hats, const Group *group, const Complements *schur,
+                    const uint8_t *corners, const int32_t *vertices, const int32_t *starts,
+                    const int32_t *neighbours, double *blocks);
 
 /* aggregation.c */
 void strength_limits(const Sparse *matrix, double *limits);

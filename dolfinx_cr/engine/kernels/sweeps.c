@@ -12,17 +12,26 @@
 #define NC COMPONENTS
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
-#define MAX_QUADS ((MAX_DEGREE * NC + 3) / 4)
+#define MAX_QUADS ((MAX_MODES * NC + 3) / 4)
 #define QUADS(rows) (((rows) + 3) / 4)
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* Low degrees get loops of constant length, which the compiler unrolls. */
+#if DIMENSION == 2
 #define FOR_SIZE(size, BODY)                                                                \
   switch (NC <= 2 ? size / NC : 0) {                                                        \
     case 1: BODY(NC); break; case 2: BODY(2 * NC); break; case 3: BODY(3 * NC); break;      \
     case 4: BODY(4 * NC); break; case 5: BODY(5 * NC); break; case 6: BODY(6 * NC); break;  \
     case 7: BODY(7 * NC); break; case 8: BODY(8 * NC); break; default: BODY(size);          \
   }
+#else
+#define FOR_SIZE(size, BODY)                                                                \
+  switch (size / NC) {                                                                      \
+    case 1: BODY(NC); break; case 3: BODY(3 * NC); break;                                   \
+    case NC <= 3 ? 6 : -6: BODY(6 * NC); break; case NC == 1 ? 10 : -10: BODY(10); break;   \
+    default: BODY(size);                                                                    \
+  }
+#endif
 
 INLINE void load_block(int rows, const double *x, quad *block) {
   UNROLL for (int q = 0; q < QUADS(rows); q++) {
@@ -175,7 +184,7 @@ INLINE int invert_block(int size, const double *block, double *inverse) {
   for (int k = 0; k < size; k++) {
     if (inverse[k * size + k] < 0) status = 1;
     else if (!(inverse[k * size + k] > 0)) return 2;
-    double row[MAX_DEGREE * NC], scale = 1 / inverse[k * size + k];
+    double row[MAX_MODES * NC], scale = 1 / inverse[k * size + k];
     for (int j = 0; j < size; j++) row[j] = (j == k ? 1 : inverse[k * size + j]) * scale;
     for (int i = 0; i < size; i++) {
       double factor = inverse[i * size + k];

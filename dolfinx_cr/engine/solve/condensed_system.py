@@ -28,7 +28,9 @@ class CondensedSystem:
     ) -> None:
         """Condense and set up the solver, or raise `NotCondensable`."""
         layout, self._numbering = source.layout, numbering
-        vectors = FacetVectors(layout.facets, layout.degrees.facets * len(source.bubble_degrees))
+        vectors = FacetVectors(
+            layout.facets, layout.facet_size(layout.degrees.facets) * len(source.elements)
+        )
         fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
         operator = CondensedOperator(source, vectors, fixed)
         self.inner: FacetSolver | BorderedSolver

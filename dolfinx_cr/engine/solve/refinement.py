@@ -192,7 +192,7 @@ def refined(
     load: np.ndarray,
     multiply: Operator,
     solve: Operator,
-    is_penalized: bool = False,
+    is_near: bool = False,
     tolerance: float = 0.0,
 ) -> np.ndarray:
     """Return the solution of a linear system at which the correction of each field vanishes.
@@ -203,7 +203,7 @@ def refined(
         load: The right-hand side.
         multiply: The accurate product with the matrix.
         solve: The approximate solution for a residual, with zeros at the fixed unknowns.
-        is_penalized: Whether `solve` has a penalty in the place of a constraint.
+        is_near: Whether `solve` has another matrix, such as one with a penalty for a constraint.
         tolerance: The relative error that a field may keep, if more than round-off.
     """
     tolerance = max(tolerance, CORRECTION_TOLERANCE * _LINEAR_NOISE)
@@ -224,7 +224,7 @@ def refined(
             accuracy=max(norm(step) / (size or 1.0), CORRECTION_TOLERANCE),
             noise=_LINEAR_NOISE,
             best_rate=CORRECTION_TOLERANCE,
-            mixer=None if is_penalized else galerkin,
+            mixer=None if is_near else galerkin,
         )
         # The solution of a singular system with data that does not fit runs away.
         is_bounded = norm(outcome.state) <= 1e6 * size
@@ -234,7 +234,7 @@ def refined(
     if solution is None:
         # A field that is zero holds only the round-off of the others, which never settles.
         floors = _LINEAR_NOISE * norms.induced_sizes(multiply, x)
-        solution = attempt(floors, 5 if is_penalized else MAX_CORRECTIONS)
+        solution = attempt(floors, 5 if is_near else MAX_CORRECTIONS)
     if solution is None:
         raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")
     return solution

@@ -235,7 +235,7 @@ class System:
         self._changes.accept()
 
     def _condense(self, source: FormMatrices) -> None:
-        geometry.require_area(self._mesh)
+        geometry.require_volume(self._mesh)
         held, options = self.unknowns.held, {**self._options, **self.solver.chosen}
         source.held = held[self._numbering.inside]
         self._condensed = CondensedSystem(
@@ -279,18 +279,20 @@ class System:
     def _solve(
         self, load: np.ndarray, known: np.ndarray | None = None, tolerance: float | None = None
     ) -> np.ndarray:
-        """Solve and check. If a condensed system of several fields fails, the full one serves."""
-        if self._source is None or self._source.fields.is_single:
+        """Solve and check. If a condensed system that is only near fails, the full one serves."""
+        source = self._source
+        if source is None or (source.fields.is_single and not source.lacks_upwinding):
             return self._accepted(load, known, tolerance)
         try:
             return self._accepted(load, known, tolerance)
         except SolverError:
-            if self.strategy.is_iterative:
+            if self.strategy.is_iterative and not source.lacks_upwinding:
                 raise
         except NotCondensable:
             pass
         with self._changes.restored():
-            self.use_full_matrix("round-off spoils the elimination in its cells")
+            spoiled = "round-off spoils the elimination in its cells"
+            self.use_full_matrix("advection dominates" if source.lacks_upwinding else spoiled)
             self.update()
         return self._accepted(load, known, tolerance)
 
@@ -312,10 +314,11 @@ class System:
     def _accepted(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
         """Return a solution that has passed the checks, if need be after refinement."""
         solution = self._solve_once(load, known, tolerance)
-        is_penalized = self._source is not None and self._source.is_penalized
+        source = self._source
+        is_near = source is not None and (source.is_penalized or source.lacks_upwinding)
         is_chosen = "ksp_rtol" in {**self._options, **self.solver.chosen}
         is_loose = tolerance is not None or (is_chosen and self.strategy.is_iterative)
-        if not is_penalized:
+        if not is_near:
             # Where all fields are CR fields, the test of the elimination serves a loose solve.
             if (
                 self._source
@@ -339,7 +342,7 @@ class System:
                 load,
                 self._multiply_free,
                 solve,
-                is_penalized,
+                is_near,
                 tolerance or 0,
             )
 
