@@ -10,6 +10,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_cr.mesh import memory
+
 Options = Mapping[str, Any]
 
 #: Options with this prefix reach every problem.
@@ -73,6 +75,19 @@ def direct_options(factorization: str = "lu") -> dict[str, Any]:
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
     elif PETSc.Sys.hasExternalPackage("superlu_dist"):
         options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    return options
+
+
+def solid_options(comm: MPI.Comm, size: int) -> dict[str, Any]:
+    """Return further options for the factorization of a matrix that comes from tetrahedra.
+
+    Its factors need an ordering by nested dissection, which MUMPS chooses if it has one. With a
+    limit on its memory, MUMPS stops after its analysis if the factors will not fit.
+    """
+    options = {"mat_mumps_icntl_7": 7}
+    if size > 10_000:
+        megabytes = max(int(0.8 * memory.share_of_rank(comm) / 1e6), 1)
+        options |= {"mat_mumps_icntl_14": 30, "mat_mumps_icntl_23": megabytes}
     return options
 
 

@@ -23,11 +23,16 @@ SINGULAR_ADVICE = (
     "or other terms fix every constant and rigid motion, and that no net flux enters an enclosed "
     "incompressible material."
 )
+TOO_LARGE_ADVICE = (
+    "A factorization would need {:.3g} GB, which is more than the memory that is left, so it was "
+    "not begun. Use fewer unknowns or more machines, or name an iteration and a preconditioner in "
+    "petsc_options. The problem's strategy tells why it chose to factor."
+)
 NOT_FINITE_ADVICE = "The {} holds NaN or infinite values. Check the data and the coefficients."
 #: What MUMPS reports as INFOG(1) when its estimate of the workspace was too small.
 _WORKSPACE_CODES = (-8, -9, -11, -12, -14, -15, -17, -20)
 #: The percentages by which further attempts let the workspace exceed that estimate.
-_WORKSPACES = (1_000, 5_000, 25_000, 125_000)
+_WORKSPACES = (300, 1_000, 5_000, 25_000, 125_000)
 
 
 class SolverError(RuntimeError):
@@ -64,17 +69,21 @@ def solver_errors() -> Iterator[None]:
 class StallTest:
     """A convergence test that gives up once an iteration promises to cost more than factoring.
 
-    The promise is that of the mean rate over the last steps.
+    The promise is that of the mean rate over the last steps. An iteration on a saddle point has
+    long plateaus, so it is given a number of steps instead.
     """
 
     _WINDOW = 10
 
-    def __init__(self, unknowns: int) -> None:
-        self._budget = 150 + unknowns // 10_000
+    def __init__(self, unknowns: int, dimension: int = 2, has_plateaus: bool = False) -> None:
+        self._has_plateaus = has_plateaus
+        self._budget = 150 + unknowns // (10_000 if dimension == 2 else 200)
         self._norms: list[float] = []
 
     def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
         """Return PETSc's verdict after a step."""
+        if self._has_plateaus:
+            return int(_Reason.DIVERGED_MAX_IT if count > 500 + self._budget else _Reason.ITERATING)
         self._norms[count:] = [norm]
         if count < 1.5 * self._WINDOW or not norm > 0:
             return int(_Reason.ITERATING)
@@ -155,7 +164,10 @@ class Solver(PETSc.KSP):
             advice = NOT_FINITE_ADVICE.format("matrix")
         elif not np.isfinite(rhs.norm(PETSc.NormType.NORM_1)):
             advice = NOT_FINITE_ADVICE.format("right-hand side")
-        elif code in (-5, -7, -13, -19, *_WORKSPACE_CODES):
+        elif code == -19:
+            needed = self.getPC().getFactorMatrix().getMumpsInfog(17)
+            advice = TOO_LARGE_ADVICE.format(needed / 1e3)
+        elif code in (-5, -7, -13, *_WORKSPACE_CODES):
             advice = f"MUMPS ran out of memory, with code {code}. Use more ranks or fewer unknowns."
         elif reason in INDEFINITE:
             advice = INDEFINITE_ADVICE

@@ -10,6 +10,8 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_cr.spaces.conditions import FOREIGN_CONDITION, DirichletBC, acts_on, constraints
+from dolfinx_cr.upstream.elements import NO_POINT_SUPPORTS, is_nonconforming
+from dolfinx_cr.upstream.objects import MarkedCondition
 
 
 class Unknowns:
@@ -27,6 +29,9 @@ class Unknowns:
         if not all(any(acts_on(bc, V) for V in spaces) for bc in bcs):
             raise ValueError(FOREIGN_CONDITION)
         self.spaces, self.bcs, self.comm = list(spaces), bcs, spaces[0].mesh.comm
+        for bc in bcs:
+            if _is_foreign_in_space(bc) and not self.comm.allreduce(len(bc.dof_indices()[0])):
+                raise ValueError(f"A Dirichlet condition holds no unknowns.{NO_POINT_SUPPORTS}")
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self._ends = np.cumsum(sizes)
         self.starts = self._ends - sizes
@@ -112,6 +117,13 @@ class Unknowns:
                 part[dofs[dofs < len(part)]] = count
                 count += 1
         return numbers
+
+
+def _is_foreign_in_space(bc: fem.DirichletBC) -> bool:
+    """Return whether a condition is DOLFINx's own, on a CR space on tetrahedra."""
+    if isinstance(bc, DirichletBC | MarkedCondition):
+        return False
+    return bc.function_space.mesh.topology.dim == 3 and is_nonconforming(bc.function_space.element)
 
 
 def _block_sizes(element: Any) -> list[int]:

@@ -58,15 +58,15 @@ def unmarked(integral: ufl.classes.Integral) -> ufl.classes.Integral:
     return _noted(integral, role=None, origin=None)
 
 
-def with_checked_degree(integral: ufl.classes.Integral, degree: int) -> ufl.classes.Integral:
-    """Return an integral with a quadrature degree that is known to be safe for it."""
+def with_checked_rule(integral: ufl.classes.Integral, rule: dict[str, Any]) -> ufl.classes.Integral:
+    """Return an integral with the metadata of a quadrature rule that is known to be safe for it."""
     result = _noted(integral, is_checked=True)
-    result.metadata()["quadrature_degree"] = degree
+    result.metadata().update(rule)
     return result
 
 
 def is_checked(integral: ufl.classes.Integral) -> bool:
-    """Return whether an integral has such a degree."""
+    """Return whether an integral has such a rule."""
     return getattr(integral.metadata(), "is_checked", False)
 
 

@@ -23,6 +23,8 @@ from dolfinx_cr.forms.factors import differentiated, summands, undifferentiated
 from dolfinx_cr.forms.fields import enriched_parts
 
 _KINDS = "cell", "exterior_facet", "interior_facet"
+#: Above this degree, Basix's rules on the tetrahedron have over three times as many points.
+_TABULATED = 15
 _HOURGLASS = (
     "The quadrature of a cell integral is too coarse for the enriched element, which then has "
     "hourglass modes of no energy. It needs a rule of degree {} or more. {}"
@@ -83,6 +85,7 @@ def _chosen_degree(term: Expr, domain: ufl.Mesh) -> int | None:
         stand_ins[w] = ufl.Coefficient(ufl.FunctionSpace(domain, element))
     estimate = estimate_total_polynomial_degree(ufl.replace(expand_derivatives(term), stand_ins))
     limit = max(2 * complete + highest, 2 * highest + 2)
+    limit = min(limit, _TABULATED) if domain.topological_dimension == 3 else limit
     degree = max(min(estimate + highest - complete, limit), _safe_degree(term))
     curvature = domain.ufl_coordinate_element().embedded_superdegree - 1
     return int(degree + (domain.topological_dimension - 1) * curvature)
@@ -123,6 +126,16 @@ def require_safe_quadrature(form: ufl.Form) -> None:
             raise ValueError(_HOURGLASS.format(needed, remedy))
 
 
+def _rule(integral: classes.Integral, degree: int) -> dict[str, Any]:
+    """Return the metadata of a rule. Some of Basix's default ones have negative weights."""
+    is_solid = (
+        integral.integral_type() == "cell" and integral.ufl_domain().topological_dimension == 3
+    )
+    if is_solid and 0 < degree <= _TABULATED:
+        return {"quadrature_degree": degree, "quadrature_rule": "xiao_gimbutas"}
+    return {"quadrature_degree": degree}
+
+
 def _with_safe_degrees(integral: classes.Integral) -> Iterator[classes.Integral]:
     """Yield an integral in parts, each with the degree that its terms need."""
     given = integral.metadata().get("quadrature_degree", -1)
@@ -134,7 +147,7 @@ def _with_safe_degrees(integral: classes.Integral) -> Iterator[classes.Integral]
             by_degree[max(given, _safe_degree(term))].append(term)
     for degree, terms in by_degree.items():
         part = integral if len(by_degree) == 1 else integral.reconstruct(sum(terms))
-        yield part if degree is None else marks.with_checked_degree(part, degree)
+        yield part if degree is None else marks.with_checked_rule(part, _rule(part, degree))
 
 
 def with_safe_quadrature(form: ufl.Form) -> ufl.Form:

@@ -1,32 +1,17 @@
 """How large a file may be. Sizes are checked before anything of that size is allocated."""
 
 import contextlib
-import os
-import resource
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from dolfinx_cr.mesh.memory import free_memory
 
 #: The size of a mesh file, or of the arrays in it or in a saved function.
 MAX_BYTES = 32 * 2**30
 MAX_CELLS = 250_000_000
 #: Reading takes at least this many times the size of the data.
 _COPIES = 3
-
-
-def free_memory() -> int:
-    """Return an upper bound of the bytes that this process can still allocate."""
-    page = os.sysconf("SC_PAGE_SIZE")
-    bounds, mapped = [page * os.sysconf("SC_PHYS_PAGES")], 0
-    with contextlib.suppress(OSError):
-        mapped = page * int(Path("/proc/self/statm").read_text().split()[0])
-    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, 0)):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            bounds.append(limit - used)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # The cap of a container.
-        with contextlib.suppress(OSError, ValueError):
-            bounds.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(bounds)
 
 
 def require_room(size: int, cells: int = 0, ranks: int = 1) -> None:

@@ -64,7 +64,7 @@ def test_bad_basis_and_type():
 def test_cells_that_are_not_triangles():
     for msh in (
         mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral),
-        mesh.create_unit_cube(COMM, 2, 2, 2),
+        mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron),
     ):
         with pytest.raises(ValueError, match=f"triangles.*{msh.topology.cell_type.name}"):
             cr.functionspace(msh, 2)

@@ -16,10 +16,10 @@ from helpers import (
     real_only,
     side,
     solve,
-    with_midpoints,
     square,
     square_arrays,
     two_squares,
+    with_midpoints,
 )
 from hypothesis import given
 from hypothesis import strategies as st

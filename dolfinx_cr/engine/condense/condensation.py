@@ -26,6 +26,7 @@ from dolfinx_cr.engine.condense.facet_matrix import FacetMatrix
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
 from dolfinx_cr.engine.condense.hats import HatSpace
 from dolfinx_cr.engine.condense.reference import ReferenceCell, reference_cell
+from dolfinx_cr.engine.condense.stiff_modes import split_off_stiff_modes
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, PADDING, zeros
 from dolfinx_cr.engine.petsc import as_reals
@@ -163,13 +164,20 @@ class CondensedOperator:
         fixed_entries: The positions of those entries.
         connectivity: The structure that leads from cells to facet vectors.
         matrix: The Schur complement.
+        stiff_modes: The part of the Schur complement that `matrix` and `hats` leave out, or None.
         hats: The coarse space, with the matrix tested on it.
         borders: For each group, the rows and the columns of the shared unknowns in its Schur
             complements, both with shape (cells, kept unknowns, shared unknowns).
     """
 
-    def __init__(self, source: CellMatrices, vectors: FacetVectors, fixed: np.ndarray) -> None:
-        """Condense and assemble."""
+    def __init__(
+        self,
+        source: CellMatrices,
+        vectors: FacetVectors,
+        fixed: np.ndarray,
+        may_split: bool = False,
+    ) -> None:
+        """Condense and assemble. With `may_split`, a solid's stiff modes are kept apart."""
         self.layout = layout = source.layout
         facets = layout.facets
         width = len(source.elements)
@@ -206,6 +214,11 @@ class CondensedOperator:
         )
         with source.reading():
             storage, offsets = self._factor(source)
+        self.stiff_modes = None
+        is_solid = self.displacements == [0] and width == 3 and len(storage) == 1
+        if may_split and is_solid:
+            shape = -1, _triangle(self.groups[0].size - self.groups[0].interior) // LANES, LANES
+            self.stiff_modes = split_off_stiff_modes(layout, storage.reshape(shape))
         involved = np.c_[facets.of_cell[: facets.owned_cells], outer]
         is_lifted = np.zeros(facets.owned_cells, dtype=bool)
         touched = np.flatnonzero(np.append(counts > 0, False)[involved])

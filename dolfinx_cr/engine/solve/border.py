@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable
-from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
 from dolfinx_cr.engine.petsc import WIDTH, Sparse, as_reals, as_scalars
 from dolfinx_cr.engine.solve import acceptance
 from dolfinx_cr.engine.solver import Solver, Strategy
@@ -83,6 +83,8 @@ class BorderedSolver:
         is_symmetric = operator.matrix.is_symmetric and WIDTH == 1
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
         defaults = direct_options("cholesky" if is_symmetric else "lu")
+        if operator.layout.facets.dimension == 3:
+            defaults |= solid_options(comm, matrix.getSize()[0])
         self.solver = Solver().configure(matrix, prefix, merged(defaults, options))
         self.strategy = Strategy(True, False, "it has a Lagrange or a real field")
         self.needs_refinement = False

@@ -7,7 +7,7 @@ from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.border import BorderedSolver
-from dolfinx_cr.engine.solve.facet_solver import FacetSolver, Preference
+from dolfinx_cr.engine.solve.facet_solver import FacetSolver, Preference, iterates_in_space
 
 
 class CondensedSystem:
@@ -32,14 +32,15 @@ class CondensedSystem:
             layout.facets, layout.facet_size(layout.degrees.facets) * len(source.elements)
         )
         fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
-        operator = CondensedOperator(source, vectors, fixed)
+        if source.is_penalized and preference in ("auto", "factor"):
+            preference = "penalized"
+        may_split = not numbering.has_shared and iterates_in_space(vectors, options, preference)
+        operator = CondensedOperator(source, vectors, fixed, may_split)
         self.inner: FacetSolver | BorderedSolver
         if numbering.has_shared:
             self._shared, numbers = numbering.shared(held)
             self.inner = BorderedSolver(operator, numbers, len(self._shared), prefix, options)
         else:
-            if source.is_penalized and preference in ("auto", "factor"):
-                preference = "penalized"
             self.inner = FacetSolver(operator, prefix, options, preference)
 
     def solve(

@@ -8,8 +8,10 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import CondensedOperator
-from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
 from dolfinx_cr.engine.solve import acceptance, refinement
+from dolfinx_cr.engine.solve.saddle_point import SaddlePoint
 from dolfinx_cr.engine.solve.two_level import TwoLevel
 from dolfinx_cr.engine.solver import (
     INDEFINITE,
@@ -28,9 +30,11 @@ Preference = Literal["auto", "iterate", "definite", "factor", "penalized"]
 SMALL = 2_000
 #: Above this condition number of the blocks of single facets, the iteration is too slow.
 STIFF = 300
-#: An operator that has taken this many iterations is factored for its further solves, if it has no
-#: more unknowns than the second number.
-REUSE = 60, 1_000_000
+#: An operator that has taken this many iterations is factored for its further solves.
+REUSE = 60
+#: By the dimension of the cells, the most unknowns for which a factorization pays if it serves many
+#: solves, or spares a slow iteration. On tetrahedra its cost grows with their square.
+WORTH_FACTORING = {2: 1_000_000, 3: 30_000}
 _CLAIMS = PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 
 
@@ -39,9 +43,22 @@ def _tolerance(operator: CondensedOperator) -> float:
     layout = operator.layout
     if layout.degree > 8:
         return 1e-13  # The first error, that of the lifted Dirichlet data, grows with p.
-    if layout.degree <= 2 and layout.facets.cell_map.size_global > 10_000:
+    highest, cells = (2, 10_000) if layout.facets.dimension == 2 else (4, 5_000)
+    if layout.degree <= highest and layout.facets.cell_map.size_global > cells:
         return 1e-10  # No mesh that fits in memory has a discretization error below this.
     return 1e-12
+
+
+def iterates_in_space(vectors: FacetVectors, options: Options, preference: Preference) -> bool:
+    """Return whether a matrix on tetrahedra is to be iterated on, even if that takes many steps."""
+    if (
+        vectors.facets.dimension == 2
+        or "pc_type" in options
+        or options.get("ksp_type") == "preonly"
+    ):
+        return False
+    is_large = vectors.comm.allreduce(vectors.owned // petsc.WIDTH) > WORTH_FACTORING[3]
+    return is_large or preference == "iterate"
 
 
 class FacetSolver:
@@ -68,12 +85,17 @@ class FacetSolver:
         self._spent, self.needs_refinement, self._skips_pivoting = 0, False, False
         self._two_level: TwoLevel | None = None
         self._diagonal = np.abs(operator.matrix.diagonal())
+        self._dimension = operator.layout.facets.dimension
+        self._saddle_point = SaddlePoint(operator) if operator.stiff_modes else None
+        self._lifting: np.ndarray | float = 0.0
+        may_factor = not iterates_in_space(operator.vectors, options, preference)
         comm, width = operator.vectors.comm, operator.kernels.components
         bubbles = operator.vectors.start[: operator.vectors.owned_facets, None] + np.arange(width)
         sizes = np.where(operator.fixed[bubbles], 0, self._diagonal[bubbles])
         # Components may have any units, so each is compared with itself.
         contrast = max(acceptance.contrast(comm, column) for column in sizes.T)
-        self._round_off = acceptance.RoundOffTest(comm, self._diagonal, contrast)
+        stiff = self._saddle_point.stiff_diagonal() if self._saddle_point else 0
+        self._round_off = acceptance.RoundOffTest(comm, self._diagonal + stiff, contrast)
         # The equations of coupled fields may have any sign and size, so only an attempt tells
         # whether the iteration suits them.
         is_coupled = width > petsc.WIDTH and not operator.matrix.is_symmetric
@@ -82,17 +104,18 @@ class FacetSolver:
             settings = merged(self._krylov_options(), self._options)
             self.solver = Solver().configure(operator.matrix.assembled(), prefix, settings)
             self.strategy = Strategy(True, self.solver.getType() != "preonly", "the options say so")
-        elif preference == "penalized":
+        elif preference == "penalized" and may_factor:
             self._factor("it holds a large penalty on a constraint", is_definite=True)
         elif options.get("ksp_type") == "preonly":
             self._factor("the options say so")
-        elif preference == "factor":
+        elif preference == "factor" and may_factor:
             self._factor("it is needed for many solves")
         elif preference == "auto" and self._is_free and self._rhs.getSize() <= SMALL:
             self._factor("it is small")
         elif (
             preference == "auto"
             and self._is_free
+            and may_factor
             and not is_coupled
             and operator.matrix.typical_conditioning() > STIFF
         ):
@@ -115,12 +138,19 @@ class FacetSolver:
     def _set_up_iteration(self) -> None:
         matrix, settings = self.operator.matrix, merged(self._krylov_options(), self._options)
         self._two_level = TwoLevel(self.operator, self._prefix, self._options)
-        self.solver = Solver().configure(matrix.shell(), self._prefix, settings)
-        self.solver.getPC().setType(PETSc.PC.Type.PYTHON)
-        self.solver.getPC().setPythonContext(petsc.WeakContext(self._two_level))
-        if self._is_free:
-            self.solver.addConvergenceTest(StallTest(self._rhs.getSize()))
-        kind = "symmetric, so CG" if matrix.is_symmetric else "not symmetric, so GMRES"
+        stall = StallTest(self._rhs.getSize(), self._dimension, bool(self._saddle_point))
+        tests = [stall] * self._is_free
+        if self._saddle_point:
+            parts = self._two_level, self._prefix, self._options
+            self.solver = self._saddle_point.create_solver(*parts, tests)
+            kind = "nearly incompressible, so MINRES on a saddle point"
+        else:
+            self.solver = Solver().configure(matrix.shell(), self._prefix, settings)
+            self.solver.getPC().setType(PETSc.PC.Type.PYTHON)
+            self.solver.getPC().setPythonContext(petsc.WeakContext(self._two_level))
+            for test in tests:
+                self.solver.addConvergenceTest(test)
+            kind = "symmetric, so CG" if matrix.is_symmetric else "not symmetric, so GMRES"
         self.strategy = Strategy(
             True, True, f"it is {kind}" if self._is_free else "the options say so"
         )
@@ -130,16 +160,20 @@ class FacetSolver:
         operator, layout = self.operator, self.operator.layout
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
         defaults = direct_options("cholesky") | {"mat_mumps_icntl_7": 2}
+        if self._dimension == 3:
+            defaults |= solid_options(operator.vectors.comm, self._rhs.getSize())
         if not (layout.is_variable or operator.has_jumps):
             # All unknowns of a facet then have the same neighbours, which shortens the analysis.
             defaults["mat_mumps_icntl_15"] = (
-                -layout.degree * operator.kernels.components // petsc.WIDTH
+                -layout.facet_size(layout.degree) * operator.kernels.components // petsc.WIDTH
             )
         package = (defaults | self._options).get("pc_factor_mat_solver_type")
         # MUMPS reads only the upper half of a symmetric matrix.
         is_half = operator.matrix.is_symmetric and petsc.WIDTH == 1 and package == "mumps"
         is_half &= self._options.get("ksp_type", "preonly") == "preonly"
-        matrix = operator.matrix.assembled(is_half)
+        matrix = operator.matrix.assembled(is_half and not self._saddle_point)
+        if self._saddle_point:
+            matrix.axpy(1, self._saddle_point.stiff_matrix())
         # That spares the search for pivots. Their signs tell afterwards whether it was true.
         self._skips_pivoting = is_half and is_definite
         if self._skips_pivoting:
@@ -162,8 +196,8 @@ class FacetSolver:
         GMRES says little where the sweeps are unstable. Components that fail are solved for again.
         """
         width = self.operator.kernels.components
-        if self.operator.matrix.is_symmetric and width == petsc.WIDTH:
-            return True  # CG has measured the error of the one component in the energy norm.
+        if self._saddle_point or (self.operator.matrix.is_symmetric and width == petsc.WIDTH):
+            return True  # CG or MINRES has measured the error of the one field in the energy norm.
         rhs, x = (petsc.as_reals(vector.array) for vector in (self._rhs, self._solution))
         norms = acceptance.FieldNorms(
             self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH
@@ -199,25 +233,31 @@ class FacetSolver:
         is_factored = self.solver.getConvergedReason() > 0
         return is_factored and self.solver.getPC().getFactorMatrix().getMumpsInfog(12) == 0
 
+    def _run_once(self) -> None:
+        if self._saddle_point is None:
+            self.solver.run(self._rhs, self._solution)
+        elif self._two_level:
+            self._saddle_point.run(self._rhs, self._solution, self._lifting)
+        else:
+            rhs = self._rhs.duplicate()
+            rhs.array = self._rhs.array_r - self._saddle_point.lifted_load(self._lifting)
+            self.solver.run(rhs, self._solution)
+
     def _run(self, tolerance: float | None) -> None:
-        rhs, solution = self._rhs, self._solution
-        if (
-            self._two_level
-            and self._is_free
-            and self._spent >= REUSE[0]
-            and rhs.getSize() <= REUSE[1]
-        ):
+        rhs = self._rhs
+        is_reused = self._spent >= REUSE and rhs.getSize() <= WORTH_FACTORING[self._dimension]
+        if self._two_level and self._is_free and is_reused:
             self._factor("it serves many solves", is_definite=True)
         if not self._two_level:
-            self.solver.run(rhs, solution)
+            self._run_once()
             if self._skips_pivoting and not self._has_positive_pivots():
                 self._factor("it is not positive definite")
-                self.solver.run(rhs, solution)
+                self._run_once()
             return
         usual = self.solver.rtol
         wanted = usual if tolerance is None or "ksp_rtol" in self._options else tolerance
         self.solver.setTolerances(rtol=wanted)
-        self.solver.run(rhs, solution)
+        self._run_once()
         self._spent += self.solver.getIterationNumber() * (tolerance is None)
         # Of a method that the user has chosen, only a claim of success is examined.
         is_examined = self._is_free or self.solver.getConvergedReason() in _CLAIMS
@@ -231,7 +271,7 @@ class FacetSolver:
             )
         if reason:
             self._factor(reason)
-            self.solver.run(rhs, solution)
+            self._run_once()
 
     def solve(
         self,
@@ -257,6 +297,8 @@ class FacetSolver:
         if facet_loads is not None:
             rhs += np.where(operator.fixed[: len(rhs)], 0, facet_loads)
         values[operator.fixed_entries] = 0
+        if self._saddle_point:
+            self._lifting = self._saddle_point.lifting(known)
         self._run(tolerance)
         self.solver.require_success(self._rhs, self._solution)
         self.needs_refinement = self._round_off.fails(rhs, values[: len(rhs)])

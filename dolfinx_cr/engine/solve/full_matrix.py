@@ -12,7 +12,7 @@ from dolfinx import fem, la
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import Compiler
-from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
 from dolfinx_cr.engine.solve import acceptance, refinement
 from dolfinx_cr.engine.solve.compaction import balance_fields, without_round_off
 from dolfinx_cr.engine.solver import Solver, SolverError
@@ -96,6 +96,9 @@ class FullMatrix:
             defaults |= direct_options("cholesky" if self._is_definite else "lu")
         elif is_definite:
             defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
+        is_solid = any(V.mesh.topology.dim == 3 for V in self._unknowns.spaces)
+        if is_solid and chosen.get("pc_type", "lu") in ("lu", "cholesky"):
+            defaults |= solid_options(self._unknowns.comm, self.A.getSize()[0])
         solver.setPreSolve(None)
         solver.setPostSolve(None)
         solver.configure(self.A, self._prefix, merged(defaults, chosen), P=self.P)

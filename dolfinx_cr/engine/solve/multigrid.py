@@ -1,7 +1,9 @@
 """The solver of the coarse problem: a factorization, or algebraic multigrid.
 
 We build the large levels ourselves, in a fraction of the time of GAMG's set-up, and leave the last
-to a PETSc solver. Each component of a field has aggregates of its own.
+to a PETSc solver. Each component of a field has aggregates of its own. Those cannot rotate, as the
+slender parts of a solid on tetrahedra must. So its matrix comes with the rigid motions as a near
+null space, and is left to MUMPS or to GAMG whole.
 """
 
 from typing import Any
@@ -80,6 +82,9 @@ def _prolongation(
 def _last_options(matrix: PETSc.Mat, factorization: str, limit: int) -> dict[str, Any]:
     """Return the options of the solver of the last level, given its limit on several ranks."""
     size, options = matrix.getSize()[0], dict[str, Any](ksp_type="preonly")
+    is_solid = bool(matrix.getNearNullSpace())
+    if is_solid and SMALLEST < size <= DIRECT_LIMIT:
+        return direct_options(factorization)
     if size <= DIRECT_LIMIT and matrix.comm.size == 1:
         # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
         # Its test for a zero pivot is absolute, which suits no choice of units.
@@ -88,11 +93,11 @@ def _last_options(matrix: PETSc.Mat, factorization: str, limit: int) -> dict[str
     if size <= min(DIRECT_LIMIT, limit):
         # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
         return direct_options(factorization) | {"mat_mumps_icntl_7": 6}
-    if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH == 1:
+    if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH == 1 and not is_solid:
         return options | {"pc_type": "hypre"}
-    options |= {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    options |= {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": int(is_solid)}
     # Without a threshold, GAMG joins unknowns across jumps in the diffusivity.
-    options |= {"pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 500}
+    options |= {"pc_gamg_threshold": 0.01 if is_solid else 0.02, "pc_gamg_coarse_eq_limit": 500}
     return options | {"pc_gamg_graph_symmetrize": factorization == "lu"}
 
 
@@ -123,7 +128,9 @@ class Multigrid:
             if components > 1
             else None
         )
-        while not own and size > max(SMALLEST, SMALLEST_PER_RANK * ranks):
+        while not (own or matrix.getNearNullSpace()) and size > max(
+            SMALLEST, SMALLEST_PER_RANK * ranks
+        ):
             prolongation, parts = _prolongation(matrix, parts)
             if 2 * prolongation.getSize()[1] > size:
                 break  # Such a level would cost more than it saves.

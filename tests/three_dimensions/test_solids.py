@@ -1,0 +1,136 @@
+"""Elasticity and coupled fields on tetrahedra."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import LU, constant, cube, integral, largest, real_only, side
+from ufl import div, dot, dx, grad, inner, sym
+
+import dolfinx_cr as cr
+from dolfinx_cr.engine.solve import multigrid
+
+
+def swirl(msh):
+    x = ufl.SpatialCoordinate(msh)
+    potential = [ufl.sin(2 * x[1] + x[2]), ufl.cos(x[0] + 2 * x[2]), ufl.sin(2 * x[0]) * x[1]]
+    return ufl.curl(ufl.as_vector(potential))
+
+
+def solid(msh, degree, ratio, modulus=1.0, **options):
+    """Return the problem whose solution is the swirl, for any λ/μ."""
+    V, exact = cr.functionspace(msh, degree, shape=(3,)), swirl(msh)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(exact, V)]
+    mu, lam = constant(msh, modulus), constant(msh, ratio * modulus)
+    F = 2 * mu * inner(sym(grad(u)), sym(grad(v))) + lam * inner(div(u), div(v))
+    F = (F + mu * inner(div(grad(exact)), v)) * dx
+    return cr.LinearProblem(*ufl.system(cr.stabilized(F, bcs)), bcs=bcs, **options)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_full_order_and_no_locking(degree):
+    def error(n, ratio):
+        msh = cube(n, ghosts=degree == 1)
+        return cr.errornorm(swirl(msh), solid(msh, degree, ratio).solve())
+
+    coarse, fine = error(2, 1), error(4, 1)
+    assert np.log2(coarse / fine) > degree + 0.7
+    assert error(2, 1e6) < 1.5 * coarse
+
+
+@real_only
+@pytest.mark.parametrize(("degree", "ratio", "modulus"), [(2, 1e4, 1e-9), (3, 1e6, 2e11)])
+def test_nearly_incompressible_solid_iterates(degree, ratio, modulus):
+    msh = cube(2)
+    reference = solid(msh, degree, ratio, modulus).solve()
+    problem = solid(msh, degree, ratio, modulus, preconditioner="low_order")
+    assert largest(problem.solve().x.array - reference.x.array) < 1e-8
+    assert "saddle point" in problem.strategy.reason
+    assert problem.solver.getIterationNumber() < 500
+
+
+@real_only
+def test_a_saddle_point_that_stalls_is_factored(monkeypatch):
+    msh = cube(2)
+    reference = solid(msh, 2, 1e4).solve()
+    monkeypatch.setattr(cr.engine.solver.StallTest, "__call__", lambda *_: -3)
+    problem = solid(msh, 2, 1e4, preconditioner="low_order")
+    assert largest(problem.solve().x.array - reference.x.array) < 1e-9
+    assert not problem.strategy.is_iterative
+
+
+@real_only
+@pytest.mark.parametrize("has_gamg", [False, True])
+def test_cantilever_iterates_and_carries_its_weight(has_gamg, monkeypatch):
+    if has_gamg:
+        monkeypatch.setattr(multigrid, "DIRECT_LIMIT", 10)
+    V = cr.functionspace(cube(5, size=np.array([3, 1, 1])), 2, shape=(3,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [cr.dirichletbc((0, 0, 0), V, facets=side(0, 0))]
+    F = (2 * inner(sym(grad(u)), sym(grad(v))) + div(u) * div(v) + v[2]) * dx
+    problem = cr.LinearProblem(*ufl.system(F), bcs=bcs)
+    problem.solve()
+    assert problem.strategy[:2] == (True, True)
+    assert problem.solver.getIterationNumber() < 110
+    assert problem.force(side(0, 0)) == pytest.approx([0, 0, -3], abs=1e-7)
+
+
+@real_only
+def test_rubber_block_under_rollers_stretches_evenly():
+    V = cr.functionspace(cube(2), 2, shape=(3,))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = ufl.Identity(3) + grad(u)
+    stress = F + (10 * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
+    bcs = [cr.dirichletbc(0, V.sub(k), facets=side(k, 0)) for k in range(3)]
+    bcs.append(cr.dirichletbc(0.5, V.sub(0), facets=side(0, 1)))
+    form = cr.stabilized(inner(stress, grad(v)) * dx(degree=2), bcs, unknown=u)
+    problem = cr.NonlinearProblem(form, u, bcs=bcs)
+    problem.solve()
+    stretch, across, _ = 1 + cr.evaluate(u, [(1, 1, 1)])[0]
+    pressure = 10 * np.log(stretch * across**2) - 1
+    assert (stretch, across + pressure / across) == pytest.approx((1.5, 0), abs=1e-8)
+    assert problem.force(side(0, 1))[0] == pytest.approx(-1.5 - pressure / 1.5, rel=1e-8)
+
+
+@pytest.mark.parametrize("other", ["CR", "DG", "Lagrange"])
+def test_mixed_fields_condense(other):
+    """A solid with a pressure, or Stokes flow, with a solution that the elements hold."""
+    msh, cell = cube(2), "tetrahedron"
+    second = cr.element(1, cell=cell) if other == "CR" else basix.ufl.element(other, cell, 1)
+    first = cr.element(2, cell=msh.basix_cell(), shape=(3,))
+    W = fem.functionspace(msh, basix.ufl.mixed_element([first, second]))
+    (u, s), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)
+    exact, pressure = ufl.as_vector([x[1] ** 2, x[0] * x[2], x[0] ** 2]), 1 - x[0]
+    F = inner(grad(u), grad(v)) - inner(s, div(v)) - inner(div(u), q)
+    F += inner(div(grad(exact)) - grad(pressure), v)
+    F = (F if other == "DG" else F - inner(s - pressure, q)) * dx
+    # Without Dirichlet data, each side has the traction of the exact solution.
+    n = ufl.FacetNormal(msh)
+    F -= inner(dot(grad(exact), n) - pressure * n, v) * ufl.ds
+    bcs = [cr.dirichletbc(exact, W.sub(0), facets=side(0, 0))]
+    problem = cr.LinearProblem(*ufl.system(cr.stabilized(F, bcs)), bcs=bcs)
+    wh = problem.solve()
+    assert problem.strategy.is_condensed
+    reference = cr.LinearProblem(*ufl.system(F), bcs=bcs, petsc_options=LU).solve()
+    assert largest(wh.x.array - reference.x.array) < 1e-9
+    assert cr.errornorm(exact, wh.sub(0)) < 1e-9
+    assert cr.errornorm(pressure, wh.sub(1)) < 1e-8
+
+
+@real_only
+def test_stokes_flow_in_blocks_iterates(monkeypatch):
+    msh = cube(3)
+    V, Q = cr.functionspace(msh, 2, shape=(3,)), fem.functionspace(msh, ("DG", 1))
+    W = ufl.MixedFunctionSpace(V, Q)
+    (u, s), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = ufl.extract_blocks((inner(grad(u), grad(v)) - s * div(v) - q * div(u)) * dx)
+    L = [ufl.SpatialCoordinate(msh)[1] * v[0] * dx, None]
+    bcs = [cr.dirichletbc((0, 0, 0), V, facets=side(k, 0)) for k in range(3)]
+    reference = cr.LinearProblem(a, L, bcs=bcs).solve()
+    monkeypatch.setitem(cr.engine.solve.facet_solver.WORTH_FACTORING, 3, 100)
+    problem = cr.LinearProblem(a, L, bcs=bcs)
+    for ours, theirs in zip(problem.solve(), reference, strict=True):
+        assert largest(ours.x.array - theirs.x.array) < 1e-8 * largest(theirs.x.array)
+    assert "saddle point" in problem.strategy.reason
+    assert integral(problem.u[1] * div(problem.u[0]) * dx) == pytest.approx(0, abs=1e-12)
