@@ -73,6 +73,7 @@ bench:
 	"$(RUN)" benchmarks/forms.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/coupled.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
+	"$(RUN)" benchmarks/tetrahedra.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/bounds.py
 
 docker:

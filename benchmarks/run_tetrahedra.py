@@ -1,7 +1,7 @@
 """One timed solve of a user's form on tetrahedra: CASE METHOD DEGREE DIVISIONS.
 
 The case is "diffusion", "elasticity" or "incompressible". The method is "cr", our classes with
-default arguments, or "gamg" on Lagrange elements.
+default arguments, or "gamg" or "tuned_gamg" on Lagrange elements.
 """
 
 import json
@@ -23,8 +23,9 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 
-#: A threshold on the strength of couplings slows GAMG on these meshes, so it keeps its defaults.
 GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg"}
+#: By default GAMG squares the graph of the matrix, which takes most of its time here.
+SETTINGS = {"gamg": GAMG, "tuned_gamg": GAMG | {"pc_gamg_aggressive_square_graph": 0}}
 
 
 def create_mesh(divisions: int) -> mesh.Mesh:
@@ -68,14 +69,14 @@ def with_cr(case: str, msh: mesh.Mesh, degree: int) -> Any:
     return problem
 
 
-def with_lagrange(case: str, msh: mesh.Mesh, degree: int) -> Any:
+def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> Any:
     """Solve with DOLFINx's own class, and return it."""
     shape = (3,) * (case != "diffusion")
     V = fem.functionspace(msh, ("Lagrange", degree, shape))
     msh.topology.create_connectivity(2, 3)
     walls = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(msh.topology))
     database = PETSc.Options("peer_")
-    for key, value in GAMG.items():
+    for key, value in SETTINGS[method].items():
         database[key] = value
     problem = dolfinx.fem.petsc.LinearProblem(
         *ufl.system(residual(case, V, degree)),
@@ -101,7 +102,8 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
     for msh in map(create_mesh, (6, divisions)):
         COMM.barrier()
         start = start_clock(bool(times))
-        problem = (with_cr if method == "cr" else with_lagrange)(case, msh, degree)
+        given = case, msh, degree
+        problem = with_cr(*given) if method == "cr" else with_lagrange(*given, method)
         times.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))
     dofmap = problem.u.function_space.dofmap
     result = {

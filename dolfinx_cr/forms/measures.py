@@ -54,6 +54,11 @@ def with_added(form: ufl.Form, integrals: Sequence[ufl.classes.Integral]) -> ufl
     return ufl.Form([*form.integrals(), *added])
 
 
+def with_tags_of(form: ufl.Form, integrals: Sequence[ufl.classes.Integral]) -> ufl.Form:
+    """Return some integrals of a form as a form, with the tags that the others may have held."""
+    return ufl.Form([i.reconstruct(subdomain_data=_tags_of(form, i)) for i in integrals])
+
+
 def entities_of(integral: ufl.classes.Integral, form: ufl.Form) -> np.ndarray:
     """Return the entities of an integral of a form, one in each row, as DOLFINx lists them."""
     kind, mesh = integral.integral_type(), mesh_of(integral.ufl_domain())

@@ -64,7 +64,7 @@ def test_a_saddle_point_that_stalls_is_factored(monkeypatch):
 @pytest.mark.parametrize("has_gamg", [False, True])
 def test_cantilever_iterates_and_carries_its_weight(has_gamg, monkeypatch):
     if has_gamg:
-        monkeypatch.setattr(multigrid, "DIRECT_LIMIT", 10)
+        monkeypatch.setattr(multigrid, "SOLID_DIRECT_LIMIT", 10)
     V = cr.functionspace(cube(5, size=np.array([3, 1, 1])), 2, shape=(3,))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [cr.dirichletbc((0, 0, 0), V, facets=side(0, 0))]

@@ -9,6 +9,7 @@ import ufl
 
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.cells.jump_terms import JumpTerms
+from dolfinx_cr.engine.cells.products import Products, as_products
 from dolfinx_cr.engine.cells.quadrature import with_fewer_points
 from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
 from dolfinx_cr.engine.condense.fields import CellFields
@@ -71,7 +72,10 @@ class FormMatrices:
         self.held = np.zeros((layout.facets.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
         own = form_kernels.part_of(form, "cell", "exterior_facet")
-        if geometry.is_affine(layout.space.mesh):
+        self._products: Sequence[Products] = ()
+        if layout.is_enriched:
+            self._products, own = as_products(own, fields, compiler)
+        elif geometry.is_affine(layout.space.mesh):
             own = with_fewer_points(own)
         shared = form_kernels.part_of(form, "interior_facet")
         self.lacks_upwinding = layout.is_enriched and not shared.empty()
@@ -159,12 +163,15 @@ class FormMatrices:
     def _tabulated(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield slices of a group's cells, each with their rows of tensors and couplings."""
         cells, degree = self.groups[index].cells, self._degree(self.groups[index])
-        own = self.fields.element(degree).dim ** 2
+        count = self.fields.element(degree).dim
+        own = count**2
         width = own + 3 * self._width(degree) + 2
         tables = self.fields.reorientation() if self.layout.is_enriched else None
         work = np.empty(petsc.WIDTH * own)
         for chunk, data in form_kernels.chunks(len(cells), width, LANES):
             self._tensors[index].add(kernels, self._data[index], chunk, data)
+            for products in self._products:
+                products.add(cells[chunk], data[:, :own].reshape(len(data), count, count))
             if tables:
                 reals, orientation = (
                     petsc.as_reals(data),

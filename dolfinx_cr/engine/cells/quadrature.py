@@ -17,7 +17,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfinx_cr.forms.factors import summands
 
 
-def _has_constant_data(term: Expr) -> bool:
+def has_constant_data(term: Expr) -> bool:
+    """Return whether all functions and geometric quantities in a term are constant in a cell."""
     kinds = ufl.Coefficient, ufl.classes.GeometricQuantity
     data = (node for node in traverse_unique_terminals(term) if isinstance(node, kinds))
     return all(map(is_cellwise_constant, data))
@@ -30,8 +31,8 @@ def _degree(integrand: Expr) -> int:
 def _split(integrals: list[Integral]) -> list[Integral]:
     """Return integrals over the same cells as two, if the one with constant data is cheaper."""
     terms = [term for integral in integrals for term in summands(integral.integrand())]
-    simple = [term for term in terms if _has_constant_data(term)]
-    others = [term for term in terms if not _has_constant_data(term)]
+    simple = [term for term in terms if has_constant_data(term)]
+    others = [term for term in terms if not has_constant_data(term)]
     if not (simple and others):
         return integrals
     parts = [integrals[0].reconstruct(sum(part)) for part in (simple, others)]

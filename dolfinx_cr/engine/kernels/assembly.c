@@ -179,14 +179,21 @@ int assemble_facets(const Connectivity *connectivity, int64_t highest, int64_t u
     ADD(rows, NC, 1, far[4 * e + n], jumps, uniform, shift);     \
   write_row(row, rows, uniform, start, diagonal, counts, &columns, &values)
     /* The usual cases get loops of constant length. */
-    const int is_usual = uniform && NC <= 2 && DIMENSION == 2;
-    switch (is_usual ? (shift ? -1 : 1) * (10 * size / NC + jumps) : 0) {
+#if DIMENSION == 2
+    switch (uniform && NC <= 2 ? (shift ? -1 : 1) * (10 * size / NC + jumps) : 0) {
       case -23: ASSEMBLE(2 * NC, 3, 1, shift); break;
       case 23: ASSEMBLE(2 * NC, 3, 1, 0); break;
       case 30: ASSEMBLE(3 * NC, 0, 1, 0); break;
       case 43: ASSEMBLE(4 * NC, 3, 1, 0); break;
       default: ASSEMBLE(size, jumps, 0, shift);
     }
+#else
+    switch (NC <= 3 && !shift ? size / NC : 0) {
+      case 3: ASSEMBLE(3 * NC, 0, 1, 0); break;
+      case NC == 1 ? 6 : -6: ASSEMBLE(6, 0, 1, 0); break;
+      default: ASSEMBLE(size, 0, 0, shift);
+    }
+#endif
     row->block_of[e] = fixed[e] ? 0 : UNSEEN;
     diagonal += size * size;
   }

@@ -34,5 +34,6 @@ static const int ENDS[3][2] = {{1, 2}, {0, 2}, {0, 1}};
 static const double JUMP_SIGNS[4] = {1, -1, -1, 1};
 
 INLINE double mode_sign(int flipped, int mode, const double *reflection) {
+  if (DIMENSION == 3) return 1;
   return 1 + flipped * (reflection[mode] - 1); /* A branch would be mispredicted. */
 }

@@ -126,17 +126,23 @@ INLINE void relax_row(int rows, int full, int single, const int32_t *columns, co
                       double *load, int32_t first, int backward) {
   quad own[MAX_QUADS], sum[MAX_QUADS];
   const double *singles = values + rows * full;
-  fetch_ahead(rows, backward ? -1 : 1, columns, values, shift, inverse);
+  /* The rows of faces are long enough for the processor to foresee, if all is read in one order. */
+  const int descends = backward && DIMENSION == 3;
+  if (DIMENSION == 2) fetch_ahead(rows, backward ? -1 : 1, columns, values, shift, inverse);
   /* Going backward, the vectors are first met through scattered columns, far ahead of the row. */
-  UNROLL for (int at = 0; at < rows && backward; at += 8) {
+  UNROLL for (int at = 0; at < rows && backward && !descends; at += 8) {
     __builtin_prefetch(x + first + at - 8192);
     __builtin_prefetch(load + first + at - 8192);
   }
   UNROLL for (int q = 0; q < QUADS(rows); q++) sum[q] = own[q] = (quad){0};
-  for (int c = 0; c < full; c++) add_column(rows, values + c * rows, x[columns[c]], sum);
+  for (int n = 0; n < full; n++) {
+    int c = descends ? full - 1 - n : n;
+    add_column(rows, values + c * rows, x[columns[c]], sum);
+  }
   double bubble[NC] = {0};
   add_singles(single, columns + full, singles, x, bubble);
-  UNROLL for (int r = 0; r < rows; r++) {
+  UNROLL for (int n = 0; n < rows; n++) {
+    int r = descends ? rows - 1 - n : n;
     double defect = rhs[first + r] - sum[r / 4][r % 4] - (r < NC ? bubble[r] : 0);
     add_column(rows, inverse + r * rows, defect, own);
     if (!backward) load[first + r] = 0;

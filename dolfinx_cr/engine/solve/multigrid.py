@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import kernels, petsc
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.options import Options, direct_options
 from dolfinx_cr.engine.solver import Solver
 
@@ -25,12 +26,14 @@ DIRECT_LIMIT = 20_000
 #: The same on several ranks, where the solves with a factorization do not speed up. The second
 #: holds below levels of our own.
 PARALLEL_DIRECT_LIMITS = 3_000, 200
+#: The same for a solid on tetrahedra, whose factors are denser.
+SOLID_DIRECT_LIMIT = 6_000
 
 _SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 
 
 def _prolongation(
-    matrix: PETSc.Mat, parts: np.ndarray | None
+    library: Kernels, matrix: PETSc.Mat, parts: np.ndarray | None
 ) -> tuple[PETSc.Mat, np.ndarray | None]:
     """Return the smoothed indicators of groups of strongly coupled unknowns.
 
@@ -57,11 +60,8 @@ def _prolongation(
         "starts": starts.astype(np.int32, copy=False),
         "columns": columns.astype(np.int32, copy=False),
     }
-    rows = kernels.Struct(
-        "Sparse", count=count, values=np.ascontiguousarray(values.real), **local_rows
-    )
+    rows = Struct("Sparse", count=count, values=np.ascontiguousarray(values.real), **local_rows)
 
-    library = kernels.load(comm, petsc.WIDTH)
     limits, local = np.empty(count), np.full(count, -1, dtype=np.int32)
     library.strength_limits(rows, limits)
     made = library.aggregate(rows, limits, local)
@@ -83,14 +83,15 @@ def _last_options(matrix: PETSc.Mat, factorization: str, limit: int) -> dict[str
     """Return the options of the solver of the last level, given its limit on several ranks."""
     size, options = matrix.getSize()[0], dict[str, Any](ksp_type="preonly")
     is_solid = bool(matrix.getNearNullSpace())
-    if is_solid and SMALLEST < size <= DIRECT_LIMIT:
+    if is_solid and SMALLEST < size <= SOLID_DIRECT_LIMIT:
         return direct_options(factorization)
-    if size <= DIRECT_LIMIT and matrix.comm.size == 1:
+    most = SOLID_DIRECT_LIMIT if is_solid else DIRECT_LIMIT
+    if size <= most and matrix.comm.size == 1:
         # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
         # Its test for a zero pivot is absolute, which suits no choice of units.
         options |= {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
         return options | {"pc_factor_zeropivot": 1e-300}
-    if size <= min(DIRECT_LIMIT, limit):
+    if size <= min(most, limit):
         # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
         return direct_options(factorization) | {"mat_mumps_icntl_7": 6}
     if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH == 1 and not is_solid:
@@ -114,10 +115,11 @@ class Multigrid:
     """An approximate solver for the matrix of the hat functions."""
 
     def __init__(
-        self, matrix: PETSc.Mat, components: int, is_symmetric: bool, prefix: str, chosen: Options
+        self, library: Kernels, matrix: PETSc.Mat, is_symmetric: bool, prefix: str, chosen: Options
     ) -> None:
         """Set up. Chosen options that start with `mg_coarse_` are for the whole matrix."""
         self._levels: list[_Level] = []
+        components = library.components // petsc.WIDTH
         own = {k.removeprefix("mg_coarse_"): v for k, v in chosen.items() if "mg_coarse_" in k}
         # PETSc's solvers have absolute thresholds, so they get a matrix of order one.
         self._scale = 1 / (matrix.norm(PETSc.NormType.INFINITY) or 1.0)
@@ -131,7 +133,7 @@ class Multigrid:
         while not (own or matrix.getNearNullSpace()) and size > max(
             SMALLEST, SMALLEST_PER_RANK * ranks
         ):
-            prolongation, parts = _prolongation(matrix, parts)
+            prolongation, parts = _prolongation(library, matrix, parts)
             if 2 * prolongation.getSize()[1] > size:
                 break  # Such a level would cost more than it saves.
             self._levels.append(_Level(matrix, prolongation))

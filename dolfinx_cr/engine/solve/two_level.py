@@ -19,11 +19,10 @@ class TwoLevel:
         self._matrix, self._hats = operator.matrix, operator.hats
         self._residual, _ = operator.vectors.create()
         matrix, is_symmetric = operator.hats.assemble(), operator.matrix.is_symmetric
-        components = operator.kernels.components // WIDTH
         if operator.displacements and matrix.getSize()[0]:
-            matrix.setBlockSize(components)
+            matrix.setBlockSize(operator.kernels.components // WIDTH)
             matrix.setNearNullSpace(operator.hats.rigid_motions(operator.displacements))
-        self._coarse = Multigrid(matrix, components, is_symmetric, prefix, options)
+        self._coarse = Multigrid(operator.kernels, matrix, is_symmetric, prefix, options)
 
     def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Set x to an approximate solution."""

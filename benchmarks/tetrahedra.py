@@ -1,0 +1,93 @@
+"""Time users' own forms on tetrahedra against Lagrange elements and NGSolve, at equal error."""
+
+import argparse
+import tempfile
+from functools import partial
+
+from harness import launch, medians, print_table
+from meshes import jittered_cube
+
+#: The case, the degree, the divisions that give us about 500,000 unknowns, and those that give
+#: Lagrange elements the same L2 error.
+CASES = [
+    ("diffusion", 2, 54, 64),
+    ("diffusion", 3, 41, 45),
+    ("diffusion", 4, 33, 36),
+    ("elasticity", 2, 38, 39),
+    ("elasticity", 3, 29, 29),
+]
+
+
+def measure(case: str, method: str, degree: int, divisions: int, **env: str) -> dict:
+    """Measure once in DOLFINx."""
+    jittered_cube(divisions)
+    return launch("run_tetrahedra.py", case, method, degree, divisions, **env)
+
+
+def compare(case: str, degree: int, own: int, equal: int, turns: int, ngsolve: str) -> list[object]:
+    """Return the row of one case. GAMG with its default coarsening takes one turn."""
+    runs = [partial(measure, case, "cr", degree, own)]
+    runs.append(partial(measure, case, "tuned_gamg", degree, equal))
+    if ngsolve:
+        arguments = "run_ngsolve_tetrahedra.py", case, "vertices", degree, equal
+        runs.append(partial(launch, *arguments, python=ngsolve))
+    series = zip(*([run() for run in runs] for _ in range(turns)), strict=True)
+    ours, tuned, *others = (medians(list(results)) for results in series)
+    peers = [measure(case, "gamg", degree, equal), tuned, *others]
+    return [
+        case,
+        degree,
+        f"{ours['cells']:,.0f} / {tuned['cells']:,.0f}",
+        f"{ours['error']:.1e} / {tuned['error']:.1e}",
+        f"{ours['seconds']:.1f}",
+        *(f"{peer['seconds']:.1f} ({ours['seconds'] / peer['seconds']:.2f})" for peer in peers),
+        int(ours["iterations"]),
+        " / ".join(f"{result['megabytes']:.0f}" for result in (ours, *peers)),
+    ]
+
+
+def peers(turns: int, ngsolve: str) -> None:
+    """Print the comparison with the peers."""
+    times = ["ours, s", "GAMG, s", "tuned GAMG, s", *["NGSolve, s"] * bool(ngsolve)]
+    header = ["case", "p", "cells", "L2 errors", *times, "iterations", "MB"]
+    print_table(header, (compare(*case, turns, ngsolve) for case in CASES))
+
+
+def growth(turns: int, ngsolve: str) -> None:
+    """Print what larger meshes and a nearly incompressible solid take, from one run each."""
+    cases = [("diffusion", 3, 41), ("diffusion", 3, 88)]
+    cases += [("incompressible", 3, 14), ("incompressible", 3, 23), ("incompressible", 2, 24)]
+
+    def row(case: str, degree: int, divisions: int) -> list[object]:
+        result = measure(case, "cr", degree, divisions)
+        counts = (f"{result[key]:,.0f}" for key in ("cells", "unknowns", "iterations", "megabytes"))
+        return [case, degree, *counts, f"{result['seconds']:.1f}"]
+
+    header = ["case", "p", "cells", "unknowns", "iterations", "MB", "seconds"]
+    print_table(header, (row(*case) for case in cases))
+
+
+def cold(turns: int, ngsolve: str) -> None:
+    """Print how long a first solve at degree 3 takes with an empty cache."""
+    rows = []
+    for case in "diffusion", "elasticity":
+        with tempfile.TemporaryDirectory() as cache:
+            rows.append([case, f"{measure(case, 'cr', 3, 6, XDG_CACHE_HOME=cache)['first']:.1f}"])
+    print_table(["case", "first solve, s"], rows)
+
+
+def main() -> None:
+    """Print the tables."""
+    studies = {study.__name__: study for study in (peers, growth, cold)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--studies", nargs="+", default=list(studies), choices=studies)
+    options = parser.parse_args()
+    jittered_cube(6)
+    for name in options.studies:
+        studies[name](options.repeats, options.ngsolve)
+
+
+if __name__ == "__main__":
+    main()
