@@ -42,7 +42,7 @@ def solution(case: str, msh: mesh.Mesh) -> Any:
     x, y, z = 2 * np.pi * ufl.SpatialCoordinate(msh)
     wave = ufl.sin(x) * ufl.sin(y) * ufl.sin(z)
     if case == "incompressible":
-        return ufl.curl(ufl.as_vector([0, 0, wave**2]))
+        return ufl.as_vector([(wave**2).dx(1), -(wave**2).dx(0), 0])
     return wave if case == "diffusion" else ufl.as_vector([wave, wave / 2, -wave])
 
 

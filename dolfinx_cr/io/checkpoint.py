@@ -13,8 +13,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.family import (
     BASES,
+    ENRICHED,
     MAX_DEGREE,
     CRElement,
     checked_integer,
@@ -28,7 +30,7 @@ from dolfinx_cr.io.read import partitioned_mesh
 from dolfinx_cr.io.slabs import slab, slab_mesh, to_slabs
 from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.spaces.layout import (
     Layout,
@@ -38,7 +40,7 @@ from dolfinx_cr.spaces.layout import (
 )
 from dolfinx_cr.upstream.elements import blocked_like, scalar_element
 
-FORMAT, VERSION = "dolfinx_cr function", 2
+FORMAT, VERSION = "dolfinx_cr function", 3
 
 
 def _describe(V: fem.FunctionSpace) -> dict[str, Any]:
@@ -47,13 +49,15 @@ def _describe(V: fem.FunctionSpace) -> dict[str, Any]:
         "degree": whole.embedded_superdegree,
         "shape": np.array(field_shape(V), dtype=int),
         "symmetric": whole.is_symmetric,
+        "dimension": V.mesh.topology.dim,
         "placement": geometry.coordinate_element(V.mesh).lagrange_variant.name,
     }
     if is_standard(whole):
         return common | {"family": "standard"}
     if isinstance(scalar, CRElement):
         family = "variable" if scalar.distribution else scalar.basis
-        return common | {"family": family, "bubble_degree": scalar.bubble_degree}
+        degrees = {"degree": scalar.embedded_subdegree, "bubble_degree": scalar.bubble_degree}
+        return common | {"family": family} | degrees
     if whole.is_mixed:
         raise ValueError("save takes one field. Of a mixed function, save each uh.sub(i).")
     if scalar.element_family != basix.ElementFamily.P:
@@ -68,14 +72,17 @@ def _element(header: dict[str, Any], dtype: np.dtype) -> Any:
     """Return the element that a header describes. For a variable degree it is the highest."""
     family, shape = header["family"], checked_shape(header["shape"].tolist())
     degree = checked_integer(header["degree"], "its degree", 0, 50)
+    cell = simplices.CELLS[header["dimension"]]
     if family == "standard":
         return standard_element(checked_integer(degree, "its degree", 2, MAX_DEGREE), shape, dtype)
-    if family in ("variable", *BASES):
+    if family == ENRICHED:
+        scalar = element(degree, cell=cell, enriched=True, dtype=dtype)
+    elif family in ("variable", *BASES):
         basis = "modal" if family == "variable" else family
         scalar = element(degree, bubble_degree=header["bubble_degree"], basis=basis, dtype=dtype)
     elif family in ("Lagrange", "DG"):
         variant = basix.LagrangeVariant[header["variant"]]
-        scalar = basix.ufl.element(family, "triangle", degree, variant, dtype=dtype)
+        scalar = basix.ufl.element(family, cell, degree, variant, dtype=dtype)
     else:
         raise ValueError(f"its family {family!r} is unknown, so it is damaged")
     symmetry = bool(header.get("symmetric")) or None
@@ -108,13 +115,16 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     if not isinstance(uh, fem.Function):
         raise TypeError("Pass the path first, and then a Function.")
     V, mesh = uh.function_space, uh.function_space.mesh
-    header = _describe(V) | {"format": FORMAT, "version": VERSION, "name": uh.name}
+    header = _describe(V) | {"format": FORMAT, "name": uh.name}
+    # What version 2 can hold is saved in it, so that earlier releases can read it.
+    axes = space_dimension(mesh)
+    header["version"] = VERSION if axes == 3 or header["family"] == ENRICHED else 2
     owned = slice(facets_of(mesh).owned_cells)
     nodes = mesh.geometry.dofmaps[0][owned]
     dofs, signs = local_basis(V)
     arrays = {
         "nodes": np.asarray(mesh.geometry.input_global_indices)[nodes],
-        "coordinates": mesh.geometry.x[nodes, :2],
+        "coordinates": mesh.geometry.x[nodes, :axes],
         "coefficients": uh.x.array[dofs] * signs.astype(uh.dtype),
     }
     if header["family"] == "variable":
@@ -157,12 +167,14 @@ def _require_shapes(header: dict[str, Any], arrays: dict[str, Any], ranks: int) 
     entries = math.prod(header["shape"].tolist())
     if cells == 0 or not 0 < entries <= 2 * math.prod(arrays["coefficients"].shape[2:]):
         raise ValueError("its arrays do not fit its header, so it is damaged")
-    order_of(nodes)
+    order_of(nodes, header["dimension"])
+    is_in_space = header["version"] > 2 and arrays["coordinates"].shape[2:] == (3,)
+    axes = 3 if is_in_space else header["dimension"]
     whole = _element(header, np.dtype(np.float64))
     size = (whole.sub_elements[0] if whole.is_mixed else whole).block_size
     expected = {
         "nodes": ((cells, nodes), "iu"),
-        "coordinates": ((cells, nodes, 2), "f"),
+        "coordinates": ((cells, nodes, axes), "f"),
         "coefficients": ((cells, whole.dim // size, size), "fc"),
         "degrees": ((cells,), "iu"),
     }
@@ -185,6 +197,7 @@ def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndar
                 raise ValueError("it was not written by dolfinx_cr.save")
             if header["version"] > VERSION:
                 raise ValueError(f"it has format {header['version']}. Upgrade dolfinx_cr")
+            header["dimension"] = checked_integer(header.get("dimension", 2), "its dimension", 2, 3)
             keys = ["nodes", "coordinates", "coefficients"]
             keys += ["degrees"] * (header["family"] == "variable")
             datasets = {key: limits.dataset(file, key, comm.size) for key in keys}
@@ -204,15 +217,16 @@ def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndar
 
 
 def _saved_mesh(comm: MPI.Comm, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> Mesh:
-    points, cells, faults = slab_mesh(comm, arrays["nodes"], arrays["coordinates"])
+    dimension = header["dimension"]
+    points, cells, faults = slab_mesh(comm, arrays["nodes"], arrays["coordinates"], dimension)
     with parallel.collective_errors(comm), limits.reading(path, "saved function"):
         if faults:
             raise ValueError(faults[0])
     placement = header.get("placement")
     if placement is None and comm.rank == 0:  # Format 1 does not name it.
         nodes = np.arange(cells.size).reshape(cells.shape)
-        placement = likely_placement(arrays["coordinates"].reshape(-1, 2), nodes)
-    return partitioned_mesh(comm, points, cells, comm.bcast(placement))
+        placement = likely_placement(arrays["coordinates"].reshape(-1, 2), nodes, dimension)
+    return partitioned_mesh(comm, points, cells, comm.bcast(placement), dimension)
 
 
 def load(
@@ -236,12 +250,15 @@ def load(
                 raise ValueError("its degrees do not fit its header, so it is damaged")
     mesh = _saved_mesh(comm, Path(path), header, arrays) if mesh is None else mesh
     edges, maps = facets_of(mesh), geometry.coordinate_element(mesh)
-    present = mesh.geometry.x[mesh.geometry.dofmaps[0][: edges.owned_cells], :2]
+    present = mesh.geometry.x[
+        mesh.geometry.dofmaps[0][: edges.owned_cells], : space_dimension(mesh)
+    ]
     differs = f"The mesh differs from the one in {path}. Leave it out to get the saved mesh."
     count, *shape = arrays["coordinates"].shape
     parallel.require(
         comm,
         (edges.cell_map.size_global, *present.shape[1:]) == (comm.allreduce(count), *shape)
+        and mesh.topology.dim == header["dimension"]
         and (maps.degree < 3 or header.get("placement") in (None, maps.lagrange_variant.name)),
         differs,
     )

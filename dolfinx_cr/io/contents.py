@@ -1,16 +1,17 @@
 """What a mesh file holds, and the checks that apply to every format."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
-from dolfinx_cr.io.lattice import order_of
+from dolfinx_cr.elements import simplices
+from dolfinx_cr.io.lattice import CELL_NAMES, order_of
 from dolfinx_cr.io.limits import require_room
 from dolfinx_cr.io.readers.text import is_whole
 from dolfinx_cr.mesh import geometry
 
-_ENTITIES = ("points", "facets", "cells")
+_ENTITIES = {2: ("points", "facets", "cells"), 3: ("points", "edges", "facets", "cells")}
 #: The names under which converters keep tags.
 TAG_ARRAYS = ("gmsh:physical", "name_to_read", "CellEntityIds", "medit:ref", "MaterialIDs")
 
@@ -21,12 +22,13 @@ class Contents:
 
     Attributes:
         points: The coordinates, (points, 2 or 3).
-        cells: The nodes of each triangle, in the order of Gmsh and VTK, vertices first.
+        cells: The nodes of each cell, in the order of VTK, vertices first.
         tagged: For each dimension, the vertices of tagged entities and their tags. An entity
             comes once for each of its tags.
         names: The dimension and the tag of each named group.
         notes: What could not be carried over, for warnings.
         placement: Basix's variant for the nodes, or None if the format does not settle it.
+        dimension: That of the cells, 2 for triangles and 3 for tetrahedra.
     """
 
     points: np.ndarray
@@ -35,15 +37,24 @@ class Contents:
     names: dict[str, tuple[int, int]]
     notes: list[str] = dataclasses.field(default_factory=list)
     placement: str | None = "equispaced"
+    dimension: int = 2
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The vertices of each cell."""
+        return self.cells[:, : self.dimension + 1]
 
 
 def named_groups(
-    groups: list[tuple[str, int, int]], notes: list[str]
+    groups: list[tuple[str, int, int]], notes: list[str], facets: int
 ) -> dict[str, tuple[int, int]]:
-    """Return `Contents.names` for a list of names, dimensions and tags."""
+    """Return `Contents.names` for a list of names, dimensions and tags.
+
+    `facets` is the dimension of the facets.
+    """
     names: dict[str, tuple[int, int]] = {}
     # Where groups of several dimensions share a name, it stands for the facets.
-    for name, dimension, tag in sorted(groups, key=lambda group: group[1] != 1):
+    for name, dimension, tag in sorted(groups, key=lambda group: group[1] != facets):
         kept = names.setdefault(name, (dimension, tag))
         if kept != (dimension, tag):
             notes.append(
@@ -69,27 +80,42 @@ def chosen_tags(arrays: dict[str, np.ndarray], notes: list[str]) -> np.ndarray |
     return arrays[names[0]].astype(np.int64) if names else None
 
 
-def are_edges(cells: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Return whether each pair of vertices is an edge of the cells."""
-    sides, size = cells[:, shapes.EDGE_VERTICES].reshape(-1, 2), cells.max() + 1
-    keys = [np.sort(np.clip(rows, -1, size), axis=1) @ [size + 2, 1] for rows in (pairs, sides)]
-    return np.isin(*keys)
+def sides_of(corners: np.ndarray) -> np.ndarray:
+    """Return the sorted vertices of each facet of each cell, one facet in each row."""
+    dimension = corners.shape[1] - 1
+    return np.sort(corners[:, simplices.facet_vertices(dimension)].reshape(-1, dimension), axis=1)
+
+
+def belong(vertices: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return whether each row of vertices is an entity of the cells with these corners."""
+    local = list(itertools.combinations(range(corners.shape[1]), vertices.shape[1]))
+    if not (local and len(vertices)):
+        return np.zeros(len(vertices), dtype=bool)
+    vertices, entities = np.clip(vertices, -1, corners.max() + 1), corners[:, local]
+    # Few entities have tags, as a rule, so most of the others need not be sorted.
+    entities = entities[np.isin(entities, vertices).all(axis=2)]
+    labels = row_labels(np.sort(np.concatenate([vertices, entities]), axis=1) + 1)
+    return np.isin(labels[: len(vertices)], labels[len(vertices) :])
 
 
 def refuse_cells(kind: str, dimension: int) -> ValueError:
-    """Return the error for cells that are not triangles."""
-    if dimension == 3:
-        return ValueError(f"it is a 3D mesh ({kind}). CR elements need a 2D mesh of triangles")
+    """Return the error for cells that are neither triangles nor tetrahedra."""
+    needed = "tetrahedra in 3D" if dimension == 3 else "triangles"
     return ValueError(
-        f"it has {kind}. CR elements need triangles: mesh again without recombination"
+        f"it has {kind}. CR elements need {needed}: mesh again without recombination or extrusion"
     )
 
 
-def one_table(triangles: list[np.ndarray]) -> np.ndarray:
-    """Join blocks of triangles, or raise if they differ in their number of nodes."""
-    if len({table.shape[1] for table in triangles}) > 1:
-        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
-    return np.concatenate(triangles or [np.zeros((0, 3), dtype=np.int64)])
+def cells_of(blocks: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, int]:
+    """Return the tetrahedra among blocks of elements, or else the triangles, and their dimension.
+
+    A block is a dimension and a table of nodes.
+    """
+    dimension = max([2, *(own for own, table in blocks if len(table))])
+    tables = [table for own, table in blocks if own == dimension and len(table)]
+    if len({table.shape[1] for table in tables}) > 1:
+        raise ValueError(f"it mixes {CELL_NAMES[dimension]} of different orders. Mesh at one order")
+    return np.concatenate(tables or [np.zeros((0, 3), dtype=np.int64)]), dimension
 
 
 def require_nodes(entities: np.ndarray, points: np.ndarray) -> None:
@@ -99,18 +125,18 @@ def require_nodes(entities: np.ndarray, points: np.ndarray) -> None:
 
 
 def cleaned(contents: Contents) -> Contents:
-    """Check a mesh, and drop repeated cells, unused points and the z coordinate."""
-    points, cells = contents.points, contents.cells
+    """Check a mesh, and drop repeated cells, unused points and a constant z."""
+    points, cells, dimension = contents.points, contents.cells, contents.dimension
     if len(cells) == 0:
         raise ValueError(
-            "it has no triangles. Generate the 2D mesh, and if there are physical groups, put the "
-            "surfaces in one too, because Gmsh then saves only their elements"
+            "it has no triangles or tetrahedra. Generate the mesh, and if there are physical "
+            "groups, put the cells in one too, because Gmsh then saves only their elements"
         )
-    order_of(cells.shape[1])
+    order_of(cells.shape[1], dimension)
     require_room(0, len(cells))
     for entities in cells, *(vertices for vertices, _ in contents.tagged.values()):
         require_nodes(entities, points)
-    first = np.unique(row_labels(np.sort(cells[:, :3], axis=1)), return_index=True)[1]
+    first = np.unique(row_labels(np.sort(contents.corners, axis=1)), return_index=True)[1]
     used, cells = np.unique(cells[np.sort(first)].astype(np.int64), return_inverse=True)
     numbers = np.full(len(points), -1)
     numbers[used] = np.arange(len(used))
@@ -120,49 +146,45 @@ def cleaned(contents: Contents) -> Contents:
         raise ValueError("its points have neither 2 nor 3 coordinates. Export the mesh again")
     if not (np.abs(points) < 1e150).all():
         raise ValueError("some coordinates are not finite, or huge. Export the mesh again")
-    extent = np.ptp(points, axis=0)
-    if len(extent) == 3 and extent[2] > 1e-10 * max(extent.max(), np.abs(points[:, 2]).max()):
-        raise ValueError(
-            f"it is not planar: z varies by {extent[2]:.3g}. CR elements need a 2D mesh in a "
-            "plane of constant z"
-        )
-    corners = points[cells[:, :3], :2].T
-    flat = geometry.degenerate(corners)
+    extent, size = np.ptp(points, axis=0), np.abs(points[:, 2:]).max(initial=0)
+    if dimension == 2 and extent[2:].sum() <= 1e-10 * max(extent.max(), size):
+        points = np.ascontiguousarray(points[:, :2])
+    corners, notes = cells[:, : dimension + 1], list(contents.notes)
+    _require_cells(points, corners, notes)
+    tagged = {}
+    for own, (vertices, tags) in contents.tagged.items():
+        vertices = np.sort(numbers[vertices], axis=1)
+        kept = belong(vertices, corners)
+        if len(tags):
+            notes += _losses(_ENTITIES[max(dimension, own)][own], vertices, tags, kept)
+        if kept.any():
+            tagged[own] = vertices[kept], tags[kept]
+    for name, (own, tag) in contents.names.items():
+        if own not in contents.tagged or tag not in contents.tagged[own][1]:
+            notes.append(f"the group {name!r} has no elements here. In Gmsh, turn off Mesh.SaveAll")
+    return Contents(points, cells, tagged, contents.names, notes, contents.placement, dimension)
+
+
+def _require_cells(points: np.ndarray, corners: np.ndarray, notes: list[str]) -> None:
+    """Raise for flat or overlapping cells, and note if none are connected."""
+    dimension = corners.shape[1] - 1
+    name, facet, size = (("triangles", "an edge", "area"), ("tetrahedra", "a face", "volume"))[
+        dimension - 2
+    ]
+    if points.shape[1] < dimension:
+        raise ValueError("it has tetrahedra, but no 3D points. Export the mesh again")
+    flat = geometry.degenerate(points[corners].T)
     if flat.any():
-        x, y = corners[:, 0, flat.argmax()]
+        place = ", ".join(f"{x:.6g}" for x in points[corners[flat.argmax(), 0]])
         raise ValueError(
-            f"it has {flat.sum()} degenerate cells of zero area, one at ({x:.6g}, {y:.6g}). "
+            f"it has {flat.sum()} degenerate cells of zero {size}, one at ({place}). "
             "Merge duplicate points or mesh again"
         )
-    sides = np.sort(cells[:, shapes.EDGE_VERTICES].reshape(-1, 2), axis=1) @ [len(points), 1]
-    counts = np.unique(sides, return_counts=True)[1]
+    counts = np.bincount(row_labels(sides_of(corners)))
     if counts.max() > 2:
-        raise ValueError("more than two triangles share an edge. Remove overlapping surfaces")
-
-    tagged, notes = {}, list(contents.notes)
-    if counts.max() == 1 < len(cells):
-        notes.append("no two triangles share an edge, as in a file of results. Merge its points")
-    for dimension, (vertices, tags) in contents.tagged.items():
-        vertices = np.sort(numbers[vertices], axis=1)
-        kept = _belong(vertices, cells)
-        notes += _losses(_ENTITIES[dimension], vertices, tags, kept)
-        if kept.any():
-            tagged[dimension] = vertices[kept], tags[kept]
-    for name, (dimension, tag) in contents.names.items():
-        if dimension not in contents.tagged or tag not in contents.tagged[dimension][1]:
-            notes.append(f"the group {name!r} has no elements here. In Gmsh, turn off Mesh.SaveAll")
-    points = np.ascontiguousarray(points[:, :2])
-    return Contents(points, cells, tagged, contents.names, notes, contents.placement)
-
-
-def _belong(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return whether each row of sorted vertices is an entity of the mesh."""
-    if vertices.shape[1] == 1:
-        return np.isin(vertices[:, 0], cells[:, :3])
-    if vertices.shape[1] == 2:
-        return are_edges(cells, vertices)
-    labels = row_labels(np.concatenate([vertices, np.sort(cells[:, :3], axis=1)]) + 1)
-    return np.isin(labels[: len(vertices)], labels[len(vertices) :])
+        raise ValueError(f"more than two {name} share {facet}. Remove overlaps and branches")
+    if counts.max() == 1 < len(corners):
+        notes.append(f"no two {name} share {facet}, as in a file of results. Merge its points")
 
 
 def _losses(kind: str, vertices: np.ndarray, tags: np.ndarray, kept: np.ndarray) -> list[str]:
@@ -172,8 +194,8 @@ def _losses(kind: str, vertices: np.ndarray, tags: np.ndarray, kept: np.ndarray)
     notes = []
     if not kept.all():
         notes.append(
-            f"{(~kept).sum()} tagged {kind} are no part of the triangles, so they are left out of "
-            f"the tags {np.unique(tags[~kept]).tolist()[:10]}. Embed them in the surface"
+            f"{(~kept).sum()} tagged {kind} are no part of the cells, so they are left out of "
+            f"the tags {np.unique(tags[~kept]).tolist()[:10]}. Embed them in the mesh"
         )
     if kept.any():
         labels, tags = row_labels(vertices[kept]), tags[kept]

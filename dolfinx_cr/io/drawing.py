@@ -1,5 +1,6 @@
 """The layers of a picture, drawn with Matplotlib on rank 0."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def automatic_limits(samples: Samples, colours: np.ndarray) -> tuple[float, floa
 
     Values that cover little area and would flatten the rest are cut off.
     """
-    corners = samples.points.reshape(-1, 2)[triangles := samples.triangles]
+    corners = samples.points.reshape(-1, 2)[triangles := samples.subcells]
     areas, means = (
         np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])),
         colours[triangles].mean(1),
@@ -49,8 +50,8 @@ def _colorbar(ax: Any, artist: Any, **options: Any) -> None:
     ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)), **options)
 
 
-def field(ax: Any, samples: Samples, cmap: str | None, clim: Limits | None) -> Any:
-    """Fill the cells with colour, and return the artist."""
+def _scale(samples: Samples, cmap: str | None, clim: Limits | None) -> tuple[dict[str, Any], str]:
+    """Return the colour map and its limits, and which ends of the scale the values pass."""
     colours = magnitudes(samples)
     low, high, is_signed = automatic_limits(samples, colours)
     if clim is not None:
@@ -59,14 +60,59 @@ def field(ax: Any, samples: Samples, cmap: str | None, clim: Limits | None) -> A
         )
         is_signed = low < 0 and low == -high
     options = {"cmap": cmap or ("RdBu_r" if is_signed else "viridis"), "vmin": low, "vmax": high}
-    points = samples.points.reshape(-1, 2).T
-    artist = ax.tripcolor(
-        *points, samples.triangles, colours, shading="gouraud", rasterized=True, **options
-    )
     slack = 1e-9 * (high - low)
     below, above = (colours < low - slack).any(), (colours > high + slack).any()
-    _colorbar(ax, artist, extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)])
+    return options, ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+
+
+def field(ax: Any, samples: Samples, cmap: str | None, clim: Limits | None) -> Any:
+    """Fill the cells with colour, and return the artist."""
+    options, ends = _scale(samples, cmap, clim)
+    mesh = *samples.points.reshape(-1, 2).T, samples.subcells
+    artist = ax.tripcolor(*mesh, magnitudes(samples), shading="gouraud", rasterized=True, **options)
+    _colorbar(ax, artist, extend=ends)
     return artist
+
+
+def _outlines(samples: Samples) -> np.ndarray:
+    """Return the lattice points along the boundary of each triangle."""
+    n = samples.divisions
+    order = np.column_stack([np.arange(3), 3 + np.arange(3 * n - 3).reshape(3, n - 1)]).ravel()
+    return samples.points[:, order]
+
+
+def lit_surface(
+    ax: Any, samples: Samples, cmap: str | None, clim: Limits | None, show_mesh: bool
+) -> None:
+    """Draw triangles in space whose third coordinate points to the eye, the furthest first."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import Normalize
+
+    corners = samples.points.reshape(-1, 3)[samples.subcells]
+    colours = np.tile([0.8, 0.85, 0.9, 1], (len(corners), 1))
+    if samples.values:
+        flat = dataclasses.replace(samples, points=samples.points[:, :, :2])
+        options, ends = _scale(flat, cmap, clim)
+        scale = ScalarMappable(Normalize(options["vmin"], options["vmax"]), options["cmap"])
+        colours = scale.to_rgba(magnitudes(samples)[samples.subcells].mean(axis=1))
+        _colorbar(ax, scale, extend=ends)
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    colours[:, :3] *= 0.65 + 0.35 * np.abs(normals @ [-0.36, 0.48, 0.8])[:, None]
+    polygons, edges = list(corners[:, :, :2]), np.zeros_like(colours)
+    # The pieces of a triangle share its depth, so that its outline comes after them all.
+    depths = samples.points[:, :, 2].mean(axis=1)
+    ranks = depths.repeat(samples.divisions**2)
+    if show_mesh:
+        polygons += list(_outlines(samples)[:, :, :2])
+        edges = np.r_[edges, _contrasting(colours[:: samples.divisions**2])]
+        colours, ranks = np.r_[colours, np.zeros((len(depths), 4))], np.r_[ranks, depths]
+    order = np.argsort(ranks, kind="stable")
+    style = {"facecolors": colours[order], "edgecolors": edges[order], "linewidths": 0.4}
+    style |= {"antialiaseds": edges[order, 3] > 0, "rasterized": True}
+    ax.add_collection(PolyCollection([polygons[k] for k in order], **style))
+    ax.set_axis_off()
 
 
 def _outlined(width: float) -> dict[str, Any]:
@@ -81,7 +127,7 @@ def contours(ax: Any, samples: Samples, levels: Any, artist: Any) -> None:
     if np.ndim(levels) == 0:
         levels = np.linspace(artist.norm.vmin, artist.norm.vmax, levels + 2)[1:-1]
     points, colours = samples.points.reshape(-1, 2).T, magnitudes(samples)
-    triangles = samples.triangles[np.isfinite(colours[samples.triangles]).all(axis=1)]
+    triangles = samples.subcells[np.isfinite(colours[samples.subcells]).all(axis=1)]
     levels = np.unique(levels)
     # Each cell has its own pieces, so outlines would break up the lines. Their colours adapt.
     style = {"colors": _contrasting(artist.to_rgba(levels)), "linewidths": 0.7}
@@ -137,9 +183,7 @@ def cells(
     from matplotlib import colormaps
     from matplotlib.collections import PolyCollection
 
-    n = samples.divisions
-    rim = np.column_stack([np.arange(3), 3 + np.arange(3 * n - 3).reshape(3, n - 1)]).ravel()
-    polygons = PolyCollection(samples.points[:, rim], edgecolors="black", linewidths=0.3)
+    polygons = PolyCollection(_outlines(samples), edgecolors="black", linewidths=0.3)
     ax.add_collection(polygons)
     if degrees is None:
         polygons.set_facecolor("none")

@@ -8,7 +8,8 @@ import numpy as np
 
 from dolfinx_cr.io.sampling import Samples
 
-_VTK_LAGRANGE_TRIANGLE = 69
+#: VTK's numbers for its Lagrange triangle and tetrahedron, by dimension.
+VTK_CELLS = {2: 69, 3: 71}
 _VTK_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 
 
@@ -44,7 +45,7 @@ def _save(root: Element, path: Path) -> None:
 
 
 def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
-    """Write Lagrange triangles of the full degree."""
+    """Write Lagrange cells of the full degree."""
 
     def add(parent: Element, name: str, values: np.ndarray) -> None:
         array = SubElement(parent, "DataArray", Name=name, format="binary")
@@ -63,7 +64,7 @@ def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
     topology = SubElement(piece, "Cells")
     add(topology, "connectivity", np.arange(cells * nodes))
     add(topology, "offsets", nodes * np.arange(1, cells + 1))
-    add(topology, "types", np.full(cells, _VTK_LAGRANGE_TRIANGLE, dtype=np.uint8))
+    add(topology, "types", np.full(cells, VTK_CELLS[samples.dimension], dtype=np.uint8))
     fields = SubElement(piece, "PointData")
     for name, values in point_arrays(samples, names).items():
         add(fields, name, values)
@@ -86,7 +87,7 @@ class PvdSeries:
 
 
 class XdmfSeries:
-    """An XDMF file of small linear triangles, with its data in an HDF5 file beside it."""
+    """An XDMF file of small linear cells, with its data in an HDF5 file beside it."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._root = path, Element("Xdmf", Version="3.0")
@@ -114,10 +115,10 @@ class XdmfSeries:
         grid = SubElement(self._parent, "Grid", Name="mesh", GridType="Uniform")
         if time is not None:
             SubElement(grid, "Time", Value=repr(time))
-        triangles = samples.triangles
-        topology = SubElement(grid, "Topology", TopologyType="Triangle")
-        topology.set("NumberOfElements", str(len(triangles)))
-        self._item(topology, "triangles", triangles)
+        cells, kind = samples.subcells, "Triangle" if samples.dimension == 2 else "Tetrahedron"
+        topology = SubElement(grid, "Topology", TopologyType=kind)
+        topology.set("NumberOfElements", str(len(cells)))
+        self._item(topology, "cells", cells)
         nodes = SubElement(grid, "Geometry", GeometryType="XYZ")
         self._item(nodes, "points", _rows(samples.points))
         for index, (name, values) in enumerate(point_arrays(samples, names).items()):

@@ -1,5 +1,6 @@
 """Pictures of fields, meshes and degrees."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +11,11 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements.family import checked_integer
-from dolfinx_cr.io import drawing, notebook
+from dolfinx_cr.io import drawing, notebook, views
 from dolfinx_cr.io.sampling import Samples, full_degree, gathered, sample
 from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.evaluation import evaluate
 from dolfinx_cr.spaces.layout import Layout, field_shape
 from dolfinx_cr.spaces.transfer import single_field
@@ -36,11 +37,13 @@ def plot(
     streamlines: bool | float = False,
     displacement: fem.Function | None = None,
     scale: float = 1.0,
+    slice: Any = None,
+    view: tuple[float, float] = (25, -55),
 ) -> Any:
     """Draw a function with its jumps, the degrees of a CR space, or a mesh. All ranks call it.
 
     A vector field is drawn as its magnitude with arrows, and a complex field as its real part.
-    No display is needed.
+    Of a mesh in 3D it draws the surface, or a slice. No display is needed.
 
     Args:
         item: What to draw.
@@ -55,6 +58,9 @@ def plot(
         streamlines: Whether a vector field gets streamlines in place of arrows, or their density.
         displacement: A vector field that moves the mesh. There are no arrows then.
         scale: A factor on the displacement.
+        slice: A plane that cuts a mesh of tetrahedra, to draw in the place of its surface. It is an
+            axis and a position, such as `("z", 0.5)`, or a point and a normal.
+        view: The elevation and the azimuth, in degrees, from which a surface in 3D is seen.
 
     Returns:
         The Matplotlib figure on rank 0, and None on the others.
@@ -65,28 +71,44 @@ def plot(
     functions = [item] if isinstance(item, fem.Function) else []
     space = item.function_space if functions else item
     mesh = space if isinstance(space, Mesh) else space.mesh
-    is_vector = bool(functions) and field_shape(space) == (2,)
+    is_vector = bool(functions) and field_shape(space) == (space_dimension(mesh),)
+    is_in_space = space_dimension(mesh) == 3
     _require_options(bool(functions), clim, contours)
-    if streamlines and (not is_vector or displacement is not None):
+    if streamlines and (not is_vector or is_in_space or displacement is not None):
         raise ValueError("streamlines need a vector field in the plane, and no displacement.")
+    if slice is not None and (mesh.topology.dim == 2 or show_mesh or not functions):
+        raise ValueError("slice needs a Function on tetrahedra, and cannot show the mesh.")
+    is_surface = is_in_space and slice is None
+    if is_surface and contours is not None:
+        raise ValueError("In 3D, contours need a slice.")
+    axes = views.camera(view) if slice is None else views.plane(slice)[0][:2]
     degrees = None
     if isinstance(item, fem.FunctionSpace):
         degrees = gathered(mesh, Layout(item).degrees.cells[: facets_of(mesh).owned_cells])
-    samples = _samples(mesh, functions, displacement, scale)
+    samples = _samples(mesh, functions, displacement, scale, slice)
+    if is_in_space:
+        samples.points = samples.points @ axes.T
     grid = _on_grid(item, samples) if streamlines else None
 
     figure = None
     with parallel.collective_errors(mesh.comm):
         if mesh.comm.rank == 0:
             ax = notebook.new_figure().add_subplot() if ax is None else ax
-            artist = drawing.field(ax, samples, cmap, clim) if functions else None
+            artist = (
+                drawing.field(ax, samples, cmap, clim) if functions and not is_surface else None
+            )
             if contours is not None:
                 drawing.contours(ax, samples, contours, artist)
             if grid is not None:
                 drawing.streamlines(ax, *grid, float(streamlines))
             elif artist is not None and is_vector and displacement is None:
-                drawing.arrows(ax, samples, artist.get_clim()[1])
-            if show_mesh or not functions:
+                vectors = [samples.values[0] @ axes.T] if is_in_space else samples.values
+                drawing.arrows(
+                    ax, dataclasses.replace(samples, values=vectors), artist.get_clim()[1]
+                )
+            if is_surface:
+                drawing.lit_surface(ax, samples, cmap, clim, show_mesh or not functions)
+            elif show_mesh or not functions:
                 drawing.cells(ax, samples, degrees, cmap, artist)
             ax.set_aspect("equal")
             ax.margins(0)
@@ -115,18 +137,34 @@ def _require_options(is_function: bool, clim: Any, contours: Any) -> None:
 
 
 def _samples(
-    mesh: Mesh, functions: list[fem.Function], displacement: fem.Function | None, scale: float
+    mesh: Mesh,
+    functions: list[fem.Function],
+    displacement: fem.Function | None,
+    scale: float,
+    cut: Any,
 ) -> Samples:
     if displacement is not None:
         V = single_field(displacement).function_space
-        if V.mesh is not mesh or field_shape(V) != (2,) or not np.isfinite(scale):
+        if (
+            V.mesh is not mesh
+            or field_shape(V) != (space_dimension(mesh),)
+            or not np.isfinite(scale)
+        ):
             raise ValueError("displacement must be a vector field on this mesh, and scale finite.")
         functions = [*functions, displacement]
+    facets = facets_of(mesh)
+    # Of a mesh of tetrahedra, about this many faces or cells are seen.
+    seen = 4 * facets.cell_map.size_global ** (2 / 3) if facets.dimension == 3 else None
+    fine = int(np.sqrt(_RESOLUTION / (seen or facets.cell_map.size_global)))
     divisions = 1 if geometry.is_affine(mesh) else 8
     if functions:
-        fine = int(np.sqrt(_RESOLUTION / facets_of(mesh).cell_map.size_global))
         divisions = int(np.clip(fine, 1, max(3 * full_degree(mesh, functions), 12)))
-    samples = sample(mesh, functions, divisions)
+    if facets.dimension == 2:
+        samples = sample(mesh, functions, divisions)
+    elif cut is None:
+        samples = views.surface(mesh, functions, min(divisions, max(fine, 2)))
+    else:
+        samples = views.section(mesh, functions, cut, min(divisions, 8))
     if displacement is not None:
         samples.points = samples.points + scale * samples.values.pop().real
     return samples

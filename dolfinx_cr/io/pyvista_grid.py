@@ -14,8 +14,8 @@ from dolfinx_cr.spaces.transfer import single_field
 def to_pyvista(uh: fem.Function) -> Any:
     """Return a PyVista grid with a function's jumps and full degree. All ranks call it.
 
-    The cells are VTK's Lagrange triangles, and the point array has the function's name. To see
-    the full degree, draw `grid.tessellate()`.
+    The cells are VTK's Lagrange triangles or tetrahedra, and the point array has the function's
+    name. To see the full degree, draw `grid.tessellate()`.
 
     Returns:
         An `UnstructuredGrid` on rank 0, and None on the others.
@@ -32,8 +32,8 @@ def to_pyvista(uh: fem.Function) -> Any:
         return None
     count, nodes = samples.points.shape[:2]
     cells = np.column_stack([np.full(count, nodes), np.arange(count * nodes).reshape(count, nodes)])
-    kinds = np.full(count, pyvista.CellType.LAGRANGE_TRIANGLE, dtype=np.uint8)
-    points = np.pad(samples.points.reshape(-1, 2), ((0, 0), (0, 1)))
+    kinds = np.full(count, formats.VTK_CELLS[samples.dimension], dtype=np.uint8)
+    points = formats.in_space(samples.points).reshape(-1, 3)
     grid = pyvista.UnstructuredGrid(cells.ravel(), kinds, points)
     for name, values in formats.point_arrays(samples, [uh.name]).items():
         grid.point_data[name] = values[:, 0] if values.shape[1] == 1 else values

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.io.lattice import lattice, subtriangles
+from dolfinx_cr.io.lattice import lattice, subcells
 from dolfinx_cr.mesh import geometry
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.layout import field_shape
 from dolfinx_cr.spaces.transfer import cell_values, single_field
 
@@ -26,21 +26,22 @@ class Samples:
 
     Attributes:
         divisions: The number of lattice steps along an edge.
-        points: The coordinates, (cells, lattice points, 2).
+        dimension: That of the cells.
+        points: The coordinates, (cells, lattice points, 2 or 3).
         values: The values of each function, (cells, lattice points, *shape).
     """
 
     divisions: int
+    dimension: int
     points: np.ndarray
     values: list[np.ndarray]
 
     @property
-    def triangles(self) -> np.ndarray:
-        """The small triangles of all cells, as rows of the flattened points."""
+    def subcells(self) -> np.ndarray:
+        """The small triangles or tetrahedra of all cells, as rows of the flattened points."""
         cells, nodes = self.points.shape[:2]
-        return (nodes * np.arange(cells)[:, None, None] + subtriangles(self.divisions)).reshape(
-            -1, 3
-        )
+        local = subcells(self.divisions, self.dimension)
+        return (nodes * np.arange(cells)[:, None, None] + local).reshape(-1, self.dimension + 1)
 
 
 def full_degree(mesh: Mesh, functions: Sequence[fem.Function]) -> int:
@@ -49,13 +50,21 @@ def full_degree(mesh: Mesh, functions: Sequence[fem.Function]) -> int:
     return max([mesh.geometry.cmaps[0].degree, *degrees])
 
 
-def sample(mesh: Mesh, functions: Sequence[fem.Function], divisions: int) -> Samples:
-    """Evaluate functions on the lattice of each cell, and gather the values on rank 0."""
-    reference = lattice(divisions) / divisions
-    cells = np.arange(facets_of(mesh).owned_cells)
-    points = np.moveaxis(geometry.physical_points(mesh, reference, cells)[:2], 0, -1)
-    values = []
+def local_samples(
+    mesh: Mesh, functions: Sequence[fem.Function], reference: np.ndarray, cells: np.ndarray
+) -> list[np.ndarray]:
+    """Return the images of reference points in some owned cells, and then each function there."""
+    points = geometry.physical_points(mesh, reference, cells)[: space_dimension(mesh)]
+    arrays = [np.moveaxis(points, 0, -1)]
     for function in functions:
         shape = len(cells), len(reference), *field_shape(function.function_space)
-        values.append(gathered(mesh, cell_values(function, reference).reshape(shape)))
-    return Samples(divisions, gathered(mesh, points), values)
+        arrays.append(cell_values(function, reference, cells).reshape(shape))
+    return arrays
+
+
+def sample(mesh: Mesh, functions: Sequence[fem.Function], divisions: int) -> Samples:
+    """Evaluate functions on the lattice of each cell, and gather the values on rank 0."""
+    reference = lattice(divisions, mesh.topology.dim) / divisions
+    arrays = local_samples(mesh, functions, reference, np.arange(facets_of(mesh).owned_cells))
+    points, *values = (gathered(mesh, array) for array in arrays)
+    return Samples(divisions, mesh.topology.dim, points, values)

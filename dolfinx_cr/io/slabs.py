@@ -4,8 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
-from dolfinx_cr.io.contents import Contents, cleaned
+from dolfinx_cr.io.contents import Contents, cleaned, row_labels, sides_of
 from dolfinx_cr.mesh import parallel
 
 
@@ -24,16 +23,18 @@ def to_slabs(comm: MPI.Comm, places: np.ndarray, arrays: list[np.ndarray]) -> li
 
 
 def slab_mesh(
-    comm: MPI.Comm, nodes: np.ndarray, coordinates: np.ndarray
+    comm: MPI.Comm, nodes: np.ndarray, coordinates: np.ndarray, dimension: int
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Return this rank's share of the points, its cells in their global numbers, and any faults.
 
     The `nodes` of a slab of cells may have any numbers. They keep their order.
     """
     labels, first, cells = np.unique(nodes.astype(np.int64), return_index=True, return_inverse=True)
-    points, faults = coordinates.reshape(-1, 2)[first].astype(np.float64), []
+    points, faults = coordinates.reshape(-1, coordinates.shape[2])[first].astype(np.float64), []
     try:
-        if len(cells) and len(cleaned(Contents(points, cells, {}, {})).cells) < len(cells):
+        if len(cells) and len(
+            cleaned(Contents(points, cells, {}, {}, dimension=dimension)).cells
+        ) < len(cells):
             faults.append("some of its cells come twice")
     except ValueError as error:
         faults.append(str(error))
@@ -57,9 +58,8 @@ def slab_mesh(
     (numbers,) = parallel.exchange(comm, askers, [numbers + (comm.exscan(len(points)) or 0)])
     cells = numbers[cells]
 
-    sides = np.sort(cells[:, shapes.EDGE_VERTICES].reshape(-1, 2), axis=1)
+    sides = sides_of(cells[:, : dimension + 1])
     (sides,) = parallel.exchange(comm, sides[:, 0] % comm.size, [sides])
-    keys = sides @ [comm.allreduce(len(points)), 1]
-    if np.unique(keys, return_counts=True)[1].max(initial=0) > 2:
-        faults.append("more than two triangles share an edge, so it is damaged")
+    if len(sides) and np.bincount(row_labels(sides)).max() > 2:
+        faults.append("more than two cells share a facet, so it is damaged")
     return points, cells, faults

@@ -133,8 +133,8 @@ def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
 
     Args:
         path: The suffix chooses the format. `.bp` (VTX), `.vtu` and `.pvd` keep the full degree;
-            `.xdmf` splits a cell of degree p into p² linear ones. Only `.bp` is written by all
-            ranks; the others pass through rank 0.
+            `.xdmf` splits a cell of degree p into p² or p³ linear ones. Only `.bp` is written by
+            all ranks; the others pass through rank 0.
         *functions: Scalar, vector or tensor functions on one mesh. They keep their names.
     """
     comm = _communicator(path, functions, (".bp", ".vtu", ".pvd", ".xdmf"))

@@ -35,13 +35,15 @@ def single_field(uh: fem.Function) -> fem.Function:
     return polynomial(uh)
 
 
-def cell_values(uh: fem.Function, points: np.ndarray) -> np.ndarray:
-    """Return a function's field at reference points of the owned cells, (cells, points, size)."""
+def cell_values(
+    uh: fem.Function, points: np.ndarray, cells: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Return a function's field at reference points of owned cells, (cells, points, size)."""
     V = (uh := single_field(uh)).function_space
     element = V.ufl_element()
     if element.pullback in (ufl.contravariant_piola, ufl.covariant_piola):
-        return Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)
-    dofs, signs = local_basis(V)
+        return Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)[cells]
+    dofs, signs = (array[cells] for array in local_basis(V))
     values = np.einsum("pf,cfs->cps", tabulate(V, points), uh.x.array[dofs] * signs, optimize=True)
     return values[:, :, field_components(V)]
 

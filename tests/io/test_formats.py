@@ -206,13 +206,13 @@ def test_dolfin_facet_values_in_either_numbering(folder, is_sorted):
     [
         ("dolfin.xml", 'size="9"', 'size="9999999999999"', "claims"),
         ("dolfin.xml", 'vertex index="3"', 'vertex index="2"', "repeat"),
-        ("dolfin.xml", '"triangle"', '"tetrahedron"', "3D"),
+        ("dolfin.xml", '"triangle"', '"hexahedron"', "3D"),
         ("dolfin.xml", "<dolfin>", '<!DOCTYPE d [<!ENTITY a "b">]><dolfin>', "entities"),
         ("medit.mesh", "Vertices 9", "Vertices 9999999999999", "claims"),
         ("medit.mesh", "Corners", "Quadrilaterals", "quadrilaterals"),
         ("freefem.msh", "9 8 4", "9 9999999999 4", "claims"),
         ("freefem.msh", "0.5 0.5", "0.5 0.0", "zero area"),
-        ("abaqus.inp", "CPE3", "C3D4", "3D"),
+        ("abaqus.inp", "CPE3", "C3D8", "3D"),
         ("abaqus.inp", "*End Part", "*Include, input=other.inp", "another file"),
         ("abaqus.inp", "*End Part", "*Instance\n1., 0.", "moves"),
     ],
@@ -232,7 +232,7 @@ def test_other_libraries_can_neither_exit_nor_fill_the_memory(folder, monkeypatc
         with pytest.raises(ValueError, match=words):
             cr.read_mesh(put(folder / name, content))
     with pytest.raises(ValueError, match="3D"):
-        cr.read_mesh(with_meshio(folder / "c.vtu", [("tetra", [[0, 1, 3, 4]], [1])]))
+        cr.read_mesh(with_meshio(folder / "c.vtu", [("pyramid", [[0, 1, 3, 4, 5]], [1])]))
     monkeypatch.setitem(sys.modules, "meshio", None)
     with pytest.raises(ImportError, match="pip install meshio"):
         cr.read_mesh(folder / "a.vtk")

@@ -160,8 +160,7 @@ XDMF = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
         ("a.msh", TEXT.replace("0.5", "0,5"), "not a number"),
         ("a.msh", TEXT.replace("2.2 0 8", "3 0 8"), "version"),
         ("a.msh", gmsh_text([(1, [*LEFT_HALF, (20, 30, 60, 50)])]), "quadrilaterals"),
-        ("a.msh", gmsh_text([(1, [(10, 20, 40, 5)])], kinds={4: 4}), "3D"),
-        ("a.msh", gmsh_text(z=lambda x, y: x * y), "not planar"),
+        ("a.msh", gmsh_text([(1, [(10, 20, 40, 5)])], kinds={4: 4}), "zero volume"),
         ("a.msh", gmsh_text([(1, [*LEFT_HALF, (10, 20, 30)])]), "zero area"),
         ("a.msh", gmsh_text([(1, [*LEFT_HALF, (10, 50, 30)])]), "more than two"),
         ("a.msh", gmsh_text([(1, [(10, 20, 41)])]), "node that the file lacks"),
@@ -186,7 +185,7 @@ XDMF = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
         ("a.xdmf", XDMF[:100], "truncated"),
         ("a.xdmf", XDMF.format(10**12, "Triangle"), "claims"),
         ("a.xdmf", XDMF.format(4, "Quadrilateral"), "quadrilaterals"),
-        ("a.xdmf", XDMF.format(4, "Tetrahedron"), "3D"),
+        ("a.xdmf", XDMF.format(4, "Hexahedron"), "3D"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )

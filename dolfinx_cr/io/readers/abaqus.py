@@ -9,12 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, one_table, refuse_cells
+from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells
 from dolfinx_cr.io.readers import text
 from dolfinx_cr.io.readers.groups import Groups
 
 _TRIANGLE = re.compile(r"(?:CP[SE]G?|CAX|DCAX|DC2D|AC2D|ACAX|M3D|R3D|STRI|S|DS)([36])5?[A-Z]*")
+_TETRAHEDRON = re.compile(r"[AD]?C3D(4|10)[A-Z]*")
+_FACES = [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
 _LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])[A-Z]*|B[23]([12])[A-Z]*")
+_GEOMETRY = re.compile(r"(Line|Surface|Volume)\d+")
 _UNREAD = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 
 
@@ -40,6 +43,8 @@ def _rows(body: str, keyword: str, width: int) -> np.ndarray:
 
 def _element(kind: str) -> tuple[int, int]:
     """Return the dimension and the number of nodes of a type of element."""
+    if match := _TETRAHEDRON.fullmatch(kind):
+        return 3, int(match[1])
     if match := _TRIANGLE.fullmatch(kind):
         return 2, int(match[1])
     if match := _LINE.fullmatch(kind):
@@ -86,7 +91,7 @@ class _Model:
 
     def __init__(self) -> None:
         self.nodes = np.zeros((0, 4))
-        self.elements: dict[int, list[np.ndarray]] = {1: [], 2: []}
+        self.elements: dict[int, list[np.ndarray]] = {1: [], 2: [], 3: []}
         self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
         #: The element sets that become tags, those of the keyword *ELSET first.
         self.order: tuple[list[str], list[str]] = [], []
@@ -111,7 +116,7 @@ class _Model:
             dimension, count = _element(options.get("TYPE", "").upper())
             rows = text.integers(_rows(body, keyword, 1 + count), "*ELEMENT")
             # A line of three nodes has its middle in the middle.
-            self.elements[dimension].append(rows if dimension == 2 else rows[:, [0, 1, -1]])
+            self.elements[dimension].append(rows if dimension > 1 else rows[:, [0, 1, -1]])
             if "ELSET" in options:
                 self.order[1].append(self.sets["ELSET"].add(options["ELSET"], rows[:, 0]))
         elif keyword in self.sets:
@@ -124,7 +129,7 @@ class _Model:
                 self.order[0].append(name)
         elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
             sides = self.surfaces.setdefault(options.get("NAME", ""), [])
-            for members, side in re.findall(r"(?im)^([^,\n]+),[ \t]*[SE]([123])\b", body):
+            for members, side in re.findall(r"(?im)^([^,\n]+),[ \t]*[SE]([1234])\b", body):
                 sides.append((self.sets["ELSET"].find(members), int(side) - 1))
 
 
@@ -144,24 +149,32 @@ def parse_abaqus(raw: bytes) -> Contents:
                     "it has several parts, or moves one. Export it without parts and assemblies"
                 )
         model.read(keyword, options, body)
-    tables = {2: one_table(model.elements[2] or [np.zeros((0, 4), dtype=np.int64)])}
-    tables[1] = one_table(model.elements[1])
-    nodes = {d: text.positions(model.labels("NSET"), t[:, 1:], "nodes") for d, t in tables.items()}
-    groups = Groups(model.nodes[:, 1:], nodes[2])
+    labels, blocks = model.labels("NSET"), []
+    for dimension, tables in model.elements.items():
+        blocks += [(dimension, t[:, 0], text.positions(labels, t[:, 1:], "nodes")) for t in tables]
+    cells, highest = cells_of([(dimension, nodes) for dimension, _, nodes in blocks])
+    # For each dimension, the numbers of the elements and their vertices.
+    entities = {
+        dimension: (
+            np.concatenate([numbers for own, numbers, _ in blocks if own == dimension]),
+            np.concatenate([nodes[:, : own + 1] for own, _, nodes in blocks if own == dimension]),
+        )
+        for dimension in sorted({block[0] for block in blocks})
+    }
+    groups = Groups(model.nodes[:, 1:], cells, highest, _FACES)
     for name, sides in model.surfaces.items():
-        if not sides:
-            groups.notes.append(f"the surface {name!r} names no sides of triangles")
+        if not (sides and highest in entities):
+            groups.notes.append(f"the surface {name!r} names no sides of cells")
             continue
         members = np.concatenate([members for members, _ in sides])
         numbers = np.repeat([side for _, side in sides], [len(members) for members, _ in sides])
-        groups.add_sides(name, text.positions(tables[2][:, 0], members, "elements"), numbers)
-    # Beside the physical groups, Gmsh writes a set for each curve and surface of the geometry.
-    own, blocks = model.order
-    blocks = [name for name in blocks if not (own and re.fullmatch(r"(Line|Surface)\d+", name))]
-    for name in dict.fromkeys(own + blocks):
-        for dimension, table in sorted(tables.items()):
-            chosen = np.isin(table[:, 0], model.sets["ELSET"].members[name])
-            groups.add(name, nodes[dimension][chosen, : dimension + 1])
+        groups.add_sides(name, text.positions(entities[highest][0], members, "elements"), numbers)
+    # Beside the physical groups, Gmsh writes a set for each part of the geometry.
+    own, others = model.order
+    others = [name for name in others if not (own and _GEOMETRY.fullmatch(name))]
+    for name in dict.fromkeys(own + others):
+        for numbers, vertices in entities.values():
+            groups.add(name, vertices[np.isin(numbers, model.sets["ELSET"].members[name])])
     for name, members in model.sets["NSET"].members.items():
         groups.add_nodes(name, text.positions(model.labels("NSET"), members, "nodes"))
     return groups.contents()

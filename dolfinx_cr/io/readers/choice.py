@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import Contents, are_edges, cleaned
+from dolfinx_cr.io.contents import Contents, belong, cleaned
 from dolfinx_cr.io.readers import abaqus, dolfin, freefem, gmsh, libraries, text, xdmf
 
 _MESHIO = {".vtu": "vtu", ".vtk": "vtk", ".meshb": "medit"}
@@ -27,7 +27,7 @@ def _parse(path: Path, is_mesh: bool = True) -> Contents:
     if suffix not in (*_GMSH, *_XDMF, ".xml", ".mesh", ".inp"):
         raise ValueError(
             "its suffix is none of .msh, .xdmf, .xml, .vtu, .vtk, .mesh, .meshb, .inp and .exo. "
-            "Mesh a .geo script with `gmsh -2`, and convert other formats with meshio"
+            "Mesh a .geo script with `gmsh -2` or `gmsh -3`, and convert other formats with meshio"
         )
     raw = text.file_bytes(path)
     if suffix in _XDMF:
@@ -49,36 +49,39 @@ def read_contents(path: Path, facets: Path | None = None) -> Contents:
     with limits.reading(path, "mesh"):
         contents = _parse(path)
         checked = cleaned(contents)  # The files of tags must not take the blame for a bad mesh.
-    files = {1: facets}
+    highest = contents.dimension
+    files = {highest - 1: facets}
     if _suffix(path) == ".xml":
         files = {
-            2: dolfin.companion(path, "physical"),
-            1: facets or dolfin.companion(path, "facet"),
+            highest: dolfin.companion(path, "physical"),
+            highest - 1: facets or dolfin.companion(path, "facet"),
         }
     if not any(files.values()):
         return checked
     for dimension, file in files.items():
         if file is not None:
             with limits.reading(file, "tags"):
-                _add_tags(contents, file, dimension)
+                _add_tags(contents, file, dimension, checked.points.shape[1])
     with limits.reading(path, "mesh"):
         return cleaned(contents)
 
 
-def _add_tags(contents: Contents, path: Path, dimension: int) -> None:
-    """Replace the tags of one dimension by those of a file."""
+def _add_tags(contents: Contents, path: Path, dimension: int, axes: int) -> None:
+    """Replace the tags of one dimension by those of a file. `axes` coordinates of a point count."""
+    is_facets = dimension < contents.dimension
     other = Contents(np.zeros((0, 2)), contents.cells, {}, {})
     if _suffix(path) == ".xml":
         other.tagged = dolfin.parse_dolfin_tags(text.file_bytes(path), contents)
     else:
         other = _parse(path, is_mesh=False)
     if dimension not in other.tagged or not len(other.tagged[dimension][1]):
-        raise ValueError(f"it has no tagged {'facets' if dimension == 1 else 'cells'}")
+        raise ValueError(f"it has no tagged {'facets' if is_facets else 'cells'}")
     vertices, tags = other.tagged[dimension]
     if len(other.points):
-        vertices = _same_points(contents, other.points, vertices)
-    if dimension == 1 and are_edges(contents.cells, vertices).mean() < 0.9:
-        raise ValueError("its facets are not edges of the mesh. Write both files from one mesh")
+        vertices = _same_points(contents, other.points[:, :axes], vertices)
+    if is_facets and belong(vertices, contents.corners).mean() < 0.9:
+        kind = "edges" if dimension == 1 else "faces"
+        raise ValueError(f"its facets are not {kind} of the mesh. Write both files from one mesh")
     names = {name: group for name, group in other.names.items() if group[0] == dimension}
     if dimension in contents.tagged and len(contents.tagged[dimension][1]):
         contents.notes.append(f"the tags of {path.name} replace its own of dimension {dimension}")
@@ -94,11 +97,8 @@ def _same_points(contents: Contents, points: np.ndarray, vertices: np.ndarray) -
 
     if vertices.min() < 0 or vertices.max() >= len(points) or not np.isfinite(points).all():
         raise ValueError("a facet refers to a node that the file lacks. Export it again")
-    own, given, used = (
-        contents.points[:, :2],
-        points[vertices, :2],
-        np.unique(contents.cells[:, :3]),
-    )
+    own, given = contents.points[:, : points.shape[1]], points[vertices]
+    used = np.unique(contents.corners)
     # Single precision may have rounded one of the files.
     tolerance = 1e-6 * np.abs(own[used]).max()
     if vertices.max() < len(own) and np.abs(own[vertices] - given).max() <= tolerance:

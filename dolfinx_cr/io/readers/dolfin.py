@@ -10,19 +10,22 @@ from collections.abc import Iterable
 from pathlib import Path
 from xml.parsers import expat
 
+import basix
 import numpy as np
 
-from dolfinx_cr.elements import shapes
-from dolfinx_cr.io.contents import Contents, refuse_cells, require_nodes, row_labels
+from dolfinx_cr.elements import simplices
+from dolfinx_cr.io.contents import Contents, refuse_cells, require_nodes, row_labels, sides_of
 from dolfinx_cr.io.readers import text
 
 #: The attributes that make the rows of a table.
 _ROWS = {
     "vertex": ("index", "x", "y", "z"),
     "triangle": ("index", "v0", "v1", "v2"),
+    "tetrahedron": ("index", "v0", "v1", "v2", "v3"),
     "entity": ("index", "value"),
     "value": ("cell_index", "local_entity", "value"),
 }
+_CELLS = {"triangle": 2, "tetrahedron": 3}
 _TABLES = ("vertices", "cells", "mesh_function", "meshfunction", "mesh_value_collection")
 #: DOLFIN fills entities without a value with the largest `size_t`.
 _UNMARKED = (2**32 - 1, 2**64)
@@ -69,7 +72,7 @@ def _tables(raw: bytes) -> list[_Table]:
                 ) from None
         elif name in _TABLES:
             tables.append(_Table(name, attributes, stack.copy()))
-        elif name == "mesh" and (kind := attributes.get("celltype", "triangle")) != "triangle":
+        elif name == "mesh" and (kind := attributes.get("celltype", "triangle")) not in _CELLS:
             raise refuse_cells(f"{kind} cells", 2 + kind.endswith("hedron"))
         elif name == "data_entry" or len(stack) > 20:
             tables.append(_Table("data_entry", attributes, []))
@@ -88,31 +91,28 @@ def _tables(raw: bytes) -> list[_Table]:
     return tables
 
 
-def _edges(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the edges in DOLFIN's order, for a list of their values.
+def _facets(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the facets in DOLFIN's order, for a list of their values.
 
-    Versions from 2016 sort the edges, and earlier ones number them as the cells meet them. The
-    file does not say which. In the right order, the edges of one tag form long chains.
+    Versions from 2016 sort the facets, and earlier ones number them as the cells meet them. The
+    file does not say which. In the right order, the facets of one tag form long chains or sheets.
     """
-    sides = cells[:, shapes.EDGE_VERTICES].reshape(-1, 2)
-    first = np.unique(row_labels(sides), return_index=True)[1]
+    sides = sides_of(cells)
+    _, first, sharers = np.unique(row_labels(sides), return_index=True, return_counts=True)
     if len(first) != len(values):
-        raise ValueError(f"it has {len(values)} facet values for a mesh of {len(first)} edges")
+        raise ValueError(f"it has {len(values)} facet values for a mesh of {len(first)} facets")
     kinds, counts = np.unique(values, return_inverse=True, return_counts=True)[1:]
     marked, orders = kinds != counts.argmax(), (sides[first], sides[np.sort(first)])
 
-    def loose_ends(edges: np.ndarray) -> int:
-        ends = np.column_stack([edges[marked].ravel(), kinds[marked].repeat(2)])
+    def loose_ends(facets: np.ndarray) -> int:
+        ends = np.column_stack([sides_of(facets[marked]), kinds[marked].repeat(sides.shape[1])])
         return int((np.bincount(row_labels(ends)) != 2).sum()) if len(ends) else 0
 
-    def inside(edges: np.ndarray) -> int:
-        keys, size = sides @ [len(sides), 1], len(sides)
-        return int(np.isin(keys, edges[marked] @ [size, 1]).sum() - marked.sum())
-
-    scores = [loose_ends(edges) + inside(edges) for edges in orders]
+    inside = (int((own[marked] > 1).sum()) for own in (sharers, sharers[np.argsort(first)]))
+    scores = [loose_ends(facets) + count for facets, count in zip(orders, inside, strict=True)]
     if max(scores) < 1.3 * min(scores) + 1 and (orders[0] != orders[1])[marked].any():
         raise ValueError(
-            "its facet values go by edge number, and fit the numbering of old and of new DOLFIN "
+            "its facet values go by facet number, and fit the numbering of old and of new DOLFIN "
             "versions alike. Save them as a MeshValueCollection or as XDMF"
         )
     return orders[int(np.argmin(scores))]
@@ -121,9 +121,10 @@ def _edges(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _tags(tables: Iterable[_Table], contents: Contents) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Return `Contents.tagged` for the first table of values of each dimension."""
     # DOLFIN sorts the vertices of each cell, and its local numbers refer to that order.
-    cells, tagged = np.sort(contents.cells[:, :3], axis=1), {}
+    cells, tagged = np.sort(contents.corners, axis=1), {}
     require_nodes(cells, contents.points)
-    local = np.arange(3)[:, None], shapes.EDGE_VERTICES, np.arange(3)[None]
+    highest = contents.dimension
+    local = list(map(np.array, basix.topology(simplices.CELLS[highest])))
     for table in tables:
         name = table.attributes.get("name", table.name)
         if table.name == "data_entry" or "data" in table.parents:
@@ -131,7 +132,7 @@ def _tags(tables: Iterable[_Table], contents: Contents) -> dict[int, tuple[np.nd
             continue
         if table.kind not in ("entity", "value"):
             continue
-        if (dimension := int(table.attributes["dim"])) not in range(3):
+        if (dimension := int(table.attributes["dim"])) not in range(highest + 1):
             raise ValueError(f"it has tags of dimension {dimension}, so it is for another mesh")
         if table.kind == "value":
             rows = table.rows()
@@ -141,10 +142,13 @@ def _tags(tables: Iterable[_Table], contents: Contents) -> dict[int, tuple[np.nd
             ).any():
                 raise ValueError("its tags refer to cells that the mesh lacks")
             vertices, values = cells[cell[:, None], local[dimension][entity]], rows[:, 2]
+        elif 0 < dimension < highest - 1:
+            contents.notes.append(f"the values {name!r} by the numbers of edges stay unread")
+            continue
         else:
             values = table.by_index()[:, 0]
-            vertices = cells if dimension == 2 else np.arange(len(contents.points))[:, None]
-            vertices = _edges(cells, values) if dimension == 1 else vertices
+            vertices = cells if dimension == highest else np.arange(len(contents.points))[:, None]
+            vertices = _facets(cells, values) if dimension == highest - 1 else vertices
             if len(values) != len(vertices):
                 raise ValueError(f"it has {len(values)} values for {len(vertices)} entities")
         kept = ~np.isin(values, np.array(_UNMARKED, dtype=np.float64))
@@ -171,9 +175,10 @@ def parse_dolfin(raw: bytes) -> Contents:
     """Return the mesh in the bytes of a DOLFIN XML file, with the markers of its domains."""
     tables = _tables(raw)
     found = {table.kind: table for table in reversed(tables)}
-    if not found.keys() >= {"vertex", "triangle"}:
-        raise ValueError("it has no vertices and triangles. Pass a file of tags as facets=")
-    cells = text.integers(found["triangle"].by_index(), "<cells>")
-    contents = Contents(found["vertex"].by_index(), cells, {}, {})
+    kind = "tetrahedron" if "tetrahedron" in found else "triangle"
+    if not found.keys() >= {"vertex", kind}:
+        raise ValueError("it has no vertices and cells. Pass a file of tags as facets=")
+    cells = text.integers(found[kind].by_index(), "<cells>")
+    contents = Contents(found["vertex"].by_index(), cells, {}, {}, dimension=_CELLS[kind])
     contents.tagged = _tags(tables, contents)
     return contents

@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, refuse_cells
+from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells
 from dolfinx_cr.io.readers import text
 
 _HEADER = re.compile(rb"\s*(\d+)[ \t]+(\d+)[ \t]+(\d+)\s*?\n")
 _KEYWORD = re.compile(rb"(?<!\S)([A-Za-z]{3}\w*)")
 #: The nodes of Medit's elements that we read, with their dimension.
 _ELEMENTS = {"edges": (1, 2), "edgesp2": (1, 3), "triangles": (2, 3), "trianglesp2": (2, 6)}
+_ELEMENTS |= {"tetrahedra": (3, 4), "tetrahedrap2": (3, 10)}
 
 
 def is_freefem(raw: bytes) -> bool:
@@ -21,20 +22,23 @@ def is_freefem(raw: bytes) -> bool:
 def _contents(points: np.ndarray, tables: dict[int, np.ndarray]) -> Contents:
     """Return the mesh of rows that hold node numbers from 1, and then a label."""
     tagged = {d: (rows[:, : d + 1] - 1, rows[:, -1]) for d, rows in tables.items() if len(rows)}
-    return Contents(points, tables.get(2, np.zeros((0, 4), int))[:, :-1] - 1, tagged, {})
+    cells, dimension = cells_of([(d, rows[:, :-1] - 1) for d, rows in tables.items()])
+    return Contents(points, cells, tagged, {}, dimension=dimension)
 
 
 def parse_freefem(raw: bytes) -> Contents:
-    """Return the mesh in the bytes of a FreeFEM file. Regions and edge labels become tags."""
+    """Return the mesh in the bytes of a FreeFEM file. Regions and facet labels become tags."""
     values = text.numbers(text.plain(raw), "FreeFEM mesh")
-    points, cells, edges = text.integers(values[:3], "FreeFEM header").tolist()
-    if len(values) == 3 + 4 * points + 5 * cells + 4 * edges and cells:
-        raise refuse_cells("tetrahedra", 3)
-    text.table(values[3:], 1, 3 * points + 4 * cells + 3 * edges, "FreeFEM header")
-    vertices, triangles, lines = np.split(values[3:], [3 * points, 3 * points + 4 * cells])
-    tables = {2: triangles.reshape(-1, 4), 1: lines.reshape(-1, 3)}
-    tables = {d: text.integers(rows, "list of elements") for d, rows in tables.items()}
-    return _contents(vertices.reshape(-1, 3)[:, :2], tables)
+    counts = text.integers(values[:3], "FreeFEM header").tolist()
+    # Only the length of the file tells a mesh in the plane from a solid and from a surface.
+    kinds = [3, 4, 3], [4, 5, 4], [4, 4, 3]
+    sizes = [[count * width for count, width in zip(counts, own, strict=True)] for own in kinds]
+    chosen = next((k for k in range(3) if 3 + sum(sizes[k]) == len(values)), 0)
+    text.table(values[3:], 1, sum(sizes[chosen]), "FreeFEM header")
+    parts = np.split(values[3:], np.cumsum(sizes[chosen][:2]))
+    vertices, *rest = (part.reshape(-1, n) for part, n in zip(parts, kinds[chosen], strict=True))
+    tables = {rows.shape[1] - 2: text.integers(rows, "list of elements") for rows in rest}
+    return _contents(vertices[:, :-1], tables)
 
 
 def parse_medit(raw: bytes) -> Contents:
@@ -55,12 +59,16 @@ def parse_medit(raw: bytes) -> Contents:
         return text.table(values[1:], int(text.integers(values[:1], place).sum()), width, place)
 
     others = [name for name in sections if sections[name].strip() not in (b"", b"0")]
-    if any(name.startswith(("tetra", "hexa", "prism", "pyram")) for name in others):
-        raise refuse_cells("tetrahedra or other solid cells", 3)
+    if any(name.startswith(("hexa", "prism", "pyram")) for name in others):
+        raise refuse_cells("hexahedra, prisms or pyramids", 3)
     if any(name.startswith("quadri") for name in others):
         raise refuse_cells("quadrilaterals", 2)
-    if len([name for name in others if name.startswith("triangles")]) > 1:
-        raise ValueError("it mixes triangles of different orders. Mesh it at one order")
+    for kind in "triangles", "tetrahedra":
+        present = [name for name in others if re.fullmatch(kind + r"(p\d+)?", name)]
+        if len(present) > 1:
+            raise ValueError(f"it mixes {kind} of different orders. Mesh it at one order")
+        if not _ELEMENTS.keys() >= set(present):
+            raise ValueError(f"it has {kind} of an order above 2. Save it in a Gmsh format")
     dimension = text.numbers(sections.get("dimension", b"2"), "dimension").tolist()
     if dimension not in ([2], [3]):
         raise ValueError(f"its dimension is {dimension[:3]}, and not 2 or 3. Export it again")

@@ -9,20 +9,23 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
+from dolfinx.mesh import CellType
 
-from dolfinx_cr.io.contents import Contents, named_groups, one_table, refuse_cells
+from dolfinx_cr.io.contents import Contents, cells_of, named_groups, refuse_cells
 from dolfinx_cr.io.readers import text
 
-#: The dimension and the number of nodes of Gmsh's points, lines and complete triangles.
+#: The dimension and the number of nodes of Gmsh's points, lines, triangles and tetrahedra.
 _ELEMENTS = (
     {15: (0, 1)}
     | {kind: (1, order + 1) for order, kind in enumerate([1, 8, 26, 27, 28], 1)}
     | {kind: (2, (p + 1) * (p + 2) // 2) for p, kind in enumerate([2, 9, 21, 23, 25], 1)}
+    | {4: (3, 4), 11: (3, 10), 29: (3, 20)}
 )
 #: These are read on, since solid cells after them would be the true cause of the refusal.
 _QUADRILATERALS = {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20}
 _QUADRILATERAL = -1
-_SOLIDS = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 92, 93}
+_SOLIDS = {5, 6, 7, 12, 13, 14, 17, 18, 19, 90, 91, 92, 93, 118, 119}
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
 #: The dimension of some elements, their node numbers, and their physical tags or 0.
@@ -129,10 +132,11 @@ def _element(kind: int) -> tuple[int, int]:
     if kind in _QUADRILATERALS:
         return _QUADRILATERAL, _QUADRILATERALS[kind]
     if kind in _SOLIDS:
-        raise refuse_cells("tetrahedra or other solid cells", 3)
+        raise refuse_cells("hexahedra, prisms or pyramids", 3)
     if kind not in _ELEMENTS:
         raise ValueError(
-            f"it has Gmsh elements of type {kind}. Use complete triangles of order ≤ 5"
+            f"it has Gmsh elements of type {kind}. Use complete triangles of order ≤ 5, or "
+            "tetrahedra of order ≤ 3"
         )
     return _ELEMENTS[kind]
 
@@ -275,12 +279,17 @@ def _assemble(
     def rows(tables: list[np.ndarray]) -> np.ndarray:
         return text.positions(labels, np.concatenate(tables), "nodes")
 
-    triangles = [table for dimension, table, _ in blocks if dimension == 2 and len(table)]
     tagged = {}
-    for dimension in range(3):
+    for dimension in range(4):
         if chosen := [block for block in blocks if block[0] == dimension]:
             vertices = rows([table[:, : dimension + 1] for _, table, _ in chosen])
             tags = np.concatenate([block[2] for block in chosen])
             tagged[dimension] = vertices[tags != 0], tags[tags != 0]
-    cells, notes = rows([one_table(triangles)]), list[str]()
-    return Contents(points, cells, tagged, named_groups(names, notes), notes)
+    cells, dimension = cells_of([block[:2] for block in blocks])
+    if dimension == 3:
+        # Each of these permutations leads to Basix's order.
+        kind = CellType.tetrahedron, cells.shape[1]
+        cells = cells[:, cell_perm_gmsh(*kind)][:, np.argsort(cell_perm_vtk(*kind))]
+    notes: list[str] = []
+    groups = named_groups(names, notes, dimension - 1)
+    return Contents(points, rows([cells]), tagged, groups, notes, dimension=dimension)

@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from dolfinx_cr.elements import shapes
-from dolfinx_cr.io.contents import Contents, named_groups, require_nodes, row_labels
+from dolfinx_cr.io.contents import Contents, named_groups, require_nodes, row_labels, sides_of
+
+#: The vertices of the sides of a triangle, as Abaqus and Exodus number them.
+_SIDES = [0, 1], [1, 2], [2, 0]
 
 
 class Groups:
     """Collects sets, and numbers those that have no number from 1 in each dimension."""
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
+    def __init__(
+        self, points: np.ndarray, cells: np.ndarray, dimension: int, faces: list[list[int]]
+    ) -> None:
+        """Take the mesh, and the vertices of a tetrahedron's faces in the order of the format."""
         require_nodes(cells, points)
         self._points, self._cells = points, cells
-        self._sets: list[dict[int, np.ndarray]] = [{}, {}, {}]
+        self._dimension = dimension
+        self._sides = np.array(faces if dimension == 3 else _SIDES)
+        self._sets: list[dict[int, np.ndarray]] = [{}, {}, {}, {}]
         self._names: list[tuple[str, int, int]] = []
         self._boundary: np.ndarray | None = None
         self.notes: list[str] = []
@@ -33,24 +40,25 @@ class Groups:
     def add_sides(
         self, name: str, cells: np.ndarray, sides: np.ndarray, tag: int | None = None
     ) -> None:
-        """Add sides of cells. Side k runs from vertex k to the next."""
-        if ((cells < 0) | (cells >= len(self._cells)) | (sides < 0) | (sides > 2)).any():
-            raise ValueError(f"its set {name or tag!r} has sides that no triangle has")
-        self.add(name, self._cells[cells[:, None], (sides[:, None] + np.arange(2)) % 3], tag)
+        """Add sides of cells, which are numbered from 0."""
+        is_absent = (sides < 0) | (sides > self._dimension)
+        if ((cells < 0) | (cells >= len(self._cells)) | is_absent).any():
+            raise ValueError(f"its set {name or tag!r} has sides that no cell has")
+        self.add(name, self._cells[cells[:, None], self._sides[sides]], tag)
 
     def add_nodes(self, name: str, nodes: np.ndarray, tag: int | None = None) -> None:
-        """Add the boundary edges between some nodes, or the nodes if there are no such edges.
+        """Add the boundary facets between some nodes, or the nodes if there are no such facets.
 
         A set that only repeats the name of a set of cells or facets is left out.
         """
         if any(name == known for known, _, _ in self._names):
             return
         if self._boundary is None:
-            sides = np.sort(self._cells[:, shapes.EDGE_VERTICES].reshape(-1, 2), axis=1)
+            sides = sides_of(self._cells[:, : self._dimension + 1])
             labels = row_labels(sides) if len(sides) else np.zeros(0, dtype=int)
             self._boundary = sides[np.bincount(labels)[labels] == 1]
-        edges = self._boundary[np.isin(self._boundary, nodes).all(axis=1)]
-        self.add(name, edges if len(edges) else nodes[:, None], tag)
+        facets = self._boundary[np.isin(self._boundary, nodes).all(axis=1)]
+        self.add(name, facets if len(facets) else nodes[:, None], tag)
 
     def contents(self) -> Contents:
         """Return the mesh with all sets as tags."""
@@ -62,5 +70,7 @@ class Groups:
             for dimension, sets in enumerate(self._sets)
             if sets
         }
-        names = named_groups(self._names, self.notes)
-        return Contents(self._points, self._cells, tagged, names, self.notes)
+        names = named_groups(self._names, self.notes, self._dimension - 1)
+        return Contents(
+            self._points, self._cells, tagged, names, self.notes, dimension=self._dimension
+        )

@@ -15,13 +15,15 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_cr.io import limits
-from dolfinx_cr.io.contents import Contents, chosen_tags, named_groups, one_table, refuse_cells
+from dolfinx_cr.io.contents import Contents, cells_of, chosen_tags, named_groups, refuse_cells
 from dolfinx_cr.io.readers import text
 from dolfinx_cr.io.readers.groups import Groups
 
 _DIMENSIONS = {"vertex": 0, "line": 1, "vtk_lagrange_curve": 1, "triangle": 2}
-_DIMENSIONS |= {"vtk_lagrange_triangle": 2}
-_SOLIDS = ("tet", "hex", "wedge", "pyra", "polyhedron", "voxel")
+_DIMENSIONS |= {"vtk_lagrange_triangle": 2, "tetra": 3, "vtk_lagrange_tetrahedron": 3}
+_EXODUS_ELEMENTS = {"tet": 3, "tri": 2, "bar": 1, "beam": 1, "truss": 1, "edge": 1}
+_EXODUS_FACES = [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]
+_SOLIDS = ("hex", "wedge", "pyra", "polyhedron", "voxel")
 
 
 def _arrays(kind: str, path: Path) -> tuple[dict[str, np.ndarray], str]:
@@ -59,7 +61,9 @@ def read_with_meshio(kind: str, path: Path) -> Contents:
     """Return the mesh of a VTU, VTK or binary Medit file. One integer cell array gives the tags."""
     arrays, printed = _arrays(kind, path)
     if "cannot handle" in printed:
-        raise ValueError("it has cells that meshio skips. Save it with triangles and lines alone")
+        raise ValueError(
+            "it has cells that meshio skips. Save it with tetrahedra, triangles and lines alone"
+        )
     notes = [f"meshio says: {printed[:300]}"] * bool(printed)
     kinds = [re.sub(r"\d+$", "", name.lower()) for name in arrays["kinds"].tolist()]
     blocks = []
@@ -84,9 +88,10 @@ def read_with_meshio(kind: str, path: Path) -> Contents:
         for key, value in arrays.items()
         if key.startswith("field ") and value.shape == (2,) and value.dtype.kind == "i"
     ]
-    cells = one_table([nodes for dimension, nodes in blocks if dimension == 2])
+    cells, highest = cells_of(blocks)
     points = arrays["points"].astype(np.float64)
-    return Contents(points, cells, tagged, named_groups(groups, notes), notes)
+    names = named_groups(groups, notes, highest - 1)
+    return Contents(points, cells, tagged, names, notes, dimension=highest)
 
 
 def read_exodus(path: Path) -> Contents:
@@ -113,26 +118,35 @@ def read_exodus(path: Path) -> Contents:
 
     axes = [arrays[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in arrays]
     if len(axes := list(arrays.get("coord", axes))) < 2:
-        raise ValueError("it has no coordinates in the plane, so it is no 2D Exodus mesh")
-    blocks, numbering = [], []
+        raise ValueError("it has fewer than two coordinates, so it is no 2D or 3D Exodus mesh")
+    blocks = []
     for index, name, tag in sets("eb", "connect"):
         kind, nodes = str(arrays[f"kind connect{index}"]).lower(), members(f"connect{index}")
-        is_triangle = kind.startswith("tri")
-        if not (is_triangle or kind.startswith(("bar", "beam", "truss", "edge"))):
+        # A shell may have three nodes or four.
+        kind = "tri" if kind.startswith("shell") and nodes.shape[1] in (3, 6) else kind
+        found = [own for start, own in _EXODUS_ELEMENTS.items() if kind.startswith(start)]
+        if not found:
             raise refuse_cells(f"elements of the type {kind!r}", 2 + kind.startswith(_SOLIDS))
-        blocks.append((name, tag, nodes, is_triangle))
-        numbering += [np.full(len(nodes), is_triangle)]
+        blocks.append((name, tag, found[0], nodes))
     points = np.transpose(axes).astype(np.float64)
-    groups = Groups(points, one_table([nodes for *_, nodes, is_triangle in blocks if is_triangle]))
-    is_cell = np.concatenate([*numbering, [False]])
+    cells, highest = cells_of([block[2:] for block in blocks])
+    groups = Groups(points, cells, highest, _EXODUS_FACES)
+    marks = [np.full(len(nodes), dimension == highest) for *_, dimension, nodes in blocks]
+    is_cell = np.concatenate([*marks, [False]])
     places = np.where(is_cell, np.cumsum(is_cell) - 1, -1)
+    for name, tag, _, nodes in (block for block in blocks if block[2] == highest):
+        groups.add(name, nodes[:, : highest + 1], tag)
     for index, name, tag in sets("ss", "elem_ss"):
-        # In space, sides 1 and 2 of a triangle are its faces.
-        sides = members(f"side_ss{index}") - 2 * (points.shape[1] == 3)
-        elements = np.clip(members(f"elem_ss{index}"), -1, len(places) - 1)
-        groups.add_sides(name, places[elements], sides, tag)
-    for name, tag, nodes, is_triangle in blocks:
-        groups.add(name, nodes[:, : 2 + is_triangle], tag)
+        elements = places[np.clip(members(f"elem_ss{index}"), -1, len(places) - 1)]
+        sides = members(f"side_ss{index}")
+        if highest < points.shape[1]:
+            # In space, sides 1 and 2 of a triangle are its faces.
+            is_face = (sides >= 0) & (sides < 2) & (elements >= 0)
+            groups.add(name, cells[elements[is_face], :3], tag)
+            elements, sides = elements[~is_face], sides[~is_face] - 2
+        groups.add_sides(name, elements, sides, tag)
+    for name, tag, dimension, nodes in (block for block in blocks if block[2] < highest):
+        groups.add(name, nodes[:, : dimension + 1], tag)
     for index, name, tag in sets("ns", "node_ns"):
         groups.add_nodes(name, members(f"node_ns{index}"), tag)
     return groups.contents()

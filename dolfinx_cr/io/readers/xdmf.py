@@ -17,16 +17,17 @@ from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import (
     TAG_ARRAYS,
     Contents,
+    cells_of,
     chosen_tags,
     named_groups,
-    one_table,
     refuse_cells,
 )
 from dolfinx_cr.io.readers import text
 
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tri": 2}
+_DIMENSIONS |= {"tetrahedron": 3, "tet": 3}
 #: The dimension and the number of nodes of the codes in a mixed topology.
-_MIXED = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6)}
+_MIXED = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6), 6: (3, 4), 38: (3, 10)}
 #: The codes of quadrilaterals, and their numbers of nodes.
 _QUADRILATERALS = {5: 4, 35: 9, 37: 8}
 
@@ -95,7 +96,7 @@ def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndar
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     family = kind.split("_")[0]
     if family not in ("mixed", *_DIMENSIONS):
-        is_solid = family.startswith(("tet", "hex", "wedge", "pyr", "polyhedron", "3d"))
+        is_solid = family.startswith(("hex", "wedge", "pyr", "polyhedron", "3d"))
         name = "quadrilaterals" if family.startswith("quad") else f"cells of the type {kind!r}"
         raise refuse_cells(name, 2 + is_solid)
     table = text.integers(arrays.read(topology), "Topology")
@@ -108,7 +109,11 @@ def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndar
     while position < len(flat):
         code = flat[position]
         if code not in _MIXED and code not in _QUADRILATERALS:
-            raise refuse_cells("polygons", 2) if code == 3 else refuse_cells("solid cells", 3)
+            raise (
+                refuse_cells("polygons", 2)
+                if code == 3
+                else refuse_cells("hexahedra, prisms or pyramids", 3)
+            )
         first = position + (2 if code in (1, 2) else 1)  # These two also give their length.
         position = first + (_QUADRILATERALS.get(code) or _MIXED[code][1])
         runs.setdefault(code, []).append([count, *flat[first:position]])
@@ -144,13 +149,14 @@ def _names(root: Element) -> list[tuple[str, int, int]]:
 
 
 def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
-    """Return the first triangle mesh in the bytes of an XDMF file, with the tags of all grids."""
+    """Return the first mesh in the bytes of an XDMF file, with the tags of all grids."""
     try:
         root = ElementTree.fromstring(raw)
     except (ElementTree.ParseError, LookupError) as error:
         raise ValueError(f"it is truncated or not XML ({error}). Export the mesh again") from error
     arrays, notes = _Arrays(root, folder), list[str]()
     points, cells, has_lines = np.zeros((0, 2)), None, False
+    highest = 1
     parts: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for grid in root.iter("Grid"):
         topology, nodes = grid.find("Topology"), grid.find("Geometry")
@@ -174,9 +180,10 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
                 break
             points = own
         entities = list(_entities(topology, arrays))
-        triangles = [table for dimension, table, _ in entities if dimension == 2]
-        is_mesh = cells is None and nodes is not None and bool(triangles)
-        cells, has_lines = one_table(triangles) if is_mesh else cells, has_lines or bool(entities)
+        has_lines = has_lines or bool(entities)
+        is_mesh = nodes is not None and any(own > highest for own, _, _ in entities)
+        if is_mesh:
+            cells, highest = cells_of([entity[:2] for entity in entities])
         if (tags := _tags(grid, arrays, is_mesh, notes)) is not None:
             if len(tags) != sum(len(table) for _, table, _ in entities):
                 raise ValueError(f"its grid {grid.get('Name')!r} has not one tag for each entity")
@@ -186,7 +193,7 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
         cells = np.zeros((0, 3), dtype=np.int64)
     if cells is None:
         raise ValueError(
-            "it has only facets or tags, and no triangles with their points. Pass it as facets="
+            "it has only facets or tags, and no cells with their points. Pass it as facets="
             if has_lines
             else "it has no grid with a topology of its own. Read the mesh's file"
         )
@@ -194,4 +201,6 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
         dimension: (np.concatenate([v for v, _ in pairs]), np.concatenate([t for _, t in pairs]))
         for dimension, pairs in parts.items()
     }
-    return Contents(points, cells, tagged, named_groups(_names(root), notes), notes, None)
+    highest = max(highest, 2)
+    names = named_groups(_names(root), notes, highest - 1)
+    return Contents(points, cells, tagged, names, notes, None, highest)
