@@ -52,7 +52,7 @@ def integral(form: ufl.Form) -> float:
     return COMM.allreduce(fem.assemble_scalar(fem.form(form))).real
 
 
-def gmsh_mesh(build: Callable[[Any], None], order: int = 1) -> Any:
+def gmsh_mesh(build: Callable[[Any], None], order: int = 1, dimension: int = 2) -> Any:
     """Mesh the model that `build(gmsh)` makes, and return it as `read_mesh` does."""
     try:
         import gmsh
@@ -64,7 +64,7 @@ def gmsh_mesh(build: Callable[[Any], None], order: int = 1) -> Any:
             gmsh.initialize(readConfigFiles=False, interruptible=False)
             gmsh.option.setNumber("General.Terminal", 0)
             build(gmsh)
-            gmsh.model.mesh.generate(2)
+            gmsh.model.mesh.generate(dimension)
             gmsh.model.mesh.setOrder(order)
             gmsh.write(str(path))
             gmsh.finalize()

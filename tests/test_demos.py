@@ -211,3 +211,23 @@ def test_cahn_hilliard(ranks, tmp_path):
     assert demo["change of mass"] < 1e-12
     assert demo["largest step of the energy"] < 0
     assert demo["final energy"] < 0.7 * demo["initial energy"]
+
+
+@real_only
+def test_thermal_stress(ranks, tmp_path):
+    require_gmsh()
+    stress = Demo("thermal_stress", ranks, tmp_path)["axial stress in MPa"]
+    assert stress == pytest.approx(-105, rel=0.01)
+
+
+@real_only
+def test_rubber(ranks, tmp_path):
+    # Lagrange elements of degree 3 give 349 N on a finer mesh. They approach it from above.
+    assert 0.95 * 349 < Demo("rubber", ranks, tmp_path)["force on the plate in N"] < 349
+
+
+@real_only
+def test_sphere(ranks, tmp_path):
+    require_gmsh()
+    pytest.importorskip("slepc4py")
+    assert Demo("sphere", ranks, tmp_path)["largest error"] < 1e-4

@@ -213,6 +213,19 @@ def test_advection_is_upwinded(kind):
 
 
 @real_only
+@pytest.mark.parametrize("fails", [False, True])
+def test_strong_advection_on_a_large_mesh_iterates_on_the_full_matrix(fails, monkeypatch):
+    V = cr.functionspace(cube(3), 2)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    F = (1e-6 * inner(grad(u), grad(v)) + (u.dx(0) + 0.3 * u.dx(2) - 1) * v) * dx
+    reference, _ = solve(F, bcs, petsc_options=LU)
+    monkeypatch.setitem(cr.engine.solve.facet_solver.WORTH_FACTORING, 3, 100)
+    uh, problem = solve(F, bcs, petsc_options={"ksp_max_it": 2} if fails else None)
+    assert problem.strategy[:2] == (False, not fails)
+    assert largest(uh.x.array - reference.x.array) < 1e-8
+
+
+@real_only
 def test_nonlinear_diffusion_needs_no_ghost_cells():
     V = cr.functionspace(cube(2, ghosts=False), 2)
     u, v, exact = fem.Function(V), ufl.TestFunction(V), power(ufl.SpatialCoordinate(V.mesh), 1)

@@ -39,6 +39,15 @@ def test_full_order_and_no_locking(degree):
     assert error(2, 1e6) < 1.5 * coarse
 
 
+def test_large_solid_of_degree_one_iterates_on_the_full_matrix(monkeypatch):
+    msh = cube(3)
+    reference = solid(msh, 1, 1).solve()
+    monkeypatch.setitem(cr.engine.solve.facet_solver.WORTH_FACTORING, 3, 100)
+    problem = solid(msh, 1, 1)
+    assert largest(problem.solve().x.array - reference.x.array) < 1e-8
+    assert problem.strategy[:2] == (False, True)
+
+
 @real_only
 @pytest.mark.parametrize(("degree", "ratio", "modulus"), [(2, 1e4, 1e-9), (3, 1e6, 2e11)])
 def test_nearly_incompressible_solid_iterates(degree, ratio, modulus):

@@ -25,6 +25,7 @@ class CondensedSystem:
         prefix: str,
         options: Options,
         preference: Preference,
+        has_fallback: bool = False,
     ) -> None:
         """Condense and set up the solver, or raise `NotCondensable`."""
         layout, self._numbering = source.layout, numbering
@@ -41,7 +42,7 @@ class CondensedSystem:
             self._shared, numbers = numbering.shared(held)
             self.inner = BorderedSolver(operator, numbers, len(self._shared), prefix, options)
         else:
-            self.inner = FacetSolver(operator, prefix, options, preference)
+            self.inner = FacetSolver(operator, prefix, options, preference, has_fallback)
 
     def solve(
         self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None = None

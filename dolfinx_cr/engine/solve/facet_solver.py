@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condense.condensation import CondensedOperator
+from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
 from dolfinx_cr.engine.solve import acceptance, refinement
@@ -72,8 +72,14 @@ class FacetSolver:
     """
 
     def __init__(
-        self, operator: CondensedOperator, prefix: str, options: Options, preference: Preference
+        self,
+        operator: CondensedOperator,
+        prefix: str,
+        options: Options,
+        preference: Preference,
+        has_fallback: bool = False,
     ) -> None:
+        """Choose the method. With `has_fallback`, a costly factorization raises `NotCondensable`."""
         self.operator, self._prefix, self._preference = operator, prefix, preference
         # A failure is ours to handle, and then to raise.
         self._options = {k: v for k, v in options.items() if k != "ksp_error_if_not_converged"}
@@ -89,6 +95,7 @@ class FacetSolver:
         self._saddle_point = SaddlePoint(operator) if operator.stiff_modes else None
         self._lifting: np.ndarray | float = 0.0
         may_factor = not iterates_in_space(operator.vectors, options, preference)
+        self._gives_way = has_fallback and not may_factor and self._is_free
         comm, width = operator.vectors.comm, operator.kernels.components
         bubbles = operator.vectors.start[: operator.vectors.owned_facets, None] + np.arange(width)
         sizes = np.where(operator.fixed[bubbles], 0, self._diagonal[bubbles])
@@ -156,6 +163,8 @@ class FacetSolver:
         )
 
     def _factor(self, reason: str, is_definite: bool = False) -> None:
+        if self._gives_way:
+            raise NotCondensable("advection dominates")
         self._two_level = None
         operator, layout = self.operator, self.operator.layout
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
@@ -246,7 +255,7 @@ class FacetSolver:
     def _run(self, tolerance: float | None) -> None:
         rhs = self._rhs
         is_reused = self._spent >= REUSE and rhs.getSize() <= WORTH_FACTORING[self._dimension]
-        if self._two_level and self._is_free and is_reused:
+        if self._two_level and self._is_free and is_reused and not self._gives_way:
             self._factor("it serves many solves", is_definite=True)
         if not self._two_level:
             self._run_once()

@@ -18,6 +18,7 @@ from dolfinx_cr.engine.solve.compaction import balance_fields, without_round_off
 from dolfinx_cr.engine.solver import Solver, SolverError
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import compile_forms
+from dolfinx_cr.forms.fields import enriched_parts
 from dolfinx_cr.mesh import parallel
 
 NULL_SPACE_ADVICE = (
@@ -105,6 +106,23 @@ class FullMatrix:
         is_plain = "aij" in self.A.getType() and "baij" not in self.A.getType()
         is_direct = self._is_factored and solver.getType() == "preonly"
         self._is_compact = is_direct and not as_given and (is_plain or self._is_nested)
+
+    def iteration_in_space(self) -> dict[str, Any]:
+        """Return the options of an iteration for one enriched field, or none for other systems.
+
+        What keeps such a field on the full matrix is strong advection, which suits an incomplete
+        factorization, or the penalty of a solid at degree 1, which suits multigrid.
+        """
+        V, *others = self._unknowns.spaces
+        if others or V.ufl_element().is_mixed or not enriched_parts(V.ufl_element()):
+            return {}
+        options = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 1_000, "pc_type": "asm"}
+        if V.ufl_element().embedded_subdegree > 1 or V.value_shape != (3,):
+            return options
+        points = fem.Function(V, dtype=PETSc.ScalarType)
+        points.interpolate(lambda x: x)
+        self.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points.x.petsc_vec))
+        return options | {"pc_type": "gamg"}
 
     @property
     def _is_factored(self) -> bool:

@@ -20,7 +20,7 @@ from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve import refinement
 from dolfinx_cr.engine.solve.acceptance import FieldNorms, is_accepted
 from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
-from dolfinx_cr.engine.solve.facet_solver import Preference
+from dolfinx_cr.engine.solve.facet_solver import WORTH_FACTORING, Preference
 from dolfinx_cr.engine.solve.full_matrix import FullMatrix
 from dolfinx_cr.engine.solve.user_solver import UserSolver
 from dolfinx_cr.engine.solver import Solver, SolverError, Strategy
@@ -101,7 +101,7 @@ class System:
         self._condensed: CondensedSystem | None = None
         self._full: FullMatrix | None = None
         self._reason = ""
-        self._is_full = False
+        self._is_full = self._is_on_trial = False
         self.is_as_given = False
         self.solver = UserSolver()
         self.solver.attach(self, self._mesh.comm, prefix)
@@ -116,7 +116,7 @@ class System:
                 self._source = FormMatrices(as_blocks(a), fields, compiler)
                 self._numbering = SystemNumbering(fields, self._source.groups, self.unknowns)
             except NotCondensable as refusal:
-                self.use_full_matrix(str(refusal))
+                self.use_full_matrix(str(refusal), may_iterate=True)
 
     @property
     def full(self) -> FullMatrix:
@@ -138,13 +138,18 @@ class System:
         with self._changes.restored():
             return self.assembled().lifted(load, known) + known
 
-    def use_full_matrix(self, reason: str) -> None:
-        """Solve with the full matrix from now on."""
+    def use_full_matrix(self, reason: str, may_iterate: bool = False) -> None:
+        """Solve with the full matrix from now on. With `may_iterate`, a large one is tried so."""
         solver = self.solver
         solver.note_changes()
         options = {**self._options, **solver.chosen, **solver.changed_types()}
         if self._preference in ("iterate", "definite") and "ksp_type" in options:
             options.setdefault("pc_type", "lu")
+        trial = {}
+        is_large = self.full.A.getSize()[0] > WORTH_FACTORING[3] and self._mesh.topology.dim == 3
+        if may_iterate and is_large and not {"ksp_type", "pc_type"} & options.keys():
+            trial = self.full.iteration_in_space()
+        self._is_on_trial, options = bool(trial), trial | options
         solver.reset()
         solver.setNormType(PETSc.KSP.NormType.DEFAULT)
         self.full.configure(options, solver, self.is_as_given, self._is_definite)
@@ -227,7 +232,7 @@ class System:
             try:
                 self._condense(self._source)
             except NotCondensable as refusal:
-                self.use_full_matrix(str(refusal))
+                self.use_full_matrix(str(refusal), may_iterate=True)
         if self._full:
             self._full.assemble()
         if self._is_full:
@@ -238,8 +243,9 @@ class System:
         geometry.require_volume(self._mesh)
         held, options = self.unknowns.held, {**self._options, **self.solver.chosen}
         source.held = held[self._numbering.inside]
+        has_fallback = source.lacks_upwinding and source.fields.is_single
         self._condensed = CondensedSystem(
-            source, self._numbering, held, self.prefix, options, self._preference
+            source, self._numbering, held, self.prefix, options, self._preference, has_fallback
         )
         self._is_verified = source.fields.is_single
         self.solver.stand_for(self.inner, self.unknowns.size)
@@ -279,22 +285,29 @@ class System:
     def _solve(
         self, load: np.ndarray, known: np.ndarray | None = None, tolerance: float | None = None
     ) -> np.ndarray:
-        """Solve and check. If a condensed system that is only near fails, the full one serves."""
+        """Solve and check. If a way of our own choice fails, the next one serves.
+
+        A condensed system that is only near the form gives way to the full matrix, and an iteration
+        on that to its factorization.
+        """
         source = self._source
-        if source is None or (source.fields.is_single and not source.lacks_upwinding):
+        is_near = source is not None and source.lacks_upwinding
+        if not (is_near or self._is_on_trial or (source and not source.fields.is_single)):
             return self._accepted(load, known, tolerance)
         try:
             return self._accepted(load, known, tolerance)
         except SolverError:
-            if self.strategy.is_iterative and not source.lacks_upwinding:
+            if self.strategy.is_iterative and not (is_near or self._is_on_trial):
                 raise
         except NotCondensable:
             pass
+        reason = "round-off spoils the elimination in its cells"
+        if is_near or self._is_on_trial:
+            reason = "advection dominates" if is_near else f"{self._reason}, and GMRES has failed"
         with self._changes.restored():
-            spoiled = "round-off spoils the elimination in its cells"
-            self.use_full_matrix("advection dominates" if source.lacks_upwinding else spoiled)
+            self.use_full_matrix(reason, may_iterate=is_near)
             self.update()
-        return self._accepted(load, known, tolerance)
+        return self._solve(load, known, tolerance)
 
     def _solve_once(self, load: np.ndarray, known: np.ndarray | None, tolerance: Any) -> np.ndarray:
         if not self._condensed:
