@@ -80,7 +80,7 @@ def why_not_plain(form: ufl.Form, V: fem.FunctionSpace) -> str:
     if not petsc.is_double_precision():
         return "PETSc does not have double precision"
     if not kinds <= {"cell", "exterior_facet", "interior_facet"}:
-        return "the form has vertex integrals"
+        return "the form has integrals over vertices or ridges"
     return "" if all(domain == V.ufl_domain() for domain in domains) else "it spans several meshes"
 
 

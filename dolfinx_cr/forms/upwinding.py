@@ -23,6 +23,7 @@ from dolfinx_cr.forms.cell_terms import CellTerms
 from dolfinx_cr.forms.edge_terms import EdgeTerms, Stiffness, Term
 from dolfinx_cr.forms.factors import Symbol, summands, undifferentiated
 from dolfinx_cr.forms.fields import Field, Fields, enriched_parts
+from dolfinx_cr.forms.jumps import Side
 from dolfinx_cr.spaces.data import components, tensor
 
 
@@ -51,7 +52,7 @@ class UpwindTerms(EdgeTerms):
     ) -> None:
         """Take the `cell_integrand` of each form, and otherwise what `EdgeTerms` takes."""
         cells = [_transport_terms(integrand, fields) for integrand in integrands]
-        super().__init__(cells, fields, enriched, origin, (), written=written)
+        super().__init__(cells, fields, enriched, origin, origin.unknowns, written=written)
 
     def field(self, symbol: Symbol) -> Field:
         """Return the field of the problem that a symbol belongs to."""
@@ -112,3 +113,14 @@ class UpwindTerms(EdgeTerms):
     def _evaluated(self, terms: list[Term], mesh: Mesh) -> list[Term]:
         # The signs of the speeds are conditions too, but are meant on the facet itself.
         return terms
+
+    def _integrands(self, terms: list[Term], side: Side) -> Iterator[tuple[marks.Role, Any, Expr]]:
+        # The jumps inside are small from Newton's first step on, but the mismatch with data is not.
+        if side is None:
+            terms = [
+                term._replace(coefficient=self._freeze(term.coefficient))
+                if term.jumps_other
+                else term
+                for term in terms
+            ]
+        return super()._integrands(terms, side)

@@ -43,7 +43,9 @@ class Newton:
         self._known = self._system.unknowns.known()
         self._weight = float(self.uses_matrix)
         self._is_stale = True
-        self._progress = NewtonProgress(self._field_norms, guess)
+        self._progress = NewtonProgress(
+            self._field_norms, self._system.unknowns.field_groups, guess
+        )
         self.failure: Exception | None = None
         self._last: Any = None
         self._norms: list[float] = []

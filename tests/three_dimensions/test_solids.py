@@ -143,3 +143,18 @@ def test_stokes_flow_in_blocks_iterates(monkeypatch):
         assert largest(ours.x.array - theirs.x.array) < 1e-8 * largest(theirs.x.array)
     assert "saddle point" in problem.strategy.reason
     assert integral(problem.u[1] * div(problem.u[0]) * dx) == pytest.approx(0, abs=1e-12)
+
+
+@real_only
+def test_newton_finds_a_flow_from_rest():
+    msh, cell = cube(2), "tetrahedron"
+    parts = [cr.element(2, cell=cell, shape=(3,)), basix.ufl.element("DG", cell, 1)]
+    W, y = fem.functionspace(msh, basix.ufl.mixed_element(parts)), ufl.SpatialCoordinate(msh)[1]
+    w, exact = fem.Function(W), ufl.as_vector([y * (1 - y), 0, 0])
+    (u, s), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    bcs = [cr.dirichletbc(exact, W.sub(0), facets=side(*wall)) for wall in [(0, 0), (1, 0), (1, 1)]]
+    F = 0.01 * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - s * div(v) - q * div(u) - 0.02 * v[0]
+    problem = cr.NonlinearProblem(cr.stabilized(F * dx, bcs, unknown=w), w, bcs=bcs)
+    problem.solve()
+    assert problem.solver.getIterationNumber() < 7
+    assert cr.errornorm(exact, w.sub(0)) < 1e-9

@@ -143,9 +143,10 @@ class NewtonProgress:
     #: the residual has stopped falling.
     _ROUND_OFF = 0.8, 0.5
 
-    def __init__(self, norms: FieldNorms, start: np.ndarray) -> None:
-        """Take the first guess."""
+    def __init__(self, norms: FieldNorms, groups: np.ndarray, start: np.ndarray) -> None:
+        """Take the first guess, and for each field the number of its vector or tensor."""
         self._norms = norms
+        self._groups = groups[: norms.count]
         self._start = start
         self._residuals: list[np.ndarray] = []
         self._step: np.ndarray | None = None
@@ -181,6 +182,10 @@ class NewtonProgress:
         is_accurate = self._step * contraction <= tolerance * self._norms(x - self._start)
         if is_accurate.all():
             return True
-        tight, loose = float(np.finfo(x.dtype).eps) ** np.array(self._ROUND_OFF)
-        limits = np.where(contraction > 0.5, loose, tight) * self._norms.of_terms(multiply, x)
+        eps, terms = float(np.finfo(x.dtype).eps), self._norms.of_terms(multiply, x)
+        tight, loose = eps ** np.array(self._ROUND_OFF)
+        # A component that is zero has no terms of its own, but the round-off of the others.
+        shared = (terms * (self._groups[:, None] == self._groups)).max(axis=1)
+        stalled = np.maximum(loose * terms, 10 * eps * shared)
+        limits = np.where(contraction > 0.5, stalled, tight * terms)
         return bool((is_accurate | (residual <= limits)).all())

@@ -79,7 +79,7 @@ class FacetSolver:
         preference: Preference,
         has_fallback: bool = False,
     ) -> None:
-        """Choose the method. With `has_fallback`, a costly factorization raises `NotCondensable`."""
+        """Choose the method. With `has_fallback`, a large factorization is `NotCondensable`."""
         self.operator, self._prefix, self._preference = operator, prefix, preference
         # A failure is ours to handle, and then to raise.
         self._options = {k: v for k, v in options.items() if k != "ksp_error_if_not_converged"}
@@ -265,6 +265,9 @@ class FacetSolver:
             return
         usual = self.solver.rtol
         wanted = usual if tolerance is None or "ksp_rtol" in self._options else tolerance
+        if self._saddle_point and tolerance is not None:
+            # The caller finds the pressure as C⁻¹ B u, which magnifies the error of u.
+            wanted = max(wanted * self._saddle_point.compliance, 1e-14)
         self.solver.setTolerances(rtol=wanted)
         self._run_once()
         self._spent += self.solver.getIterationNumber() * (tolerance is None)

@@ -28,7 +28,11 @@ _SHARE, _DAMPING = 0.3, 0.5
 
 
 class SaddlePoint:
-    """That system, as the context of a PETSc Python matrix and of a preconditioner."""
+    """That system, as the context of a PETSc Python matrix and of a preconditioner.
+
+    Attributes:
+        compliance: The smallest entry of C, which is about the ratio of the two moduli.
+    """
 
     def __init__(self, operator: CondensedOperator) -> None:
         """Assemble B, and the matrix of the pressures' preconditioner."""
@@ -44,6 +48,7 @@ class SaddlePoint:
         entries = np.broadcast_arrays(pressures, free, modes.rows)
         self._coupling = petsc.from_entries(comm, (cells * count, vectors.owned), *entries)
         self._compliances = modes.compliances.ravel()
+        self.compliance = min(comm.allgather(self._compliances.min(initial=1)))
         self._rhs, self._pressure = self._coupling.createVecs()
         self._displacement, self._load = self._coupling.createVecs()
 
