@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import NotCondensable
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected
+from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected, has_stalled
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.flow.assembled_stokes import AssembledStokes
 from dolfinx_cr.flow.augmented_lagrangian import AugmentedLagrangian, InertiaTerms
@@ -65,8 +65,7 @@ class NotReached(Exception):
 
 def _is_slow(sizes: list[float]) -> bool:
     """Return whether corrections have doubled, or two of them have gained less than 30%."""
-    has_stalled = len(sizes) > 2 and min(sizes[-2:]) > 0.7 * min(sizes[:-2])
-    return has_stalled or sizes[-1] > 2 * min(sizes)
+    return has_stalled(sizes, 2, 0.7) or sizes[-1] > 2 * min(sizes)
 
 
 class Newton:

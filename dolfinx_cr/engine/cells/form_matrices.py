@@ -10,7 +10,7 @@ import ufl
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.cells.jump_terms import JumpTerms
 from dolfinx_cr.engine.cells.products import Products, as_products
-from dolfinx_cr.engine.cells.quadrature import with_fewer_points
+from dolfinx_cr.engine.cells.quadrature import with_exact_rules
 from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
@@ -23,6 +23,8 @@ from dolfinx_cr.mesh import geometry, parallel
 #: The penalty γ on a constraint, relative to the matrix that it constrains. A solve misses the
 #: constraint by about 1/γ, and its round-off grows with γ.
 PENALTY = 1e7
+#: From this many functions in a cell, `Products` takes less time than FFCx's kernels.
+_LARGE = 30
 #: Each cell's row of data ends with a zero and a one, for the entries that no kernel gives.
 _ZERO, _ONE = -2, -1
 
@@ -72,11 +74,12 @@ class FormMatrices:
         self.held = np.zeros((layout.facets.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
         own = form_kernels.part_of(form, "cell", "exterior_facet")
+        is_large = not layout.is_variable and fields.element(layout.degree).dim >= _LARGE
+        if geometry.is_affine(layout.space.mesh):
+            own = with_exact_rules(own, even_if_no_smaller=is_large)
         self._products: Sequence[Products] = ()
-        if layout.is_enriched:
+        if is_large or layout.is_enriched:
             self._products, own = as_products(own, fields, compiler)
-        elif geometry.is_affine(layout.space.mesh):
-            own = with_fewer_points(own)
         shared = form_kernels.part_of(form, "interior_facet")
         self.lacks_upwinding = layout.is_enriched and not shared.empty()
         if self.lacks_upwinding:

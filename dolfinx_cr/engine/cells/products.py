@@ -57,12 +57,16 @@ def _as_slice(places: np.ndarray) -> slice:
 
 
 def _coefficients(integral: Integral, fields: CellFields) -> Coefficients | None:
-    """Return D, or None if the integral has second derivatives or a rule of its own."""
+    """Return D, or None if the integral has second derivatives, or names no degree of a rule."""
     metadata = integral.metadata()
     has_points = metadata.get("quadrature_rule") in ("custom", "vertex") or any(
         element.has_custom_quadrature for element in extract_elements(integral)
     )
-    if integral.integral_type() != "cell" or has_points or "quadrature_degree" not in metadata:
+    if (
+        integral.integral_type() != "cell"
+        or has_points
+        or metadata.get("quadrature_degree", -1) < 0
+    ):
         return None
     try:
         rows = Linearization(expand_derivatives(integral.integrand())).tangents

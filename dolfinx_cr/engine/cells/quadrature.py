@@ -5,12 +5,12 @@ reaction. On a straight cell, a term with constant data is a polynomial that a s
 integrates exactly. So the matrix stays the same, and takes less time.
 """
 
+import math
 from collections import defaultdict
 
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 from ufl.checks import is_cellwise_constant
-from ufl.classes import Integral
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -28,23 +28,11 @@ def _degree(integrand: Expr) -> int:
     return int(estimate_total_polynomial_degree(expand_derivatives(integrand)))
 
 
-def _split(integrals: list[Integral]) -> list[Integral]:
-    """Return integrals over the same cells as two, if the one with constant data is cheaper."""
-    terms = [term for integral in integrals for term in summands(integral.integrand())]
-    simple = [term for term in terms if has_constant_data(term)]
-    others = [term for term in terms if not has_constant_data(term)]
-    if not (simple and others):
-        return integrals
-    parts = [integrals[0].reconstruct(sum(part)) for part in (simple, others)]
-    lower, higher = (_degree(part.integrand()) for part in parts)
-    if lower >= higher:
-        return integrals
-    # An integral with other metadata gets a rule of its own.
-    return [parts[0].reconstruct(metadata={"has_constant_data": True}), parts[1]]
+def with_exact_rules(form: ufl.Form, even_if_no_smaller: bool) -> ufl.Form:
+    """Return a form on straight cells with those terms in cell integrals that name their degree.
 
-
-def with_fewer_points(form: ufl.Form) -> ufl.Form:
-    """Return a form on straight cells with those terms in cell integrals of their own."""
+    Terms stay where they are if that would lower the degree of the rule for the others.
+    """
     if any(element.has_custom_quadrature for element in extract_elements(form)):
         return form
     kept, by_tag = [], defaultdict(list)
@@ -53,4 +41,17 @@ def with_fewer_points(form: ufl.Form) -> ufl.Form:
             by_tag[integral.subdomain_id(), id(integral.subdomain_data())].append(integral)
         else:
             kept.append(integral)
-    return ufl.Form(kept + [part for integrals in by_tag.values() for part in _split(integrals)])
+    parts = []
+    for integrals in by_tag.values():
+        terms = [term for integral in integrals for term in summands(integral.integrand())]
+        simple = [term for term in terms if has_constant_data(term)]
+        parts.append((integrals, simple, [term for term in terms if not has_constant_data(term)]))
+    limit = min((_degree(sum(others)) for *_, others in parts if others), default=math.inf)
+    for integrals, simple, others in parts:
+        degree = _degree(sum(simple)) if simple and (others or even_if_no_smaller) else None
+        if degree is None or degree > limit or (degree == limit and not even_if_no_smaller):
+            kept += integrals
+            continue
+        kept.append(integrals[0].reconstruct(sum(simple), metadata={"quadrature_degree": degree}))
+        kept += [integrals[0].reconstruct(sum(others))] if others else []
+    return ufl.Form(kept)

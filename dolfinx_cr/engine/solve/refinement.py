@@ -171,7 +171,7 @@ def corrected(
             return Outcome(best, False)
         if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True)
-        if least <= round_off and _has_stalled(sizes, 3):
+        if least <= round_off and has_stalled(sizes, 3):
             return Outcome(best, True, has_stalled=True)
         if least > round_off and is_slow(sizes):
             return Outcome(best, False)
@@ -220,7 +220,7 @@ def refined(
             galerkin.correction,
             norm,
             lambda state: tolerance * norm(state),
-            lambda sizes: len(sizes) > MAX_CORRECTIONS or _has_stalled(sizes, patience),
+            lambda sizes: len(sizes) > MAX_CORRECTIONS or has_stalled(sizes, patience),
             accuracy=max(norm(step) / (size or 1.0), CORRECTION_TOLERANCE),
             noise=_LINEAR_NOISE,
             best_rate=CORRECTION_TOLERANCE,
@@ -240,6 +240,6 @@ def refined(
     return solution
 
 
-def _has_stalled(sizes: list[float], patience: int) -> bool:
-    """Return whether that many corrections have not halved the smallest one before them."""
-    return len(sizes) > patience and min(sizes[-patience:]) > min(sizes[:-patience]) / 2
+def has_stalled(sizes: list[float], patience: int, factor: float = 0.5) -> bool:
+    """Return whether that many corrections have not gained this factor on the smallest before."""
+    return len(sizes) > patience and min(sizes[-patience:]) > factor * min(sizes[:-patience])
