@@ -1,4 +1,4 @@
-"""Crouzeix-Raviart elements of any degree, even and variable ones included, for FEniCSx."""
+"""Crouzeix-Raviart elements of any degree, on triangles and tetrahedra, for FEniCSx."""
 
 # isort: off
 from dolfinx_cr.upstream import platform  # noqa: F401
