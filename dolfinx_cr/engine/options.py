@@ -78,7 +78,7 @@ def direct_options(factorization: str = "lu") -> dict[str, Any]:
     return options
 
 
-def solid_options(comm: MPI.Comm, size: int) -> dict[str, Any]:
+def options_for_tetrahedra(comm: MPI.Comm, size: int) -> dict[str, Any]:
     """Return further options for the factorization of a matrix that comes from tetrahedra.
 
     Its factors need an ordering by nested dissection, which MUMPS chooses if it has one. With a

@@ -30,7 +30,7 @@ class Unknowns:
             raise ValueError(FOREIGN_CONDITION)
         self.spaces, self.bcs, self.comm = list(spaces), bcs, spaces[0].mesh.comm
         for bc in bcs:
-            if _is_foreign_in_space(bc) and not self.comm.allreduce(len(bc.dof_indices()[0])):
+            if _is_plain_on_tetrahedra(bc) and not self.comm.allreduce(len(bc.dof_indices()[0])):
                 raise ValueError(f"A Dirichlet condition holds no unknowns.{NO_POINT_SUPPORTS}")
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self._ends = np.cumsum(sizes)
@@ -119,7 +119,7 @@ class Unknowns:
         return numbers
 
 
-def _is_foreign_in_space(bc: fem.DirichletBC) -> bool:
+def _is_plain_on_tetrahedra(bc: fem.DirichletBC) -> bool:
     """Return whether a condition is DOLFINx's own, on a CR space on tetrahedra."""
     if isinstance(bc, DirichletBC | MarkedCondition):
         return False

@@ -59,6 +59,14 @@ def _degrees(functions: list[Expr]) -> _Degrees:
     return _Degrees(complete, max(part.embedded_superdegree for part in parts))
 
 
+def _nominal_degree(element: Any) -> int:
+    """Return the highest degree of an element's parts, where an enriched one counts with its p."""
+    if element.is_mixed:
+        return max(map(_nominal_degree, element.sub_elements))
+    degree = element.embedded_subdegree if enriched_parts(element) else element.embedded_superdegree
+    return int(degree or 0)
+
+
 def _safe_degree(term: Expr) -> int:
     """Return the lowest degree of a rule under which a term sees all functions."""
     if not (functions := _enriched(term)):
@@ -81,11 +89,14 @@ def _chosen_degree(term: Expr, domain: ufl.Mesh) -> int | None:
     complete, highest = _degrees(functions)
     stand_ins = {}
     for w in functions:
-        element = basix.ufl.element("DG", domain.ufl_cell().cellname, complete, shape=w.ufl_shape)
+        cell, own = domain.ufl_cell().cellname, _nominal_degree(w.ufl_element())
+        element = basix.ufl.element("DG", cell, own, shape=w.ufl_shape)
         stand_ins[w] = ufl.Coefficient(ufl.FunctionSpace(domain, element))
     estimate = estimate_total_polynomial_degree(ufl.replace(expand_derivatives(term), stand_ins))
-    limit = max(2 * complete + highest, 2 * highest + 2)
-    limit = min(limit, _TABULATED) if domain.topological_dimension == 3 else limit
+    nominal = max(map(_nominal_degree, extract_elements(term)))
+    limit = max(2 * nominal + highest, 2 * highest + 2)
+    if domain.topological_dimension == 3:
+        limit = min(limit, max(_TABULATED, 2 * nominal))
     degree = max(min(estimate + highest - complete, limit), _safe_degree(term))
     curvature = domain.ufl_coordinate_element().embedded_superdegree - 1
     return int(degree + (domain.topological_dimension - 1) * curvature)

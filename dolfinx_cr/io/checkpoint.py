@@ -168,8 +168,8 @@ def _require_shapes(header: dict[str, Any], arrays: dict[str, Any], ranks: int) 
     if cells == 0 or not 0 < entries <= 2 * math.prod(arrays["coefficients"].shape[2:]):
         raise ValueError("its arrays do not fit its header, so it is damaged")
     order_of(nodes, header["dimension"])
-    is_in_space = header["version"] > 2 and arrays["coordinates"].shape[2:] == (3,)
-    axes = 3 if is_in_space else header["dimension"]
+    is_3d = header["version"] > 2 and arrays["coordinates"].shape[2:] == (3,)
+    axes = 3 if is_3d else header["dimension"]
     whole = _element(header, np.dtype(np.float64))
     size = (whole.sub_elements[0] if whole.is_mixed else whole).block_size
     expected = {

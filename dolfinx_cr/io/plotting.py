@@ -72,13 +72,13 @@ def plot(
     space = item.function_space if functions else item
     mesh = space if isinstance(space, Mesh) else space.mesh
     is_vector = bool(functions) and field_shape(space) == (space_dimension(mesh),)
-    is_in_space = space_dimension(mesh) == 3
+    is_3d = space_dimension(mesh) == 3
     _require_options(bool(functions), clim, contours)
-    if streamlines and (not is_vector or is_in_space or displacement is not None):
+    if streamlines and (not is_vector or is_3d or displacement is not None):
         raise ValueError("streamlines need a vector field in the plane, and no displacement.")
     if slice is not None and (mesh.topology.dim == 2 or show_mesh or not functions):
         raise ValueError("slice needs a Function on tetrahedra, and cannot show the mesh.")
-    is_surface = is_in_space and slice is None
+    is_surface = is_3d and slice is None
     if is_surface and contours is not None:
         raise ValueError("In 3D, contours need a slice.")
     axes = views.camera(view) if slice is None else views.plane(slice)[0][:2]
@@ -86,7 +86,7 @@ def plot(
     if isinstance(item, fem.FunctionSpace):
         degrees = gathered(mesh, Layout(item).degrees.cells[: facets_of(mesh).owned_cells])
     samples = _samples(mesh, functions, displacement, scale, slice)
-    if is_in_space:
+    if is_3d:
         samples.points = samples.points @ axes.T
     grid = _on_grid(item, samples) if streamlines else None
 
@@ -102,7 +102,7 @@ def plot(
             if grid is not None:
                 drawing.streamlines(ax, *grid, float(streamlines))
             elif artist is not None and is_vector and displacement is None:
-                vectors = [samples.values[0] @ axes.T] if is_in_space else samples.values
+                vectors = [samples.values[0] @ axes.T] if is_3d else samples.values
                 drawing.arrows(
                     ax, dataclasses.replace(samples, values=vectors), artist.get_clim()[1]
                 )

@@ -252,6 +252,15 @@ def test_quadrature_for_lagrange_elements_is_raised_or_refused(degree):
             cr.LinearProblem(form, L).solve()
 
 
+def test_a_lagrange_field_of_higher_degree_keeps_its_quadrature():
+    msh, cell = cube(2), "tetrahedron"
+    parts = [cr.element(1, cell=cell), basix.ufl.element("Lagrange", cell, 3)]
+    W, x = fem.functionspace(msh, basix.ufl.mixed_element(parts)), ufl.SpatialCoordinate(msh)
+    exact = ufl.as_vector([power(x, 1), power(x, 3)])
+    wh, _ = solve(inner(ufl.TrialFunction(W) - exact, ufl.TestFunction(W)) * dx, [])
+    assert cr.errornorm(exact[1], wh.sub(1)) < 1e-11
+
+
 @real_only
 def test_robin_terms_point_loads_and_tagged_cells():
     msh = cube(3)

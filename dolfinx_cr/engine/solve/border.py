@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable
-from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
+from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
 from dolfinx_cr.engine.petsc import WIDTH, Sparse, as_reals, as_scalars
 from dolfinx_cr.engine.solve import acceptance
 from dolfinx_cr.engine.solver import Solver, Strategy
@@ -84,7 +84,7 @@ class BorderedSolver:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
         defaults = direct_options("cholesky" if is_symmetric else "lu")
         if operator.layout.facets.dimension == 3:
-            defaults |= solid_options(comm, matrix.getSize()[0])
+            defaults |= options_for_tetrahedra(comm, matrix.getSize()[0])
         self.solver = Solver().configure(matrix, prefix, merged(defaults, options))
         self.strategy = Strategy(True, False, "it has a Lagrange or a real field")
         self.needs_refinement = False

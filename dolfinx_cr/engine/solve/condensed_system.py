@@ -7,7 +7,7 @@ from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.border import BorderedSolver
-from dolfinx_cr.engine.solve.facet_solver import FacetSolver, Preference, iterates_in_space
+from dolfinx_cr.engine.solve.facet_solver import FacetSolver, Preference, must_iterate
 
 
 class CondensedSystem:
@@ -35,7 +35,7 @@ class CondensedSystem:
         fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
         if source.is_penalized and preference in ("auto", "factor"):
             preference = "penalized"
-        may_split = not numbering.has_shared and iterates_in_space(vectors, options, preference)
+        may_split = not numbering.has_shared and must_iterate(vectors, options, preference)
         operator = CondensedOperator(source, vectors, fixed, may_split)
         self.inner: FacetSolver | BorderedSolver
         if numbering.has_shared:

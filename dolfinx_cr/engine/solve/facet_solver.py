@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
-from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
+from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
 from dolfinx_cr.engine.solve import acceptance, refinement
 from dolfinx_cr.engine.solve.saddle_point import SaddlePoint
 from dolfinx_cr.engine.solve.two_level import TwoLevel
@@ -49,7 +49,7 @@ def _tolerance(operator: CondensedOperator) -> float:
     return 1e-12
 
 
-def iterates_in_space(vectors: FacetVectors, options: Options, preference: Preference) -> bool:
+def must_iterate(vectors: FacetVectors, options: Options, preference: Preference) -> bool:
     """Return whether a matrix on tetrahedra is to be iterated on, even if that takes many steps."""
     if (
         vectors.facets.dimension == 2
@@ -94,7 +94,7 @@ class FacetSolver:
         self._dimension = operator.layout.facets.dimension
         self._saddle_point = SaddlePoint(operator) if operator.stiff_modes else None
         self._lifting: np.ndarray | float = 0.0
-        may_factor = not iterates_in_space(operator.vectors, options, preference)
+        may_factor = not must_iterate(operator.vectors, options, preference)
         self._gives_way = has_fallback and not may_factor and self._is_free
         comm, width = operator.vectors.comm, operator.kernels.components
         bubbles = operator.vectors.start[: operator.vectors.owned_facets, None] + np.arange(width)
@@ -170,7 +170,7 @@ class FacetSolver:
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
         defaults = direct_options("cholesky") | {"mat_mumps_icntl_7": 2}
         if self._dimension == 3:
-            defaults |= solid_options(operator.vectors.comm, self._rhs.getSize())
+            defaults |= options_for_tetrahedra(operator.vectors.comm, self._rhs.getSize())
         if not (layout.is_variable or operator.has_jumps):
             # All unknowns of a facet then have the same neighbours, which shortens the analysis.
             defaults["mat_mumps_icntl_15"] = (

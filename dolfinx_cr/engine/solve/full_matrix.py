@@ -12,7 +12,7 @@ from dolfinx import fem, la
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import Compiler
-from dolfinx_cr.engine.options import Options, direct_options, merged, solid_options
+from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
 from dolfinx_cr.engine.solve import acceptance, refinement
 from dolfinx_cr.engine.solve.compaction import balance_fields, without_round_off
 from dolfinx_cr.engine.solver import Solver, SolverError
@@ -99,7 +99,7 @@ class FullMatrix:
             defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
         is_solid = any(V.mesh.topology.dim == 3 for V in self._unknowns.spaces)
         if is_solid and chosen.get("pc_type", "lu") in ("lu", "cholesky"):
-            defaults |= solid_options(self._unknowns.comm, self.A.getSize()[0])
+            defaults |= options_for_tetrahedra(self._unknowns.comm, self.A.getSize()[0])
         solver.setPreSolve(None)
         solver.setPostSolve(None)
         solver.configure(self.A, self._prefix, merged(defaults, chosen), P=self.P)
@@ -107,7 +107,7 @@ class FullMatrix:
         is_direct = self._is_factored and solver.getType() == "preonly"
         self._is_compact = is_direct and not as_given and (is_plain or self._is_nested)
 
-    def iteration_in_space(self) -> dict[str, Any]:
+    def trial_iteration(self) -> dict[str, Any]:
         """Return the options of an iteration for one enriched field, or none for other systems.
 
         What keeps such a field on the full matrix is strong advection, which suits an incomplete

@@ -148,7 +148,7 @@ class System:
         trial = {}
         is_large = self.full.A.getSize()[0] > WORTH_FACTORING[3] and self._mesh.topology.dim == 3
         if may_iterate and is_large and not {"ksp_type", "pc_type"} & options.keys():
-            trial = self.full.iteration_in_space()
+            trial = self.full.trial_iteration()
         self._is_on_trial, options = bool(trial), trial | options
         solver.reset()
         solver.setNormType(PETSc.KSP.NormType.DEFAULT)
