@@ -45,6 +45,12 @@ class Field:
         return self.layout is not None and (self.layout.degree, self.layout.shape) == (1, shape)
 
     @property
+    def gets_upwinding(self) -> bool:
+        """Whether it is a CR field of the enriched element, or any CR field on a surface."""
+        is_3d = self.space.ufl_domain().geometric_dimension == 3
+        return self.layout is not None and (self.layout.is_enriched or is_3d)
+
+    @property
     def may_need_terms(self) -> bool:
         """Whether a form on it may need edge terms of either kind."""
         return self.needs_flux_terms or self.may_need_korn_penalty

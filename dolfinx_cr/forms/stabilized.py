@@ -47,8 +47,8 @@ def stabilized(
     Dirichlet edges, and gives a load at a vertex to all cells around it. At degree 1 it adds the
     penalty that elasticity needs.
 
-    The enriched element, which tetrahedra have, gets upwinding for advection. Its terms also get
-    quadrature that is high enough for its further functions, and no higher.
+    On tetrahedra and on surfaces, and with the enriched element in the plane, advection gets
+    upwinding. Terms with the enriched element also get quadrature that is high enough for it.
 
     A form that needs nothing comes back as it is, so one script serves every degree and Lagrange
     elements too. Edge terms from an earlier call, or from `stabilization`, are replaced.
@@ -146,8 +146,8 @@ class _Derivation:
         self._require_derivable()
         if self._jumping:
             forms = self._with_terms(forms)
-        if enriched := [f for f in dict.fromkeys(own) if f.layout and f.layout.is_enriched]:
-            upwind = UpwindTerms(integrands, self._fields, enriched, origin, self._written(forms))
+        if upwinded := [field for field in dict.fromkeys(own) if field.gets_upwinding]:
+            upwind = UpwindTerms(integrands, self._fields, upwinded, origin, self._written(forms))
             forms = [self._joined(form, upwind.integrals(k)) for k, form in enumerate(forms)]
         self.forms = [with_safe_quadrature(measures.with_vertex_means(form)) for form in forms]
 

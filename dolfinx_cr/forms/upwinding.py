@@ -1,4 +1,4 @@
-"""Upwinding for fields of the enriched element.
+"""Upwinding for fields of the enriched element, and for all CR fields on surfaces.
 
 Let a cell integrand hold β · ∇u v, or a flux σ(u) · ∇v with γ = ∂σ/∂u, where u and v are the same
 entry of one field. With ĵ as in `edge_terms`, each cell adds on each of its facets
@@ -22,20 +22,20 @@ from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.cell_terms import CellTerms
 from dolfinx_cr.forms.edge_terms import EdgeTerms, Stiffness, Term
 from dolfinx_cr.forms.factors import Symbol, summands, undifferentiated
-from dolfinx_cr.forms.fields import Field, Fields, enriched_parts
+from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
 from dolfinx_cr.forms.jumps import Side
 from dolfinx_cr.spaces.data import components, tensor
 
 
 def _transport_terms(integrand: Expr, fields: Fields) -> CellTerms:
-    """Return the terms that hold the value of an enriched function beside some derivative."""
+    """Return the terms that hold the value of a CR function beside some derivative."""
     terms = [
         term
         for term in summands(ufl.as_ufl(integrand))
-        if any(enriched_parts(w.ufl_element()) for w in undifferentiated(term))
+        if any(has_cr_part(w.ufl_element()) for w in undifferentiated(term))
     ]
     total = sum(terms, ufl.zero())
-    functions = [w for w in extract_coefficients(total) if enriched_parts(w.ufl_element())]
+    functions = [w for w in extract_coefficients(total) if has_cr_part(w.ufl_element())]
     return CellTerms(total, fields, functions)
 
 
@@ -46,13 +46,13 @@ class UpwindTerms(EdgeTerms):
         self,
         integrands: Sequence[Expr],
         fields: Fields,
-        enriched: Sequence[Field],
+        upwinded: Sequence[Field],
         origin: marks.Origin,
         written: Collection[tuple[Field, Field, int]],
     ) -> None:
         """Take the `cell_integrand` of each form, and otherwise what `EdgeTerms` takes."""
         cells = [_transport_terms(integrand, fields) for integrand in integrands]
-        super().__init__(cells, fields, enriched, origin, origin.unknowns, written=written)
+        super().__init__(cells, fields, upwinded, origin, origin.unknowns, written=written)
 
     def field(self, symbol: Symbol) -> Field:
         """Return the field of the problem that a symbol belongs to."""
@@ -66,7 +66,7 @@ class UpwindTerms(EdgeTerms):
         changes = {}
         for w in extract_coefficients(expression):
             entries, axes = components(ufl.grad(w)), ufl.grad(w).ufl_shape[-1]
-            for own, start in self._fields.of(w).items() if enriched_parts(w.ufl_element()) else ():
+            for own, start in self._fields.of(w).items() if has_cr_part(w.ufl_element()) else ():
                 if self.field(Symbol(w, start)) is field:
                     entries[start * axes : (start + own.size) * axes] = [0] * own.size * axes
                     changes[ufl.grad(w)] = tensor(entries, ufl.grad(w).ufl_shape)

@@ -113,7 +113,9 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
         uh: A function of a CR or Lagrange space.
     """
     if not isinstance(uh, fem.Function):
-        raise TypeError("Pass the path first, and then a Function.")
+        raise TypeError(
+            "Pass the path first, and then a Function. Each function needs a file of its own."
+        )
     V, mesh = uh.function_space, uh.function_space.mesh
     header = _describe(V) | {"format": FORMAT, "name": uh.name}
     # What version 2 can hold is saved in it, so that earlier releases can read it.

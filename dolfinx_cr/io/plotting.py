@@ -59,7 +59,8 @@ def plot(
         displacement: A vector field that moves the mesh. There are no arrows then.
         scale: A factor on the displacement.
         slice: A plane that cuts a mesh of tetrahedra, to draw in the place of its surface. It is an
-            axis and a position, such as `("z", 0.5)`, or a point and a normal.
+            axis and a position, such as `("z", 0.5)`, or a point and a normal. It does not
+            go with `show_mesh`.
         view: The elevation and the azimuth, in degrees, from which a surface in 3D is seen.
 
     Returns:
@@ -76,8 +77,10 @@ def plot(
     _require_options(bool(functions), clim, contours)
     if streamlines and (not is_vector or is_3d or displacement is not None):
         raise ValueError("streamlines need a vector field in the plane, and no displacement.")
-    if slice is not None and (mesh.topology.dim == 2 or show_mesh or not functions):
-        raise ValueError("slice needs a Function on tetrahedra, and cannot show the mesh.")
+    if slice is not None and (mesh.topology.dim == 2 or not functions):
+        raise ValueError("slice needs a Function on tetrahedra. Leave it out to see the surface.")
+    if slice is not None and show_mesh:
+        raise ValueError("A slice cannot show the mesh. Leave out show_mesh or slice.")
     is_surface = is_3d and slice is None
     if is_surface and contours is not None:
         raise ValueError("In 3D, contours need a slice.")
@@ -110,6 +113,8 @@ def plot(
                 drawing.lit_surface(ax, samples, cmap, clim, show_mesh or not functions)
             elif show_mesh or not functions:
                 drawing.cells(ax, samples, degrees, cmap, artist)
+            if slice is not None and isinstance(slice[0], str):
+                ax.set(**dict(zip(("xlabel", "ylabel"), "xyz".replace(slice[0], ""), strict=True)))
             ax.set_aspect("equal")
             ax.margins(0)
             ax.locator_params(nbins=5)
@@ -150,7 +155,10 @@ def _samples(
             or field_shape(V) != (space_dimension(mesh),)
             or not np.isfinite(scale)
         ):
-            raise ValueError("displacement must be a vector field on this mesh, and scale finite.")
+            raise ValueError(
+                f"displacement must be a vector field on this mesh, with {space_dimension(mesh)} "
+                "components, and scale finite."
+            )
         functions = [*functions, displacement]
     facets = facets_of(mesh)
     # Of a mesh of tetrahedra, about this many faces or cells are seen.

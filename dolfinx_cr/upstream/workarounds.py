@@ -251,10 +251,21 @@ def _coordinates(original: Callable[..., Any], V: Any, *args: Any, **named: Any)
         if is_nonconforming(space.element) and not space.element.interpolation_ident:
             raise NotImplementedError(
                 "The unknowns of this CR element are not values at points, so they have no "
-                "coordinates. Use basis='nodal' at an odd degree, dolfinx_cr.dirichletbc with "
-                "facets=, or dolfinx_cr.evaluate."
+                "coordinates. Use dolfinx_cr.dirichletbc with facets=, or dolfinx_cr.evaluate, or "
+                f"on triangles basis='nodal' at an odd degree.{NO_POINT_SUPPORTS}"
             )
     return original(V, *args, **named)
+
+
+def _functionspace(original: Callable[..., Any], mesh: Any, element: Any, **named: Any) -> Any:
+    # DOLFINx would say only that two cells do not match.
+    parts = _parts(element) if isinstance(element, ufl.AbstractFiniteElement) else ()
+    if any(is_nonconforming(part) and part.cell != mesh.ufl_cell() for part, _ in parts):
+        raise ValueError(
+            f"The CR element is for a {element.cell}, but each cell of the mesh is a "
+            f"{mesh.ufl_cell()}. Pass cell=mesh.basix_cell() to dolfinx_cr.element."
+        )
+    return original(mesh, element, **named)
 
 
 def _locate(
@@ -289,6 +300,7 @@ def install(check: Callable[[ufl.Form], None]) -> None:
     _wrap(jit, "ffcx_jit", functools.partial(_compile, check))
     _wrap(fem.FunctionSpace, "tabulate_dof_coordinates", _coordinates)
     _wrap(fem, "locate_dofs_geometrical", _coordinates)
+    _wrap(fem, "functionspace", _functionspace)
     _wrap(fem, "locate_dofs_topological", _locate)
     _wrap(io.XDMFFile, "write_function", _write)
     _wrap(io.VTKFile, "write_function", _write)

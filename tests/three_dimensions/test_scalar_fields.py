@@ -170,6 +170,16 @@ def test_sphere_has_the_order_of_lagrange_elements(degree):
     assert np.isnan(cr.evaluate(uh, [(0, 0, 0.9)]))
 
 
+@real_only
+@pytest.mark.parametrize("degree", [1, 3])
+def test_advection_on_a_surface_is_upwinded_at_odd_degrees(degree):
+    V = cr.functionspace(sphere(150), degree)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    wind, exact = ufl.as_vector([-x[1], x[0], 0]), wave(x)
+    uh, _ = solve((dot(wind, grad(u - exact)) + 0.01 * (u - exact)) * v * dx, [])
+    assert cr.errornorm(exact, uh) < 4 * cr.errornorm(exact, cr.interpolate(exact, V))
+
+
 def test_eigenvalues_of_a_sphere():
     pytest.importorskip("slepc4py")
     V = cr.functionspace(sphere(300), 2)
@@ -340,5 +350,7 @@ def test_other_cells_and_flat_ones_are_refused():
     msh.geometry.x[:, 2] *= msh.geometry.x[:, 0] > 0.6
     with pytest.raises(ValueError, match="zero volume"):
         cr.functionspace(msh, 2)
+    with pytest.raises(ValueError, match=r"cell=mesh.basix_cell"):
+        fem.functionspace(msh, basix.ufl.mixed_element([cr.element(2)] * 2))
     with pytest.raises(ValueError, match="enriched=True"):
         cr.dirichletbc(0, fem.functionspace(sphere(20), cr.element(2)))
