@@ -13,8 +13,8 @@ test test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGR
 test test-complex test-releases: export OMPI_MCA_rmaps_base_oversubscribe = 1
 test test-complex test-releases: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-COMPLEX_TESTS = $(addprefix tests/,spaces engine problems io/test_output.py io/test_checkpoint.py \
-	forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
+COMPLEX_TESTS = $(addprefix tests/,spaces engine problems three_dimensions io/test_output.py \
+	io/test_checkpoint.py forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
 QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 

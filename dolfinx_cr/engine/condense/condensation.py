@@ -195,11 +195,14 @@ class CondensedOperator:
             sides = facets.of_cell, facets.flipped, facets.side, facets.other_side
             self.kernels.outer_facets(facets.owned_cells, *sides, source.walls, outer)
         self._outer = outer
-        # Of a facet's orientation, one part is left to the engine and one is in the matrices.
-        parts = facets.orientation, np.zeros_like(facets.orientation)
-        self._flipped, oriented = parts[::-1] if layout.is_enriched else parts
-        self._reflection = np.ones(layout.facet_size(layout.degree))
-        if not layout.is_enriched:
+        # The cell matrices of the enriched element have their facets in the global orientation.
+        # Those of CR(p, q) keep the local one, and the kernels change the signs.
+        local = np.zeros_like(facets.orientation)
+        if layout.is_enriched:
+            self._flipped, oriented = local, facets.orientation
+            self._reflection = np.ones(layout.facet_size(layout.degree))
+        else:
+            self._flipped, oriented = facets.orientation, local
             self._reflection = shapes.reversal(layout.degree, layout.bubble_degree, "modal")[1]
         self.connectivity = Struct(
             "Connectivity",

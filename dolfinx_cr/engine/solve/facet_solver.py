@@ -205,8 +205,10 @@ class FacetSolver:
         GMRES says little where the sweeps are unstable. Components that fail are solved for again.
         """
         width = self.operator.kernels.components
-        if self._saddle_point or (self.operator.matrix.is_symmetric and width == petsc.WIDTH):
-            return True  # CG or MINRES has measured the error of the one field in the energy norm.
+        if self._saddle_point:
+            return self._saddle_point.is_solved(tolerance)
+        if self.operator.matrix.is_symmetric and width == petsc.WIDTH:
+            return True  # CG has measured the error of the one component in the energy norm.
         rhs, x = (petsc.as_reals(vector.array) for vector in (self._rhs, self._solution))
         norms = acceptance.FieldNorms(
             self.operator.vectors.comm, np.arange(len(x)) % width // petsc.WIDTH
@@ -235,7 +237,8 @@ class FacetSolver:
             # The user's absolute tolerance stands for the reduction that it has brought about.
             tolerance = max(tolerance, self.solver.atol / (self._solution.norm() or 1.0))
         if not self._is_accepted(max(tolerance, 1e-14)):
-            return "the sweeps are unstable, as they are where advection dominates"
+            cause = "round-off is large" if self._saddle_point else "advection dominates"
+            return f"the sweeps are unstable, as they are where {cause}"
         return None
 
     def _has_positive_pivots(self) -> bool:

@@ -49,8 +49,9 @@ class SaddlePoint:
         self._coupling = petsc.from_entries(comm, (cells * count, vectors.owned), *entries)
         self._compliances = modes.compliances.ravel()
         self.compliance = min(comm.allgather(self._compliances.min(initial=1)))
-        self._rhs, self._pressure = self._coupling.createVecs()
-        self._displacement, self._load = self._coupling.createVecs()
+        # The parts of what a product or the preconditioner takes, and of what it gives.
+        self._u_in, self._p_in = self._coupling.createVecs()
+        self._u_out, self._p_out = self._coupling.createVecs()
 
         blocks = _SHARE * modes.smooth + modes.compliances[:, :, None] * np.eye(count)
         entries = np.broadcast_arrays(pressures, pressures.swapaxes(1, 2), blocks)
@@ -60,15 +61,15 @@ class SaddlePoint:
 
     def _weighted_square(self, weights: np.ndarray) -> PETSc.Mat:
         transposed = self._coupling.transpose(PETSc.Mat())
-        self._rhs.array = weights
-        transposed.diagonalScale(self._rhs)
+        self._u_in.array = weights
+        transposed.diagonalScale(self._u_in)
         return self._coupling.matMult(transposed)
 
     def stiff_matrix(self) -> PETSc.Mat:
         """Return Bᵀ C⁻¹ B."""
         scaled = self._coupling.copy()
-        self._pressure.array = 1 / self._compliances
-        scaled.diagonalScale(self._pressure)
+        self._p_out.array = 1 / self._compliances
+        scaled.diagonalScale(self._p_out)
         return self._coupling.transposeMatMult(scaled)
 
     def stiff_diagonal(self) -> np.ndarray:
@@ -81,26 +82,26 @@ class SaddlePoint:
         return vector.array_r.copy()
 
     def _split(self, vector: PETSc.Vec) -> None:
-        self._rhs.array, self._load.array = np.split(vector.array_r, [self._rhs.getLocalSize()])
+        self._u_in.array, self._p_in.array = np.split(vector.array_r, [self._u_in.getLocalSize()])
 
     def _join(self, vector: PETSc.Vec) -> None:
-        parts = self._displacement.array_r, self._pressure.array_r
+        parts = self._u_out.array_r, self._p_out.array_r
         np.concatenate(parts, out=vector.array_w)
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product with x."""
         self._split(x)
-        self._operator.matrix.mult(None, self._rhs, self._displacement)
-        self._coupling.multTransposeAdd(self._load, self._displacement, self._displacement)
-        self._coupling.mult(self._rhs, self._pressure)
-        self._pressure.array -= self._compliances * self._load.array_r
+        self._operator.matrix.mult(None, self._u_in, self._u_out)
+        self._coupling.multTransposeAdd(self._p_in, self._u_out, self._u_out)
+        self._coupling.mult(self._u_in, self._p_out)
+        self._p_out.array -= self._compliances * self._p_in.array_r
         self._join(y)
 
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Set x by the preconditioner."""
         self._split(rhs)
-        self._two_level.apply(None, self._rhs, self._displacement)
-        self._schur.SOR(self._load, self._pressure, sortype=_SWEEPS)
+        self._two_level.apply(None, self._u_in, self._u_out)
+        self._schur.SOR(self._p_in, self._p_out, sortype=_SWEEPS)
         self._join(x)
 
     def create_solver(
@@ -113,8 +114,8 @@ class SaddlePoint:
         self._solver = Solver().configure(matrix, prefix, merged(_MINRES, options))
         self._solver.getPC().setType(PETSc.PC.Type.PYTHON)
         self._solver.getPC().setPythonContext(context)
-        self._solution, self._whole_rhs = matrix.createVecs()
-        self._tests = tests
+        self._solution, self._rhs = matrix.createVecs()
+        self._tests, self._first_norm = tests, 0.0
         self._solver.addConvergenceTest(petsc.weak_callback(self._tighten), prepend=True)
         return self._solver
 
@@ -128,8 +129,8 @@ class SaddlePoint:
             self._first_norm, self._wanted = norm, solver.rtol
         elif norm <= solver.rtol * self._first_norm:
             self._split(solver.buildSolution())
-            self._operator.matrix.mult(None, self._rhs, self._displacement)
-            share = np.sqrt(abs(self._rhs.dot(self._displacement))) / self._first_norm
+            self._operator.matrix.mult(None, self._u_in, self._u_out)
+            share = np.sqrt(abs(self._u_in.dot(self._u_out))) / self._first_norm
             solver.setTolerances(rtol=max(self._wanted * min(share, 1), 1e-15))
         return min((test(solver, count, norm) for test in self._tests), default=0)
 
@@ -141,13 +142,22 @@ class SaddlePoint:
 
     def lifted_load(self, lifting: np.ndarray | float) -> np.ndarray:
         """Return what that takes from the right-hand side of S u = f."""
-        self._load.array = lifting / self._compliances
-        self._coupling.multTranspose(self._load, self._rhs)
-        return self._rhs.array_r
+        self._p_in.array = lifting / self._compliances
+        self._coupling.multTranspose(self._p_in, self._u_in)
+        return self._u_in.array_r
 
     def run(self, rhs: PETSc.Vec, x: PETSc.Vec, lifting: np.ndarray | float) -> None:
         """Solve for the displacement."""
-        self._whole_rhs.array[: rhs.getLocalSize()] = rhs.array_r
-        self._whole_rhs.array[rhs.getLocalSize() :] = -lifting
-        self._solver.run(self._whole_rhs, self._solution)
+        self._rhs.array[: rhs.getLocalSize()] = rhs.array_r
+        self._rhs.array[rhs.getLocalSize() :] = -lifting
+        self._solver.run(self._rhs, self._solution)
         x.array = self._solution.array_r[: rhs.getLocalSize()]
+
+    def is_solved(self, tolerance: float) -> bool:
+        """Return whether the true residual of the last run is near the one that MINRES reports."""
+        residual, preconditioned = self._rhs.duplicate(), self._rhs.duplicate()
+        self.mult(None, self._solution, residual)
+        residual.aypx(-1, self._rhs)
+        self.apply(None, residual, preconditioned)
+        # Round-off keeps the true one from falling as far, so only a gross failure counts.
+        return bool(abs(residual.dot(preconditioned)) <= tolerance * self._first_norm**2)
