@@ -24,21 +24,22 @@ def measure(case: str, method: str, degree: int, divisions: int, **env: str) -> 
     return launch("run_tetrahedra.py", case, method, degree, divisions, **env)
 
 
-def compare(case: str, degree: int, own: int, equal: int, turns: int, ngsolve: str) -> list[object]:
-    """Return the row of one case. GAMG with its default coarsening takes one turn."""
+def compare(
+    case: str, degree: int, own: int, equal: int, method: str, turns: int, ngsolve: str
+) -> list[object]:
+    """Return the row of one case, against one setting of GAMG and perhaps NGSolve."""
     runs = [partial(measure, case, "cr", degree, own)]
-    runs.append(partial(measure, case, "tuned_gamg", degree, equal))
+    runs.append(partial(measure, case, method, degree, equal))
     if ngsolve:
         arguments = "run_ngsolve_tetrahedra.py", case, "vertices", degree, equal
         runs.append(partial(launch, *arguments, python=ngsolve))
     series = zip(*([run() for run in runs] for _ in range(turns)), strict=True)
-    ours, tuned, *others = (medians(list(results)) for results in series)
-    peers = [measure(case, "gamg", degree, equal), tuned, *others]
+    ours, *peers = (medians(list(results)) for results in series)
     return [
         case,
         degree,
-        f"{ours['cells']:,.0f} / {tuned['cells']:,.0f}",
-        f"{ours['error']:.1e} / {tuned['error']:.1e}",
+        f"{ours['cells']:,.0f} / {peers[0]['cells']:,.0f}",
+        f"{ours['error']:.1e} / {peers[0]['error']:.1e}",
         f"{ours['seconds']:.1f}",
         *(f"{peer['seconds']:.1f} ({ours['seconds'] / peer['seconds']:.2f})" for peer in peers),
         int(ours["iterations"]),
@@ -46,16 +47,22 @@ def compare(case: str, degree: int, own: int, equal: int, turns: int, ngsolve: s
     ]
 
 
-def peers(turns: int, ngsolve: str) -> None:
-    """Print the comparison with the peers."""
-    times = ["ours, s", "GAMG, s", "tuned GAMG, s", *["NGSolve, s"] * bool(ngsolve)]
+def gamg(turns: int, ngsolve: str) -> None:
+    """Print the comparison with GAMG at its defaults."""
+    header = ["case", "p", "cells", "L2 errors", "ours, s", "GAMG, s", "iterations", "MB"]
+    print_table(header, (compare(*case, "gamg", turns, "") for case in CASES))
+
+
+def tuned(turns: int, ngsolve: str) -> None:
+    """Print the comparison with tuned peers."""
+    times = ["ours, s", "tuned GAMG, s", *["NGSolve, s"] * bool(ngsolve)]
     header = ["case", "p", "cells", "L2 errors", *times, "iterations", "MB"]
-    print_table(header, (compare(*case, turns, ngsolve) for case in CASES))
+    print_table(header, (compare(*case, "tuned_gamg", turns, ngsolve) for case in CASES))
 
 
 def growth(turns: int, ngsolve: str) -> None:
     """Print what larger meshes and a nearly incompressible solid take, from one run each."""
-    cases = [("diffusion", 3, 41), ("diffusion", 3, 88)]
+    cases = [("diffusion", 3, 41), ("diffusion", 3, 88), ("diffusion", 3, 89)]
     cases += [("incompressible", 3, 14), ("incompressible", 3, 23), ("incompressible", 2, 24)]
 
     def row(case: str, degree: int, divisions: int) -> list[object]:
@@ -78,7 +85,7 @@ def cold(turns: int, ngsolve: str) -> None:
 
 def main() -> None:
     """Print the tables."""
-    studies = {study.__name__: study for study in (peers, growth, cold)}
+    studies = {study.__name__: study for study in (gamg, tuned, growth, cold)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=5)
