@@ -112,8 +112,14 @@ def areas(vectors: np.ndarray) -> np.ndarray:
     return np.abs(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1]) / 2
 
 
-def degenerate(corners: np.ndarray) -> np.ndarray:
-    """Return whether each cell is flat up to round-off, given (coordinates, vertices, cells)."""
+def corners_of_cells(mesh: Mesh) -> np.ndarray:
+    """Return the vertices of all cells, with shape (coordinates, vertices, cells)."""
+    nodes = mesh.geometry.dofmaps[0][:, : mesh.topology.dim + 1].T.astype(np.intp, order="C")
+    return np.array([mesh.geometry.x[:, axis][nodes] for axis in range(space_dimension(mesh))])
+
+
+def roundness(corners: np.ndarray) -> np.ndarray:
+    """Return the size of each cell relative to its sides, which is zero for a flat cell."""
     steps = np.subtract(corners[:, 1:], corners[:, :1], dtype=np.float64)
     dimension = steps.shape[1]
     if len(steps) == 2:
@@ -123,17 +129,21 @@ def degenerate(corners: np.ndarray) -> np.ndarray:
         sizes = np.linalg.norm(normals, axis=0)
         if dimension == 3:
             sizes = np.abs((normals * steps[:, 2]).sum(axis=0))
-    return ~(sizes > 2e-14 * (steps**2).sum(axis=(0, 1)) ** (dimension / 2))
+    with np.errstate(all="ignore"):
+        return sizes / (steps**2).sum(axis=(0, 1)) ** (dimension / 2)
+
+
+def degenerate(corners: np.ndarray) -> np.ndarray:
+    """Return whether each cell is flat up to round-off, given (coordinates, vertices, cells)."""
+    return ~(roundness(corners) > 2e-14)
 
 
 def require_volume(mesh: Mesh) -> None:
     """Raise on every rank if a cell is flat."""
     dimension = mesh.topology.dim
-    nodes = mesh.geometry.dofmaps[0][:, : dimension + 1].T.astype(np.intp, order="C")
-    corners = np.array([mesh.geometry.x[:, axis][nodes] for axis in range(space_dimension(mesh))])
     parallel.require(
         mesh.comm,
-        not degenerate(corners).any(),
+        not degenerate(corners_of_cells(mesh)).any(),
         f"The mesh has cells of zero {'area' if dimension == 2 else 'volume'} or with non-finite "
         "points. Repair it or mesh again.",
     )

@@ -12,9 +12,11 @@ from helpers import (
     ball,
     constant,
     cube,
+    cube_arrays,
     integral,
     lagrange_condition,
     largest,
+    make_mesh,
     real_only,
     side,
     sphere,
@@ -354,3 +356,36 @@ def test_other_cells_and_flat_ones_are_refused():
         fem.functionspace(msh, basix.ufl.mixed_element([cr.element(2)] * 2))
     with pytest.raises(ValueError, match="enriched=True"):
         cr.dirichletbc(0, fem.functionspace(sphere(20), cr.element(2)))
+
+
+def cube_with_slivers(n, count):
+    """Move some vertices until a cell at each has nearly lost its volume."""
+    points, cells = cube_arrays(n)
+
+    def volumes(x):
+        return np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])
+
+    is_free, rng = ((points > 0) & (points < 1)).all(axis=1), np.random.default_rng(0)
+    for _ in range(count):
+        vertex, step = np.argmax(is_free), np.zeros_like(points)
+        step[vertex] = rng.normal(size=3)
+        # Each volume is linear in the length of the step.
+        points = points + 0.997 * step / (1 - volumes(points + step) / volumes(points)).max()
+        is_free[cells[(cells == vertex).any(axis=1)]] = False
+    return make_mesh(points, cells, cell="tetrahedron")
+
+
+@pytest.mark.parametrize("speed", [0, 1])
+def test_slivers_cost_few_iterations(speed):
+    counts = []
+    for slivers in 0, 8:
+        V = cr.functionspace(cube_with_slivers(5, slivers), 3)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        exact, b = power(ufl.SpatialCoordinate(V.mesh), 3), constant(V.mesh, speed * SLOPES)
+        F = (inner(grad(u), grad(v)) + inner(dot(b, grad(u - exact)) + div(grad(exact)), v)) * dx
+        problem = cr.LinearProblem(*ufl.system(F), bcs=[cr.dirichletbc(exact, V)])
+        assert cr.errornorm(exact, problem.solve()) < 1e-9
+        counts.append(problem.solver.getIterationNumber())
+    # Slivers at the border between two ranks are left to the sweeps.
+    assert counts[1] > 5
+    assert COMM.size > 1 or counts[1] <= 1.5 * counts[0]

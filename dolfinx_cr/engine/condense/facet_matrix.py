@@ -103,6 +103,25 @@ class FacetMatrix:
         self._kernels.list_marked(self._all_rows, marked, involved, remove, found)
         return entries
 
+    def rows_and_columns(self, facets: np.ndarray) -> scipy.sparse.coo_array:
+        """Return the owned part with only the entries in the rows or columns of some facets.
+
+        It lacks those that `prepare` has moved to the interface.
+        """
+        vectors, entries = self.vectors, self.vectors.entries(facets)
+        marked = np.zeros(vectors.start[-1], dtype=bool)
+        marked[entries] = True
+        rows, columns, lower, upper = self._lower_entries(marked)
+        sizes = vectors.sizes[facets]
+        lengths, firsts = sizes.repeat(sizes), vectors.start[facets].repeat(sizes)
+        blocks = self._diagonal[ranges(self._blocks[facets], sizes**2)]
+        parts = [(lower, rows, columns), (upper, columns, rows)]
+        parts.append((blocks, ranges(firsts, lengths), entries.repeat(lengths)))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        kept = np.maximum(rows, columns) < vectors.owned
+        places = rows[kept], columns[kept]
+        return scipy.sparse.coo_array((values[kept], places), shape=(vectors.owned,) * 2)
+
     def _triangle(self, mirrored: bool) -> scipy.sparse.csr_array:
         """Return this rank's upper triangle of the matrix, or else that of its transpose."""
         size = int(self.vectors.start[-1])
