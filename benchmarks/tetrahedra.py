@@ -62,7 +62,7 @@ def tuned(turns: int, ngsolve: str) -> None:
 
 def growth(turns: int, ngsolve: str) -> None:
     """Print what larger meshes and a nearly incompressible solid take, from one run each."""
-    cases = [("diffusion", 3, 41), ("diffusion", 3, 88), ("diffusion", 3, 89)]
+    cases = [("diffusion", 3, 41), ("diffusion", 3, 89)]
     cases += [("incompressible", 3, 14), ("incompressible", 3, 23), ("incompressible", 2, 24)]
 
     def row(case: str, degree: int, divisions: int) -> list[object]:

@@ -12,7 +12,8 @@ from dolfinx_cr.engine.solve.slivers import Slivers
 class TwoLevel:
     """A forward sweep over the facets, a correction by hat functions, and a backward sweep.
 
-    Solves on the faces of slivers come before and after. It has the `apply` of a PETSc Python preconditioner.
+    Solves on the faces of slivers come before and after. It has the `apply` of a PETSc Python
+    preconditioner.
     """
 
     def __init__(self, operator: CondensedOperator, prefix: str, options: Options) -> None:
