@@ -48,10 +48,8 @@ class Slivers:
         if len(facets):
             self._entries = vectors.entries(facets)
             local = matrix.rows_and_columns(facets)
-            self._rows, self._columns = (
-                local.tocsr()[self._entries],
-                local.tocsc()[:, self._entries],
-            )
+            self._rows = local.tocsr()[self._entries]
+            self._columns = local.tocsc()[:, self._entries]
             # A part of an indefinite matrix may be singular. The iteration then does without it.
             with contextlib.suppress(RuntimeError):
                 self._factors = scipy.sparse.linalg.splu(self._rows[:, self._entries].tocsc())
