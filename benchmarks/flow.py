@@ -1,10 +1,9 @@
 """Time Stokes and Navier-Stokes flow against Taylor-Hood elements and NGSolve, on one core."""
 
-import argparse
 from functools import partial
 
 from forms import divisions_for
-from harness import launch, print_table, race
+from harness import launch, print_table, race, run_studies
 from meshes import jittered_square
 
 #: For each degree, the divisions that give the same velocity L2 error with `StokesProblem`, with
@@ -101,15 +100,8 @@ def street(repeats: int, ngsolve: str) -> None:
 
 def main() -> None:
     """Print the tables."""
-    studies = {study.__name__: study for study in (stokes, mixed, steady, large, channels, street)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--studies", nargs="+", default=list(studies), choices=studies)
-    options = parser.parse_args()
     jittered_square(4)
-    for name in options.studies:
-        studies[name](options.repeats, options.ngsolve)
+    run_studies(__doc__, [stokes, mixed, steady, large, channels, street], repeats=3)
 
 
 if __name__ == "__main__":

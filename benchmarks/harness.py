@@ -1,5 +1,6 @@
 """Run each measurement in a process of its own, and take medians."""
 
+import argparse
 import itertools
 import json
 import math
@@ -77,3 +78,17 @@ def print_table(header: list[str], rows: Iterable[list[object]]) -> None:
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)
+
+
+def run_studies(
+    description: str | None, studies: list[Callable[[int, str], None]], repeats: int
+) -> None:
+    """Run the studies that the command line names. Each takes the repeats and NGSolve's Python."""
+    by_name = {study.__name__: study for study in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--repeats", type=int, default=repeats)
+    parser.add_argument("--studies", nargs="+", default=list(by_name), choices=by_name)
+    options = parser.parse_args()
+    for name in options.studies:
+        by_name[name](options.repeats, options.ngsolve)

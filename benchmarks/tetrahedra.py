@@ -1,10 +1,9 @@
 """Time users' own forms on tetrahedra against Lagrange elements and NGSolve, at equal error."""
 
-import argparse
 import tempfile
 from functools import partial
 
-from harness import launch, medians, print_table
+from harness import launch, medians, print_table, run_studies
 from meshes import jittered_cube
 
 #: The case, the degree, the divisions that give us about 500,000 unknowns, and those that give
@@ -85,15 +84,8 @@ def cold(turns: int, ngsolve: str) -> None:
 
 def main() -> None:
     """Print the tables."""
-    studies = {study.__name__: study for study in (gamg, tuned, growth, cold)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--studies", nargs="+", default=list(studies), choices=studies)
-    options = parser.parse_args()
     jittered_cube(6)
-    for name in options.studies:
-        studies[name](options.repeats, options.ngsolve)
+    run_studies(__doc__, [gamg, tuned, growth, cold], repeats=5)
 
 
 if __name__ == "__main__":
