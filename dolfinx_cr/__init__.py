@@ -31,6 +31,7 @@ from dolfinx_cr.io.plotting import plot
 from dolfinx_cr.io.pyvista_grid import to_pyvista
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import TimeSeries, write
+from dolfinx_cr.mesh.periodic import periodic_mesh
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.problems.eigen import EigenProblem
 from dolfinx_cr.problems.linear import LinearProblem
@@ -86,6 +87,7 @@ __all__ = [
     "mark_bulk",
     "mesh_data",
     "num_active_dofs",
+    "periodic_mesh",
     "plot",
     "pressure_coupling",
     "read_mesh",

@@ -251,3 +251,29 @@ def smooth(msh):
     x = ufl.SpatialCoordinate(msh)
     exact = ufl.sin(3 * x[0] + 1) * ufl.cos(2 * x[1]) + ufl.exp(x[0] - x[1])
     return exact, -ufl.div(ufl.grad(exact))
+
+
+def cell_of(n, dimension=2, order=1, size=1.0, origin=0.0):
+    """A shuffled, unstructured unit square or cube whose opposite sides match.
+
+    It has facets all along x = 1/2. With `order=2` its cells and its sides are curved.
+    """
+    rng = np.random.default_rng(n)
+    make = mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube
+    grid = make(MPI.COMM_SELF, *np.broadcast_to(n, dimension).tolist())
+    points, cells = grid.geometry.x[:, :dimension].copy(), grid.geometry.dofmaps[0]
+    is_inside = (np.abs(points - 0.5) < 0.49).all(axis=1, keepdims=True)
+    is_free = is_inside & ((np.abs(points - 0.5) > 1e-9) | (np.arange(dimension) > 0))
+    points += rng.uniform(-0.15, 0.15, points.shape) / n * is_free
+    order_of_points = rng.permutation(len(points))
+    points, cells = points[order_of_points], np.argsort(order_of_points)[cells]
+    cells = rng.permuted(rng.permutation(cells), axis=1)
+    if order == 2:
+        points, cells = with_midpoints(points, cells)
+        points[:, 0] += 0.03 * np.sin(2 * np.pi * points[:, 1])
+    cell = "triangle" if dimension == 2 else "tetrahedron"
+    return make_mesh(origin + size * points, cells, cell=cell)
+
+
+def torus(n, dimension=2, **options):
+    return cr.periodic_mesh(cell_of(n, dimension, **options), np.eye(dimension))

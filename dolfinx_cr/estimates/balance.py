@@ -48,7 +48,7 @@ class Balance:
     def _floating_pieces(self, walls: np.ndarray) -> tuple[Pieces | None, np.ndarray]:
         """Return the pieces if some have no outlet, and the walls with an edge of each of those."""
         edges = self._energy.edges
-        if not parallel.anywhere(edges.comm, (edges.on_boundary & ~walls).any()):
+        if edges.is_enclosed_by(walls):
             return None, walls
         pieces = edges.pieces
         self._floating = ~pieces.touching(walls) & (pieces.sum(self._energy.mass) == 0)

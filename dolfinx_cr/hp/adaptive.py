@@ -13,6 +13,7 @@ from dolfinx_cr.hp.marking import plan
 from dolfinx_cr.hp.moving import moved
 from dolfinx_cr.hp.step import carry_out, checked_fraction
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import FacetChoice, marked_parts, mesh_data
 from dolfinx_cr.mesh.topology import facets_of, require_plane
 from dolfinx_cr.problems.poisson import PoissonProblem
@@ -73,6 +74,7 @@ def solve_adaptive(
     """
     data = mesh_data(domain)
     require_plane(data.mesh, "solve_adaptive")
+    require_no_seam(data.mesh, "solve_adaptive")
     comm, degrees = data.mesh.comm, np.full(facets_of(data.mesh).owned_cells, degree)
     checked_integer(degree, "degree", 1, checked_integer(max_degree, "max_degree", 1, MAX_DEGREE))
     checked_integer(max_steps, "max_steps", 1)

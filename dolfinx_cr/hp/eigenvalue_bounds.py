@@ -16,6 +16,7 @@ from dolfinx_cr.estimates.eigenvalues import LIU, TrialSpace, diameters, eigenpa
 from dolfinx_cr.hp.marking import plan
 from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.mesh.topology import facets_of, require_plane
 from dolfinx_cr.spaces.transfer import expansion
@@ -42,6 +43,7 @@ def eigenvalue_bounds(
     """
     mesh = mesh_data(domain).mesh
     require_plane(mesh, "eigenvalue_bounds")
+    require_no_seam(mesh, "eigenvalue_bounds")
     count = checked_integer(count, "count", 1)
     checked_integer(max_unknowns, "max_unknowns", 1)
     if not 0 < tolerance < np.inf:

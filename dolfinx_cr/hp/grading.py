@@ -13,6 +13,7 @@ from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
 from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.mesh.topology import facets_of, require_plane
 
@@ -70,6 +71,7 @@ def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> 
     """
     data = mesh_data(domain)
     require_plane(data.mesh, "graded_mesh")
+    require_no_seam(data.mesh, "graded_mesh")
     for _ in range(2 * checked_integer(levels, "levels", 0, 100)):
         # One series for all levels would keep every mesh alive, and its communicators.
         steps = Refinements(data)

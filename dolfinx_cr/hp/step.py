@@ -11,6 +11,7 @@ from dolfinx_cr.estimates.bound import ErrorBound
 from dolfinx_cr.hp.marking import Plan, plan
 from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.spaces.layout import Layout, by_owned_cell, functionspace
 from dolfinx_cr.spaces.transfer import expansion, single_field
@@ -52,6 +53,7 @@ def adapt(
     """
     layout = Layout(single_field(uh).function_space)
     layout.require_plane("adapt")
+    require_no_seam(layout.space.mesh, "adapt")
     mesh, owned = layout.space.mesh, layout.facets.owned_cells
     with parallel.collective_errors(mesh.comm):
         checked_integer(max_degree, "max_degree", 1, MAX_DEGREE)

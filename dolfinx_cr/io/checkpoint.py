@@ -27,10 +27,12 @@ from dolfinx_cr.elements.standard import is_standard, standard_element
 from dolfinx_cr.io import limits
 from dolfinx_cr.io.lattice import likely_placement, order_of
 from dolfinx_cr.io.read import partitioned_mesh
-from dolfinx_cr.io.slabs import slab, slab_mesh, to_slabs
+from dolfinx_cr.io.slabs import slab_mesh
 from dolfinx_cr.io.staging import staged
-from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import facets_of, space_dimension
+from dolfinx_cr.mesh import geometry, parallel, seams
+from dolfinx_cr.mesh.periodic import joined
+from dolfinx_cr.mesh.tags import mesh_data
+from dolfinx_cr.mesh.topology import creation_order, facets_of, space_dimension
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.spaces.layout import (
     Layout,
@@ -40,7 +42,7 @@ from dolfinx_cr.spaces.layout import (
 )
 from dolfinx_cr.upstream.elements import blocked_like, scalar_element
 
-FORMAT, VERSION = "dolfinx_cr function", 3
+FORMAT, VERSION = "dolfinx_cr function", 4
 
 
 def _describe(V: fem.FunctionSpace) -> dict[str, Any]:
@@ -96,15 +98,6 @@ def _space(mesh: Mesh, header: dict[str, Any], degrees: np.ndarray | None) -> fe
     return fem.functionspace(mesh, chosen)
 
 
-def _rows(mesh: Mesh) -> np.ndarray:
-    """Return the place of each owned cell in the order in which the cells were created."""
-    edges = facets_of(mesh)
-    try:
-        return mesh.topology.original_cell_index[: edges.owned_cells]
-    except RuntimeError:  # A submesh has no such order.
-        return np.arange(*edges.cell_map.local_range)
-
-
 def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     """Save a function with its mesh and its degrees to an HDF5 file, for `load`.
 
@@ -118,9 +111,9 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
         )
     V, mesh = uh.function_space, uh.function_space.mesh
     header = _describe(V) | {"format": FORMAT, "name": uh.name}
-    # What version 2 can hold is saved in it, so that earlier releases can read it.
-    axes = space_dimension(mesh)
-    header["version"] = VERSION if axes == 3 or header["family"] == ENRICHED else 2
+    axes, (shifts, is_seam) = space_dimension(mesh), seams.seam_of(mesh)
+    # A function is saved in the oldest version that can hold it, so that earlier releases read it.
+    header["version"] = 3 if axes == 3 or header["family"] == ENRICHED else 2
     owned = slice(facets_of(mesh).owned_cells)
     nodes = mesh.geometry.dofmaps[0][owned]
     dofs, signs = local_basis(V)
@@ -131,8 +124,13 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     }
     if header["family"] == "variable":
         arrays["degrees"] = Layout(V).degrees.cells[owned]
+    if len(shifts):
+        header |= {"version": VERSION, "shifts": shifts}
+        arrays["seam"] = is_seam.astype(np.uint8)
     comm, count = mesh.comm, facets_of(mesh).cell_map.size_global
-    arrays = dict(zip(arrays, to_slabs(comm, _rows(mesh), [*arrays.values()]), strict=True))
+    arrays = dict(
+        zip(arrays, parallel.to_slabs(comm, creation_order(mesh), [*arrays.values()]), strict=True)
+    )
     with staged(path, comm) as scratch:
         # HDF5 need not have been built for MPI, so rank 0 writes one rank's slab at a time.
         for rank in range(comm.size):
@@ -141,7 +139,7 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
             part = comm.recv(source=rank) if comm.rank == 0 < rank else arrays
             with parallel.collective_errors(comm):
                 if comm.rank == 0:
-                    _write(scratch, header, part, slab(count, comm, rank), count)
+                    _write(scratch, header, part, parallel.slab(count, comm, rank), count)
 
 
 def _write(
@@ -179,7 +177,11 @@ def _require_shapes(header: dict[str, Any], arrays: dict[str, Any], ranks: int) 
         "coordinates": ((cells, nodes, axes), "f"),
         "coefficients": ((cells, whole.dim // size, size), "fc"),
         "degrees": ((cells,), "iu"),
+        "seam": ((cells, header["dimension"] + 1), "u"),
     }
+    shifts = np.asarray(header.get("shifts", np.ones((1, axes))))
+    if shifts.dtype.kind != "f" or shifts.shape[1:] != (axes,) or not np.isfinite(shifts).all():
+        raise ValueError("its shifts do not fit its coordinates, so it is damaged")
     for key, array in arrays.items():
         if array.shape != expected[key][0] or array.dtype.kind not in expected[key][1]:
             raise ValueError(
@@ -202,9 +204,10 @@ def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndar
             header["dimension"] = checked_integer(header.get("dimension", 2), "its dimension", 2, 3)
             keys = ["nodes", "coordinates", "coefficients"]
             keys += ["degrees"] * (header["family"] == "variable")
+            keys += ["seam"] * ("shifts" in header)
             datasets = {key: limits.dataset(file, key, comm.size) for key in keys}
             _require_shapes(header, datasets, comm.size)
-            rows = slab(len(datasets["nodes"]), comm)
+            rows = parallel.slab(len(datasets["nodes"]), comm)
             arrays = {
                 key: array[rows].astype(array.dtype.newbyteorder("="))
                 for key, array in datasets.items()
@@ -228,7 +231,12 @@ def _saved_mesh(comm: MPI.Comm, path: Path, header: dict[str, Any], arrays: dict
     if placement is None and comm.rank == 0:  # Format 1 does not name it.
         nodes = np.arange(cells.size).reshape(cells.shape)
         placement = likely_placement(arrays["coordinates"].reshape(-1, 2), nodes, dimension)
-    return partitioned_mesh(comm, points, cells, comm.bcast(placement), dimension)
+    mesh = partitioned_mesh(comm, points, cells, comm.bcast(placement), dimension)
+    if "seam" not in arrays:
+        return mesh
+    is_seam = parallel.fetch(comm, arrays["seam"], creation_order(mesh)) > 0
+    with limits.reading(path, "saved function"):
+        return joined(mesh_data(mesh), header["shifts"], is_seam).mesh
 
 
 def load(
@@ -264,10 +272,12 @@ def load(
         and (maps.degree < 3 or header.get("placement") in (None, maps.lagrange_variant.name)),
         differs,
     )
-    rows = _rows(mesh)
+    rows = creation_order(mesh)
     arrays = {key: parallel.fetch(comm, arrays[key], rows) for key in arrays if key != "nodes"}
     rounding = 1e-12 * parallel.largest(comm, arrays["coordinates"])
     parallel.require(comm, np.allclose(present, arrays["coordinates"], 0, rounding), differs)
+    is_seam = arrays.get("seam", 0) > 0
+    parallel.require(comm, (seams.seam_of(mesh)[1] == is_seam).all(), differs)
     if np.iscomplexobj(arrays["coefficients"]) and scalar_type(mesh).kind != "c":
         raise TypeError(f"{path} holds a complex function. Use the complex build of DOLFINx.")
     V = _space(mesh, header, arrays.get("degrees"))

@@ -29,6 +29,8 @@ class Contents:
         notes: What could not be carried over, for warnings.
         placement: Basix's variant for the nodes, or None if the format does not settle it.
         dimension: That of the cells, 2 for triangles and 3 for tetrahedra.
+        periodic: For each entity that the file declares a periodic copy of another, its dimension
+            and the pairs of nodes that belong together. They are read only when asked for.
     """
 
     points: np.ndarray
@@ -38,6 +40,7 @@ class Contents:
     notes: list[str] = dataclasses.field(default_factory=list)
     placement: str | None = "equispaced"
     dimension: int = 2
+    periodic: list[tuple[int, np.ndarray]] = dataclasses.field(default_factory=list)
 
     @property
     def corners(self) -> np.ndarray:
@@ -162,7 +165,11 @@ def cleaned(contents: Contents) -> Contents:
     for name, (own, tag) in contents.names.items():
         if own not in contents.tagged or tag not in contents.tagged[own][1]:
             notes.append(f"the group {name!r} has no elements here. In Gmsh, turn off Mesh.SaveAll")
-    return Contents(points, cells, tagged, contents.names, notes, contents.placement, dimension)
+    links = [(own, numbers[pairs]) for own, pairs in contents.periodic]
+    links = [(own, pairs[(pairs >= 0).all(axis=1)]) for own, pairs in links]
+    return dataclasses.replace(
+        contents, points=points, cells=cells, tagged=tagged, notes=notes, periodic=links
+    )
 
 
 def _require_cells(points: np.ndarray, corners: np.ndarray, notes: list[str]) -> None:

@@ -14,11 +14,14 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from dolfinx_cr.elements import simplices
+from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import Contents, row_labels
 from dolfinx_cr.io.lattice import in_basix_order, likely_placement, order_of
 from dolfinx_cr.io.readers.choice import read_contents
-from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh import parallel, seams
+from dolfinx_cr.mesh.periodic import joined
 from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
+from dolfinx_cr.mesh.topology import facets_of
 
 #: The tags of `MeshData`, from those of the cells down.
 _KINDS = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
@@ -29,6 +32,7 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     facets: str | os.PathLike[str] | None = None,
+    periodic: bool = False,
 ) -> MeshData:
     """Read a mesh of triangles or tetrahedra, straight or curved, with its tags and ghost cells.
 
@@ -39,19 +43,56 @@ def read_mesh(
             `.vtk`), Medit (`.mesh`, `.meshb`), Abaqus (`.inp`) or Exodus (`.exo`, `.e`).
         comm: The ranks that share the mesh.
         facets: A file of tagged facets in any of those formats, or DOLFIN's file of facet values.
+        periodic: Whether to join the sides that a Gmsh file declares periodic, as `periodic_mesh`
+            does.
 
     Returns:
         DOLFINx's `MeshData`. Tags of a dimension without groups are None. An entity in several
         groups has the lowest of their tags there, while `facets=` knows the whole of each group.
         A warning names any tag of the file that these objects lack.
     """
-    contents = None
+    contents = seam = None
     with parallel.collective_errors(comm):
+        if not isinstance(periodic, bool | np.bool_):
+            raise TypeError("periodic must be True or False. Pass shifts to periodic_mesh.")
         if comm.rank == 0:
-            contents = read_contents(Path(path), None if facets is None else Path(facets))
+            contents = read_contents(Path(path), None if facets is None else Path(facets), periodic)
+            with limits.reading(Path(path), "periodic mesh"):
+                seam = _declared_seam(contents) if periodic else None
     for note in comm.bcast(contents and contents.notes):
         warnings.warn(f"In the mesh {path}, {note}.", stacklevel=2)
-    return distribute(contents, comm)
+    data = distribute(contents, comm)
+    if not periodic:
+        return data
+    shifts, declared = comm.bcast(seam)
+    mesh, table = data.mesh, facets_of(data.mesh)
+    corners = mesh.geometry.dofmaps[0][: table.owned_cells, : table.per_cell]
+    is_declared = np.isin(np.asarray(mesh.geometry.input_global_indices)[corners], declared)
+    sides = is_declared[:, simplices.facet_vertices(table.dimension)].all(axis=2)
+    return joined(data, shifts, sides & table.on_boundary[table.of_cell[: len(sides)]])
+
+
+def _declared_seam(contents: Contents) -> tuple[np.ndarray, np.ndarray]:
+    """Return the translations of a file's periodic sides, and the nodes on those sides."""
+    shifts = []
+    for dimension, pairs in contents.periodic:
+        if dimension == contents.dimension - 1 and len(pairs):
+            copies, originals = contents.points[pairs.T]
+            steps = copies - originals
+            if np.ptp(steps, axis=0).max() > seams.TOLERANCE * np.abs(steps).max():
+                raise ValueError(
+                    f"its periodic side at {seams.point_text(copies[0])} is a rotated or mirrored "
+                    "copy of another, and only translations can be joined. Mesh the whole domain, "
+                    "or leave periodic=True out and use slip on planes of symmetry"
+                )
+            shifts.append(np.median(steps, axis=0))
+    if not shifts:
+        raise ValueError(
+            "it declares no periodic sides, as only a Gmsh file with Periodic Curve or Periodic "
+            "Surface does. Read it without periodic=True, and call periodic_mesh"
+        )
+    nodes = np.concatenate([pairs.ravel() for _, pairs in contents.periodic])
+    return seams.distinct_shifts(np.array(shifts)), np.unique(nodes)
 
 
 def ghosted_mesh(

@@ -1,4 +1,4 @@
-"""Arrays over all cells, of which each rank holds a slab of consecutive rows."""
+"""A mesh from arrays over all cells, of which each rank holds a slab of consecutive rows."""
 
 from mpi4py import MPI
 
@@ -6,20 +6,6 @@ import numpy as np
 
 from dolfinx_cr.io.contents import Contents, cleaned, row_labels, sides_of
 from dolfinx_cr.mesh import parallel
-
-
-def slab(count: int, comm: MPI.Comm, rank: int | None = None) -> slice:
-    """Return the rows of a rank, by default this one. Rank 0 has some if there are any."""
-    size, rank = -(-count // comm.size), comm.rank if rank is None else rank
-    return slice(min(rank * size, count), min((rank + 1) * size, count))
-
-
-def to_slabs(comm: MPI.Comm, places: np.ndarray, arrays: list[np.ndarray]) -> list[np.ndarray]:
-    """Return this rank's slabs of arrays, given rows of them and the places of those rows."""
-    size = slab(comm.allreduce(len(places)), comm, 0).stop
-    places, *arrays = parallel.exchange(comm, places // size, [places, *arrays])
-    order = np.argsort(places)
-    return [array[order] for array in arrays]
 
 
 def slab_mesh(

@@ -117,3 +117,17 @@ def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     result = np.empty_like(answers)
     result[np.argsort(owners, kind="stable")] = answers
     return result
+
+
+def slab(count: int, comm: MPI.Comm, rank: int | None = None) -> slice:
+    """Return the consecutive rows that a rank, by default this one, gets of some number of them."""
+    size, rank = -(-count // comm.size), comm.rank if rank is None else rank
+    return slice(min(rank * size, count), min((rank + 1) * size, count))
+
+
+def to_slabs(comm: MPI.Comm, places: np.ndarray, arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Return this rank's slabs of arrays, given rows of them and the places of those rows."""
+    size = slab(comm.allreduce(len(places)), comm, 0).stop
+    places, *arrays = exchange(comm, places // size, [places, *arrays])
+    order = np.argsort(places)
+    return [array[order] for array in arrays]

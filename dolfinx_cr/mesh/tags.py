@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from dolfinx.io.gmsh import MeshData
-from dolfinx.mesh import Mesh, locate_entities_boundary
+from dolfinx.mesh import Mesh
 
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import facets_of, require_simplices
 from dolfinx_cr.upstream.elements import NO_POINT_SUPPORTS
+from dolfinx_cr.upstream.objects import JOINED_MESHES
 
 FacetChoice = (
     np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
@@ -74,8 +76,7 @@ def marked_facets(mesh: Mesh, facets: FacetChoice, name: str) -> np.ndarray:
         return table.on_boundary.copy()
     if callable(facets):
         with parallel.collective_errors(mesh.comm):
-            facets(mesh.geometry.x.T)  # DOLFINx would leave the other ranks waiting on an error.
-        facets = locate_entities_boundary(mesh, table.dimension - 1, facets)
+            facets = _located(mesh, facets)
     marked = np.zeros(table.count, dtype=np.int32)
     with parallel.collective_errors(mesh.comm):
         marked[_indices(mesh, facets, table.count)] = 1
@@ -83,9 +84,31 @@ def marked_facets(mesh: Mesh, facets: FacetChoice, name: str) -> np.ndarray:
         mesh.comm,
         parallel.anywhere(mesh.comm, marked.any()),
         f"The {name} part is empty: no rank has any of its facets. Check the tag or the marker."
+        + " The joined sides of a periodic mesh are no boundary." * (mesh in JOINED_MESHES)
         + NO_POINT_SUPPORTS * (name == "Dirichlet"),
     )
     return parallel.summed(table.index_map, marked) > 0
+
+
+def _located(mesh: Mesh, marker: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return the boundary facets whose vertices all have a mark.
+
+    DOLFINx's own search knows one position for each vertex, which is too few at a periodic seam.
+    """
+    table = facets_of(mesh)
+    chosen = np.flatnonzero(table.on_boundary)
+    cells, local = table.cells_and_places(table.side[chosen])
+    corners = simplices.facet_vertices(table.dimension)[local]
+    nodes, places = np.unique(
+        mesh.geometry.dofmaps[0][cells[:, None], corners], return_inverse=True
+    )
+    marks = np.asarray(marker(np.ascontiguousarray(mesh.geometry.x[nodes].T)))
+    if marks.size != len(nodes):
+        raise ValueError(
+            f"A marker must return one truth value for each point, but it returned shape "
+            f"{marks.shape} for x of shape (3, {len(nodes)}). Use NumPy's operations on x[0], x[1]."
+        )
+    return chosen[marks.astype(bool).ravel()[places.reshape(corners.shape)].all(axis=1)]
 
 
 def _indices(mesh: Mesh, facets: object, count: int) -> np.ndarray:

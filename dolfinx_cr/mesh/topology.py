@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.upstream.objects import JOINED_MESHES
 
 
 class Facets:
@@ -56,6 +57,12 @@ class Facets:
         self.other_side[self.other_side == self.side] = -1
         cells = self.sum_over_cells(np.ones(self.owned_cells))
         self.on_boundary = cells == 1
+        # Only a surface or a periodic mesh can have a piece without a boundary.
+        self._may_be_closed = (
+            mesh in JOINED_MESHES
+            or space_dimension(mesh) > dimension
+            or not parallel.anywhere(self.comm, self.on_boundary.any())
+        )
         parallel.require(
             self.comm,
             (cells <= 2).all(),
@@ -83,6 +90,12 @@ class Facets:
         on_sides = values[owned].repeat(self.per_cell)
         local = np.bincount(self.of_cell[owned].ravel(), on_sides, self.count)
         return parallel.summed(self.index_map, local.astype(np.float64, copy=False))
+
+    def is_enclosed_by(self, marked: np.ndarray) -> bool:
+        """Return whether every piece of the mesh has a boundary, and all its facets are marked."""
+        if parallel.anywhere(self.comm, (self.on_boundary & ~marked).any()):
+            return False
+        return not self._may_be_closed or bool(self.pieces.touching(self.on_boundary).all())
 
     def require_ghosts(self) -> None:
         """Raise on every rank unless each owned cell has all its neighbours on its rank."""
@@ -192,6 +205,15 @@ def facets_of(mesh: Mesh) -> Facets:
         require_simplices(mesh)
         _FACETS[mesh] = Facets(mesh)
     return _FACETS[mesh]
+
+
+def creation_order(mesh: Mesh) -> np.ndarray:
+    """Return the place of each owned cell in the order in which the cells were created."""
+    facets = facets_of(mesh)
+    try:
+        return np.asarray(mesh.topology.original_cell_index[: facets.owned_cells])
+    except RuntimeError:  # A submesh has no such order.
+        return np.arange(*facets.cell_map.local_range)
 
 
 def require_simplices(mesh: Mesh) -> None:

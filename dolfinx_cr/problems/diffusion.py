@@ -103,7 +103,7 @@ class Diffusion:
         If all of the boundary has Dirichlet data, the pieces are not needed and none are listed.
         """
         edges = self.layout.facets
-        if not parallel.anywhere(edges.comm, (edges.on_boundary & ~self.parts.fixed).any()):
+        if edges.is_enclosed_by(self.parts.fixed):
             return np.zeros((self.layout.size, 0), dtype=bool)
         damped = edges.pieces.sum((reaction != 0).any(axis=1)) > 0
         return np.array([~damped & ~edges.pieces.touching(fixed) for fixed in self.parts.fixed])

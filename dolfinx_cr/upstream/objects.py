@@ -1,10 +1,16 @@
 """Spaces, constants, meshes and conditions that are built from DOLFINx's C++ objects."""
 
+import weakref
 from typing import Any, Self
 
+import dolfinx
+import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, Topology
+
+#: The meshes whose topology joins nodes that their geometry keeps apart.
+JOINED_MESHES: weakref.WeakSet[Mesh] = weakref.WeakSet()
 
 
 class LiveCondition(fem.DirichletBC):
@@ -48,3 +54,28 @@ def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
 def mesh_of(domain: ufl.Mesh) -> Mesh:
     """Return a DOLFINx mesh for the domain of a UFL integral."""
     return Mesh(domain.ufl_cargo(), domain)
+
+
+def with_geometry(topology: Topology, model: Mesh, nodes: np.ndarray, points: np.ndarray) -> Mesh:
+    """Return a mesh with some topology, and with the kind of cells that another mesh has.
+
+    `nodes` has the global numbers of the nodes of each local cell, and `points` their coordinates.
+    """
+    numbers, first, dofmap = np.unique(nodes, return_index=True, return_inverse=True)
+    geometry = dolfinx.mesh.create_geometry(
+        dolfinx.common.IndexMap(model.comm, len(numbers)),
+        dofmap.reshape(nodes.shape).astype(np.int32),
+        model.geometry.cmaps[0],
+        points.reshape(nodes.size, points.shape[2])[first],
+        numbers,
+    )
+    inner = type(model._cpp_object)(model.comm, topology._cpp_object, geometry._cpp_object)
+    mesh = Mesh(inner, ufl.Mesh(model.ufl_domain().ufl_coordinate_element()))
+    mesh.name = model.name
+    JOINED_MESHES.add(mesh)
+    return mesh
+
+
+def is_joined(inner: Any) -> bool:
+    """Return whether a C++ mesh belongs to a result of `with_geometry`."""
+    return any(mesh._cpp_object is inner for mesh in JOINED_MESHES)

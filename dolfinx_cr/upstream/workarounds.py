@@ -1,8 +1,8 @@
 """Guards against faults of DOLFINx 0.11 that stock elements never meet.
 
 Most concern elements whose basis functions change sign when an edge is reversed, inside blocked or
-mixed elements. Each wrapper passes every call that involves no CR element through unchanged.
-docs/elements.md lists the faults.
+mixed elements. Each wrapper passes every call that involves no CR element and no periodic mesh
+through unchanged. docs/elements.md lists the faults.
 """
 
 import functools
@@ -22,6 +22,7 @@ from dolfinx_cr.upstream.elements import (
     component_of_entry,
     is_nonconforming,
 )
+from dolfinx_cr.upstream.objects import is_joined
 
 _NODAL = "Use basis='nodal', which changes no sign"
 
@@ -279,6 +280,16 @@ def _locate(
     return original(V, entity_dim, entities, remote)
 
 
+def _refine(original: Callable[..., Any], mesh: Any, *args: Any, **named: Any) -> Any:
+    # DOLFINx would put the midpoints of the edges at the seam in the middle of the domain.
+    if is_joined(mesh):
+        raise NotImplementedError(
+            "DOLFINx cannot refine a periodic mesh. Refine the plain one, and then call "
+            "dolfinx_cr.periodic_mesh."
+        )
+    return original(mesh, *args, **named)
+
+
 def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     """Route the calls of a function through a wrapper, which gets the original first."""
     original = getattr(owner, name)
@@ -307,6 +318,8 @@ def install(check: Callable[[ufl.Form], None]) -> None:
     if dolfinx.has_adios2:
         _wrap(io.VTXWriter, "__init__", _write)
     # The public functions look these up at each call, so names imported earlier are covered too.
+    _wrap(dolfinx.cpp.refinement, "refine", _refine)
+    _wrap(dolfinx.mesh, "_uniform_refine", _refine)
     for module in (fem.utils, fem.petsc):
         _wrap(module, "_discrete_gradient", operators.discrete_gradient)
         _wrap(module, "_interpolation_matrix", operators.interpolation_matrix)

@@ -18,7 +18,7 @@ def _suffix(path: Path) -> str:
     return name.suffix
 
 
-def _parse(path: Path, is_mesh: bool = True) -> Contents:
+def _parse(path: Path, is_mesh: bool = True, is_periodic: bool = False) -> Contents:
     suffix = _suffix(path)
     if suffix in _MESHIO:
         return libraries.read_with_meshio(_MESHIO[suffix], path)
@@ -41,13 +41,13 @@ def _parse(path: Path, is_mesh: bool = True) -> Contents:
         return freefem.parse_freefem(raw)
     if suffix == ".mesh" or raw[:400].lstrip().startswith(b"MeshVersionFormatted"):
         return freefem.parse_medit(raw)
-    return gmsh.parse_gmsh(raw)
+    return gmsh.parse_gmsh(raw, is_periodic)
 
 
-def read_contents(path: Path, facets: Path | None = None) -> Contents:
+def read_contents(path: Path, facets: Path | None = None, is_periodic: bool = False) -> Contents:
     """Return the checked mesh of a file, with the facet tags of another."""
     with limits.reading(path, "mesh"):
-        contents = _parse(path)
+        contents = _parse(path, is_periodic=is_periodic)
         checked = cleaned(contents)  # The files of tags must not take the blame for a bad mesh.
     highest = contents.dimension
     files = {highest - 1: facets}

@@ -30,6 +30,8 @@ _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
 #: The dimension of some elements, their node numbers, and their physical tags or 0.
 Block = tuple[int, np.ndarray, np.ndarray]
+#: The dimension of a periodic entity, and pairs of its nodes and those that they are copies of.
+Link = tuple[int, np.ndarray]
 
 
 class _Numbers:
@@ -238,8 +240,21 @@ def _names(body: bytes) -> list[tuple[str, int, int]]:
     return [(name, int(dimension), int(tag)) for dimension, tag, name in lines]
 
 
-def parse_gmsh(raw: bytes) -> Contents:
-    """Return the mesh in the bytes of a Gmsh file."""
+def _links(body: bytes, types: dict[str, str] | None, is_4: bool) -> Iterator[Link]:
+    """Yield the links of a $Periodic section. Their affine maps follow from the nodes."""
+    if not is_4:
+        # In format 2.2 the section is text in binary files too.
+        body, types = re.sub(rb"Affine[^\n]*", b"", body), None
+    numbers = _Numbers("Periodic", body, types)
+    for _ in range(numbers.one("size")):
+        dimension = int(numbers.take("int", 3)[0])
+        if is_4:
+            numbers.take("real", numbers.one("size"))
+        yield dimension, numbers.take("size", 2 * numbers.one("size")).reshape(-1, 2)
+
+
+def parse_gmsh(raw: bytes, is_periodic: bool = False) -> Contents:
+    """Return the mesh in the bytes of a Gmsh file, and if asked what it declares periodic."""
     sections = _sections(raw)
     header, _, marker = sections["MeshFormat"].lstrip().partition(b"\n")
     version, binary, width = [*header.decode("latin-1").split(), "", "", ""][:3]
@@ -270,7 +285,15 @@ def parse_gmsh(raw: bytes) -> Contents:
     elements.require_end()
     if any(block[0] == _QUADRILATERAL for block in blocks):
         raise refuse_cells("quadrilaterals", 2)
-    return _assemble(labels, points, blocks, _names(sections.get("PhysicalNames", b"")))
+    contents = _assemble(labels, points, blocks, _names(sections.get("PhysicalNames", b"")))
+    if is_periodic and "Periodic" in sections:
+        if is_old:
+            raise ValueError("its periodic sides are in format 4.0. Save it as version 4.1 or 2.2")
+        for dimension, pairs in _links(sections["Periodic"], types, is_4):
+            # The links of entities that were not saved name nodes that the file lacks.
+            pairs = pairs[np.isin(pairs, labels).all(axis=1)]
+            contents.periodic.append((dimension, text.positions(labels, pairs, "nodes")))
+    return contents
 
 
 def _assemble(
