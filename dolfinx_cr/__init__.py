@@ -46,6 +46,7 @@ from dolfinx_cr.spaces.layout import (
     standard_functionspace,
 )
 from dolfinx_cr.spaces.norms import errornorm
+from dolfinx_cr.spaces.slip import slip
 from dolfinx_cr.spaces.transfer import interpolate, to_dg
 from dolfinx_cr.upstream import workarounds
 
@@ -92,6 +93,7 @@ __all__ = [
     "pressure_coupling",
     "read_mesh",
     "save",
+    "slip",
     "solve_adaptive",
     "stabilization",
     "stabilized",

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.linalg import expm
 from scipy.spatial import ConvexHull, Delaunay
 
 import dolfinx_cr as cr
@@ -206,7 +207,7 @@ def lagrange_condition(values, V, marker=None):
 
 
 def constant(msh, value):
-    return fem.Constant(msh, np.array(value, dtype=SCALAR))
+    return fem.Constant(msh, np.array(value, dtype=SCALAR, order="C"))
 
 
 def integral(form):
@@ -277,3 +278,36 @@ def cell_of(n, dimension=2, order=1, size=1.0, origin=0.0):
 
 def torus(n, dimension=2, **options):
     return cr.periodic_mesh(cell_of(n, dimension, **options), np.eye(dimension))
+
+
+def disc(n, order=2):
+    """The unit disc, with n rings of shuffled cells. With `order=1` it is a polygon."""
+    rings = [np.zeros((1, 2))]
+    for k in range(1, n + 1):
+        angles = 2 * np.pi * (np.arange(6 * k) + 0.2 * np.sin(np.arange(6 * k) * 2.0)) / (6 * k) + k
+        rings.append(k / n * np.c_[np.cos(angles), np.sin(angles)])
+    rng = np.random.default_rng(n)
+    points = rng.permutation(np.vstack(rings))
+    cells = rng.permuted(rng.permutation(Delaunay(points).simplices), axis=1)
+    if order == 2:
+        points, cells = with_midpoints(points, cells)
+        radii = np.linalg.norm(points, axis=1, keepdims=True)
+        points /= np.where(radii > 1 - 0.25 / n, radii, 1)
+    return make_mesh(points, cells)
+
+
+def turn(dimension):
+    """A rotation that leaves no side of a square or of a cube along an axis."""
+    skew = np.triu(np.array([[0, 0.5, 0.3], [0, 0, -0.7], [0, 0, 0]])[:dimension, :dimension])
+    return expm(skew - skew.T)
+
+
+def turned(msh):
+    """Rotate a mesh by `turn`, and return it with the coordinates from before in UFL."""
+    dimension = msh.topology.dim
+    msh.geometry.x[:, :dimension] = msh.geometry.x[:, :dimension] @ turn(dimension).T
+    return msh, ufl.dot(constant(msh, turn(dimension).T), ufl.SpatialCoordinate(msh))
+
+
+def turned_side(dimension, axis, value):
+    return lambda x: np.isclose(turn(dimension)[:, axis] @ x[:dimension], value)

@@ -22,7 +22,7 @@ EDGE_VERTICES = np.array([[1, 2], [0, 2], [0, 1]])
 #: The vector from the start to the end of each edge.
 EDGE_STEPS = VERTICES[EDGE_VERTICES[:, 1]] - VERTICES[EDGE_VERTICES[:, 0]]
 #: Outward normals, each as long as its edge.
-EDGE_NORMALS = np.array([[1.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
+EDGE_NORMALS = simplices.normals(2)
 
 
 def num_functions(degree: int) -> int:
@@ -139,12 +139,6 @@ def _jacobi_norm(n: int, alpha: int) -> float:
 def cell_bubble(degree: int, points: np.ndarray) -> np.ndarray:
     """Return the nonconforming cell bubble of the standard even-degree space."""
     return (eval_legendre(degree, 1 - 2 * simplices.barycentric(points)).sum(axis=0) - 1) / 2
-
-
-def orthonormal_gradients(degree: int, points: np.ndarray) -> np.ndarray:
-    """Return the gradients of the orthonormal polynomials, with shape (2, functions, points)."""
-    points, kind = np.ascontiguousarray(points, dtype=np.float64), basix.PolysetType.standard
-    return basix.polynomials.tabulate_polynomial_set(TRIANGLE, kind, degree, 1, points)[1:]
 
 
 @functools.cache

@@ -32,6 +32,11 @@ def facet_vertices(dimension: int) -> np.ndarray:
     return np.array([np.delete(np.arange(dimension + 1), k) for k in range(dimension + 1)])
 
 
+def normals(dimension: int) -> np.ndarray:
+    """Return the outward normal of each facet, with the length that its parametrization gives."""
+    return np.vstack([np.ones(dimension), -np.eye(dimension)])
+
+
 def permutations(dimension: int) -> np.ndarray:
     """Return for each orientation where the vertices of a facet stand in its local order."""
     return np.array(list(itertools.permutations(range(dimension))))
@@ -90,6 +95,13 @@ def orthonormal(degree: int, points: np.ndarray) -> np.ndarray:
     points = np.ascontiguousarray(points, dtype=np.float64)
     kind, cell = basix.PolynomialType.legendre, CELLS[points.shape[1]]
     return np.asarray(basix.tabulate_polynomials(kind, cell, degree, points))
+
+
+def orthonormal_gradients(degree: int, points: np.ndarray) -> np.ndarray:
+    """Return the gradients of those polynomials, with shape (dimension, functions, points)."""
+    points, kind = np.ascontiguousarray(points, dtype=np.float64), basix.PolysetType.standard
+    cell = CELLS[points.shape[1]]
+    return basix.polynomials.tabulate_polynomial_set(cell, kind, degree, 1, points)[1:]
 
 
 @functools.cache

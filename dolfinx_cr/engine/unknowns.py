@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_cr.spaces.conditions import FOREIGN_CONDITION, DirichletBC, acts_on, constraints
+from dolfinx_cr.spaces.slip import Slip
 from dolfinx_cr.upstream.elements import NO_POINT_SUPPORTS, is_nonconforming
 from dolfinx_cr.upstream.objects import MarkedCondition
 
@@ -29,7 +30,8 @@ class Unknowns:
         if not all(any(acts_on(bc, V) for V in spaces) for bc in bcs):
             raise ValueError(FOREIGN_CONDITION)
         self.spaces, self.bcs, self.comm = list(spaces), bcs, spaces[0].mesh.comm
-        for bc in bcs:
+        self._strong = [bc for bc in bcs if not isinstance(bc, Slip)]
+        for bc in self._strong:
             if _is_plain_on_tetrahedra(bc) and not self.comm.allreduce(len(bc.dof_indices()[0])):
                 raise ValueError(f"A Dirichlet condition holds no unknowns.{NO_POINT_SUPPORTS}")
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
@@ -81,19 +83,21 @@ class Unknowns:
     @functools.cached_property
     def held(self) -> np.ndarray:
         """Whether a condition holds each unknown."""
-        return self._marks(self.bcs)
+        return self._marks(self._strong)
 
     @functools.cached_property
     def fixed(self) -> np.ndarray:
         """Whether each unknown is held, inactive or redundant. Finding that is collective."""
-        spare = [bc for V in self.spaces for bc in constraints(V, self.bcs)[len(self.bcs) :]]
+        spare = [
+            bc for V in self.spaces for bc in constraints(V, self._strong)[len(self._strong) :]
+        ]
         return self.held | self._marks(spare)
 
     def known(self) -> np.ndarray:
         """Return the values of the held unknowns, and zeros elsewhere. A later condition counts."""
         values = self.zeros()
         for V, part in zip(self.spaces, self.split(values), strict=True):
-            for bc in (bc for bc in self.bcs if acts_on(bc, V)):
+            for bc in (bc for bc in self._strong if acts_on(bc, V)):
                 if isinstance(bc, DirichletBC):
                     dofs, given = bc.held()
                     part[dofs[dofs < len(part)]] = given[dofs < len(part)]

@@ -5,7 +5,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.elements import shapes, simplices
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.estimates import polynomials, samples
 from dolfinx_cr.estimates.cells import Energy, metrics
 from dolfinx_cr.estimates.equilibration import by_component
@@ -76,7 +76,7 @@ def _projections(data: Diffusion, fields: np.ndarray) -> tuple[np.ndarray, np.nd
     )
     basis, slopes = (
         simplices.orthonormal(degree, points),
-        shapes.orthonormal_gradients(degree, points),
+        simplices.orthonormal_gradients(degree, points),
     )
     diffusivity, reaction = (c.cell_sampler(points) for c in (data.diffusivity, data.reaction))
     fluxes = np.empty((len(fields), 2, *fields.shape[1:]), fields.dtype)

@@ -36,7 +36,7 @@ def gradients(degree: int) -> np.ndarray:
     """Return the matrices of the two derivatives, (2, polynomials of one degree less, those)."""
     points, weights = simplices.cell_rule(2 * degree)
     lower = simplices.orthonormal(degree - 1, points) * weights
-    matrices = lower @ shapes.orthonormal_gradients(degree, points).swapaxes(1, 2)
+    matrices = lower @ simplices.orthonormal_gradients(degree, points).swapaxes(1, 2)
     # Round-off in these zeros would give a large constant a gradient.
     orders = np.repeat(np.arange(degree + 1), np.arange(1, degree + 2))
     return matrices * (orders[: len(lower), None] < orders)

@@ -37,7 +37,7 @@ class Inertia:
         mesh, degree = self._equations.data.mesh, self._equations.layout.degree
         points, weights = simplices.cell_rule(3 * degree - geometry.is_affine(mesh))
         self._values = simplices.orthonormal(degree, points)
-        self._slopes = shapes.orthonormal_gradients(degree, points)
+        self._slopes = simplices.orthonormal_gradients(degree, points)
         self._tests = (self._values * weights).T.copy()
         derivatives = geometry.derivatives(mesh, points, slice(self.reconstruction.local.cells), 2)
         jacobians, self._bending = derivatives[:, :2], None

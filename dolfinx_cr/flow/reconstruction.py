@@ -79,7 +79,7 @@ class Reconstruction:
 
         points, weights = simplices.cell_rule(2 * degree)
         pressures = simplices.orthonormal(degree - 1, points) * weights
-        self.divergence = shapes.orthonormal_gradients(degree, points) @ pressures.T
+        self.divergence = simplices.orthonormal_gradients(degree, points) @ pressures.T
 
     def data(self, velocity: np.ndarray) -> np.ndarray:
         """Return the present Dirichlet data at the points of `sides`, (2, sides, points).

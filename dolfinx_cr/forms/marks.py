@@ -9,10 +9,10 @@ from typing import Any, Literal
 
 import ufl
 
-#: "edge" marks an edge term, and "data" one with the Dirichlet data of a trial function. "given"
-#: marks a user's integral that the edge terms account for, and "broken" one that is to have none.
-#: The last two mark a user's integrals that have been rewritten.
-Role = Literal["edge", "data", "given", "broken", "off Dirichlet edges", "vertex mean"]
+#: "edge" marks an edge term, "data" one with the Dirichlet data of a trial function, and "slip" one
+#: on a slip wall. "given" marks a user's integral that the edge terms account for, and "broken" one
+#: that is to have none. The last two mark a user's integrals that have been rewritten.
+Role = Literal["edge", "data", "slip", "given", "broken", "off Dirichlet edges", "vertex mean"]
 
 
 @dataclasses.dataclass(eq=False)
@@ -82,10 +82,10 @@ def origin(integral: ufl.classes.Integral) -> Origin | None:
 
 def is_edge_term(integral: ufl.classes.Integral) -> bool:
     """Return whether an integral is one of our edge terms."""
-    return role(integral) in ("edge", "data")
+    return role(integral) in ("edge", "data", "slip")
 
 
 def origins(forms: list[ufl.Form]) -> list[Origin]:
-    """Return the calls that made the edge terms of some forms."""
-    found = (origin(i) for form in forms for i in form.integrals() if is_edge_term(i))
+    """Return the calls that made the edge terms of some forms, but for those on slip walls."""
+    found = (origin(i) for form in forms for i in form.integrals() if role(i) in ("edge", "data"))
     return [call for call in dict.fromkeys(found) if call is not None]

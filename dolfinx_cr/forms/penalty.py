@@ -24,6 +24,14 @@ def default_penalty(weight: Any, degree: Any, bubble_degree: int, stiffness: Any
     return 3 * weight**2 * trace_constant * stiffness
 
 
+def slip_penalty(degree: int, dimension: int, stiffness: Any) -> Any:
+    """Return the penalty on a slip wall, for functions of some degree. s is as above.
+
+    It is twice the trace constant of the flux, for each facet of the cell.
+    """
+    return 2 * (dimension + 1) * degree * (degree + dimension - 1) / dimension * stiffness
+
+
 def given_penalty(weight: Any, eta: Any, length: Any) -> Any:
     """Return one cell's share ω η / |F| of the penalty that a user chose."""
     return weight * eta / length

@@ -15,6 +15,7 @@ from dolfinx_cr.forms.factors import NotDerivable, arguments_of, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
 from dolfinx_cr.forms.form_lists import arranged, forms_in, with_data_in_load
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
+from dolfinx_cr.forms.slip_terms import slips_in, with_slip_terms
 from dolfinx_cr.forms.upwinding import UpwindTerms
 from dolfinx_cr.spaces.conditions import as_list
 
@@ -57,7 +58,7 @@ def stabilized(
         F: The residual form, with a trial function or with an unknown `Function`. For a block
             system, a list of forms or a nested list. A pair `[a, L]` stands for the equation a = L,
             and comes back with the terms of the Dirichlet data in L.
-        bcs: The Dirichlet conditions of the problem, those of other fields included.
+        bcs: The Dirichlet and slip conditions of the problem, those of other fields included.
         unknown: The `Function` that a nonlinear form is solved for, or a list of them.
 
     Returns:
@@ -86,7 +87,10 @@ def stabilized(
         conditions = conditions or earlier.bcs
         unknowns = unknowns or [w for w in earlier.unknowns if _is_in(w, given)]
     origin = marks.Origin(conditions, unknowns, is_derived=True)
-    result = arranged(F, iter(_Derivation(given, origin).forms))
+    forms = with_slip_terms(
+        _Derivation(given, origin).forms, [*slips_in(given), *conditions], unknowns
+    )
+    result = arranged(F, iter(forms))
     return list(with_data_in_load(*result)) if _is_equation(F) else result
 
 

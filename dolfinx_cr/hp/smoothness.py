@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of
 
@@ -38,7 +38,7 @@ def steepest_corners(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the steepest vertex of each cell, and whether the gradient peaks there."""
     edges, cells = facets_of(mesh), np.arange(fields.shape[2])
-    slopes = shapes.orthonormal_gradients(top, shapes.VERTICES).swapaxes(1, 2)[:, None] @ fields
+    slopes = simplices.orthonormal_gradients(top, shapes.VERTICES).swapaxes(1, 2)[:, None] @ fields
     rows = geometry.adjugates(geometry.derivatives(mesh, shapes.VERTICES, cells))
     steepness = (np.abs(np.einsum("abcv,asvc->bscv", rows, slopes)) ** 2).sum(axis=(0, 1))
     middle = np.median(steepness, axis=1, keepdims=True)

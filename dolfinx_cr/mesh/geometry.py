@@ -7,7 +7,7 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_cr.elements import shapes
+from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import space_dimension
 
@@ -62,38 +62,62 @@ def physical_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.nda
 def derivatives(
     mesh: Mesh, points: np.ndarray, cells: np.ndarray | slice, order: int = 1
 ) -> np.ndarray:
-    """Return the derivatives of x and y at reference points, (2, derivatives, cells, points).
+    """Return the derivatives of x at reference points, (coordinates, derivatives, cells, points).
 
-    They come in Basix's order, so the first two are the columns of J. Straight cells have the same
-    at all points, and get a last axis of length 1.
+    The mesh is no surface. The derivatives come in Basix's order, so the first are the columns of
+    J. Straight cells have the same at all points, and get a last axis of length 1.
     """
     element = coordinate_element(mesh)
     points = points[:1] if is_affine(mesh) else points
     slopes = np.asarray(element.tabulate(order, points.astype(element.dtype)))[1:, :, :, 0]
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2].astype(np.float64, copy=False)
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.topology.dim]
+    nodes = nodes.astype(np.float64, copy=False)
     return (nodes - nodes[:, :1]).transpose(2, 0, 1)[:, None] @ slopes.swapaxes(1, 2)
 
 
 def determinants(jacobians: np.ndarray) -> np.ndarray:
     """Return det J from the result of `derivatives`."""
+    if len(jacobians) == 3:
+        return (jacobians[:, 0] * np.cross(jacobians[:, 1], jacobians[:, 2], axis=0)).sum(axis=0)
     return jacobians[0, 0] * jacobians[1, 1] - jacobians[0, 1] * jacobians[1, 0]
 
 
 def adjugates(jacobians: np.ndarray) -> np.ndarray:
-    """Return |det J| J⁻¹ from the result of `derivatives`, (2, 2, cells, points)."""
-    (xs, xt), (ys, yt) = jacobians[:, :2]
-    return np.array([[yt, -xt], [-ys, xs]]) * np.sign(determinants(jacobians))
+    """Return |det J| J⁻¹ from the result of `derivatives`, (rows, columns, cells, points)."""
+    if len(jacobians) == 3:
+        rows = [
+            np.cross(jacobians[:, (k + 1) % 3], jacobians[:, (k + 2) % 3], axis=0) for k in range(3)
+        ]
+    else:
+        (xs, xt), (ys, yt) = jacobians[:, :2]
+        rows = [np.array([yt, -xt]), np.array([-ys, xs])]
+    return np.array(rows) * np.sign(determinants(jacobians))
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return the products of fields of 2 x 2 matrices and of vectors, whose indices come first."""
+    """Return the products of fields of matrices and of vectors, whose indices come first."""
     return np.einsum("ab...,b...->a...", matrices, vectors)
 
 
 def orientations(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     """Return the sign of det J in each cell."""
-    vectors = edge_vectors(mesh, cells)
-    return np.sign(vectors[0, 2] * vectors[1, 1] - vectors[1, 2] * vectors[0, 1])
+    centre = simplices.lattice_points(0, mesh.topology.dim)
+    return np.sign(determinants(derivatives(mesh, centre, cells)))[:, 0]
+
+
+def normals(mesh: Mesh, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the outward normals of sides, (coordinates, sides, points).
+
+    The points are those of the reference facet, with the vertices in their local order. The length
+    of a normal is the ratio of the facet's measure to that of the reference facet.
+    """
+    dimension = mesh.topology.dim
+    cells, local = np.divmod(sides, dimension + 1)
+    result = np.empty((dimension, len(sides), len(points)))
+    for k, own in enumerate(simplices.on_facets(points)[:, 0]):
+        maps = adjugates(derivatives(mesh, own, cells[local == k]))
+        result[:, local == k] = np.tensordot(simplices.normals(dimension)[k], maps, 1)
+    return result
 
 
 def edge_vectors(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:

@@ -37,8 +37,8 @@ def offsets_across(mesh: Mesh) -> np.ndarray:
     own = facets.of_cell[: facets.owned_cells]
     centres = corners.mean(axis=2)
     sums = [np.bincount(own.ravel(), x.ravel(), facets.count) for x in np.moveaxis(centres, 2, 0)]
-    sums = parallel.summed(facets.index_map, np.column_stack(sums).astype(np.float64))
-    offsets = sums[own] - 2 * centres
+    both = parallel.summed(facets.index_map, np.column_stack(sums).astype(np.float64))
+    offsets = both[own] - 2 * centres
     sizes = np.abs(corners[:, :, 1] - corners[:, :, 0]).max(axis=2)
     is_seam = (np.abs(offsets).max(axis=2) > 0.01 * sizes) & ~facets.on_boundary[own]
     return offsets * is_seam[:, :, None]

@@ -25,7 +25,7 @@ from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.problems.user_forms import prepared
+from dolfinx_cr.problems.user_forms import prepared, with_slip
 from dolfinx_cr.spaces.conditions import as_list, update_all
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
@@ -104,7 +104,7 @@ class EigenProblem:
     Args:
         a: The bilinear form, on any space, or a nested list of them. It may come from `stabilized`.
         m: The mass form, likewise.
-        bcs: Dirichlet conditions with zero data.
+        bcs: Dirichlet conditions with zero data, and conditions from `slip`.
         count: The number of eigenvalues.
         target: The number that they are nearest to. It may be an eigenvalue itself.
         petsc_options: Options of the EPS, which start with `eps_`, and those of `LinearProblem`
@@ -131,6 +131,8 @@ class EigenProblem:
         self._is_blocked = isinstance(a, Sequence)
         stiffness = prepared([list(map(_bilinear, row)) for row in as_blocks(a)])
         mass: list[list[Any]] = prepared([list(map(_bilinear, row)) for row in as_blocks(m)])
+        bcs = as_list(bcs)
+        stiffness, mass = with_slip(stiffness, bcs), with_slip(mass, bcs, is_operator=False)
         spaces = list(map(space_of, stiffness))
         # DOLFINx's extract_blocks leaves out the last rows and columns if they are empty.
         size = len(spaces)
@@ -150,7 +152,7 @@ class EigenProblem:
         linear = {k.removeprefix("st_"): v for k, v in options.items() if k not in self._options}
         self._system = System(
             shifted if self._is_blocked else shifted[0][0],
-            as_list(bcs),
+            bcs,
             self._prefix,
             linear,
             compiler,

@@ -20,7 +20,7 @@ from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
-from dolfinx_cr.problems.user_forms import prepared
+from dolfinx_cr.problems.user_forms import prepared, with_slip
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
@@ -54,7 +54,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         a: The bilinear form, or a nested list of them.
         L: The linear form, or a list of them.
         petsc_options_prefix: By default a prefix that no other problem has.
-        bcs: Dirichlet conditions, ours or DOLFINx's.
+        bcs: Dirichlet conditions, ours or DOLFINx's, and conditions from `slip`.
         petsc_options: Options of the KSP. A `pc_type`, or a Krylov `ksp_type`, acts on the full
             matrix.
         preconditioner: "low_order" iterates also on a small problem, and keeps our preconditioner
@@ -81,8 +81,8 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         if preconditioner and (self._is_blocked or P or kind):
             raise ValueError("preconditioner='low_order' takes a single form, and no P or kind.")
         a, L = with_data_in_load(a, L)
-        a, L, P = prepared([a, L, P])
         spaces, self.bcs = list(map(space_of, as_blocks(a))), live_list(bcs)
+        a, L, P = with_slip(prepared([a, L, P]), self.bcs)
         comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "linear") if prefix is None else prefix
         self._compiler = compiler_settings(**kwargs)

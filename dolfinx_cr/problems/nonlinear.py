@@ -31,7 +31,7 @@ from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.linear import field_names
 from dolfinx_cr.problems.newton import Newton, Reason
-from dolfinx_cr.problems.user_forms import prepared
+from dolfinx_cr.problems.user_forms import prepared, with_slip
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 from dolfinx_cr.upstream.elements import is_nonconforming
 
@@ -55,7 +55,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     Args:
         F: The residual form, or a list of them.
         u: The unknown, or a list of them. It holds the first guess, and then the solution.
-        bcs: Dirichlet conditions, ours or DOLFINx's.
+        bcs: Dirichlet conditions, ours or DOLFINx's, and conditions from `slip`.
         petsc_options_prefix: By default a prefix that no other problem has.
         petsc_options: Options of the SNES, and those of `LinearProblem` for the steps.
         **kwargs: `J`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as
@@ -84,8 +84,9 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         if not all(any(w in form.coefficients() for form in forms) for w in self._functions):
             raise ValueError("F does not depend on u. Of a mixed function, use ufl.split(u) in F.")
         J, P, kind = (kwargs.pop(name, None) for name in ("J", "P", "kind"))
-        forms = prepared(forms, self._functions)
-        J, P = prepared([J, P])
+        self._bcs = live_list(bcs)
+        forms = with_slip(prepared(forms, self._functions), self._bcs, self._functions)
+        J, P = (form and with_slip(form, self._bcs) for form in prepared([J, P]))
         J = derivative_block(forms if self._is_blocked else forms[0], u) if J is None else J
         comm, prefix = self._functions[0].function_space.mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "nonlinear") if prefix is None else prefix
@@ -94,7 +95,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             compiler_settings(**kwargs),
         )
         linear = {key: value for key, value in options.items() if not key.startswith("snes_")}
-        self._linear_options, self._bcs = linear, live_list(bcs)
+        self._linear_options = linear
         self._system = system = System(
             _expanded(J), as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
         )

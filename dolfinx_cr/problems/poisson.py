@@ -54,6 +54,11 @@ class PoissonProblem:
         petsc_options: Options | None = None,
     ) -> None:
         self.data = Diffusion(V, f, bcs, neumann, diffusivity, reaction, eta)
+        if self.data.parts.slips:
+            raise TypeError(
+                "PoissonProblem solves for each component alone, so it takes no slip condition. "
+                "Write the form in UFL, and use LinearProblem."
+            )
         prefix = unique_prefix(V.mesh.comm, "poisson")
         route = ByReference if self.data.suits_reference_matrices else ByForms
         self._route = route(self.data, prefix, chosen_options(V.mesh.comm, prefix, petsc_options))

@@ -9,9 +9,12 @@ from dolfinx import fem
 from dolfinx_cr.forms import marks, measures, user_terms
 from dolfinx_cr.forms.checks import has_only_derived_terms
 from dolfinx_cr.forms.fields import Fields
-from dolfinx_cr.forms.form_lists import forms_in, with_each
+from dolfinx_cr.forms.form_lists import arranged, forms_in, with_each
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
+from dolfinx_cr.forms.slip_terms import slips_in, with_slip_terms
 from dolfinx_cr.forms.stabilized import stabilized
+from dolfinx_cr.spaces.conditions import as_list
+from dolfinx_cr.spaces.slip import Slip
 
 
 def prepared(F: Any, unknowns: Sequence[fem.Function] = ()) -> Any:
@@ -36,3 +39,20 @@ def prepared(F: Any, unknowns: Sequence[fem.Function] = ()) -> Any:
         return with_safe_quadrature(measures.on_one_mesh(measures.with_vertex_means(form)))
 
     return with_each(prepare, F)
+
+
+def with_slip(
+    F: Any, bcs: Any, unknowns: Sequence[fem.Function] = (), is_operator: bool = True
+) -> Any:
+    """Return the forms of one problem with the terms of its slip conditions.
+
+    Forms that are not its operator, such as the mass of an eigenproblem, get no penalty.
+    """
+    conditions = as_list(bcs)
+    forms = with_slip_terms(list(forms_in(F)), conditions, unknowns, is_operator)
+    if is_operator and any(isinstance(bc, Slip) for bc in conditions) and not slips_in(forms):
+        raise ValueError(
+            "A slip condition acts through the stress, but the form has no derivative of the test "
+            "function that it constrains. Leave the condition out, or make it from the same space."
+        )
+    return arranged(F, iter(forms))

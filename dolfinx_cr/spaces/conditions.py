@@ -14,6 +14,7 @@ from dolfinx_cr.mesh.tags import FacetChoice, marked_facets
 from dolfinx_cr.spaces.data import Value, components, scalar_type
 from dolfinx_cr.spaces.facet_fields import FacetData, FacetHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
+from dolfinx_cr.spaces.slip import Slip
 from dolfinx_cr.upstream.elements import scalar_element
 from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
 
@@ -198,7 +199,7 @@ def live_list(bcs: Any) -> list[fem.DirichletBC]:
 
 def acts_on(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Return whether a condition, ours or DOLFINx's, belongs to a space or to a part of it."""
-    if isinstance(bc, DirichletBC):
+    if isinstance(bc, DirichletBC | Slip):
         return bool(V.contains(bc.space))
     return holds_space_of(V, bc)
 
@@ -216,6 +217,8 @@ class DirichletParts:
     Attributes:
         bcs: The conditions that act on the space.
         owner: An index into `bcs`, or -1 where there is none, (components, facets).
+        slips: The slip conditions on the space.
+        slipping: Whether one of those governs the normal component on each facet.
     """
 
     def __init__(self, layout: Layout, bcs: Any, *, exclusive: bool = False) -> None:
@@ -224,8 +227,14 @@ class DirichletParts:
         self.bcs: list[DirichletBC] = []
         self.owner = np.full((layout.size, layout.facets.count), -1, dtype=np.int32)
         self._sources: list[dict[int, int]] = []
+        self.slips: list[Slip] = []
         for bc in as_list(bcs):
-            if isinstance(bc, _ZeroConstraint):
+            if isinstance(bc, Slip):
+                if V.contains(bc.space) and bc.space.contains(V):
+                    self.slips.append(bc)
+                elif exclusive:
+                    raise ValueError(FOREIGN_CONDITION)
+            if isinstance(bc, _ZeroConstraint | Slip):
                 continue
             if not isinstance(bc, DirichletBC):
                 if exclusive or acts_on(bc, V):
@@ -250,6 +259,9 @@ class DirichletParts:
             self.owner[np.ix_(list(sources), bc.facets)] = len(self.bcs)
             self.bcs.append(bc)
             self._sources.append(sources)
+        self.slipping = np.zeros(layout.facets.count, dtype=bool)
+        for wall in self.slips:
+            self.slipping |= wall.beside(self.fixed)
 
     @property
     def fixed(self) -> np.ndarray:

@@ -27,6 +27,7 @@ from dolfinx_cr.engine.solver import Solver, SolverError, Strategy
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, is_zero
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.spaces.slip import Slip
 
 #: The backward error of a field above which the condensed solution of several fields is refused.
 _BACKWARD_ERROR = 1e-9
@@ -212,6 +213,11 @@ class System:
         """Take the present conditions, and return whether they are others than before."""
         if list(map(id, bcs)) == list(map(id, self.unknowns.bcs)):
             return False
+        if any(isinstance(bc, Slip) for bc in [*bcs, *self.unknowns.bcs]):
+            raise ValueError(
+                "The conditions have changed, but the terms of a slip wall are part of the form. "
+                "Make a new problem."
+            )
         self.unknowns = Unknowns(self.unknowns.spaces, bcs)
         if self._full:
             self._full.hold(self.unknowns)

@@ -1,0 +1,182 @@
+"""Nitsche's terms for the condition u · n = 0.
+
+They are the edge terms of `edge_terms.py` on the facets of the wall, with ĵ(w) = (w · n) n. So
+they follow from the cell integrals too, and leave the flux along the wall to the boundary load.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients
+from ufl.core.expr import Expr
+
+from dolfinx_cr.forms import marks, measures, penalty
+from dolfinx_cr.forms.cell_terms import CellTerms, cell_integrand
+from dolfinx_cr.forms.edge_terms import EdgeTerms, Term
+from dolfinx_cr.forms.factors import NotDerivable, Symbol, differentiated
+from dolfinx_cr.forms.fields import Field, Fields, has_cr_part, is_same_space
+from dolfinx_cr.forms.jumps import Side
+from dolfinx_cr.mesh import geometry
+from dolfinx_cr.spaces.conditions import DirichletParts
+from dolfinx_cr.spaces.data import components, tensor
+from dolfinx_cr.spaces.facet_fields import indicator, masked
+from dolfinx_cr.spaces.slip import Slip
+
+_STORED_FLUX = (
+    "slip cannot derive its terms for a stress that is stored at quadrature points. On a wall "
+    "along an axis, hold the normal component with dirichletbc on V.sub(i)."
+)
+#: A function under a gradient counts as an old time level where its normal part is below this
+#: share of its change across the cell. That of any solution is, and that of other data is not.
+_OLD_LEVEL = 0.1
+
+
+class SlipTerms(EdgeTerms):
+    """Derives those terms for the forms of one problem."""
+
+    def __init__(
+        self,
+        cells: Sequence[CellTerms],
+        fields: Fields,
+        flags: dict[Field, Expr],
+        origin: marks.Origin,
+        frozen: Sequence[Expr],
+        has_penalty: bool = True,
+    ) -> None:
+        """Take for each field the indicator of its walls, and otherwise what `EdgeTerms` takes."""
+        self._flags = flags
+        super().__init__(cells, fields, list(flags), origin, frozen, has_penalty=has_penalty)
+
+    def _gets_flux_terms(self, field: Field) -> bool:
+        return field in self.jumping
+
+    def _penalty_scale(self, mesh: Mesh) -> Expr:
+        degree = max(field.degree for field in self.jumping)
+        return penalty.slip_penalty(degree, mesh.topology.dim, geometry.area_ratio(mesh))
+
+    def _jump(self, symbol: Symbol, side: Side, is_data: bool = False) -> Expr:
+        own, entry = self._fields.locate(symbol)
+        normal = ufl.FacetNormal(own.space.mesh)
+        vector = ufl.as_vector(self._fields.entries(symbol.terminal, own))
+        through = ufl.dot(vector, normal)
+        if not self._is_new(symbol.terminal):
+            change = sum(map(abs, components(ufl.grad(vector))))
+            limit = _OLD_LEVEL * change / geometry.area_ratio(own.space.mesh)
+            through = ufl.conditional(ufl.le(ufl.real(abs(through)), ufl.real(limit)), through, 0)
+        return through * normal[entry]
+
+    def _integrand(self, terms: list[Term]) -> Expr:
+        total, jump = ufl.zero(), functools.cache(lambda symbol: self._jump(symbol, None))
+        for term in terms:
+            part = term.coefficient * term.factor
+            part *= ufl.conj(jump(term.test)) if term.jumps_test else 1
+            total += part * (jump(term.other) if term.jumps_other else 1)
+        return total
+
+    def integrals(self, index: int) -> list[ufl.classes.Integral]:
+        """Return the terms of one of the forms."""
+        terms = [
+            t for t in self._merged(self._terms[index]) if self._has_penalty or not t.is_penalty
+        ]
+        integrals = []
+        for field, flag in self._flags.items():
+            mesh = field.space.mesh
+            if own := [term for term in terms if self.field(self._leader(term)) is field]:
+                # The coefficients may be infinite on other parts of the boundary.
+                own = [
+                    term._replace(coefficient=masked(flag, term.coefficient))
+                    for term in self._evaluated(own, mesh)
+                ]
+                (integral,) = (self._integrand(own) * wall_measure(field)).integrals()
+                integrals.append(marks.marked(integral, "slip", self.origin))
+        return integrals
+
+
+def wall_measure(field: Field) -> ufl.Measure:
+    """Return the measure of the terms on the slip walls of a field."""
+    mesh = field.space.mesh
+    return ufl.ds(domain=mesh, degree=2 * (field.degree + mesh.geometry.cmaps[0].degree - 1))
+
+
+def slips_in(forms: Sequence[ufl.Form]) -> list[Slip]:
+    """Return the slip conditions whose terms some forms have."""
+    found = (marks.origin(i) for form in forms for i in form.integrals() if marks.role(i) == "slip")
+    slips = (bc for origin in found if origin for bc in origin.bcs if isinstance(bc, Slip))
+    return list(dict.fromkeys(slips))
+
+
+def with_slip_terms(
+    forms: Sequence[ufl.Form],
+    bcs: Sequence[Any],
+    unknowns: Sequence[Expr],
+    has_penalty: bool = True,
+) -> list[ufl.Form]:
+    """Return the forms of one problem with fresh terms for its slip conditions.
+
+    Conditions for which the forms have terms already stay in force.
+    """
+    bcs = [*slips_in(forms), *bcs]
+    slips, fields = [bc for bc in bcs if isinstance(bc, Slip)], Fields()
+    if not slips:
+        return list(forms)
+    forms = [ufl.Form([i for i in f.integrals() if marks.role(i) != "slip"]) for f in forms]
+    tests = [w for form in forms for w in form.arguments() if has_cr_part(w.ufl_element())]
+    flags = {}
+    for field in dict.fromkeys(field for test in tests for field in fields.of(test)):
+        if field.layout and any(is_same_space(field.space, bc.space) for bc in slips):
+            flags[field] = indicator(field.space.mesh, DirichletParts(field.layout, bcs).slipping)
+
+    def cell_terms(form: ufl.Form) -> CellTerms:
+        integrand = cell_integrand(form)
+        under_gradient = differentiated(integrand)
+        levels = [
+            w
+            for w in extract_coefficients(integrand)
+            if w in unknowns
+            or (
+                w in under_gradient
+                and has_cr_part(w.ufl_element())
+                and any(f.resembles(own) for f in fields.of(w) for own in flags)
+            )
+        ]
+        return CellTerms(integrand, fields, levels)
+
+    cells = list(map(cell_terms, forms))
+    if any(cell.has_stored_flux(field) for cell in cells for field in flags):
+        raise NotDerivable(_STORED_FLUX)
+    origin = marks.Origin(bcs, list(unknowns))
+    terms = SlipTerms(cells, fields, flags, origin, unknowns, has_penalty)
+    for bc in slips:
+        bc.is_imposed = True
+    return [
+        measures.with_added(_along_walls(form, fields, flags), terms.integrals(index))
+        for index, form in enumerate(forms)
+    ]
+
+
+def _along_walls(form: ufl.Form, fields: Fields, flags: dict[Field, Expr]) -> ufl.Form:
+    """Return a form whose own boundary integrals see no normal part of a test function there."""
+
+    def rewritten(integral: ufl.classes.Integral) -> ufl.classes.Integral:
+        is_own = integral.integral_type() == "exterior_facet" and not marks.is_edge_term(integral)
+        tests = [w for w in extract_arguments(integral) if w.number() == 0] if is_own else []
+        changes = {}
+        for test in (test for test in tests if has_cr_part(test.ufl_element())):
+            entries = components(test)
+            for field, start in fields.of(test).items():
+                if field in flags:
+                    own, normal = (
+                        slice(start, start + field.size),
+                        ufl.FacetNormal(field.space.mesh),
+                    )
+                    vector = ufl.as_vector(entries[own])
+                    entries[own] = vector - flags[field] * ufl.dot(vector, normal) * normal
+                    changes[test] = tensor(entries, test.ufl_shape)
+        if not changes:
+            return integral
+        return integral.reconstruct(ufl.replace(integral.integrand(), changes))
+
+    return ufl.Form(list(map(rewritten, form.integrals())))

@@ -1,0 +1,133 @@
+"""The condition that a vector field has no normal component on a wall."""
+
+import warnings
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.elements import simplices
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.tags import FacetChoice, marked_facets
+from dolfinx_cr.mesh.topology import space_dimension
+from dolfinx_cr.spaces.data import scalar_type
+from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.upstream.objects import LiveCondition
+
+#: Facets whose normals differ from their mean at a vertex by angles in this range are taken for
+#: pieces of a smooth wall. The upper end is that of a polygon with twelve sides.
+_BENDS = 1e-3, 0.27
+
+
+class Slip(LiveCondition):
+    """The result of `slip`. It holds no unknowns, since terms in the form impose it.
+
+    Attributes:
+        space: The space or subspace that it constrains.
+        marked: Whether each local facet is part of the wall.
+        facets: Those facets.
+        is_imposed: Whether some form has got those terms.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, facets: FacetChoice) -> None:
+        self._layout = layout = Layout(V)
+        shape = (V.mesh.topology.dim,)
+        if space_dimension(V.mesh) != V.mesh.topology.dim:
+            raise ValueError("slip needs a mesh in the plane or of tetrahedra, not a surface.")
+        if layout.shape != shape:
+            raise ValueError(
+                f"slip needs a vector space with shape={shape}, but this one has {layout.shape}. "
+                "Pass the whole velocity or displacement, not a component."
+            )
+        if layout.is_standard:
+            raise ValueError(
+                "slip does not take a standard space. Use functionspace, at degree 2 with "
+                "enriched=True."
+            )
+        self.space, self.marked = V, marked_facets(V.mesh, facets, "slip")
+        self.facets = np.flatnonzero(self.marked).astype(np.int32)
+        self.is_imposed = False
+        parallel.require(
+            V.mesh.comm,
+            layout.facets.on_boundary[self.marked].all(),
+            "A slip wall has facets inside the domain. Cut the mesh open along them.",
+        )
+
+    def _normals(self, facets: np.ndarray) -> np.ndarray:
+        """Return normals at some points of boundary facets, (coordinates, facets, points)."""
+        table = self._layout.facets
+        points = simplices.cell_rule(2, table.dimension - 1)[0]
+        normals = geometry.normals(self.space.mesh, table.side[facets], points)
+        return normals / np.linalg.norm(normals, axis=0)
+
+    def beside(self, fixed: np.ndarray) -> np.ndarray:
+        """Return the marks of the facets on which Dirichlet data leaves the normal part free.
+
+        `fixed` tells whether each component has data on each facet. This is collective.
+        """
+        shared = np.flatnonzero(self.marked & fixed.any(axis=0))
+        crossing = np.abs(self._normals(shared)).max(axis=2, initial=0) > 1e-9
+        is_given = (fixed[:, shared] | ~crossing).all(axis=0)
+        parallel.require(
+            self.space.mesh.comm,
+            (is_given | ~(fixed[:, shared] & crossing).any(axis=0)).all(),
+            "A slip wall has Dirichlet data for a component that is partly normal to it. Give "
+            "data for the whole vector there, or for components along the wall only.",
+        )
+        marked = self.marked.copy()
+        marked[shared[is_given]] = False
+        return marked
+
+    def looks_like_a_curve(self) -> bool:
+        """Return whether flat facets stand for a smooth wall. This is collective."""
+        table, mesh = self._layout.facets, self.space.mesh
+        owned = self.facets[self.facets < table.index_map.size_local]
+        normals = np.column_stack([self._normals(owned).mean(axis=2).T, np.ones(len(owned))])
+        sums = np.zeros((parallel.local_size(table.vertex_map), table.dimension + 1))
+        np.add.at(sums, table.vertices[owned], normals[:, None])
+        sums = parallel.summed(table.vertex_map, sums)[table.vertices[owned]]
+        cosines = np.linalg.norm(sums[:, :, :-1], axis=2) / sums[:, :, -1]
+        is_bent = (np.cos(_BENDS[1]) < cosines) & (cosines < np.cos(_BENDS[0]))
+        is_flat = np.ptp(self._normals(owned), axis=2).max(axis=0, initial=0) < 1e-9
+        return parallel.anywhere(mesh.comm, (is_bent.all(axis=1) & is_flat).any())
+
+    def present(self) -> fem.DirichletBC:
+        """Return DOLFINx's own condition, which holds nothing."""
+        if not self.is_imposed:
+            raise ValueError(
+                "A slip condition acts through terms in the form. For DOLFINx's own solvers, add "
+                "them first: F = dolfinx_cr.stabilized(F, bcs)."
+            )
+        if "_native" not in vars(self):
+            own = fem.functionspace(self.space.mesh, self.space.ufl_element())
+            zero, none = fem.Function(own, dtype=scalar_type(own.mesh)), np.zeros(0, dtype=np.int32)
+            self._native = fem.dirichletbc(zero, [none, none], self.space)
+        return self._native
+
+
+def slip(V: fem.FunctionSpace, *, facets: FacetChoice = None) -> Slip:
+    """Create the condition u · n = 0 on a wall, along which the fluid or the solid slides freely.
+
+    The wall may have any direction. A curved one needs curved cells, such as Gmsh's of order 2.
+    The condition is imposed weakly, by Nitsche's method with a safe penalty. The problem classes
+    and `stabilized` add its terms. Where Dirichlet data gives the normal component, that counts.
+
+    Args:
+        V: A CR space of vectors, or a subspace that is one.
+        facets: Boundary facets, chosen as for `dirichletbc`. By default the whole boundary.
+
+    Returns:
+        A condition for `bcs`.
+
+    Example:
+        V = cr.functionspace(cr.lshape_mesh(1), 3, shape=(2,))
+        uh, sh = cr.StokesProblem(V, lambda x: (x[1], 0), bcs=[cr.slip(V)]).solve()
+    """
+    condition = Slip(V, facets)
+    if condition.looks_like_a_curve():
+        warnings.warn(
+            "This slip wall looks like a curve that is meshed with straight facets. Their corners "
+            "slow whatever slides along it, an error that falls only as fast as the cell size. "
+            "Use curved cells, such as those of `gmsh -order 2`.",
+            stacklevel=2,
+        )
+    return condition
