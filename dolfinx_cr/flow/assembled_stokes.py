@@ -5,8 +5,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.options import Options, direct_options, merged
+from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
 from dolfinx_cr.engine.solver import Solver
+from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.mesh import parallel
 
@@ -26,24 +27,29 @@ def saddle_point(
 
 
 class AssembledStokes:
-    """Solves with any operator for the momentum, by LU or as the options say.
+    """Solves with the exact operator, by LU or as the options say.
 
     Attributes:
         ksp: The KSP.
     """
 
-    is_condensed, accuracy = False, 1.0
+    is_condensed, is_near, accuracy = False, False, 1.0
 
     def __init__(
-        self,
-        equations: Equations,
-        prefix: str,
-        options: Options,
-        momentum: PETSc.Mat,
-        resistance: np.ndarray,
+        self, equations: Equations, prefix: str, options: Options, at: Linearization
     ) -> None:
-        """Assemble. `resistance` is the size of the momentum operator in each cell, as ν is."""
-        self._equations, coupling = equations, equations.coupling_matrix()
+        """Assemble."""
+        self._equations, coupling, sizes = equations, equations.coupling_matrix(), equations.sizes
+        momentum = at.viscosity_factor * equations.viscous.matrix()
+        if equations.drag:
+            momentum.axpy(1, equations.drag.matrix())
+        if at.frequency:
+            momentum.axpy(at.frequency, equations.mass.matrix())
+        if at.convection:
+            momentum.axpy(1, at.convection.jacobian(at.flux))
+        # This is the size of that operator in each cell, in the units of ν.
+        resistance = (at.speed + (at.frequency + equations.mean_drag) * sizes) * sizes
+        resistance += at.viscosity_factor * equations.viscosity
         # With these factors on the pressure functions, all unknowns are velocities.
         factors = coupling.createVecLeft()
         scales = np.broadcast_to(resistance / equations.sizes, equations.integrals.shape)
@@ -53,10 +59,13 @@ class AssembledStokes:
         stiffest = parallel.largest(equations.comm, resistance)
         factors_it = options.get("pc_type", "lu") in ("lu", "cholesky")
         rows = np.arange(*coupling.getOwnershipRange())
-        diagonal = -COMPRESSIBILITY * factors_it * (scales * equations.sizes) ** 2 / stiffest
+        diagonal = -COMPRESSIBILITY * factors_it * scales**2 * equations.volumes / stiffest
         corner = petsc.from_entries(equations.comm, (len(rows), len(rows)), rows, rows, diagonal)
         matrix = saddle_point(momentum, coupling, corner, equations.unknowns.fixed)
-        self.ksp = Solver().configure(matrix, prefix, merged(direct_options(), options))
+        defaults = direct_options()
+        if equations.layout.facets.dimension == 3:
+            defaults |= options_for_tetrahedra(equations.comm, matrix.getSize()[0])
+        self.ksp = Solver().configure(matrix, prefix, merged(defaults, options))
         self._solution, self._rhs = matrix.createVecs()
 
     def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The direct solver of a flow: one factorization for the velocities on the edges.
+"""The direct solver of a flow: one factorization for the velocities on the facets.
 
 The pressure is discontinuous, so with a weight W per cell, K = A + BᵀWB is a sum of cell matrices.
 Without convection it is positive definite. Solving with K meets the constraint up to a relative
@@ -8,7 +8,6 @@ Corrections do the rest.
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,46 +20,40 @@ from dolfinx_cr.engine.kernels.memory import LANES, zeros
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
 from dolfinx_cr.engine.solver import Solver
+from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations, Residual
 
 #: γ. The round-off of a solve grows with it, and is about as large as the error of the constraint.
 PENALTY = 3e6
 
 
-class InertiaTerms(NamedTuple):
-    """What the acceleration adds to the Stokes operator.
-
-    Attributes:
-        matrices: Returns its cell matrices for a slice of the cells.
-        resistance: Its size on the scale of the whole domain, in the units of ν.
-        with_jumps: Whether its couplings to the jumps count, where no other term has any. They
-            make the factors several times as dense.
-    """
-
-    matrices: Callable[[slice], np.ndarray]
-    resistance: float
-    with_jumps: bool = True
-
-
 class _Matrices:
     """The `CellMatrices` of K."""
 
     def __init__(
-        self,
-        equations: Equations,
-        weights: np.ndarray,
-        inertia: InertiaTerms | None,
-        viscosity_factor: float,
+        self, equations: Equations, weights: np.ndarray, at: Linearization, with_jumps: bool
     ) -> None:
-        self._equations, self._roots = equations, np.sqrt(weights)
-        self._inertia, self._viscosity_factor = inertia, viscosity_factor
-        self.layout, viscous = equations.layout, equations.viscous.sources()[0]
-        self.elements = [self.layout.native_element(self.layout.degree)] * 2 * petsc.WIDTH
+        self._equations, self._roots, self._factor = (
+            equations,
+            np.sqrt(weights),
+            at.viscosity_factor,
+        )
+        self.layout = layout = equations.layout
+        # Each gives the cell matrices of a term for a slice of the cells.
+        self._terms: list[Callable[[slice], np.ndarray]] = []
+        if equations.drag:
+            self._terms.append(equations.drag.matrices)
+        if at.frequency:
+            self._terms.append(lambda chunk: at.frequency * equations.mass.matrices(chunk))
+        has_jumps = equations.couples_jumps or with_jumps or self._terms
+        if at.convection:
+            self._terms.append(at.convection.cell_jacobians(at.flux))
+        viscous = equations.viscous.sources()[0]
+        self.elements = [layout.native_element(layout.degree)] * layout.size * petsc.WIDTH
         self.displacements: list[int] = []
         self.is_symmetric, self.is_penalized, self.walls = True, True, viscous.walls
-        has_jumps = equations.couples_jumps or (inertia and inertia.with_jumps)
-        self.jumps = 3 if has_jumps else viscous.jumps
-        self.groups = cell_groups(self.layout, len(self.elements), self.jumps)
+        self.jumps = 3 if has_jumps and not layout.is_enriched else viscous.jumps
+        self.groups = cell_groups(layout, len(self.elements), self.jumps)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -77,11 +70,14 @@ class _Matrices:
             coupling = self._equations.coupling(chunk)[:, :, :count]
             coupling = coupling * self._roots[chunk, None]
             matrices = coupling.swapaxes(1, 2).copy() @ coupling
-            if self._inertia:
-                matrices += self._inertia.matrices(chunk)[:, :count, :count].real
+            for term in self._terms:
+                matrices += term(chunk)[:, :count, :count].real
+            if (order := self._equations.reconstruction.local.engine_order(chunk)) is not None:
+                cells = np.arange(len(order))[:, None, None]
+                matrices = matrices[cells, order[:, :, None], order[:, None]]
             if petsc.WIDTH == 2:
                 matrices = np.kron(matrices, np.eye(2))
-            matrices[:, : viscous.shape[1], : viscous.shape[1]] += self._viscosity_factor * viscous
+            matrices[:, : viscous.shape[1], : viscous.shape[1]] += self._factor * viscous
             data = (
                 chunk.start,
                 len(matrices),
@@ -105,18 +101,31 @@ class AugmentedLagrangian:
         equations: Equations,
         prefix: str,
         options: Options,
-        inertia: InertiaTerms | None = None,
-        viscosity_factor: float = 1,
+        at: Linearization,
+        with_jumps: bool,
     ) -> None:
-        """Condense, or raise `NotCondensable`. `viscosity_factor` multiplies ν."""
-        self._equations = equations
-        resistance = viscosity_factor * equations.viscosity + (inertia.resistance if inertia else 0)
-        self._weights = PENALTY * resistance / equations.sizes**2
-        source = _Matrices(equations, self._weights, inertia, viscosity_factor)
+        """Condense, or raise `NotCondensable`.
+
+        `with_jumps` adds the couplings of the convection to the jumps, where no other term has
+        any. They make the factors several times as dense.
+        """
+        self._equations, length = equations, equations.diameter
+        # The cells of the enriched element are not coupled through their jumps, but its mass is.
+        self.is_near = equations.layout.is_enriched and bool(at.frequency or equations.has_drag)
+        # This is the size of the operator on the scale of the whole domain, in the units of ν.
+        resistance = at.viscosity_factor * equations.viscosity + at.speed * length / 100
+        resistance += (at.frequency + equations.mean_drag) * length**2 / 10
+        self._weights = PENALTY * resistance / equations.volumes
+        source = _Matrices(equations, self._weights, at, with_jumps)
         unknowns = equations.unknowns
         numbering = SystemNumbering(CellFields(unknowns.spaces), source.groups, unknowns)
         self._system = CondensedSystem(
-            source, numbering, unknowns.held, prefix, options, "penalized"
+            source,
+            numbering,
+            unknowns.held,
+            prefix,
+            {"ksp_type": "preonly"} | dict(options),
+            "penalized",
         )
 
     @property

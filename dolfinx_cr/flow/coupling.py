@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.stabilization import checked_fields, model_terms, stand_in, test_stand_in
 from dolfinx_cr.mesh import geometry
+from dolfinx_cr.mesh.topology import require_plane, space_dimension
 from dolfinx_cr.spaces.layout import Layout
 
 
@@ -22,9 +23,13 @@ def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
     """Raise unless a space can hold the velocity of a flow with this coupling."""
     if coupling not in ("consistent", "broken"):
         raise ValueError(f"coupling must be 'consistent' or 'broken', got {coupling!r}.")
-    layout.require_plane("A flow problem")
-    if layout.shape != (2,):
-        raise ValueError(f"A velocity space needs shape=(2,), but this one has {layout.shape}.")
+    dimension = layout.facets.dimension
+    if space_dimension(layout.space.mesh) > dimension:
+        require_plane(layout.space.mesh, "Flow on triangles")
+    if layout.shape != (dimension,):
+        raise ValueError(
+            f"A velocity space needs shape=({dimension},), but this one has {layout.shape}."
+        )
     if layout.is_variable:
         raise ValueError("Flow problems need a uniform degree. Give functionspace an integer.")
 
@@ -34,8 +39,8 @@ def warn_if_unstable(layout: Layout) -> None:
     if (layout.degree, layout.bubble_degree) == (2, 1):
         warnings.warn(
             "CR elements of degree 2 are not inf-sup stable on some meshes, such as those of "
-            "create_unit_square. Stable choices: degree 1, degree 3 or more, or "
-            "standard_functionspace(mesh, 2, shape=(2,)).",
+            "create_unit_square. Use functionspace(mesh, 2, shape=(2,), enriched=True). Degree 1, "
+            "degree 3 or more, and standard_functionspace(mesh, 2, shape=(2,)) are stable too.",
             StabilityWarning,
             stacklevel=3,
         )
@@ -76,7 +81,7 @@ def pressure_coupling(
     if coupling == "broken":
         return ufl.Form([marks.marked(integral, "broken") for integral in form.integrals()])
     # On straight edges, the jumps of classical elements are orthogonal to the pressure.
-    if layout.bubble_degree == layout.degree and geometry.is_affine(V.mesh):
+    if layout.is_enriched or (layout.bubble_degree == layout.degree and geometry.is_affine(V.mesh)):
         return form
     element = basix.ufl.element("DG", "triangle", layout.degree - 1, dtype=V.mesh.geometry.x.dtype)
     Q = fem.functionspace(V.mesh, element)

@@ -1,10 +1,12 @@
 """The discrete equations of a flow: their data, and their residual.
 
 A state is one array with a rank's owned velocity unknowns, and then its pressures. Those are the
-coefficients of the orthonormal polynomials of each owned cell, of which the first is √2.
+coefficients of the orthonormal polynomials of each owned cell, of which the first is a constant.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -25,16 +27,16 @@ from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.flow.closed_regions import ClosedRegions
 from dolfinx_cr.flow.coupling import require_velocity
+from dolfinx_cr.flow.local import slices
+from dolfinx_cr.flow.mass import Mass, Motion
 from dolfinx_cr.flow.reconstruction import Reconstruction
-from dolfinx_cr.flow.viscous import slices, viscous_term
+from dolfinx_cr.flow.viscous import viscous_term
+from dolfinx_cr.forms.slip_terms import with_slip_terms
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.geometry import times
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion, whole_layout
 from dolfinx_cr.spaces.data import Value, batches
-
-#: Maps the flux array of a velocity to the load of its acceleration.
-Acceleration = Callable[[np.ndarray], np.ndarray]
 
 
 class Residual(NamedTuple):
@@ -56,16 +58,17 @@ class Model:
     """The choices that define the equations, as `StokesProblem` names them."""
 
     coupling: str = "consistent"
-    pressure_robust: bool = True
+    pressure_robust: bool | None = True
     symmetric_stress: bool = False
     eta: Any = None
+    stabilize_backflow: bool = True
 
 
 class Equations:
-    """The equations -div τ + ∇s = f - a, div u = 0, with an acceleration a that may be zero.
+    """The equations -div τ + σu + ∇s = f - a, div u = 0, with an acceleration a that may be zero.
 
     Attributes:
-        data: The force, the viscosity and the boundary data.
+        data: The force, the viscosity, the drag and the boundary data.
         model: The choices.
         unknowns: Those of the velocity.
         viscous: The term of τ.
@@ -73,11 +76,15 @@ class Equations:
         reconstruction: Π.
         regions: Where the pressure has a free constant.
         integrals: The integral of each pressure function, (owned cells, functions).
-        sizes: The root of twice the area of each owned cell, (cells, 1).
-        viscosity: The mean of ν in each, (cells, 1).
+        volumes: The mean of |det J| in each owned cell, (cells, 1).
+        sizes: The length that belongs to that.
+        viscosity: The mean of ν in each cell, likewise.
+        has_drag: Whether there is a σ, which may be zero at present.
+        mean_drag: Its mean in each cell, likewise.
+        drag: Its term, or None.
         diameter: That of the mesh's bounding box.
         form_data: The values that compiled forms read at the last `update`.
-        version: A number that changes with the mesh and the viscous term.
+        version: A number that changes with the mesh, the viscous term and the drag.
     """
 
     def __init__(
@@ -88,28 +95,33 @@ class Equations:
         traction: Iterable[tuple[Value, FacetChoice]],
         viscosity: Value,
         model: Model,
+        drag: Value = 0,
     ) -> None:
         """Check the data."""
         layout = whole_layout(V)
         require_velocity(layout, model.coupling)
         petsc.require_petsc_precision(V.mesh)
-        names = "viscosity", "traction"
-        self.data = data = Diffusion(V, f, bcs, traction, viscosity, 0, model.eta, names)
+        names = "viscosity", "traction", "drag"
+        self.data = data = Diffusion(V, f, bcs, traction, viscosity, drag, model.eta, names)
+        self.has_drag = not (data.reaction.is_literal and data.reaction.is_zero)
         if data.diffusivity.shape:
             raise ValueError("viscosity must be a scalar.")
-        self._is_broken = model.coupling == "broken" and not model.pressure_robust
-        if (
-            model.coupling == "broken"
-            and model.pressure_robust
-            and layout.bubble_degree < layout.degree
-        ):
+        if model.pressure_robust is None:
+            model.pressure_robust = layout.is_enriched or self.has_drag or bool(data.parts.slips)
+        # The enriched element has no jumps that the pressure could see.
+        is_broken = model.coupling == "broken" and not layout.is_enriched
+        self._is_broken = is_broken and not model.pressure_robust
+        if is_broken and model.pressure_robust and layout.bubble_degree < layout.degree:
             raise ValueError("pressure_robust=True needs coupling='consistent' at this degree.")
+        if self._is_broken and (data.parts.slips or self.has_drag):
+            raise ValueError("A slip wall or a drag needs coupling='consistent'.")
         self.model, self.layout, self.comm = model, layout, V.mesh.comm
         self.unknowns = Unknowns([V], data.bcs)
         self.viscous = viscous_term(data, self.unknowns, model.symmetric_stress)
         self._traction, self.forms = None, [*self.viscous.forms]
         if data.fluxes:
             form = ufl.inner(data.neumann_data(), field(ufl.TestFunction(V))) * data.flux_measure()
+            (form,) = with_slip_terms([form], data.bcs, ())
             self._traction = Loads([form], self.unknowns, compiler_settings())
             self.forms.append(-form)
         self._read, self.form_data = arrays_of(self.forms), ChangeTracker(self.comm)
@@ -124,11 +136,13 @@ class Equations:
             self._measure()
             self._geometry.accept()
             self._coefficients.forget()
-        viscosity, _, eta = coefficients
-        if self._coefficients.have_changed([viscosity, eta]):
+        viscosity, drag, eta = coefficients
+        if self._coefficients.have_changed(coefficients):
             petsc.collect_garbage(mesh)
             self.viscous.update(self.reconstruction.local, viscosity, eta)
             self.viscosity = np.abs(viscosity).mean(axis=1, keepdims=True)
+            self.mean_drag = np.abs(drag).mean(axis=1, keepdims=True)
+            self.drag = Mass(self.reconstruction, self.data.reaction) if self.has_drag else None
             self.version += 1
             self._coefficients.accept()
 
@@ -137,15 +151,41 @@ class Equations:
         geometry.require_volume(mesh)
         self.regions = ClosedRegions(layout, self.data.parts)
         self.reconstruction = Reconstruction(layout, self.data.parts, self._is_broken)
-        points, weights = simplices.cell_rule(layout.degree + 2 * mesh.geometry.cmaps[0].degree)
+        vars(self).pop("mass", None)
+        dimension = mesh.topology.dim
+        exactness = layout.degree + dimension * mesh.geometry.cmaps[0].degree
+        points, weights = simplices.cell_rule(exactness, dimension)
         jacobians = geometry.derivatives(mesh, points, slice(layout.facets.owned_cells))
         pressures = simplices.orthonormal(layout.degree - 1, points)
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
-        self.sizes = np.sqrt(np.sqrt(2) * self.integrals[:, :1])
-        x = mesh.geometry.x[:, :2]
+        self.volumes = pressures[0, 0] * self.integrals[:, :1]
+        self.sizes = self.volumes ** (1 / dimension)
+        x = mesh.geometry.x
         box = np.concatenate([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
-        self.diameter = float(np.hypot(*(box[:2] + box[2:])))
+        self.diameter = float(np.linalg.norm(box[:3] + box[3:]))
+
+    @functools.cached_property
+    def mass(self) -> Mass:
+        """The product with which the time derivative is tested."""
+        return Mass(self.reconstruction)
+
+    def undamped_facets(self) -> np.ndarray:
+        """Return whether fluid may enter through each facet with any tangential velocity.
+
+        That holds where the given traction has a shear, since the user then means just that.
+        """
+        facets = self.layout.facets
+        marked = np.full(facets.count, not self.model.stabilize_backflow)
+        centre = simplices.lattice_points(0, facets.dimension - 1)
+        for part in self.data.fluxes:
+            traction = np.abs(values := part.sampled(centre)[:, 0].T).max(axis=0)
+            normals = geometry.normals(self.data.mesh, facets.side[part.indices], centre)[:, :, 0]
+            shear = values - normals * (values * normals).sum(axis=0) / (normals**2).sum(axis=0)
+            marked |= part.marked & parallel.anywhere(
+                self.comm, (abs(shear) > 1e-6 * traction).any()
+            )
+        return marked
 
     def update_boundary(self) -> None:
         """Evaluate all data again, and take the Dirichlet values."""
@@ -174,17 +214,20 @@ class Equations:
         """Return the load of f on a flux array if the method is robust, else on a local one."""
         source, mesh, degree = self.data.source, self.data.mesh, self.layout.degree
         local, is_robust = self.reconstruction.local, self.model.pressure_robust
-        exactness = source.quadrature_degree(degree) + 2 * (mesh.geometry.cmaps[0].degree - 1)
+        highest = degree if is_robust else self.layout.space.ufl_element().embedded_superdegree
+        exactness = source.quadrature_degree(degree) + highest - degree
+        exactness += local.dimension * (mesh.geometry.cmaps[0].degree - 1)
         if is_robust and not source.is_cellwise_constant:
             # Any quadrature error in a gradient force reaches the velocity divided by ν.
-            exactness = max(exactness, 2 * degree + 10)
-        points, weights = simplices.cell_rule(exactness)
+            exactness = max(exactness, 2 * degree + (10 if local.dimension == 2 else 6))
+        points, weights = simplices.cell_rule(exactness, local.dimension)
         if is_robust:
             tests = simplices.orthonormal(degree, points).T * weights[:, None]
         else:
-            tests = np.pad(local.tabulate(points), ((0, 0), (0, 3))) * weights[:, None]
+            tests = local.tabulate(points) * weights[:, None]
+            tests = np.pad(tests, ((0, 0), (0, local.size - local.functions)))
         sample, cells = source.cell_sampler(points), np.arange(local.cells, dtype=np.int32)
-        loads = np.empty((2, local.cells, tests.shape[1]), dtype=PETSc.ScalarType)
+        loads = np.empty((local.dimension, local.cells, tests.shape[1]), dtype=PETSc.ScalarType)
         with parallel.collective_errors(self.comm):
             for batch in batches(cells, len(points)):
                 values = sample(cells[batch]).transpose(2, 0, 1)
@@ -225,10 +268,18 @@ class Equations:
             self._latest = state, self.reconstruction(self.split(state)[0], self._boundary)
         return self._latest[1]
 
+    def motion(self, state: np.ndarray) -> Motion:
+        """Return the velocity of a state, and its `flux`."""
+        return Motion(self.split(state)[0], self.flux(state))
+
+    def speed(self, flux: np.ndarray) -> float:
+        """Return about the largest speed in a flux array."""
+        squares = math.factorial(len(flux)) * (abs(flux) ** 2).sum(axis=(0, 2))
+        return parallel.largest(self.comm, np.sqrt(squares) * (self.sizes / self.volumes)[:, 0])
+
     def outflow(self, flux: np.ndarray) -> np.ndarray:
         """Return the moments of the divergence of a flux array, which are -b(u, q)."""
-        first, second = flux @ self.reconstruction.divergence
-        return first + second
+        return (flux @ self.reconstruction.divergence).sum(axis=0)
 
     def gradient(self, pressure: np.ndarray) -> np.ndarray:
         """Return the load b(v, s) on a flux array."""
@@ -241,35 +292,42 @@ class Equations:
     def coupling_matrix(self) -> PETSc.Mat:
         """Return its sparse matrix, which knows of no strong condition."""
         local = self.reconstruction.local
-        blocks = np.empty((*self.integrals.shape, 2 * local.size))
+        blocks = np.empty((*self.integrals.shape, local.width))
         for chunk in slices(local.cells, blocks.shape[1] * blocks.shape[2]):
             blocks[chunk] = self.coupling(chunk)
         if not self.couples_jumps:
-            blocks[:, :, -6:] = 0
+            blocks[:, :, local.dimension * local.functions :] = 0
         return local.rows(blocks)
 
     @property
     def couples_jumps(self) -> bool:
         """Whether b(u, q) sees the jumps. On straight edges, L_p is orthogonal to the pressure."""
         is_classical = self.layout.bubble_degree == self.layout.degree
-        return not (self._is_broken or (is_classical and geometry.is_affine(self.data.mesh)))
+        is_blind = self.layout.is_enriched or (is_classical and geometry.is_affine(self.data.mesh))
+        return not (self._is_broken or is_blind)
 
     def residual(
         self,
         state: np.ndarray,
-        acceleration: Acceleration | None = None,
+        acceleration: Callable[[Motion], Motion] | None = None,
         viscosity_factor: float = 1,
     ) -> Residual:
-        """Return that of a state with the Dirichlet values. `viscosity_factor` multiplies ν."""
-        (velocity, pressure), flux = self.split(state), self.flux(state)
-        viscous = viscosity_factor * (self._wall_load - self.viscous.multiply(velocity))
-        on_flux = self._force - self.gradient(pressure)
-        if acceleration:
-            on_flux -= acceleration(flux)
+        """Return the residuals of a state that already holds the Dirichlet values.
+
+        `acceleration` gives the load of the inertia, and `viscosity_factor` multiplies ν.
+        """
+        motion = self.motion(state)
+        viscous = viscosity_factor * (self._wall_load - self.viscous.multiply(motion.unknowns))
+        on_unknowns = self._load + viscous
+        on_flux = self._force - self.gradient(self.split(state)[1])
+        for term in filter(None, (acceleration, self.drag)):
+            loads = term(motion)
+            on_unknowns -= loads.unknowns
+            on_flux -= loads.flux
         # Quadrature leaves a small net flux in the data, which is spread over its closed piece.
-        continuity = self.outflow(flux)
+        continuity = self.outflow(motion.flux)
         continuity -= self._means(continuity[:, 0])[:, None] * self.integrals
-        return Residual(self._load + viscous, on_flux, continuity)
+        return Residual(on_unknowns, on_flux, continuity)
 
     def momentum(self, residual: Residual, pressure: np.ndarray | None = None) -> np.ndarray:
         """Return its load on the free unknowns of the velocity, less that of a pressure."""
@@ -295,7 +353,9 @@ class Equations:
     def functions(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions for the velocity and the pressure."""
         mesh = self.data.mesh
-        element = basix.ufl.element("DG", "triangle", self.layout.degree - 1, dtype=PETSc.RealType)
+        element = basix.ufl.element(
+            "DG", mesh.basix_cell(), self.layout.degree - 1, dtype=PETSc.RealType
+        )
         spaces = {"u": self.layout.space, "s": fem.functionspace(mesh, element)}
         uh, sh = (fem.Function(V, name=name, dtype=PETSc.ScalarType) for name, V in spaces.items())
         return uh, sh

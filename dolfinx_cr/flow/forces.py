@@ -28,10 +28,11 @@ class _FlowSurface:
         self._field = next(iter(self._surface.supports))
         self._tests = []
         sides = edges.of_cell.ravel()[equations.reconstruction.sides]
-        for component, dirichlet in enumerate(equations.data.parts.fixed):
+        parts, reconstruction = equations.data.parts, equations.reconstruction
+        for component, is_given in enumerate(parts.fixed | parts.slipping):
             test = self._surface.test_function(self._field, component)
-            data = np.outer(np.eye(2)[component], (marked & dirichlet)[sides])
-            self._tests.append((test, equations.reconstruction(test, data[:, :, None])))
+            data = np.outer(np.eye(len(parts.fixed))[component], (marked & is_given)[sides])
+            self._tests.append((test, reconstruction(test, reconstruction.constant_data(data))))
 
     def force(self, state: np.ndarray, residual: Residual) -> np.ndarray:
         self._equations.unknowns.assign(self._equations.split(state)[0], [self._velocity])

@@ -50,7 +50,7 @@ class _ShiftedInverse:
 def _pressure_mass(equations: Equations) -> PETSc.Mat:
     mesh, (cells, count) = equations.data.mesh, equations.integrals.shape
     points, weights = simplices.cell_rule(
-        2 * (equations.layout.degree + mesh.geometry.cmaps[0].degree)
+        2 * (equations.layout.degree + mesh.geometry.cmaps[0].degree), mesh.topology.dim
     )
     values = simplices.orthonormal(equations.layout.degree - 1, points)
     weights = weights * np.abs(
@@ -75,7 +75,7 @@ def inf_sup_constant(
     the L2 norm for s. Constant pressures are left out where the boundary is closed. It needs SLEPc.
 
     Args:
-        V: A CR space of uniform degree with `shape=(2,)`.
+        V: A CR space of uniform degree with a component for each coordinate.
         bcs: Conditions from `dirichletbc`. By default the whole boundary is a wall.
         coupling: "consistent" or "broken".
     """

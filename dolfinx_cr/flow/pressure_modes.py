@@ -20,7 +20,7 @@ def may_exist(equations: Equations) -> bool:
     """
     layout, edges = equations.layout, equations.layout.facets
     p, q = layout.degree, layout.bubble_degree
-    if p == 1:
+    if p == 1 or layout.is_enriched:
         return False
     if layout.is_standard or p == 2 or q < p - 1 or (q < p and not equations.couples_jumps):
         return True

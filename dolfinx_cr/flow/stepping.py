@@ -1,8 +1,8 @@
 """Time steps of the Navier-Stokes equations, by BDF2.
 
-A step starts from an extrapolated state, and corrects it with the factored Stokes operator. One
-correction is the scheme with explicit convection, which serves while it is stable. Otherwise the
-corrections go on to the implicit scheme, if need be by Newton's method.
+A step starts from an extrapolated state, and corrects it with the Stokes operator of a step of
+about its length. One correction is the scheme with explicit convection, which serves while it is
+stable. Otherwise the corrections go on to the implicit scheme, if need be by Newton's method.
 """
 
 import math
@@ -13,10 +13,13 @@ import numpy as np
 
 from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected
 from dolfinx_cr.engine.solver import SolverError
-from dolfinx_cr.flow.corrections import Norm
+from dolfinx_cr.flow.convection import Convection
+from dolfinx_cr.flow.corrections import Acceleration, Corrector, Linearization, Norm, flow_norm
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.inertia import Inertia
-from dolfinx_cr.flow.newton import Acceleration, Newton, NotReached
+from dolfinx_cr.flow.mass import Motion
+from dolfinx_cr.flow.newton import Newton, NotReached
+from dolfinx_cr.flow.policy import Policy, Way
+from dolfinx_cr.mesh import parallel
 
 #: The first step ends at these parts of itself, so that its Euler start hardly counts.
 START = 0.25, 0.5, 1.0
@@ -24,16 +27,72 @@ START = 0.25, 0.5, 1.0
 #: unstable mode by over twice as much.
 SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
-#: error of BDF2.
-LOOSE = 0.15
+#: error of BDF2. The second holds for a corrector that is only near, whose errors are rougher.
+LOOSE = 0.15, 0.05
 #: Beyond this many corrections in a step, it pays to factor the Jacobian.
 _PATIENCE = 30
+#: Extrapolation is not trusted over a step that is this many times as long as the one before.
+_GROWTH = 2.5
 
 
 class _Past(NamedTuple):
     time: float
     state: np.ndarray
-    flux: np.ndarray
+    motion: Motion
+
+
+class Step(NamedTuple):
+    """A step that has been computed, and may be accepted.
+
+    Attributes:
+        time: Its end.
+        state: The flow there.
+        acceleration: The inertia of that flow.
+        guess: The extrapolated state.
+        spread: The product of the times since the states that the guess was made from.
+    """
+
+    time: float
+    state: np.ndarray
+    acceleration: Acceleration
+    guess: np.ndarray
+    spread: float
+
+
+class _Operators:
+    """Keeps the correctors of a few step lengths, and makes a new one once that would have paid.
+
+    Attributes:
+        has_convection: Whether they need it, as they do once Newton's method has been called.
+    """
+
+    #: How many it keeps, and about how many corrections a new one costs.
+    KEPT, COST = 3, 8
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy, self._debt, self.has_convection = policy, 0, False
+        self._kept: list[tuple[float, Corrector]] = []
+
+    def take_jacobian(self, frequency: float) -> None:
+        """Keep only the corrector that Newton's method has left."""
+        assert self._policy.latest
+        self._kept, self._debt, self.has_convection = [(frequency, self._policy.latest)], 0, True
+
+    def nearest(self, at: Linearization, may_create: bool = True) -> tuple[Corrector, float]:
+        """Return a corrector, and by about what share its frequency is off."""
+        gaps = [abs(math.log(at.frequency / own)) for own, _ in self._kept]
+        is_off = min(gaps, default=math.inf) > (0.01 if self._debt >= self.COST else 1)
+        if is_off and may_create:
+            self._kept, self._debt = self._kept[1 - self.KEPT :], 0
+            wanted = at if self.has_convection else Linearization(frequency=at.frequency)
+            self._kept.append((at.frequency, self._policy.create(wanted)))
+            return self._kept[-1][1], 0.0
+        self._kept.append(self._kept.pop(int(np.argmin(gaps))))
+        return self._kept[-1][1], min(gaps)
+
+    def charge(self, corrections: int) -> None:
+        """Note corrections that a corrector of the right frequency would have spared."""
+        self._debt += corrections
 
 
 def _lagrange(nodes: list[float], point: float) -> list[float]:
@@ -48,69 +107,100 @@ class Stepper:
         solves: The number of corrections so far.
     """
 
-    def __init__(self, equations: Equations, newton: Newton, step: float) -> None:
-        """Factor the operator of steps of this length."""
-        self._equations, self._newton, self._inertia = equations, newton, Inertia(equations)
-        self._past: deque[_Past] = deque(maxlen=3)
-        self._change: np.ndarray | None = None
-        self._norm, self.solves, self._count = Norm(equations, np.inf), 0, 0
-        self._inertia.update()
-        equations.viscous.matrix()  # Its product is faster than that of the cell matrices.
-        self._corrector = newton.factor(None, Acceleration(self._inertia, 1.5 / step), 1)
+    def __init__(self, equations: Equations, newton: Newton) -> None:
+        self._equations, self._newton = equations, newton
+        self._convection, self._operators = Convection(equations), _Operators(newton.policy)
+        self._norm, self.solves = Norm(equations, np.inf), 0
+        if not equations.layout.is_enriched:
+            equations.viscous.matrix()  # Its product is faster than that of the cell matrices.
 
-    def record(self, time: float, state: np.ndarray) -> None:
-        """Take the state at a time."""
-        self._past.append(_Past(time, state, self._equations.flux(state)))
+    def start(self, time: float, state: np.ndarray, flux: np.ndarray, step: float) -> None:
+        """Take the initial state with its flux array, and prepare for steps of some length."""
+        motion = Motion(self._equations.split(state)[0], flux)
+        self._past, self._count = deque([_Past(time, state, motion)], maxlen=3), 0
+        self._latest: Step | None = None
+        self._convection.update()
+        self._operators.nearest(self._linearization(1.5 / step))
+
+    def _linearization(self, frequency: float) -> Linearization:
+        flux = self._past[-1].motion.flux
+        return Linearization(1, frequency, self._convection, flux, self._equations.speed(flux))
 
     def _acceleration(self, time: float) -> Acceleration:
         """Return that of the polynomial through the new velocity and one or two earlier ones."""
-        *earlier, latest = self._past
+        earlier, latest = self._past[-min(2, len(self._past))], self._past[-1]
         step = time - latest.time
-        if not earlier:
-            return Acceleration(self._inertia, 1 / step, latest.flux / step)
-        ratio = step / (latest.time - earlier[-1].time)
-        memory = (1 + ratio) / step * latest.flux - ratio**2 / (1 + ratio) / step * earlier[-1].flux
-        return Acceleration(self._inertia, (1 + 2 * ratio) / (1 + ratio) / step, memory)
+        ratio = step / (latest.time - earlier.time) if self._count else 0.0
+        first, second = (1 + ratio) / step, ratio**2 / (1 + ratio) / step
+        pairs = zip(latest.motion, earlier.motion, strict=True)
+        memory = Motion(*(first * new - second * old for new, old in pairs))
+        return Acceleration(self._equations, self._convection, first - second, memory)
 
-    def _extrapolated(self, time: float) -> np.ndarray:
+    def attempt(self, time: float) -> Step:
+        """Compute the step to a later time, for the present data."""
+        equations, size = self._equations, self._norm.of_result
+        if self._convection.reconstruction is not equations.reconstruction:
+            raise ValueError("The mesh has moved during a run. Flow in time needs a fixed mesh.")
+        self._convection.update()
+        acceleration, latest = self._acceleration(time), self._latest
         # The initial state has no pressure, and need not fit the constraints.
         past = list(self._past)[-max(1, min(self._count, 3)) :]
-        factors = _lagrange([entry.time for entry in past], time)
-        return self._equations.with_data(np.dot(factors, [entry.state for entry in past]))
-
-    def advance(self, time: float) -> tuple[np.ndarray, Acceleration]:
-        """Return the state at a later time for the present data, and its acceleration."""
-        equations, size = self._equations, self._norm.of_result
-        if self._inertia.reconstruction is not equations.reconstruction:
-            raise ValueError("The mesh has moved during a run. Flow in time needs a fixed mesh.")
-        self._inertia.update()
-        acceleration, guess = self._acceleration(time), self._extrapolated(time)
+        times = [entry.time for entry in past]
+        is_under_way = self._count > len(START)
+        if is_under_way and time - times[-1] > _GROWTH * (times[-1] - times[-2]):
+            is_under_way, past, times = False, past[-2:], times[-2:]
+        guess = equations.with_data(np.dot(_lagrange(times, time), [entry.state for entry in past]))
+        spread = math.prod(time - earlier for earlier in times)
+        at = self._linearization(acceleration.frequency)
+        corrector, gap = self._operators.nearest(at, self._count >= len(START))
+        before = self.solves
 
         def correction(state: np.ndarray) -> np.ndarray:
             self.solves += 1
-            return self._corrector.solve(equations.residual(state, acceleration))
+            return corrector.solve(equations.residual(state, acceleration), is_first=False)
 
-        change, is_under_way = correction(guess), self._count > len(START)
-        state = guess + change
-        is_smooth = is_under_way and size(change - self._change) <= SMOOTH * size(change)
+        change = correction(guess)
+        state, is_smooth = guess + change, False
+        if latest and is_under_way and gap < 0.1 and not corrector.is_near:
+            expected = (latest.state - latest.guess) * (spread / latest.spread)
+            is_smooth = size(change - expected) <= SMOOTH * size(change)
         if not is_smooth:
-            share = LOOSE if is_under_way else 1e-5
+            share = LOOSE[corrector.is_near] if is_under_way else 1e-5
+            is_jacobian = self._operators.has_convection and not corrector.is_condensed
             outcome = corrected(
                 guess,
                 change,
                 correction,
-                self._newton.norm(self._newton.speed(self._past[-1].flux), acceleration.frequency),
+                flow_norm(equations, at),
                 lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
                 lambda sizes: len(sizes) > _PATIENCE,
                 # The Stokes operator also stalls where convection is too strong for it.
-                noise=TOLERANCE if self._corrector.is_condensed else NOISE,
+                noise=NOISE if is_jacobian else TOLERANCE,
             )
             state = outcome.state if outcome.is_converged else self._by_newton(time, acceleration)
-        self._change, self._count = state - guess, self._count + 1
+        if is_under_way and gap > 0.1:
+            # While the length changes, a step takes two corrections with any corrector.
+            is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)
+            self._operators.charge(max(self.solves - before - 2 + is_steady, 0))
+        return Step(time, state, acceleration, guess, spread)
+
+    def local_error(self, step: Step) -> tuple[float, float]:
+        """Return an estimate of the L2 norm of a step's own error, and the norm of its velocity."""
+        equations = self._equations
+        change = equations.reconstruction(equations.split(step.state - step.guess)[0])
+        norms = (np.sqrt(equations.mass.energy(w)) for w in (change, equations.flux(step.state)))
+        # The errors of BDF2 and of the guess are both multiples of the third derivative.
+        share = 1 / (1 + step.acceleration.frequency * (step.time - self._past[0].time))
+        return share * next(norms), next(norms)
+
+    def accept(self, step: Step) -> np.ndarray:
+        """Make a step the latest, and return its state."""
+        equations, state = self._equations, step.state
         if equations.is_left_alone():
             state = self._without_gain(state)
-        self.record(time, state)
-        return state, acceleration
+        self._past.append(_Past(step.time, state, equations.motion(state)))
+        self._latest, self._count = step, self._count + 1
+        return state
 
     def _without_gain(self, state: np.ndarray) -> np.ndarray:
         """Return a state with no more kinetic energy than the one before.
@@ -118,24 +208,47 @@ class Stepper:
         BDF2 can give back energy that it took earlier. The true flow cannot, so scaling it away
         changes no more than the error of the step.
         """
-        before, now = map(self._inertia.energy, (self._past[-1].flux, self._equations.flux(state)))
+        equations = self._equations
+        before, now = map(
+            equations.mass.energy, (self._past[-1].motion.flux, equations.flux(state))
+        )
         return state * np.sqrt(before / now) if now > before else state
 
     def _by_newton(self, time: float, acceleration: Acceleration) -> np.ndarray:
-        equations, newton = self._equations, self._newton
-        start = equations.with_data(self._past[-1].state)
+        start = self._equations.with_data(self._past[-1].state)
         try:
-            state = newton.continued(lambda viscosity_factor: start, acceleration)
+            state = self._newton.continued(lambda viscosity_factor: start, acceleration)
         except NotReached:
-            speed = max(
-                newton.speed(equations.flux(start)), equations.diameter * acceleration.frequency
-            )
-            smallest = min(equations.comm.allgather(equations.sizes.min(initial=np.inf)))
+            cause = self._cause_of_failure(start, acceleration)
             raise SolverError(
-                f"Newton's method did not find the flow at t = {time:.6g}: the step is too long. "
-                f"At the present speed, steps up to {smallest / speed:.2g} follow the fluid "
-                "through the smallest cell."
+                f"Newton's method did not find the flow at t = {time:.6g}: {cause}"
             ) from None
-        assert newton.corrector
-        self._corrector = newton.corrector
+        self._operators.take_jacobian(acceleration.frequency)
         return state
+
+    def _cause_of_failure(self, start: np.ndarray, acceleration: Acceleration) -> str:
+        """Say why a step has failed, and what helps."""
+        equations, flux = self._equations, self._past[-1].motion.flux
+        speed, inflow = equations.speed(flux), self._convection.fastest_inflow(flux)
+        if self._count > len(START) and inflow > 0.9 * speed > equations.speed(
+            self._past[0].motion.flux
+        ):
+            remedy = (
+                "Leave stabilize_backflow on, move"
+                if not equations.model.stabilize_backflow
+                else "Move"
+            )
+            return (
+                f"the flow runs away where it enters through an open boundary, at a speed of "
+                f"{inflow:.3g}. Shorter steps will not help. {remedy} that boundary into a "
+                "straight duct, give it a pressure and no shear, or give the velocity there."
+            )
+        speed = max(
+            equations.speed(equations.flux(start)), equations.diameter * acceleration.frequency
+        )
+        smallest = 1 / parallel.largest(equations.comm, 1 / equations.sizes)
+        solver = " for the iteration" * (self._newton.policy.way == Way.ITERATIVE)
+        return (
+            f"the step is too long{solver}. At the present speed, steps up to "
+            f"{smallest / speed:.2g} follow the fluid through the smallest cell."
+        )

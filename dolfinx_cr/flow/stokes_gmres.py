@@ -1,18 +1,26 @@
-"""The iterative solver of Stokes flow: GMRES on the edge velocities and all pressures.
+"""The iterative solver of a flow: GMRES on the facet velocities and all pressures.
 
 Without the interior velocities the system is [[A, Bᵀ], [B, -C]]. The preconditioner is block
 triangular. For A it has the engine's two-level method, and for the Schur complement a symmetric
 Gauss-Seidel sweep on C + B diag(A)⁻¹ Bᵀ, which knows the weak pressures at the vertices.
+
+With drag or inertia, A comes from `oseen.py`, and `smooth_pressures.py` adds to the sweep. The
+system is then only near the true one, so it is solved roughly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable, new_loads
+from dolfinx_cr.engine.condense.condensation import (
+    CellMatrices,
+    CondensedOperator,
+    NotCondensable,
+    new_loads,
+)
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.kernels import Struct
@@ -20,9 +28,12 @@ from dolfinx_cr.engine.kernels.memory import batched, fill
 from dolfinx_cr.engine.options import Options, merged
 from dolfinx_cr.engine.solve.two_level import TwoLevel
 from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, Solver, SolverError, StallTest
+from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations, Residual
-from dolfinx_cr.flow.viscous import slices
+from dolfinx_cr.flow.local import slices
+from dolfinx_cr.flow.smooth_pressures import SmoothPressures
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.spaces.layout import Layout
 
 #: What smooth velocities add to the Schur complement of a cell's mean pressure and of its other
 #: pressures, in units of ν. The second also keeps a pressure that is not determined in bounds.
@@ -38,24 +49,32 @@ GMRES = {
     "ksp_atol": 0,
     "ksp_max_it": 2000,
 }
-#: The relative tolerance of the solves for a correction.
-_CORRECTION_TOLERANCE = 1e-4
+#: The relative tolerance of the solves for a correction, and of those with a system that is near.
+_CORRECTION_TOLERANCE, _NEAR_TOLERANCE = 1e-4, 3e-2
+#: The most steps of the latter. What they leave is left to the next correction.
+_NEAR_STEPS = 80
+_REACH = 10
 
 
 class _Block:
-    """One or both components of the velocity, with their viscous operator.
+    """One or all components of the velocity, with their operator.
 
     Attributes:
         columns: Those components.
-        scales: The reciprocal diagonal of the edge matrix with ghosts, and zero where it is fixed.
+        scales: The reciprocal diagonal of the facet matrix with ghosts, and zero where it is fixed.
     """
 
     def __init__(
-        self, operator: CondensedOperator, two_level: TwoLevel, columns: slice, arrays: np.ndarray
+        self,
+        layout: Layout,
+        operator: CondensedOperator,
+        two_level: TwoLevel,
+        columns: slice,
+        arrays: np.ndarray,
     ) -> None:
-        """Take the memory for two edge vectors."""
+        """Take the memory for two facet vectors."""
         self.operator, self.two_level, self.columns = operator, two_level, columns
-        self._numbering = Numbering(operator.layout, operator.groups)
+        self._numbering, self._components = Numbering(layout, operator.groups), layout.size
         self.input, self.input_array = operator.vectors.create(arrays[0])
         self.output, self.output_array = operator.vectors.create(arrays[1])
         self.product, _ = operator.vectors.create()
@@ -68,17 +87,21 @@ class _Block:
         return self.output.array_r
 
     def eliminate(
-        self, load: np.ndarray, edges: np.ndarray | float, velocity: np.ndarray
+        self, load: np.ndarray, facets: np.ndarray | float, velocity: np.ndarray
     ) -> np.ndarray:
-        """Fill in the velocity with some values on the edges, and return the condensed load."""
+        """Fill in the velocity with some values on the facets, and return the condensed load."""
         operator, cells = self.operator, new_loads(self.operator.groups)
-        on_edges = self._numbering.split(load.reshape(-1, 2)[:, self.columns], cells)
+        on_facets = self._numbering.split(
+            load.reshape(-1, self._components)[:, self.columns], cells
+        )
         operator.condense(cells, None, self.output)
-        self.input.array[:] = edges
+        self.input.array[:] = facets
         self.input.ghostUpdate()
         operator.recover(cells, self.input_array)
-        self._numbering.store(cells, self.input_array, velocity.reshape(-1, 2)[:, self.columns])
-        return self.output.array_r + np.where(operator.fixed[: len(on_edges)], 0, on_edges)
+        self._numbering.store(
+            cells, self.input_array, velocity.reshape(-1, self._components)[:, self.columns]
+        )
+        return self.output.array_r + np.where(operator.fixed[: len(on_facets)], 0, on_facets)
 
 
 class StokesGMRES:
@@ -88,50 +111,76 @@ class StokesGMRES:
         ksp: The KSP.
     """
 
-    is_condensed, accuracy = True, 1e-13
+    is_condensed = True
 
     def __init__(
-        self, equations: Equations, prefix: str, options: Options, may_give_up: bool
+        self,
+        equations: Equations,
+        prefix: str,
+        options: Options,
+        at: Linearization,
+        near_sources: Callable[[], list[CellMatrices]],
+        may_give_up: bool,
     ) -> None:
-        """Condense, or raise `NotCondensable`."""
+        """Condense, or raise `NotCondensable`. `near_sources` gives A, unless that is viscous."""
         if petsc.WIDTH == 2:
             raise NotCondensable("the iteration is for real numbers")
         self._equations, self._options = equations, options
+        self.is_near = bool(
+            equations.has_drag or at.frequency or at.convection or at.viscosity_factor != 1
+        )
+        self.accuracy = 1.0 if self.is_near else 1e-13
         self._blocks: list[_Block] = []
+        sizes = equations.sizes
+        resistance = (at.frequency + equations.mean_drag) * sizes**2 / _REACH
+        resistance += at.viscosity_factor * equations.viscosity
         # With these factors on the pressure functions all unknowns are velocities, and the Schur
-        # complement is about ν times the identity.
-        self._scales = equations.viscosity / equations.sizes
-        self._create_blocks(f"{prefix}velocity_")
+        # complement is about as large as the entries of A.
+        self._scales, self._stiffness = (
+            resistance / sizes,
+            resistance * equations.volumes / sizes**2,
+        )
+        sources = near_sources() if self.is_near else equations.viscous.sources()
+        self._create_blocks(sources, f"{prefix}velocity_")
+        self._smooth = None
+        if self.is_near:
+            self._smooth = SmoothPressures(
+                equations, at, f"{prefix}pressure_", self._inner_options("pressure_")
+            )
         self._velocities = sum(block.operator.vectors.owned for block in self._blocks)
         self._couple_blocks()
 
         size, context = (self._velocities + equations.integrals.size, None), petsc.WeakContext(self)
         matrix = PETSc.Mat().createPython((size, size), context, equations.comm).setUp()
-        self.ksp = Solver().configure(matrix, prefix, merged(GMRES, options))
+        defaults = GMRES | ({"ksp_max_it": _NEAR_STEPS} if self.is_near else {})
+        self.ksp = Solver().configure(matrix, prefix, merged(defaults, options))
         self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self.ksp.getPC().setPythonContext(context)
         self._solution, self._rhs = matrix.createVecs()
-        if may_give_up:
-            self.ksp.addConvergenceTest(StallTest(self._rhs.getSize()))
+        if may_give_up and not self.is_near:
+            self.ksp.addConvergenceTest(StallTest(self._rhs.getSize(), equations.layout.size))
 
-    def _create_blocks(self, prefix: str) -> None:
-        layout, sources = self._equations.layout, self._equations.viscous.sources()
-        options = {
-            k.removeprefix("velocity_"): v for k, v in self._options.items() if "velocity_" in k
-        }
-        width = 2 // len(sources)
-        vectors = FacetVectors(layout.facets, layout.degrees.facets * width)
+    def _inner_options(self, prefix: str) -> Options:
+        return {k.removeprefix(prefix): v for k, v in self._options.items() if k.startswith(prefix)}
+
+    def _create_blocks(self, sources: list[CellMatrices], prefix: str) -> None:
+        layout, comm = self._equations.layout, self._equations.comm
+        width = layout.size // len(sources)
+        vectors = FacetVectors(layout.facets, layout.facet_size(layout.degrees.facets) * width)
         self._arrays = np.zeros((2, len(sources), vectors.start[-1]))
+        held = self._equations.unknowns.held.reshape(-1, layout.size)
         for index, source in enumerate(sources):
             columns = slice(index, index + width)
-            if index == 0 or source is not sources[0]:
-                held = self._equations.unknowns.held.reshape(-1, 2)[:, columns]
-                fixed = vectors.with_ghosts(Numbering(layout, source.groups).fixed(held)) != 0
-                operator = CondensedOperator(source, vectors, fixed)
+            is_new = index == 0 or source is not sources[index - 1]
+            if is_new or parallel.anywhere(comm, (held[:, index] != held[:, index - 1]).any()):
+                fixed = Numbering(layout, source.groups).fixed(held[:, columns])
+                operator = CondensedOperator(source, vectors, vectors.with_ghosts(fixed) != 0)
                 if not operator.matrix.prepare():
                     raise SolverError(INDEFINITE_ADVICE)
-                two_level = TwoLevel(operator, prefix, options)
-            self._blocks.append(_Block(operator, two_level, columns, self._arrays[:, index]))
+                two_level = TwoLevel(operator, prefix, self._inner_options("velocity_"))
+            self._blocks.append(
+                _Block(layout, operator, two_level, columns, self._arrays[:, index])
+            )
 
     def _condensed_coupling(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield slices of the cells with their columns of B, the entries of those, and C.
@@ -140,10 +189,12 @@ class StokesGMRES:
         """
         equations, blocks, group = self._equations, self._blocks, self._blocks[0].operator.groups[0]
         cells, rows = equations.integrals.shape
-        chunks = list(slices(cells, 2 * group.size * rows))
+        chunks = list(slices(cells, len(blocks) * group.size * rows))
         loads = np.empty((len(blocks), rows, cells, group.size))
         for chunk in chunks:
             matrices = equations.coupling(chunk) * self._scales[chunk, None]
+            if (order := equations.reconstruction.local.engine_order(chunk)) is not None:
+                matrices = np.take_along_axis(matrices, order[:, None], axis=2)
             for index, target in enumerate(loads):
                 own = matrices[:, :, index :: len(blocks)]
                 target[:, chunk] = own[:, :, : group.size].swapaxes(0, 1)
@@ -165,16 +216,16 @@ class StokesGMRES:
     def _couple_blocks(self) -> None:
         equations, operator = self._equations, self._blocks[0].operator
         cells, rows = equations.integrals.shape
-        columns = 2 * (3 * equations.layout.degree + 6 * operator.has_jumps)
+        layout = equations.layout
+        columns = layout.facets.per_cell * layout.facet_size(layout.degree) + 6 * operator.has_jumps
+        columns *= layout.size
         rim, entries = batched(cells, columns, rows), batched(cells, columns, dtype=np.int32)
         corner, inverse = batched(cells, rows, rows), batched(cells, rows, rows, dtype=np.float32)
         scales = np.concatenate([block.scales for block in self._blocks])
         shares = np.diag(np.repeat(_SHARES, [1, rows - 1]))
         for chunk, *arrays in self._condensed_coupling():
             own = (arrays[0] * scales[arrays[1], None]).swapaxes(1, 2) @ arrays[0]
-            arrays.append(
-                np.linalg.inv(arrays[2] + own + equations.viscosity[chunk, None] * shares)
-            )
+            arrays.append(np.linalg.inv(arrays[2] + own + self._stiffness[chunk, None] * shares))
             for target, values in zip((rim, entries, corner, inverse), arrays, strict=True):
                 fill(target, chunk, values)
         sizes = {"cells": cells, "rows": rows, "columns": columns}
@@ -211,6 +262,10 @@ class StokesGMRES:
         given, wanted, outputs = rhs.array_r, result.array, self._arrays[1]
         outputs[:] = 0
         self._relax(_OVERRELAXATION * self._pressures(given), self._pressures(wanted), outputs)
+        if self._smooth:
+            smooth = self._smooth(-self._pressures(given) / self._scales) / self._scales
+            self._pressures(wanted)[:] += smooth
+            self._couple(self._arrays[0], smooth, outputs, np.empty_like(smooth))
         for block, momentum, velocity in self._parts(given, wanted):
             np.subtract(momentum, block.gradient(), out=block.input.array)
             block.two_level.apply(None, block.input, block.output)
@@ -219,9 +274,12 @@ class StokesGMRES:
     def _run(self, is_first: bool) -> None:
         """Iterate, but not below the residual that round-off leaves on a fine mesh."""
         rhs, solution, equations = self._rhs, self._solution, self._equations
-        if not {"ksp_rtol", "ksp_atol"} & self._options.keys():
+        is_free = not {"ksp_rtol", "ksp_atol"} & self._options.keys()
+        if is_free and self.is_near:
+            self.ksp.setTolerances(_NEAR_TOLERANCE)
+        elif is_free:
             self.apply(None, rhs, solution)
-            logarithms = np.log(equations.viscosity)
+            logarithms = np.log(self._stiffness)
             total, count = parallel.total(
                 equations.comm, np.array([logarithms.sum(), logarithms.size])
             )
@@ -229,8 +287,12 @@ class StokesGMRES:
             self.ksp.setTolerances(GMRES["ksp_rtol"] if is_first else _CORRECTION_TOLERANCE, floor)
         count = self.ksp.getIterationNumber()
         self.ksp.run(rhs, solution)
-        self.ksp.require_success(rhs, solution)
-        if not is_first:
+        # Of a diverging flow the caller learns from the size of the correction.
+        if not self.is_near:
+            self.ksp.require_success(rhs, solution)
+        if self.is_near:
+            self.ksp.setIterationNumber(count + self.ksp.getIterationNumber())
+        elif not is_first:
             self.ksp.setIterationNumber(count)
 
     def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:

@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -20,25 +22,21 @@ from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellMatrices
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.fields import CellFields
-from dolfinx_cr.engine.kernels.memory import LANES
 from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
-from dolfinx_cr.flow.local import LocalVelocity
+from dolfinx_cr.flow.local import LocalVelocity, slices
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
+from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
+from dolfinx_cr.forms.slip_terms import wall_measure, with_slip_terms
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
+from dolfinx_cr.spaces.facet_fields import indicator
 
-#: Yields slices of the owned cells, each with the matrices of its cells over both components.
+#: Yields slices of the owned cells, each with the matrices of its cells over all components.
 Chunks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
-
-
-def slices(count: int, width: int) -> Iterator[slice]:
-    """Yield slices of whole batches of cells, whose arrays of some width stay in the cache."""
-    step = LANES * max(1, 2**17 // (LANES * width))
-    return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
 class ViscousByReference:
@@ -79,7 +77,7 @@ class ViscousByReference:
     def matrix(self) -> PETSc.Mat:
         """Return the sparse matrix, which knows of no strong condition."""
         if self._matrix is None:
-            blocks = np.zeros((self._local.cells, *[2 * self._local.size] * 2))
+            blocks = np.zeros((self._local.cells, self._local.width, self._local.width))
             with self.chunks() as chunks:
                 for chunk, matrices in chunks():
                     blocks[chunk, : matrices.shape[1], : matrices.shape[1]] = matrices
@@ -109,20 +107,46 @@ class ViscousByReference:
 
 
 class ViscousByForms:
-    """The same from UFL, for any cells, viscosity and space, and for the symmetric stress."""
+    """The same from UFL, for any cells, viscosity and space, for the symmetric stress and for slip.
+
+    Attributes:
+        cell_form: The bilinear form that gives the cell matrices. Where the components of the
+            enriched element do not meet, it is that of a single one.
+    """
 
     def __init__(self, data: Diffusion, unknowns: Unknowns, is_symmetric: bool) -> None:
         self._data, self._unknowns, self._is_symmetric = data, unknowns, is_symmetric
         V, self._compiler = data.layout.space, form_kernels.compiler_settings()
         u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
-        form = ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx + self._edge_terms(u, v)
+        (form,) = with_slip_terms([self._cell_terms(u, v)], data.bcs, ())
+        form += self._edge_terms(u, v)
+        if data.parts.slips and not (is_symmetric or geometry.is_affine(V.mesh)):
+            form += self._curvature_term(u, v)
         self.forms = (form,)
         self._form, load = ufl.system(form)
         self._loads = None if is_zero(load) else Loads([load], unknowns, self._compiler)
+        self.cell_form = self._form
+        if data.layout.is_enriched and not (is_symmetric or data.parts.slips or data.eta):
+            S = fem.functionspace(V.mesh, data.layout.element)
+            self.cell_form = self._cell_terms(ufl.TrialFunction(S), ufl.TestFunction(S))
 
     def _stress(self, u: Expr) -> Expr:
         gradient = ufl.grad(u) + ufl.grad(u).T if self._is_symmetric else ufl.grad(u)
         return self._data.diffusivity.expression * gradient
+
+    def _cell_terms(self, u: Expr, v: Expr) -> ufl.Form:
+        return with_safe_quadrature(ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx)
+
+    def _curvature_term(self, u: Expr, v: Expr) -> ufl.Form:
+        """Return what frees a curved slip wall of the true shear, and not just of ν ∂u/∂n.
+
+        Along the wall ∇uᵀ n = -(∇n) u, since u · n is zero there.
+        """
+        data, normal = self._data, ufl.FacetNormal(self._data.mesh)
+        along = ufl.Identity(len(normal)) - ufl.outer(normal, normal)
+        bending = along * ufl.grad(normal) * along
+        weight = indicator(data.mesh, data.parts.slipping) * data.diffusivity.expression
+        return -weight * ufl.inner(ufl.sym(bending) * u, v) * wall_measure(data.layout.space)
 
     def _edge_terms(self, u: Expr, v: Expr) -> ufl.Form:
         data = self._data
@@ -142,12 +166,17 @@ class ViscousByForms:
         """Forget what was assembled. The forms read the coefficients themselves."""
         self._matrix: Sparse | None = None
 
+    def compiled(self, form: ufl.Form) -> list[CellMatrices]:
+        """Return the cell matrices of a form like `cell_form`, or raise `NotCondensable`."""
+        layout, space = self._data.layout, form.arguments()[0].ufl_function_space()
+        # On curved edges the pressure feels the jumps of CR(p, q) at every degree.
+        with_jumps = not (geometry.is_affine(self._data.mesh) or layout.is_enriched)
+        source = FormMatrices([[form]], CellFields([space]), self._compiler, with_jumps)
+        return [source] * (layout.size // source.layout.size)
+
     @functools.cached_property
-    def _source(self) -> FormMatrices:
-        # On curved edges the pressure feels the jumps at every degree.
-        is_curved = not geometry.is_affine(self._data.mesh)
-        fields = CellFields([self._data.layout.space])
-        return FormMatrices([[self._form]], fields, self._compiler, is_curved)
+    def _sources(self) -> list[Any]:
+        return self.compiled(self.cell_form)
 
     @functools.cached_property
     def _compiled(self) -> fem.Form:
@@ -158,15 +187,25 @@ class ViscousByForms:
         return Action([[self._form]], self._unknowns, self._compiler)
 
     def sources(self) -> list[CellMatrices]:
-        """Return the cell matrices of the whole field, or raise `NotCondensable`."""
-        return [self._source]
+        """Return the cell matrices of the whole field or of each component."""
+        return self._sources
 
     @contextlib.contextmanager
     def chunks(self) -> Iterator[Chunks]:
-        """Hold those matrices."""
-        library = kernels.load(self._unknowns.comm, len(self._source.elements))
-        with self._source.reading():
-            yield lambda: self._source.matrices(library, 0)
+        """Hold the cell matrices of all components together."""
+        source, count = self._sources[0], len(self._sources)
+        library = kernels.load(
+            self._unknowns.comm, len(source.elements), source.layout.facets.dimension
+        )
+
+        def joined(chunk: slice, own: np.ndarray) -> tuple[slice, np.ndarray]:
+            size, width = own.shape[1], len(source.elements)
+            blocks = own.reshape(len(own), size // width, 1, width, size // width, 1, width)
+            blocks = blocks * np.eye(count)[:, None, None, :, None]
+            return chunk, blocks.reshape(len(own), count * size, count * size)
+
+        with source.reading():
+            yield lambda: itertools.starmap(joined, source.matrices(library, 0))
 
     def matrix(self) -> PETSc.Mat:
         """Return the sparse matrix, which knows of no strong condition."""
@@ -192,9 +231,8 @@ Viscous = ViscousByReference | ViscousByForms
 def viscous_term(data: Diffusion, unknowns: Unknowns, is_symmetric: bool) -> Viscous:
     """Return the term from the source that suits the data."""
     fixed, edges = data.parts.fixed, data.layout.facets
-    slips_inside = parallel.anywhere(
-        edges.comm, ((fixed[0] != fixed[1]) & ~edges.on_boundary).any()
-    )
-    if data.suits_reference_matrices and not (is_symmetric or slips_inside):
+    is_partial = ((fixed != fixed[0]).any(axis=0) & ~edges.on_boundary).any()
+    is_special = is_symmetric or data.parts.slips or parallel.anywhere(edges.comm, is_partial)
+    if data.suits_reference_matrices and not is_special:
         return ViscousByReference(data)
     return ViscousByForms(data, unknowns, is_symmetric)

@@ -65,8 +65,8 @@ class Diffusivity(Data):
 class Reaction(Data):
     """A scalar that is zero or positive."""
 
-    def __init__(self, value: Value, mesh: Mesh, degree: int) -> None:
-        super().__init__(value, mesh, "reaction", (), degree)
+    def __init__(self, value: Value, mesh: Mesh, degree: int, name: str = "reaction") -> None:
+        super().__init__(value, mesh, name, (), degree)
 
     def checked(self) -> np.ndarray:
         """Return the values in the owned cells, (cells, points), or raise on all ranks."""
@@ -74,8 +74,8 @@ class Reaction(Data):
         parallel.require(
             self.mesh.comm,
             (values.real >= 0).all(),
-            "reaction must be zero or positive. Write an indefinite problem, such as Helmholtz, "
-            "in UFL and solve it with LinearProblem.",
+            f"{self.name} must be zero or positive. Write an indefinite problem, such as "
+            "Helmholtz, in UFL and solve it with LinearProblem.",
         )
         return values
 

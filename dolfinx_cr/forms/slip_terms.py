@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
@@ -90,15 +91,15 @@ class SlipTerms(EdgeTerms):
                     term._replace(coefficient=masked(flag, term.coefficient))
                     for term in self._evaluated(own, mesh)
                 ]
-                (integral,) = (self._integrand(own) * wall_measure(field)).integrals()
+                (integral,) = (self._integrand(own) * wall_measure(field.space)).integrals()
                 integrals.append(marks.marked(integral, "slip", self.origin))
         return integrals
 
 
-def wall_measure(field: Field) -> ufl.Measure:
-    """Return the measure of the terms on the slip walls of a field."""
-    mesh = field.space.mesh
-    return ufl.ds(domain=mesh, degree=2 * (field.degree + mesh.geometry.cmaps[0].degree - 1))
+def wall_measure(V: fem.FunctionSpace) -> ufl.Measure:
+    """Return the measure of the terms on the slip walls of a space."""
+    degree = V.ufl_element().embedded_superdegree + V.mesh.geometry.cmaps[0].degree - 1
+    return ufl.ds(domain=V.mesh, degree=2 * degree)
 
 
 def slips_in(forms: Sequence[ufl.Form]) -> list[Slip]:

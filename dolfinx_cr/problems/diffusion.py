@@ -45,9 +45,9 @@ class Diffusion:
         diffusivity: Value,
         reaction: Value,
         eta: Any,
-        names: tuple[str, str] = ("diffusivity", "Neumann"),
+        names: tuple[str, str, str] = ("diffusivity", "Neumann", "reaction"),
     ) -> None:
-        """Check the data. `names` are what messages call κ and the given fluxes."""
+        """Check the data. `names` are what messages call κ, the given fluxes and c."""
         self.layout = layout = whole_layout(V)
         self.mesh = mesh = V.mesh
         with parallel.collective_errors(mesh.comm):
@@ -60,7 +60,7 @@ class Diffusion:
             self._flux(*part, names[1]) for part in marked_parts(mesh, neumann, names[1])
         ]
         self.diffusivity = Diffusivity(diffusivity, mesh, layout.degree, names[0])
-        self.reaction = Reaction(reaction, mesh, layout.degree)
+        self.reaction = Reaction(reaction, mesh, layout.degree, names[2])
 
     def _flux(self, value: Value, marked: np.ndarray, name: str) -> FacetData:
         layout, comm = self.layout, self.mesh.comm

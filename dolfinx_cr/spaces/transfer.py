@@ -155,21 +155,22 @@ def node_means(
 def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:
     """Set an H(div) function with Legendre moments to J ŵ / |det J| in each owned cell.
 
-    `fluxes` has the coefficients of ŵ in the orthonormal polynomials, (2, cells, polynomials).
+    `fluxes` has the coefficients of ŵ in the orthonormal polynomials, with the shape (components,
+    cells, polynomials).
     """
     V, cells = target.function_space, np.arange(fluxes.shape[1])
     element = V.ufl_element().basix_element
-    moments = element.interpolation_matrix.reshape(element.dim, 2, -1)
+    moments = element.interpolation_matrix.reshape(element.dim, len(fluxes), -1)
     moments = moments @ simplices.orthonormal(element.embedded_superdegree, element.points).T
-    # DOLFINx's Piola map has the signed determinant. Reversing a facet only changes signs too.
-    signs = np.outer(geometry.orientations(V.mesh, cells), np.ones(element.dim)).astype(
-        element.dtype
-    )
+    # DOLFINx's Piola map has the signed determinant.
+    values = np.tensordot(fluxes, moments, ([0, 2], [1, 2]))
+    values *= geometry.orientations(V.mesh, cells)[:, None]
+    parts = np.stack([values.real, values.imag], axis=2).astype(element.dtype)
     V.mesh.topology.create_entity_permutations()
     if len(cells):
         reversals = V.mesh.topology.get_cell_permutation_info()[cells]
-        V.element.Tt_inv_apply(signs.reshape(-1), reversals, 1)
-    values = np.tensordot(fluxes, moments, ([0, 2], [1, 2])) * signs
+        V.element.Tt_inv_apply(parts.reshape(-1), reversals, 2)
+    values = parts @ [1, 1j]
     places, means = node_means(V, V.dofmap.list[cells], values)
     target.x.array[places] = means if target.dtype.kind == "c" else means.real
 
