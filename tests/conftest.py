@@ -1,14 +1,18 @@
 import functools
 import gc
+import importlib.machinery
 import importlib.metadata
+import importlib.util
 import itertools
 import os
 import random
 import time
+import types
 from pathlib import Path
 
 from mpi4py import MPI
 
+import ffcx.codegeneration.jit
 import pytest
 import setuptools
 from dolfinx import jit
@@ -26,10 +30,27 @@ os.environ["XDG_CONFIG_HOME"] = str(CONFIGURATIONS / "scripts")
 gc.freeze()
 gc.set_threshold(20_000, 10, 10)
 
-# For each form, setuptools would scan all installed packages and list the whole JIT cache. That
+# For each form, setuptools would scan all installed packages and the whole JIT cache. That
 # takes a fifth of the time of a cold run.
 importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 setuptools.Distribution.parse_config_files = lambda *arguments, **options: None
+
+
+class ModuleFinder:
+    """Finds a compiled form by its name. FFCx's finder lists the whole cache for each form."""
+
+    def __init__(self, folder, loader):
+        self.folder, self.suffix = Path(folder), loader[1][0]
+
+    def invalidate_caches(self):
+        pass
+
+    def find_spec(self, name):
+        return importlib.util.spec_from_file_location(name, self.folder / (name + self.suffix))
+
+
+machinery = types.SimpleNamespace(**vars(importlib.machinery) | {"FileFinder": ModuleFinder})
+ffcx.codegeneration.jit.importlib = types.SimpleNamespace(machinery=machinery, util=importlib.util)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
