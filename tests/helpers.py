@@ -218,6 +218,12 @@ def largest(values):
     return COMM.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
 
 
+def last(run):
+    """The velocity and the pressure at the end of a run."""
+    *_, (_, uh, sh) = run
+    return uh, sh
+
+
 def rate(errors):
     """The order of convergence between the last two of a series of halved meshes."""
     return np.log2(np.divide(errors[-2], errors[-1]))

@@ -33,12 +33,13 @@ class AssembledStokes:
         ksp: The KSP.
     """
 
-    is_condensed, is_near, accuracy = False, False, 1.0
+    is_condensed, accuracy = False, 1.0
 
     def __init__(
         self, equations: Equations, prefix: str, options: Options, at: Linearization
     ) -> None:
         """Assemble."""
+        self.is_near = equations.is_rounded
         self._equations, coupling, sizes = equations, equations.coupling_matrix(), equations.sizes
         momentum = at.viscosity_factor * equations.viscous.matrix()
         if equations.drag:

@@ -112,6 +112,7 @@ class AugmentedLagrangian:
         self._equations, length = equations, equations.diameter
         # The cells of the enriched element are not coupled through their jumps, but its mass is.
         self.is_near = equations.layout.is_enriched and bool(at.frequency or equations.has_drag)
+        self.is_near |= equations.is_rounded
         # This is the size of the operator on the scale of the whole domain, in the units of ν.
         resistance = at.viscosity_factor * equations.viscosity + at.speed * length / 100
         resistance += (at.frequency + equations.mean_drag) * length**2 / 10

@@ -4,7 +4,7 @@
 
 Since w is divergence free with a continuous normal part, this is blind to gradients, and with z = w
 it can only take energy away. Only the tangential part of w jumps. Where fluid enters through the
-boundary, the upwind value has the tangential part of the data, or none on an open boundary.
+boundary, the upwind value has the tangential part of the data, or comes from `open_boundaries.py`.
 """
 
 from collections.abc import Callable
@@ -20,12 +20,17 @@ from dolfinx_cr.flow import sides
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.local import slices
 from dolfinx_cr.flow.mass import tested
+from dolfinx_cr.flow.open_boundaries import OpenBoundaries
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.geometry import times
 
 
 class Convection:
-    """Those terms on the present mesh. Flux arrays may have more axes before the cells."""
+    """Those terms on the present mesh. Flux arrays may have more axes before the cells.
+
+    Attributes:
+        is_damped: Whether all open boundaries have an upwind value, for the data of `update`.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self._equations, self.reconstruction = equations, equations.reconstruction
@@ -57,13 +62,12 @@ class Convection:
 
     def _prepare_sides(self) -> None:
         layout, cells, dimension = self._equations.layout, self._local.cells, self._local.dimension
-        self._points, self._weights, self._transfers = sides.symmetric_rule(
-            3 * layout.degree, dimension
-        )
+        self._points, weights, self._transfers = sides.symmetric_rule(3 * layout.degree, dimension)
         count, points = len(self._points), sides.all_points(self._points)
         self._traces = simplices.orthonormal(layout.degree, points)
         # The outflow through each point's share of its side, from each component of ŵ.
-        self._normals = np.kron(simplices.normals(dimension).T, self._weights)
+        self._normals = np.kron(simplices.normals(dimension).T, weights)
+        self._open = OpenBoundaries(self._equations, self._points, weights)
         jacobians = geometry.derivatives(layout.space.mesh, points, slice(cells))
         # The tangents follow the global order of the vertices, so both cells have the same.
         corners = simplices.vertices(dimension)[simplices.oriented_vertices(dimension)]
@@ -103,8 +107,10 @@ class Convection:
         facets = self._equations.layout.facets
         self._given = (self._data() * self._side_tangents).sum(axis=1)
         has_upwind = np.ones(facets.per_cell * facets.owned_cells, dtype=bool)
-        is_bare = self._equations.undamped_facets()[self._facets]
-        has_upwind[self._sides] = self._is_given | ~is_bare
+        is_bare = self._open.update()[self._facets]
+        self.is_damped = not parallel.anywhere(facets.comm, (is_bare & ~self._is_given).any())
+        is_slip = self._equations.data.parts.slipping[self._facets]
+        has_upwind[self._sides] = self._is_given | ~(is_bare | is_slip)
         self._has_upwind = has_upwind.reshape(-1, facets.per_cell).repeat(len(self._points), axis=1)
 
     def _on_sides(self, flux: np.ndarray, chunk: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -114,17 +120,20 @@ class Convection:
         return inflow, times(self._along[:, :, chunk], values)
 
     def _upwinding(self, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return where a side takes the upwind value, the inflow there, and the jumps."""
+        """Return where a side takes the upwind value, the inflow everywhere, and the jumps."""
         inflow, jumps = self._on_sides(flux, slice(None))
         for tangential, given in zip(jumps, self._given, strict=True):
             upwind = self._across(tangential).reshape(-1, len(self._points))
             upwind[self._sides] += given
             tangential -= upwind.reshape(inflow.shape)
-        is_entering = (inflow.real > 0) & self._has_upwind
-        return is_entering, inflow * is_entering, jumps
+        return (inflow.real > 0) & self._has_upwind, inflow, jumps
 
-    def _side_loads(self, values: np.ndarray, chunk: slice) -> np.ndarray:
-        return times(self._along[:, :, chunk].swapaxes(0, 1), values) @ self._traces.T
+    def _side_loads(self, values: np.ndarray, pressure: np.ndarray, chunk: slice) -> np.ndarray:
+        """Return the load of weighted tangential forces, and of a pressure against the inflow."""
+        forces = times(self._along[:, :, chunk].swapaxes(0, 1), values)
+        if pressure.any():
+            forces -= np.einsum("ap,...p->a...p", self._normals, pressure)
+        return forces @ self._traces.T
 
     def _at_points(self, flux: np.ndarray) -> list[np.ndarray]:
         """Return ŵ and its derivatives."""
@@ -146,8 +155,9 @@ class Convection:
 
     def __call__(self, flux: np.ndarray) -> np.ndarray:
         """Return the load on a flux array."""
-        _, inflow, jumps = self._upwinding(flux)
-        loads = self._side_loads(inflow * jumps, slice(None))
+        is_entering, inflow, jumps = self._upwinding(flux)
+        pressure = self._open.resistance(inflow)[0]
+        loads = self._side_loads(inflow * is_entering * jumps, pressure, slice(None))
         for chunk in slices(flux.shape[1], 2 * len(flux) ** 2 * len(self._tests)):
             fields = self._at_points(flux[:, chunk])
             loads[:, chunk] += self._cell_loads([(fields[0], fields)], chunk)
@@ -163,6 +173,7 @@ class Convection:
         of each local function, (tangents, cells, points of the sides, functions).
         """
         local, (is_entering, inflow, jumps) = self._local, self._upwinding(flux)
+        slope = self._open.resistance(inflow)[1]
         own = local.tabulate(sides.all_points(self._points))
         across = np.hstack([own, -local.jump_values(self._points)]).T
         is_inside = np.diff(self._across.matrix.getValuesCSR()[0]).reshape(inflow.shape) > 0
@@ -177,10 +188,9 @@ class Convection:
                 difference = tangential - (across[:, None, None] * tangents).reshape(
                     tangential.shape
                 )
-            values = (
-                inflow[chunk] * difference + is_entering[chunk] * jumps[:, None, chunk] * entering
-            )
-            blocks = tested(basis, loads + self._side_loads(values, chunk))
+            values = inflow[chunk] * difference + jumps[:, None, chunk] * entering
+            loads += self._side_loads(is_entering[chunk] * values, slope[chunk] * entering, chunk)
+            blocks = tested(basis, loads)
             return blocks, tangential.transpose(0, 2, 3, 1)
 
         return matrices
@@ -192,7 +202,8 @@ class Convection:
 
     def jacobian(self, flux: np.ndarray) -> PETSc.Mat:
         """Return the derivative of the loads by the unknowns."""
-        local, inflow, matrices = self._local, self._upwinding(flux)[1], self._linearized(flux)
+        local, matrices = self._local, self._linearized(flux)
+        inflow = np.multiply(*self._upwinding(flux)[:2])
         blocks = np.empty((local.cells, local.width, local.width), dtype=flux.dtype)
         traces = np.empty((local.dimension - 1, *inflow.shape, local.width))
         for chunk in slices(local.cells, 2 * local.width * len(self._tests)):
@@ -204,12 +215,6 @@ class Convection:
             matrix.axpy(-1, tests.matMult(upwind))
         return matrix
 
-    def fastest_inflow(self, flux: np.ndarray) -> float:
+    def fastest_entry(self, flux: np.ndarray) -> float:
         """Return the largest speed with which fluid enters through an open boundary."""
-        mesh, is_open = self._equations.data.mesh, self._equations.regions.is_open[self._facets]
-        weights = self._weights
-        areas = np.linalg.norm(geometry.normals(mesh, self._sides[is_open], self._points), axis=0)
-        inflow = self._on_sides(flux, slice(None))[0].reshape(-1, len(weights))[
-            self._sides[is_open]
-        ]
-        return parallel.largest(mesh.comm, np.maximum(inflow.real, 0) / (areas * weights))
+        return self._open.fastest_entry(self._on_sides(flux, slice(None))[0])

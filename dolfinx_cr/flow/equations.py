@@ -7,6 +7,7 @@ coefficients of the orthonormal polynomials of each owned cell, of which the fir
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -82,6 +83,7 @@ class Equations:
         has_drag: Whether there is a σ, which may be zero at present.
         mean_drag: Its mean in each cell, likewise.
         drag: Its term, or None.
+        is_rounded: Whether a slip wall is. No corrector then has the exact divergence.
         diameter: That of the mesh's bounding box.
         form_data: The values that compiled forms read at the last `update`.
         version: A number that changes with the mesh, the viscous term and the drag.
@@ -104,6 +106,7 @@ class Equations:
         names = "viscosity", "traction", "drag"
         self.data = data = Diffusion(V, f, bcs, traction, viscosity, drag, model.eta, names)
         self.has_drag = not (data.reaction.is_literal and data.reaction.is_zero)
+        self.is_rounded = bool(data.parts.slips) and data.parts.rounding.exists
         if data.diffusivity.shape:
             raise ValueError("viscosity must be a scalar.")
         if model.pressure_robust is None:
@@ -133,6 +136,12 @@ class Equations:
         """Follow the mesh and the viscosity, if they have changed."""
         mesh, coefficients = self.data.mesh, self.data.coefficients()
         if self._geometry.have_changed([mesh.geometry.x]):
+            if (
+                self.version
+                and self.data.parts.slips
+                and (self.is_rounded or not geometry.is_affine(mesh))
+            ):
+                raise ValueError("The mesh of a curved slip wall has moved. Make a new problem.")
             self._measure()
             self._geometry.accept()
             self._coefficients.forget()
@@ -157,6 +166,12 @@ class Equations:
         points, weights = simplices.cell_rule(exactness, dimension)
         jacobians = geometry.derivatives(mesh, points, slice(layout.facets.owned_cells))
         pressures = simplices.orthonormal(layout.degree - 1, points)
+        if parallel.anywhere(self.comm, np.ptp(np.sign(geometry.determinants(jacobians)), 1).any()):
+            warnings.warn(
+                "Some curved cells fold over, so the flow is inaccurate in them. Untangle the "
+                "mesh, as Gmsh does with Mesh.HighOrderOptimize.",
+                stacklevel=5,
+            )
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
         self.volumes = pressures[0, 0] * self.integrals[:, :1]
         self.sizes = self.volumes ** (1 / dimension)
@@ -169,23 +184,6 @@ class Equations:
     def mass(self) -> Mass:
         """The product with which the time derivative is tested."""
         return Mass(self.reconstruction)
-
-    def undamped_facets(self) -> np.ndarray:
-        """Return whether fluid may enter through each facet with any tangential velocity.
-
-        That holds where the given traction has a shear, since the user then means just that.
-        """
-        facets = self.layout.facets
-        marked = np.full(facets.count, not self.model.stabilize_backflow)
-        centre = simplices.lattice_points(0, facets.dimension - 1)
-        for part in self.data.fluxes:
-            traction = np.abs(values := part.sampled(centre)[:, 0].T).max(axis=0)
-            normals = geometry.normals(self.data.mesh, facets.side[part.indices], centre)[:, :, 0]
-            shear = values - normals * (values * normals).sum(axis=0) / (normals**2).sum(axis=0)
-            marked |= part.marked & parallel.anywhere(
-                self.comm, (abs(shear) > 1e-6 * traction).any()
-            )
-        return marked
 
     def update_boundary(self) -> None:
         """Evaluate all data again, and take the Dirichlet values."""
@@ -265,7 +263,10 @@ class Equations:
     def flux(self, state: np.ndarray) -> np.ndarray:
         """Return the flux array of Π u, with the present data. The state must not change later."""
         if state is not self._latest[0]:
-            self._latest = state, self.reconstruction(self.split(state)[0], self._boundary)
+            self._latest = (
+                state,
+                self.reconstruction.of_solution(self.split(state)[0], self._boundary),
+            )
         return self._latest[1]
 
     def motion(self, state: np.ndarray) -> Motion:
@@ -320,8 +321,7 @@ class Equations:
         viscous = viscosity_factor * (self._wall_load - self.viscous.multiply(motion.unknowns))
         on_unknowns = self._load + viscous
         on_flux = self._force - self.gradient(self.split(state)[1])
-        for term in filter(None, (acceleration, self.drag)):
-            loads = term(motion)
+        for loads in [term(motion) for term in (acceleration, self.drag) if term]:
             on_unknowns -= loads.unknowns
             on_flux -= loads.flux
         # Quadrature leaves a small net flux in the data, which is spread over its closed piece.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected, has_stalled
-from dolfinx_cr.flow.corrections import Acceleration, Linearization, flow_norm
+from dolfinx_cr.flow.corrections import PATIENCE, Acceleration, Linearization, flow_norm
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.policy import Policy, Way
 
@@ -39,10 +39,11 @@ class Newton:
         self._equations, self.policy = equations, policy
 
     def _is_slow(self, sizes: list[float]) -> bool:
-        """Return whether corrections have doubled, or a few of them have gained less than 30%."""
-        # The iteration leaves a part of the Jacobian to the mixing of corrections.
-        patience = 8 if self.policy.way == Way.ITERATIVE else 2
-        return has_stalled(sizes, patience, 0.7) or sizes[-1] > 2 * min(sizes)
+        """Return whether corrections have grown, or a few of them have gained less than 30%."""
+        assert self.policy.latest
+        # A corrector that is only near overshoots, until the mixing of corrections has learned how.
+        patience, growth = (PATIENCE[1], 30) if self.policy.latest.is_near else (2, 2)
+        return has_stalled(sizes, patience, 0.7) or sizes[-1] > growth * min(sizes)
 
     def _linearization(
         self, state: np.ndarray, acceleration: Acceleration | None, viscosity_factor: float
@@ -83,7 +84,7 @@ class Newton:
             return not norm(change + correction(state + change) - step) < _TOO_FAR * norm(change)
 
         for _ in range(_CORRECTORS):
-            policy.create(self._linearization(state, acceleration, viscosity_factor))
+            corrector = policy.create(self._linearization(state, acceleration, viscosity_factor))
             step = correction(state)
             outcome = corrected(
                 state,
@@ -92,6 +93,7 @@ class Newton:
                 norm,
                 lambda state: tolerance * norm.of_result(state),
                 self._is_slow,
+                patience=PATIENCE[corrector.is_near],
             )
             if outcome.is_converged and not outcome.has_stalled:
                 return outcome.state

@@ -62,10 +62,13 @@ class Oseen:
         viscous, (reaction, duration, *carrier) = self._equations.viscous, self._fields
         assert isinstance(viscous, ViscousByForms)
         v, u = viscous.cell_form.arguments()
-        terms = ufl.inner(reaction * u, v)
+        terms = ufl.inner(reaction * u, v) * ufl.dx
         if is_carried:
-            along_u, along_v = (ufl.dot(ufl.grad(w), ufl.as_vector(carrier)) for w in (u, v))
-            terms += ufl.inner(along_u, v + duration * along_v)
-        return viscous.compiled(
-            self._factor * viscous.cell_form + with_safe_quadrature(terms * ufl.dx)
-        )
+            w = ufl.as_vector(carrier)
+            along_u, along_v = (ufl.dot(ufl.grad(own), w) for own in (u, v))
+            # The skew form adds no energy in any cell, so the elimination needs no pivoting.
+            skew = (ufl.inner(along_u, v) - ufl.inner(u, along_v)) / 2
+            outflow = ufl.max_value(ufl.dot(w, ufl.FacetNormal(self._equations.data.mesh)), 0)
+            terms += (skew + duration * ufl.inner(along_u, along_v)) * ufl.dx
+            terms += outflow / 2 * ufl.inner(u, v) * ufl.ds
+        return viscous.compiled(self._factor * viscous.cell_form + with_safe_quadrature(terms))

@@ -99,6 +99,8 @@ class Policy:
         direct, is_solid = Way.WITHOUT_JUMPS, layout.facets.dimension == 3
         if "pc_type" in options:
             return Way.FULL, "the options say so"
+        if petsc.WIDTH == 2:
+            return direct, "the iteration is for real numbers"
         if self._method != "auto":
             return direct if self._method == "direct" else Way.ITERATIVE, "method says so"
         if not (is_solid or self._is_plain_stokes):

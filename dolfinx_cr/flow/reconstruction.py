@@ -22,6 +22,7 @@ from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.geometry import times
 from dolfinx_cr.spaces.conditions import DirichletParts, update_all
 from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.spaces.rounding import Rounding
 from dolfinx_cr.spaces.transfer import from_reference_fluxes
 
 
@@ -70,9 +71,10 @@ def _interpolation(
 class Reconstruction:
     """The BDM interpolant, with averaged normal moments, and with the data on Dirichlet facets.
 
-    On slip walls its normal component is zero. For the enriched element, its moments below degree
-    p come from the facet's own unknowns, on curved cells too. So there the divergence in a cell
-    never depends on the neighbours.
+    On slip walls its normal component is zero. Only a rounded one, whose facets are chords, lets
+    the solution cross them on its way along the true wall. For the enriched element, its moments
+    below degree p come from the facet's own unknowns, on curved cells too. So there the divergence
+    in a cell never depends on the neighbours.
 
     Attributes:
         local: The arrays on which it acts.
@@ -91,7 +93,7 @@ class Reconstruction:
         on_facet = simplices.cell_rule(exactness, dimension - 1)[0]
         is_split = layout.is_enriched and not geometry.is_affine(mesh)
         points, self._matrix = _interpolation(degree, exactness, dimension, is_split)
-        self._maps = geometry.adjugates(geometry.derivatives(mesh, points, slice(local.cells)))
+        self._maps = geometry.flux_maps(mesh, points, np.arange(local.cells))
         self._basis = self._values(on_facet, points, is_split)
 
         own = facets.of_cell[: local.cells]
@@ -109,6 +111,9 @@ class Reconstruction:
         self._on_sides = slice(None), cells, columns
         self._padding = (0, 0), (0, 0), (0, count * is_split)
         self._data = DataOnSides(layout, parts, self.sides, on_facet)
+        self._crossing = None
+        if parts.slips and parts.rounding.exists:
+            self._crossing = self._chords(parts.rounding, exactness)
 
         points, weights = simplices.cell_rule(2 * degree, dimension)
         pressures = simplices.orthonormal(degree - 1, points) * weights
@@ -136,6 +141,49 @@ class Reconstruction:
                 own[second] = np.concatenate(polynomials[:, low:] @ traces[:, low:])
                 own[first] -= own[second]
         return basis
+
+    def _chords(self, rounding: Rounding, exactness: int) -> tuple[np.ndarray, ...]:
+        """Return the rounded ones among `sides`, their normals, the tilts of those, and areas."""
+        facets, mesh = self._layout.facets, self._layout.space.mesh
+        points, weights = simplices.cell_rule(exactness, facets.dimension - 1)
+        own = facets.of_cell.ravel()[self.sides]
+        chosen = np.flatnonzero(np.isin(own, rounding.facets))
+        normals = geometry.normals(mesh, self.sides[chosen], points)
+        areas = np.linalg.norm(normals, axis=0)
+        normals /= areas
+        steps = rounding.steps[np.searchsorted(rounding.facets, own[chosen])]
+        rounded = normals + steps.transpose(2, 0, 1) @ simplices.barycentric(points)
+        rounded /= np.linalg.norm(rounded, axis=0)
+        return (
+            chosen,
+            normals,
+            normals - rounded * (rounded * normals).sum(axis=0),
+            areas * weights,
+        )
+
+    def of_solution(self, velocity: np.ndarray, data: np.ndarray | None = None) -> np.ndarray:
+        """Return the flux array of a solution, or of a change to one.
+
+        Through a rounded facet it has the flux of its motion along the wall, less a mean that
+        conserves mass. An edge has no net flux, but a face has one with its neighbours.
+        """
+        if self._crossing is None:
+            return self(velocity, data)
+        chosen, normals, tilts, areas = self._crossing
+        count, pieces = areas.shape[1], self._layout.facets.pieces
+        _, cells, columns = self._on_sides
+        own = self.local.gather(velocity)[:, cells[chosen, 0], : self.local.functions]
+        basis = self._basis[columns[chosen, :count], : self.local.functions]
+        speeds = np.einsum("isf,spf,isp->sp", own, basis, tilts)
+        sums = np.array([speeds * areas, areas]).sum(axis=2)
+        if len(own) == 3:
+            by_cell = np.zeros((self.local.cells, 2), dtype=sums.dtype)
+            np.add.at(by_cell, cells[chosen, 0], sums.T)
+            sums = np.array([pieces.sum(x) for x in by_cell.T])[:, pieces.of_cell[cells[chosen, 0]]]
+        shape = len(own), *columns.shape
+        data = np.zeros(shape, dtype=own.dtype) if data is None else data.copy()
+        data[:, chosen, :count] = (speeds - (sums[0] / sums[1])[:, None]) * normals
+        return self(velocity, data)
 
     def data(self, velocity: np.ndarray) -> np.ndarray:
         """Return the present Dirichlet data at the points of `sides`, (components, sides, points).
@@ -233,7 +281,7 @@ def divergence_free(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fe
     update_all(parts.bcs)
     reconstruction = Reconstruction(layout, parts)
     owned = uh.x.array[: uh.x.index_map.size_local * uh.x.block_size]
-    flux = reconstruction(owned, reconstruction.data(owned))
+    flux = reconstruction.of_solution(owned, reconstruction.data(owned))
 
     variant, dtype = basix.LagrangeVariant.legendre, mesh.geometry.x.dtype
     element = basix.ufl.element("BDM", mesh.basix_cell(), layout.degree, variant, dtype=dtype)

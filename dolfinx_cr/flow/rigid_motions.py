@@ -73,6 +73,10 @@ def require_held(equations: Equations) -> None:
     normals, steps = geometry.normals(mesh, sides, points), x[:, :, 1:] - x[:, :, :1]
     normals, steps = (vectors / np.linalg.norm(vectors, axis=0) for vectors in (normals, steps))
     is_slip = parts.slipping[own[sides]]
+    if equations.is_rounded:
+        chosen = np.isin(own[sides], parts.rounding.facets)
+        tilts = parts.rounding.steps[np.searchsorted(parts.rounding.facets, own[sides][chosen])]
+        normals[:, chosen] += tilts.transpose(2, 0, 1) @ simplices.barycentric(points)
     conditions.add(cells[is_slip], normals[:, is_slip], x[:, is_slip], False)
     offsets = seams.offsets_across(mesh)
     at_seam = np.nonzero(offsets.any(axis=2))
@@ -92,7 +96,7 @@ def require_held(equations: Equations) -> None:
             "The velocity is free up to a constant. Give each component Dirichlet data somewhere "
             f"on each connected piece of the mesh. {_DRAG}"
         )
-    is_round = bool(parts.slips) and not geometry.is_affine(mesh)
+    is_round = equations.is_rounded or (bool(parts.slips) and not geometry.is_affine(mesh))
     count = dimension * (dimension + 1) // 2
     if (conditions.leave_free(count, _TOLERANCES[is_round]) & has_no_drag).any():
         raise ValueError(

@@ -3,7 +3,7 @@
 import math
 import time as clock
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from dolfinx import fem
@@ -15,7 +15,7 @@ from dolfinx_cr.flow.stepping import START, Step, Stepper
 from dolfinx_cr.mesh import parallel
 
 #: A number, a `Constant`, or a function of the time at which the step starts.
-StepLength = float | fem.Constant | Callable[[float], float]
+StepLength: TypeAlias = float | fem.Constant | Callable[[float], float]
 
 #: The most seconds between two lines of progress.
 _SILENCE = 30

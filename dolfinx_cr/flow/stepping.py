@@ -11,10 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected
+from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected, has_stalled
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.flow.convection import Convection
-from dolfinx_cr.flow.corrections import Acceleration, Corrector, Linearization, Norm, flow_norm
+from dolfinx_cr.flow.corrections import (
+    PATIENCE,
+    Acceleration,
+    Corrector,
+    Linearization,
+    Norm,
+    flow_norm,
+)
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.mass import Motion
 from dolfinx_cr.flow.newton import Newton, NotReached
@@ -27,10 +34,12 @@ START = 0.25, 0.5, 1.0
 #: unstable mode by over twice as much.
 SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
-#: error of BDF2. The second holds for a corrector that is only near, whose errors are rougher.
-LOOSE = 0.15, 0.05
+#: error of BDF2.
+LOOSE = 0.15
+#: The same in the first steps, whose guesses are poor. The second is for a corrector that is near.
+_TIGHT = 1e-5, 1e-3
 #: Beyond this many corrections in a step, it pays to factor the Jacobian.
-_PATIENCE = 30
+_MOST_CORRECTIONS = 30
 #: Extrapolation is not trusted over a step that is this many times as long as the one before.
 _GROWTH = 2.5
 
@@ -165,7 +174,7 @@ class Stepper:
             expected = (latest.state - latest.guess) * (spread / latest.spread)
             is_smooth = size(change - expected) <= SMOOTH * size(change)
         if not is_smooth:
-            share = LOOSE[corrector.is_near] if is_under_way else 1e-5
+            share = LOOSE if is_under_way else _TIGHT[corrector.is_near]
             is_jacobian = self._operators.has_convection and not corrector.is_condensed
             outcome = corrected(
                 guess,
@@ -173,7 +182,11 @@ class Stepper:
                 correction,
                 flow_norm(equations, at),
                 lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
-                lambda sizes: len(sizes) > _PATIENCE,
+                lambda sizes: (
+                    has_stalled(sizes, PATIENCE[1])
+                    if corrector.is_near
+                    else len(sizes) > _MOST_CORRECTIONS
+                ),
                 # The Stokes operator also stalls where convection is too strong for it.
                 noise=NOISE if is_jacobian else TOLERANCE,
             )
@@ -229,26 +242,28 @@ class Stepper:
     def _cause_of_failure(self, start: np.ndarray, acceleration: Acceleration) -> str:
         """Say why a step has failed, and what helps."""
         equations, flux = self._equations, self._past[-1].motion.flux
-        speed, inflow = equations.speed(flux), self._convection.fastest_inflow(flux)
-        if self._count > len(START) and inflow > 0.9 * speed > equations.speed(
-            self._past[0].motion.flux
-        ):
+        speed, entry = equations.speed(flux), self._convection.fastest_entry(flux)
+        is_growing = self._count > len(START) and speed > equations.speed(self._past[0].motion.flux)
+        # Convection takes energy away everywhere but at the boundary.
+        is_fed = equations.comm.allreduce(np.vdot(flux, self._convection(flux)).real) < 0
+        if is_growing and is_fed and entry > speed / 2:
             remedy = (
-                "Leave stabilize_backflow on, move"
-                if not equations.model.stabilize_backflow
-                else "Move"
+                "A given pressure cannot hold a flow that widens behind the opening, so give the "
+                "velocity there, or move the opening to a wider place."
+                if self._convection.is_damped
+                else "Keep stabilize_backflow=True, and give that boundary no shear traction."
             )
             return (
                 f"the flow runs away where it enters through an open boundary, at a speed of "
-                f"{inflow:.3g}. Shorter steps will not help. {remedy} that boundary into a "
-                "straight duct, give it a pressure and no shear, or give the velocity there."
+                f"{entry:.3g}. Shorter steps will not help. {remedy}"
             )
-        speed = max(
-            equations.speed(equations.flux(start)), equations.diameter * acceleration.frequency
+        # A fluid at rest has no speed of its own, so that of crossing the domain stands in.
+        speed = (
+            equations.speed(equations.flux(start)) or equations.diameter * acceleration.frequency
         )
         smallest = 1 / parallel.largest(equations.comm, 1 / equations.sizes)
         solver = " for the iteration" * (self._newton.policy.way == Way.ITERATIVE)
         return (
-            f"the step is too long{solver}. At the present speed, steps up to "
+            f"the step is too long{solver}. At the present speed of {speed:.3g}, steps up to "
             f"{smallest / speed:.2g} follow the fluid through the smallest cell."
         )

@@ -18,7 +18,6 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import (
     CellMatrices,
     CondensedOperator,
-    NotCondensable,
     new_loads,
 )
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
@@ -123,12 +122,11 @@ class StokesGMRES:
         may_give_up: bool,
     ) -> None:
         """Condense, or raise `NotCondensable`. `near_sources` gives A, unless that is viscous."""
-        if petsc.WIDTH == 2:
-            raise NotCondensable("the iteration is for real numbers")
         self._equations, self._options = equations, options
-        self.is_near = bool(
+        self._is_rough = bool(
             equations.has_drag or at.frequency or at.convection or at.viscosity_factor != 1
         )
+        self.is_near = self._is_rough or equations.is_rounded
         self.accuracy = 1.0 if self.is_near else 1e-13
         self._blocks: list[_Block] = []
         sizes = equations.sizes
@@ -140,10 +138,10 @@ class StokesGMRES:
             resistance / sizes,
             resistance * equations.volumes / sizes**2,
         )
-        sources = near_sources() if self.is_near else equations.viscous.sources()
+        sources = near_sources() if self._is_rough else equations.viscous.sources()
         self._create_blocks(sources, f"{prefix}velocity_")
         self._smooth = None
-        if self.is_near:
+        if self._is_rough:
             self._smooth = SmoothPressures(
                 equations, at, f"{prefix}pressure_", self._inner_options("pressure_")
             )
@@ -152,12 +150,12 @@ class StokesGMRES:
 
         size, context = (self._velocities + equations.integrals.size, None), petsc.WeakContext(self)
         matrix = PETSc.Mat().createPython((size, size), context, equations.comm).setUp()
-        defaults = GMRES | ({"ksp_max_it": _NEAR_STEPS} if self.is_near else {})
+        defaults = GMRES | ({"ksp_max_it": _NEAR_STEPS} if self._is_rough else {})
         self.ksp = Solver().configure(matrix, prefix, merged(defaults, options))
         self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self.ksp.getPC().setPythonContext(context)
         self._solution, self._rhs = matrix.createVecs()
-        if may_give_up and not self.is_near:
+        if may_give_up and not self._is_rough:
             self.ksp.addConvergenceTest(StallTest(self._rhs.getSize(), equations.layout.size))
 
     def _inner_options(self, prefix: str) -> Options:
@@ -275,7 +273,7 @@ class StokesGMRES:
         """Iterate, but not below the residual that round-off leaves on a fine mesh."""
         rhs, solution, equations = self._rhs, self._solution, self._equations
         is_free = not {"ksp_rtol", "ksp_atol"} & self._options.keys()
-        if is_free and self.is_near:
+        if is_free and self._is_rough:
             self.ksp.setTolerances(_NEAR_TOLERANCE)
         elif is_free:
             self.apply(None, rhs, solution)
@@ -284,13 +282,15 @@ class StokesGMRES:
                 equations.comm, np.array([logarithms.sum(), logarithms.size])
             )
             floor = max(1e-13 * np.exp(total / count) * solution.norm(), 1e-150)
-            self.ksp.setTolerances(GMRES["ksp_rtol"] if is_first else _CORRECTION_TOLERANCE, floor)
+            self.ksp.setTolerances(
+                GMRES["ksp_rtol"] if is_first and not self.is_near else _CORRECTION_TOLERANCE, floor
+            )
         count = self.ksp.getIterationNumber()
         self.ksp.run(rhs, solution)
         # Of a diverging flow the caller learns from the size of the correction.
-        if not self.is_near:
+        if not self._is_rough:
             self.ksp.require_success(rhs, solution)
-        if self.is_near:
+        if self._is_rough:
             self.ksp.setIterationNumber(count + self.ksp.getIterationNumber())
         elif not is_first:
             self.ksp.setIterationNumber(count)

@@ -26,6 +26,7 @@ from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
+from dolfinx_cr.flow.curvature import Curvature
 from dolfinx_cr.flow.local import LocalVelocity, slices
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
@@ -120,8 +121,10 @@ class ViscousByForms:
         u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
         (form,) = with_slip_terms([self._cell_terms(u, v)], data.bcs, ())
         form += self._edge_terms(u, v)
-        if data.parts.slips and not (is_symmetric or geometry.is_affine(V.mesh)):
-            form += self._curvature_term(u, v)
+        curvature = Curvature(V.mesh, data.parts) if data.parts.slips else None
+        if curvature and not (curvature.is_flat or is_symmetric):
+            weight = indicator(V.mesh, data.parts.slipping) * data.diffusivity.expression
+            form -= weight * ufl.inner(curvature.expression() * u, v) * wall_measure(V)
         self.forms = (form,)
         self._form, load = ufl.system(form)
         self._loads = None if is_zero(load) else Loads([load], unknowns, self._compiler)
@@ -136,17 +139,6 @@ class ViscousByForms:
 
     def _cell_terms(self, u: Expr, v: Expr) -> ufl.Form:
         return with_safe_quadrature(ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx)
-
-    def _curvature_term(self, u: Expr, v: Expr) -> ufl.Form:
-        """Return what frees a curved slip wall of the true shear, and not just of ν ∂u/∂n.
-
-        Along the wall ∇uᵀ n = -(∇n) u, since u · n is zero there.
-        """
-        data, normal = self._data, ufl.FacetNormal(self._data.mesh)
-        along = ufl.Identity(len(normal)) - ufl.outer(normal, normal)
-        bending = along * ufl.grad(normal) * along
-        weight = indicator(data.mesh, data.parts.slipping) * data.diffusivity.expression
-        return -weight * ufl.inner(ufl.sym(bending) * u, v) * wall_measure(data.layout.space)
 
     def _edge_terms(self, u: Expr, v: Expr) -> ufl.Form:
         data = self._data

@@ -6,7 +6,7 @@ they follow from the cell integrals too, and leave the flux along the wall to th
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import ufl
 from dolfinx import fem
@@ -35,6 +35,13 @@ _STORED_FLUX = (
 _OLD_LEVEL = 0.1
 
 
+class _Wall(NamedTuple):
+    """The slip walls of one field: their indicator, and their normal."""
+
+    flag: Expr
+    normal: Expr
+
+
 class SlipTerms(EdgeTerms):
     """Derives those terms for the forms of one problem."""
 
@@ -42,14 +49,14 @@ class SlipTerms(EdgeTerms):
         self,
         cells: Sequence[CellTerms],
         fields: Fields,
-        flags: dict[Field, Expr],
+        walls: dict[Field, _Wall],
         origin: marks.Origin,
         frozen: Sequence[Expr],
         has_penalty: bool = True,
     ) -> None:
-        """Take for each field the indicator of its walls, and otherwise what `EdgeTerms` takes."""
-        self._flags = flags
-        super().__init__(cells, fields, list(flags), origin, frozen, has_penalty=has_penalty)
+        """Take the walls of each field, and otherwise what `EdgeTerms` takes."""
+        self._walls = walls
+        super().__init__(cells, fields, list(walls), origin, frozen, has_penalty=has_penalty)
 
     def _gets_flux_terms(self, field: Field) -> bool:
         return field in self.jumping
@@ -60,7 +67,7 @@ class SlipTerms(EdgeTerms):
 
     def _jump(self, symbol: Symbol, side: Side, is_data: bool = False) -> Expr:
         own, entry = self._fields.locate(symbol)
-        normal = ufl.FacetNormal(own.space.mesh)
+        normal = self._walls[self.field(symbol)].normal
         vector = ufl.as_vector(self._fields.entries(symbol.terminal, own))
         through = ufl.dot(vector, normal)
         if not self._is_new(symbol.terminal):
@@ -83,7 +90,7 @@ class SlipTerms(EdgeTerms):
             t for t in self._merged(self._terms[index]) if self._has_penalty or not t.is_penalty
         ]
         integrals = []
-        for field, flag in self._flags.items():
+        for field, (flag, _) in self._walls.items():
             mesh = field.space.mesh
             if own := [term for term in terms if self.field(self._leader(term)) is field]:
                 # The coefficients may be infinite on other parts of the boundary.
@@ -125,10 +132,11 @@ def with_slip_terms(
         return list(forms)
     forms = [ufl.Form([i for i in f.integrals() if marks.role(i) != "slip"]) for f in forms]
     tests = [w for form in forms for w in form.arguments() if has_cr_part(w.ufl_element())]
-    flags = {}
+    walls = {}
     for field in dict.fromkeys(field for test in tests for field in fields.of(test)):
         if field.layout and any(is_same_space(field.space, bc.space) for bc in slips):
-            flags[field] = indicator(field.space.mesh, DirichletParts(field.layout, bcs).slipping)
+            parts = DirichletParts(field.layout, bcs)
+            walls[field] = _Wall(indicator(field.space.mesh, parts.slipping), parts.rounding.normal)
 
     def cell_terms(form: ufl.Form) -> CellTerms:
         integrand = cell_integrand(form)
@@ -140,25 +148,25 @@ def with_slip_terms(
             or (
                 w in under_gradient
                 and has_cr_part(w.ufl_element())
-                and any(f.resembles(own) for f in fields.of(w) for own in flags)
+                and any(f.resembles(own) for f in fields.of(w) for own in walls)
             )
         ]
         return CellTerms(integrand, fields, levels)
 
     cells = list(map(cell_terms, forms))
-    if any(cell.has_stored_flux(field) for cell in cells for field in flags):
+    if any(cell.has_stored_flux(field) for cell in cells for field in walls):
         raise NotDerivable(_STORED_FLUX)
     origin = marks.Origin(bcs, list(unknowns))
-    terms = SlipTerms(cells, fields, flags, origin, unknowns, has_penalty)
+    terms = SlipTerms(cells, fields, walls, origin, unknowns, has_penalty)
     for bc in slips:
         bc.is_imposed = True
     return [
-        measures.with_added(_along_walls(form, fields, flags), terms.integrals(index))
+        measures.with_added(_along_walls(form, fields, walls), terms.integrals(index))
         for index, form in enumerate(forms)
     ]
 
 
-def _along_walls(form: ufl.Form, fields: Fields, flags: dict[Field, Expr]) -> ufl.Form:
+def _along_walls(form: ufl.Form, fields: Fields, walls: dict[Field, _Wall]) -> ufl.Form:
     """Return a form whose own boundary integrals see no normal part of a test function there."""
 
     def rewritten(integral: ufl.classes.Integral) -> ufl.classes.Integral:
@@ -168,13 +176,10 @@ def _along_walls(form: ufl.Form, fields: Fields, flags: dict[Field, Expr]) -> uf
         for test in (test for test in tests if has_cr_part(test.ufl_element())):
             entries = components(test)
             for field, start in fields.of(test).items():
-                if field in flags:
-                    own, normal = (
-                        slice(start, start + field.size),
-                        ufl.FacetNormal(field.space.mesh),
-                    )
+                if field in walls:
+                    own, (flag, normal) = slice(start, start + field.size), walls[field]
                     vector = ufl.as_vector(entries[own])
-                    entries[own] = vector - flags[field] * ufl.dot(vector, normal) * normal
+                    entries[own] = vector - flag * ufl.dot(vector, normal) * normal
                     changes[test] = tensor(entries, test.ufl_shape)
         if not changes:
             return integral

@@ -105,6 +105,18 @@ def orientations(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     return np.sign(determinants(derivatives(mesh, centre, cells)))[:, 0]
 
 
+def flux_maps(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the `adjugates` with one sign in each cell, also where a curved one folds over.
+
+    They turn a velocity into the flux on the reference cell.
+    """
+    jacobians = derivatives(mesh, points, cells)
+    if is_affine(mesh):
+        return adjugates(jacobians)
+    signs = np.sign(determinants(jacobians)) * orientations(mesh, cells)[:, None]
+    return adjugates(jacobians) * signs
+
+
 def normals(mesh: Mesh, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the outward normals of sides, (coordinates, sides, points).
 
@@ -115,7 +127,7 @@ def normals(mesh: Mesh, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
     cells, local = np.divmod(sides, dimension + 1)
     result = np.empty((dimension, len(sides), len(points)))
     for k, own in enumerate(simplices.on_facets(points)[:, 0]):
-        maps = adjugates(derivatives(mesh, own, cells[local == k]))
+        maps = flux_maps(mesh, own, cells[local == k])
         result[:, local == k] = np.tensordot(simplices.normals(dimension)[k], maps, 1)
     return result
 

@@ -10,6 +10,9 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 
+#: What `lowest` returns for an index without a value.
+NOTHING = np.iinfo(np.int64).max
+
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether the condition holds on some rank."""
@@ -72,6 +75,16 @@ def summed(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array.reshape(values.shape).copy()
+
+
+def lowest(index_map: IndexMap, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each local index the lowest of the integers that the ranks give it."""
+    owners = np.concatenate([np.full(index_map.size_local, index_map.comm.rank), index_map.owners])
+    parts = [global_numbers(index_map)[indices], values]
+    numbers, values = exchange(index_map.comm, owners[indices], parts)
+    result = np.full(index_map.size_local, NOTHING)
+    np.minimum.at(result, numbers - index_map.local_range[0], values)
+    return with_ghosts(index_map, result)
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:

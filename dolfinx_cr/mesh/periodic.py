@@ -18,8 +18,6 @@ from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, mesh_data, remember
 from dolfinx_cr.mesh.topology import creation_order, facets_of, space_dimension
 from dolfinx_cr.upstream.objects import with_geometry
 
-_UNTAGGED = np.iinfo(np.int64).max
-
 
 def periodic_mesh(mesh: Mesh | MeshData, shifts: npt.ArrayLike) -> Any:
     """Return a mesh whose opposite sides are joined, so that all functions on it are periodic.
@@ -112,7 +110,7 @@ def joined(data: MeshData, shifts: np.ndarray, sides: np.ndarray) -> MeshData:
         if tags is None:
             return None
         values = carried(tags.dim, tags.indices, tags.values)
-        indices = np.flatnonzero(values != _UNTAGGED).astype(np.int32)
+        indices = np.flatnonzero(values != parallel.NOTHING).astype(np.int32)
         result = dolfinx.mesh.meshtags(mesh, tags.dim, indices, values[indices].astype(np.int32))
         result.name = tags.name
         return result
@@ -158,12 +156,6 @@ def _entities_of_cells(mesh: Mesh, dimension: int) -> np.ndarray:
 
 def _lowest(mesh: Mesh, dimension: int, indices: np.ndarray, tags: Any) -> np.ndarray:
     """Return for each local entity the lowest tag that any rank gives it."""
-    index_map = mesh.topology.index_map(dimension)
     tags = np.broadcast_to(tags, indices.shape).astype(np.int64)
-    indices, tags = indices[tags != _UNTAGGED], tags[tags != _UNTAGGED]
-    owners = np.concatenate([np.full(index_map.size_local, mesh.comm.rank), index_map.owners])
-    parts = [parallel.global_numbers(index_map)[indices], tags]
-    numbers, tags = parallel.exchange(mesh.comm, owners[indices], parts)
-    lowest = np.full(index_map.size_local, _UNTAGGED)
-    np.minimum.at(lowest, numbers - index_map.local_range[0], tags)
-    return parallel.with_ghosts(index_map, lowest)
+    is_tagged = tags != parallel.NOTHING
+    return parallel.lowest(mesh.topology.index_map(dimension), indices[is_tagged], tags[is_tagged])

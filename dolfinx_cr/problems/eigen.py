@@ -136,7 +136,8 @@ class EigenProblem:
         spaces = list(map(space_of, stiffness))
         # DOLFINx's extract_blocks leaves out the last rows and columns if they are empty.
         size = len(spaces)
-        mass = [[*row, *[None] * size][:size] for row in [*mass, *[[]] * size][:size]]
+        rows: list[list[Any]] = [*mass, *[[]] * size]
+        mass = [[*row, *[None] * size][:size] for row in rows[:size]]
         if all(is_zero(form) for row in mass for form in row):
             raise TypeError("m must be a bilinear UFL form.")
         mesh, compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)

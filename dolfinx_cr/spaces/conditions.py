@@ -1,5 +1,6 @@
 """Dirichlet conditions, and the other constraints that a CR space needs."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from dolfinx_cr.mesh.tags import FacetChoice, marked_facets
 from dolfinx_cr.spaces.data import Value, components, scalar_type
 from dolfinx_cr.spaces.facet_fields import FacetData, FacetHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
+from dolfinx_cr.spaces.rounding import Rounding
 from dolfinx_cr.spaces.slip import Slip
 from dolfinx_cr.upstream.elements import scalar_element
 from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
@@ -267,6 +269,11 @@ class DirichletParts:
     def fixed(self) -> np.ndarray:
         """Whether each component has Dirichlet data on each facet, (components, facets)."""
         return self.owner >= 0
+
+    @functools.cached_property
+    def rounding(self) -> Rounding:
+        """The normal of the slip walls, if there are any. The first use is collective."""
+        return Rounding(self.slips[0].space.mesh, self.slipping)
 
     @property
     def is_homogeneous(self) -> bool:

@@ -1,7 +1,5 @@
 """The condition that a vector field has no normal component on a wall."""
 
-import warnings
-
 import numpy as np
 from dolfinx import fem
 
@@ -12,10 +10,6 @@ from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.spaces.layout import Layout
 from dolfinx_cr.upstream.objects import LiveCondition
-
-#: Facets whose normals differ from their mean at a vertex by angles in this range are taken for
-#: pieces of a smooth wall. The upper end is that of a polygon with twelve sides.
-_BENDS = 1e-3, 0.27
 
 
 class Slip(LiveCondition):
@@ -77,19 +71,6 @@ class Slip(LiveCondition):
         marked[shared[is_given]] = False
         return marked
 
-    def looks_like_a_curve(self) -> bool:
-        """Return whether flat facets stand for a smooth wall. This is collective."""
-        table, mesh = self._layout.facets, self.space.mesh
-        owned = self.facets[self.facets < table.index_map.size_local]
-        normals = np.column_stack([self._normals(owned).mean(axis=2).T, np.ones(len(owned))])
-        sums = np.zeros((parallel.local_size(table.vertex_map), table.dimension + 1))
-        np.add.at(sums, table.vertices[owned], normals[:, None])
-        sums = parallel.summed(table.vertex_map, sums)[table.vertices[owned]]
-        cosines = np.linalg.norm(sums[:, :, :-1], axis=2) / sums[:, :, -1]
-        is_bent = (np.cos(_BENDS[1]) < cosines) & (cosines < np.cos(_BENDS[0]))
-        is_flat = np.ptp(self._normals(owned), axis=2).max(axis=0, initial=0) < 1e-9
-        return parallel.anywhere(mesh.comm, (is_bent.all(axis=1) & is_flat).any())
-
     def present(self) -> fem.DirichletBC:
         """Return DOLFINx's own condition, which holds nothing."""
         if not self.is_imposed:
@@ -107,9 +88,10 @@ class Slip(LiveCondition):
 def slip(V: fem.FunctionSpace, *, facets: FacetChoice = None) -> Slip:
     """Create the condition u · n = 0 on a wall, along which the fluid or the solid slides freely.
 
-    The wall may have any direction. A curved one needs curved cells, such as Gmsh's of order 2.
-    The condition is imposed weakly, by Nitsche's method with a safe penalty. The problem classes
-    and `stabilized` add its terms. Where Dirichlet data gives the normal component, that counts.
+    The wall may have any direction, and may be curved. Flat facets that meet at angles below 30
+    degrees are taken for a smooth wall. The condition is imposed weakly, by Nitsche's method with a
+    safe penalty, whose terms the problem classes and `stabilized` add. Where Dirichlet data gives
+    the normal component, that counts.
 
     Args:
         V: A CR space of vectors, or a subspace that is one.
@@ -122,12 +104,4 @@ def slip(V: fem.FunctionSpace, *, facets: FacetChoice = None) -> Slip:
         V = cr.functionspace(cr.lshape_mesh(1), 3, shape=(2,))
         uh, sh = cr.StokesProblem(V, lambda x: (x[1], 0), bcs=[cr.slip(V)]).solve()
     """
-    condition = Slip(V, facets)
-    if condition.looks_like_a_curve():
-        warnings.warn(
-            "This slip wall looks like a curve that is meshed with straight facets. Their corners "
-            "slow whatever slides along it, an error that falls only as fast as the cell size. "
-            "Use curved cells, such as those of `gmsh -order 2`.",
-            stacklevel=2,
-        )
-    return condition
+    return Slip(V, facets)

@@ -11,6 +11,7 @@ from helpers import (
     COMM,
     constant,
     curved,
+    last,
     make_mesh,
     rate,
     real_only,
@@ -29,11 +30,6 @@ def velocity_space(msh, p, **options):
     if p == "standard":
         return cr.standard_functionspace(msh, 2, shape=(2,))
     return cr.functionspace(msh, p, shape=(2,), **options)
-
-
-def last(run):
-    *_, (_, uh, sh) = run
-    return uh, sh
 
 
 def kovasznay(viscosity):
@@ -272,7 +268,7 @@ def test_failure_of_newton_names_the_cause(monkeypatch):
     with pytest.raises(RuntimeError, match="no flow yet"):
         problem.force(side(1, 1))
     monkeypatch.setattr(newton, "_TRIES", 1)
-    monkeypatch.setattr(stepping, "_PATIENCE", 3)
+    monkeypatch.setattr(stepping, "_MOST_CORRECTIONS", 3)
     run = problem.steps(0, 1e4, 1e5)
     with pytest.raises(cr.SolverError, match=r"step is too long.* steps up to"):
         next(run)

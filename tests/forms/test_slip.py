@@ -64,8 +64,9 @@ def test_heated_block_between_rollers(dimension):
     assert problem.force(walls[1]) == pytest.approx(-3 * axes[:, 1], abs=1e-8)
 
 
-def test_rigid_inclusion_turns_freely_in_a_round_hole():
-    V = cr.functionspace(disc(4), 3, shape=(2,))
+@pytest.mark.parametrize("order", [1, 2])
+def test_rigid_inclusion_turns_freely_in_a_round_hole(order):
+    V = cr.functionspace(disc(4, order), 3, shape=(2,))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     forms = inner(stress(u), grad(v)) * dx, inner(u, v) * dx
     values, modes = cr.EigenProblem(*forms, bcs=[cr.slip(V)], count=3, target=-1).solve()
@@ -156,5 +157,3 @@ def test_bad_input():
     turned(msh)
     with pytest.raises(ValueError, match="partly normal"):
         cr.LinearProblem(a, L, bcs=[cr.slip(V), cr.dirichletbc(0, V.sub(0))])
-    with pytest.warns(UserWarning, match="straight facets"):
-        cr.slip(cr.functionspace(disc(3, order=1), 1, shape=(2,)))

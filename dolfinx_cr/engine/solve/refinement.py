@@ -133,6 +133,7 @@ def corrected(
     noise: float = NOISE,
     best_rate: float = 0.1,
     mixer: Mixer | None = None,
+    patience: int = 3,
 ) -> Outcome:
     """Correct a state until its error is small, or until that turns out to be too slow.
 
@@ -148,6 +149,7 @@ def corrected(
         best_rate: The least factor by which a correction is trusted to reduce the error. A mode
             that converges slowly may hide behind the others.
         mixer: What combines the corrections. By default it is Anderson's acceleration.
+        patience: How many small corrections must fail to shrink before they count as round-off.
     """
     mixer = mixer or _Anderson(norm)
     sizes: list[float] = []
@@ -171,7 +173,7 @@ def corrected(
             return Outcome(best, False)
         if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True)
-        if least <= round_off and has_stalled(sizes, 3):
+        if least <= round_off and has_stalled(sizes, patience):
             return Outcome(best, True, has_stalled=True)
         if least > round_off and is_slow(sizes):
             return Outcome(best, False)
