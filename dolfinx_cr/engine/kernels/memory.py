@@ -3,11 +3,14 @@
 import contextlib
 import math
 import mmap
+from pathlib import Path
 
 import numpy as np
 
-#: The number of cells that share one vector instruction.
-LANES = 8
+_PROCESSOR = Path("/proc/cpuinfo")
+#: The number of cells that share one vector instruction. Vectors that are longer than those of the
+#: processor go through memory, which makes some kernels three times as slow.
+LANES = 8 if _PROCESSOR.exists() and "avx512f" in _PROCESSOR.read_text() else 4
 #: The number of finite values that must follow those of a facet matrix.
 PADDING = 3
 
