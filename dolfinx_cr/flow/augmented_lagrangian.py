@@ -52,7 +52,7 @@ class _Matrices:
         self.elements = [layout.native_element(layout.degree)] * layout.size * petsc.WIDTH
         self.displacements: list[int] = []
         self.is_symmetric, self.is_penalized, self.walls = True, True, viscous.walls
-        self.jumps = 3 if has_jumps and not layout.is_enriched else viscous.jumps
+        self.jumps = 3 if has_jumps else viscous.jumps
         self.groups = cell_groups(layout, len(self.elements), self.jumps)
 
     @contextlib.contextmanager
@@ -110,9 +110,7 @@ class AugmentedLagrangian:
         any. They make the factors several times as dense.
         """
         self._equations, length = equations, equations.diameter
-        # The cells of the enriched element are not coupled through their jumps, but its mass is.
-        self.is_near = equations.layout.is_enriched and bool(at.frequency or equations.has_drag)
-        self.is_near |= equations.is_rounded
+        self.is_near = equations.is_rounded
         # This is the size of the operator on the scale of the whole domain, in the units of ν.
         resistance = at.viscosity_factor * equations.viscosity + at.speed * length / 100
         resistance += (at.frequency + equations.mean_drag) * length**2 / 10

@@ -12,10 +12,6 @@ from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.mass import Motion
 from dolfinx_cr.mesh import parallel
 
-#: After this many corrections without a gain, a corrector has stalled. The second holds for one
-#: that is only near, which gains slowly and unevenly.
-PATIENCE = 3, 15
-
 
 @dataclasses.dataclass
 class Acceleration:

@@ -174,6 +174,7 @@ class Equations:
             )
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
         self.volumes = pressures[0, 0] * self.integrals[:, :1]
+        self._to_means = (pressures[0, 0] * jacobians.mean(axis=3)) / self.volumes[:, 0]
         self.sizes = self.volumes ** (1 / dimension)
         x = mesh.geometry.x
         box = np.concatenate([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
@@ -217,7 +218,10 @@ class Equations:
         exactness += local.dimension * (mesh.geometry.cmaps[0].degree - 1)
         if is_robust and not source.is_cellwise_constant:
             # Any quadrature error in a gradient force reaches the velocity divided by ν.
-            exactness = max(exactness, 2 * degree + (10 if local.dimension == 2 else 6))
+            exactness = max(exactness, 2 * degree + 10)
+        if local.dimension == 3:
+            # Higher rules would have hundreds of points, and take as long as the solver.
+            exactness = min(exactness, highest + degree + 6)
         points, weights = simplices.cell_rule(exactness, local.dimension)
         if is_robust:
             tests = simplices.orthonormal(degree, points).T * weights[:, None]
@@ -277,6 +281,10 @@ class Equations:
         """Return about the largest speed in a flux array."""
         squares = math.factorial(len(flux)) * (abs(flux) ** 2).sum(axis=(0, 2))
         return parallel.largest(self.comm, np.sqrt(squares) * (self.sizes / self.volumes)[:, 0])
+
+    def mean_velocities(self, flux: np.ndarray) -> np.ndarray:
+        """Return about the mean of a flux array in each owned cell, (components, cells)."""
+        return times(self._to_means, flux[:, :, 0].real)
 
     def outflow(self, flux: np.ndarray) -> np.ndarray:
         """Return the moments of the divergence of a flux array, which are -b(u, q)."""

@@ -8,8 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected, has_stalled
-from dolfinx_cr.flow.corrections import PATIENCE, Acceleration, Linearization, flow_norm
+from dolfinx_cr.engine.solve.refinement import (
+    NEAR_PATIENCE,
+    NOISE,
+    TOLERANCE,
+    corrected,
+    has_stalled,
+)
+from dolfinx_cr.flow.corrections import Acceleration, Linearization, flow_norm
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.policy import Policy, Way
 
@@ -42,7 +48,7 @@ class Newton:
         """Return whether corrections have grown, or a few of them have gained less than 30%."""
         assert self.policy.latest
         # A corrector that is only near overshoots, until the mixing of corrections has learned how.
-        patience, growth = (PATIENCE[1], 30) if self.policy.latest.is_near else (2, 2)
+        patience, growth = (NEAR_PATIENCE, 30) if self.policy.latest.is_near else (2, 2)
         return has_stalled(sizes, patience, 0.7) or sizes[-1] > growth * min(sizes)
 
     def _linearization(
@@ -71,6 +77,10 @@ class Newton:
         equations, policy, latest = self._equations, self.policy, state
         norm = flow_norm(equations, self._linearization(state, acceleration, viscosity_factor))
 
+        # The last digits of an iteration cost as much as the first, and no mesh is fine enough for
+        # them.
+        floor = 50 * TOLERANCE * (policy.way == Way.ITERATIVE)
+
         def correction(state: np.ndarray) -> np.ndarray:
             nonlocal latest
             assert policy.latest
@@ -91,9 +101,9 @@ class Newton:
                 step,
                 correction,
                 norm,
-                lambda state: tolerance * norm.of_result(state),
+                lambda state: max(tolerance, floor) * norm.of_result(state),
                 self._is_slow,
-                patience=PATIENCE[corrector.is_near],
+                is_near=corrector.is_near,
             )
             if outcome.is_converged and not outcome.has_stalled:
                 return outcome.state
@@ -125,8 +135,7 @@ class Newton:
                 if is_last:
                     raise
             # Inexact steps may lead to a branch of solutions that ends, where exact ones do not.
-            way = Way.WITHOUT_JUMPS if self.policy.way == Way.ITERATIVE else Way.FULL
-            self.policy.take(way, "Newton's method failed with a cheaper one")
+            self.policy.give_way("Newton's method failed with a cheaper one")
 
     def _continued(
         self, start: Callable[[float], np.ndarray | None], acceleration: Acceleration

@@ -2,7 +2,7 @@
 
 It is -ν Δu + σ u + w · ∇u for the enriched element, with σ and w constant in each cell, and with no
 reconstruction. So it is only near the true one, but it is a sum of cell matrices, and as a rule the
-same for each component. Diffusion along w keeps the sweeps stable where convection dominates.
+same for each component. An added viscosity stands for the upwinding, and keeps the sweeps stable.
 """
 
 from petsc4py import PETSc
@@ -11,25 +11,23 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.elements import simplices
 from dolfinx_cr.engine.condense.condensation import CellMatrices
 from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.viscous import ViscousByForms
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
-from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.data import cell_function
 
-#: The diffusion along the flow, relative to |w| h / p.
-_UPWINDING = 0.25
+#: The added viscosity, relative to |w| h / p.
+_UPWINDING = 0.12
 
 
-def mean_velocities(equations: Equations, flux: np.ndarray) -> np.ndarray:
-    """Return about the mean of a velocity in each owned cell, (components, cells)."""
-    centre = simplices.lattice_points(0, len(flux))
-    jacobians = geometry.derivatives(equations.data.mesh, centre, slice(flux.shape[1]))
-    mean = flux[:, :, :1].real * simplices.orthonormal(0, centre)
-    return (geometry.times(jacobians, mean) / equations.volumes)[:, :, 0]
+def eddy_viscosity(equations: Equations, at: Linearization) -> np.ndarray:
+    """Return the added viscosity in each owned cell, (cells, 1)."""
+    if at.convection is None:
+        return np.zeros_like(equations.sizes)
+    speeds = np.linalg.norm(equations.mean_velocities(at.flux), axis=0)[:, None]
+    return _UPWINDING * speeds * equations.sizes / equations.layout.degree
 
 
 class Oseen:
@@ -46,11 +44,7 @@ class Oseen:
         equations, is_carried = self._equations, at.convection is not None
         values = [at.frequency + equations.mean_drag[:, 0]]
         if is_carried:
-            carrier = mean_velocities(equations, at.flux)
-            speeds = np.linalg.norm(carrier, axis=0)
-            wanted = _UPWINDING * speeds * equations.sizes[:, 0] / equations.layout.degree
-            added = np.maximum(wanted - at.viscosity_factor * equations.viscosity[:, 0], 0)
-            values += [np.divide(added, speeds**2, out=0 * added, where=added > 0), *carrier]
+            values += [eddy_viscosity(equations, at)[:, 0], *equations.mean_velocities(at.flux)]
         for function, array in zip(self._fields, values, strict=False):
             function.x.array[function.function_space.dofmap.list[: len(array), 0]] = array
         self._factor.value = at.viscosity_factor
@@ -59,7 +53,7 @@ class Oseen:
         return self._sources[is_carried]
 
     def _compile(self, is_carried: bool) -> list[CellMatrices]:
-        viscous, (reaction, duration, *carrier) = self._equations.viscous, self._fields
+        viscous, (reaction, added, *carrier) = self._equations.viscous, self._fields
         assert isinstance(viscous, ViscousByForms)
         v, u = viscous.cell_form.arguments()
         terms = ufl.inner(reaction * u, v) * ufl.dx
@@ -69,6 +63,6 @@ class Oseen:
             # The skew form adds no energy in any cell, so the elimination needs no pivoting.
             skew = (ufl.inner(along_u, v) - ufl.inner(u, along_v)) / 2
             outflow = ufl.max_value(ufl.dot(w, ufl.FacetNormal(self._equations.data.mesh)), 0)
-            terms += (skew + duration * ufl.inner(along_u, along_v)) * ufl.dx
+            terms += (skew + added * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
             terms += outflow / 2 * ufl.inner(u, v) * ufl.ds
         return viscous.compiled(self._factor * viscous.cell_form + with_safe_quadrature(terms))

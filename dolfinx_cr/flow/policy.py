@@ -26,7 +26,7 @@ DIRECT_LIMITS = 500_000, 30_000
 SLENDER = 1.5
 #: On tetrahedra, the most velocity unknowns for which a factorization takes over from the
 #: iteration.
-LAST_RESORT = 200_000
+LAST_RESORT = 100_000
 
 
 class Way(enum.IntEnum):
@@ -82,6 +82,10 @@ class Policy:
                 "With drag or inertia, method='iterative' needs the enriched element. Make the "
                 "space with enriched=True, or leave method out."
             )
+        # The engine cannot couple cells of the enriched element through their jumps, as Π does.
+        self._direct = Way.WITHOUT_JUMPS
+        if equations.layout.is_enriched and not self._is_plain_stokes:
+            self._direct = Way.FULL
         self.latest: Corrector | None = None
         self.count = 0
         self.restart()
@@ -96,7 +100,7 @@ class Policy:
 
     def _first_way(self) -> tuple[Way, str]:
         equations, layout, options = self._equations, self._equations.layout, self.options
-        direct, is_solid = Way.WITHOUT_JUMPS, layout.facets.dimension == 3
+        direct, is_solid = self._direct, layout.facets.dimension == 3
         if "pc_type" in options:
             return Way.FULL, "the options say so"
         if petsc.WIDTH == 2:
@@ -104,7 +108,12 @@ class Policy:
         if self._method != "auto":
             return direct if self._method == "direct" else Way.ITERATIVE, "method says so"
         if not (is_solid or self._is_plain_stokes):
-            return direct, "it is near the Jacobian" if self._has_inertia else "it has a drag"
+            return (
+                direct,
+                "it is near the Jacobian"
+                if direct < Way.FULL and self._has_inertia
+                else "it has drag or inertia",
+            )
         if "ksp_type" in options:
             return direct if options[
                 "ksp_type"
@@ -127,9 +136,11 @@ class Policy:
 
     def give_way(self, reason: str, has_jumps: bool = True) -> None:
         """Take the next solver. Unless the present one `has_jumps`, they can be added first."""
-        may_add_jumps = not (has_jumps or self._equations.layout.is_enriched)
-        is_skipped = self.way == Way.WITHOUT_JUMPS and not may_add_jumps
-        self.take(Way(self.way + 1 + is_skipped), reason)
+        if self.way == Way.ITERATIVE:
+            self.take(self._direct, reason)
+        else:
+            may_add_jumps = self.way == Way.WITHOUT_JUMPS and not has_jumps
+            self.take(Way.CONDENSED if may_add_jumps else Way.FULL, reason)
 
     @property
     def strategy(self) -> Strategy:

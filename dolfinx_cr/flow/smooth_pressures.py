@@ -19,7 +19,6 @@ from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.solve.multigrid import Multigrid
 from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.oseen import mean_velocities
 from dolfinx_cr.mesh import geometry, parallel
 
 
@@ -59,7 +58,7 @@ class SmoothPressures:
         self._transport = None
         if at.convection:
             # Convection in the conservative form lets nothing in where the fluid enters.
-            outflow = -np.einsum("cki,ic->ck", gradients, mean_velocities(equations, at.flux))
+            outflow = -np.einsum("cki,ic->ck", gradients, equations.mean_velocities(at.flux))
             shares = volumes / (dimension + 1)
             masses = self._summed(np.repeat(shares * sigma, dimension + 1))
             blocks = (outflow * shares[:, None])[:, :, None] / masses[self._corners][:, None]

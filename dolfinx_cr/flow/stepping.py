@@ -11,11 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, corrected, has_stalled
+from dolfinx_cr.engine.solve.refinement import (
+    NEAR_PATIENCE,
+    NOISE,
+    TOLERANCE,
+    corrected,
+    has_stalled,
+)
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.corrections import (
-    PATIENCE,
     Acceleration,
     Corrector,
     Linearization,
@@ -183,12 +188,13 @@ class Stepper:
                 flow_norm(equations, at),
                 lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
                 lambda sizes: (
-                    has_stalled(sizes, PATIENCE[1])
+                    has_stalled(sizes, NEAR_PATIENCE)
                     if corrector.is_near
                     else len(sizes) > _MOST_CORRECTIONS
                 ),
                 # The Stokes operator also stalls where convection is too strong for it.
                 noise=NOISE if is_jacobian else TOLERANCE,
+                is_near=corrector.is_near,
             )
             state = outcome.state if outcome.is_converged else self._by_newton(time, acceleration)
         if is_under_way and gap > 0.1:

@@ -30,6 +30,7 @@ from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, Solver, SolverError, Sta
 from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.local import slices
+from dolfinx_cr.flow.oseen import eddy_viscosity
 from dolfinx_cr.flow.smooth_pressures import SmoothPressures
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
@@ -49,7 +50,7 @@ GMRES = {
     "ksp_max_it": 2000,
 }
 #: The relative tolerance of the solves for a correction, and of those with a system that is near.
-_CORRECTION_TOLERANCE, _NEAR_TOLERANCE = 1e-4, 3e-2
+_CORRECTION_TOLERANCE, _NEAR_TOLERANCE = 1e-4, 0.1
 #: The most steps of the latter. What they leave is left to the next correction.
 _NEAR_STEPS = 80
 _REACH = 10
@@ -131,7 +132,7 @@ class StokesGMRES:
         self._blocks: list[_Block] = []
         sizes = equations.sizes
         resistance = (at.frequency + equations.mean_drag) * sizes**2 / _REACH
-        resistance += at.viscosity_factor * equations.viscosity
+        resistance += at.viscosity_factor * equations.viscosity + eddy_viscosity(equations, at)
         # With these factors on the pressure functions all unknowns are velocities, and the Schur
         # complement is about as large as the entries of A.
         self._scales, self._stiffness = (

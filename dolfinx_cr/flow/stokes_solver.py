@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 
 from dolfinx_cr.engine.solve.acceptance import EPS
-from dolfinx_cr.engine.solve.refinement import TOLERANCE, corrected, has_stalled
+from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, TOLERANCE, corrected, has_stalled
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
 from dolfinx_cr.flow import pressure_modes
-from dolfinx_cr.flow.corrections import PATIENCE, Corrector, Linearization, Norm, flow_norm
+from dolfinx_cr.flow.corrections import Corrector, Linearization, Norm, flow_norm
 from dolfinx_cr.flow.coupling import StabilityWarning
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.policy import Policy, Way
@@ -84,10 +84,12 @@ class StokesSolver:
             lambda state: corrector.solve(equations.residual(state), is_first=False),
             norm,
             lambda state: TOLERANCE * norm.of_result(state),
-            lambda sizes: has_stalled(sizes, PATIENCE[1]) if corrector.is_near else len(sizes) > 30,
+            lambda sizes: (
+                has_stalled(sizes, NEAR_PATIENCE) if corrector.is_near else len(sizes) > 30
+            ),
             corrector.accuracy,
             best_rate=0.1 if corrector.is_near else 1e-5,
-            patience=PATIENCE[corrector.is_near],
+            is_near=corrector.is_near,
         )
         if self._is_determined:
             return outcome.state if outcome.is_converged else None

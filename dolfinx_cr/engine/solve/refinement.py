@@ -29,6 +29,9 @@ _LINEAR_NOISE = max(1e-6, 1e4 * EPS)
 #: The relative tolerance of the solves for a correction.
 CORRECTION_TOLERANCE = 1e-5
 MAX_CORRECTIONS = 30
+#: Corrections that may overshoot gain slowly and unevenly. They have stalled only after this many
+#: without a gain, and only this share of each is applied before the next shows its effect.
+NEAR_PATIENCE, _NEAR_DAMPING = 15, 0.15
 
 #: Maps a state and its correction to the next state.
 Mixer = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -63,14 +66,14 @@ def _least_squares(products: np.ndarray, cutoff: float) -> np.ndarray:
 class _Anderson:
     """Anderson's acceleration, which for a linear problem is GMRES."""
 
-    def __init__(self, norm: WeightedNorm) -> None:
-        self._norm = norm
+    def __init__(self, norm: WeightedNorm, damping: float) -> None:
+        self._norm, self._damping = norm, damping
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
         self._changes: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=20)
 
     def __call__(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Return the combination of the corrected states whose correction is least."""
-        weighted, corrected = step * self._norm.weights, state + step
+        weighted, corrected = step * self._norm.weights, state + self._damping * step
         previous, self._latest = self._latest, (weighted, corrected)
         if previous is None:
             return corrected
@@ -133,7 +136,7 @@ def corrected(
     noise: float = NOISE,
     best_rate: float = 0.1,
     mixer: Mixer | None = None,
-    patience: int = 3,
+    is_near: bool = False,
 ) -> Outcome:
     """Correct a state until its error is small, or until that turns out to be too slow.
 
@@ -149,9 +152,9 @@ def corrected(
         best_rate: The least factor by which a correction is trusted to reduce the error. A mode
             that converges slowly may hide behind the others.
         mixer: What combines the corrections. By default it is Anderson's acceleration.
-        patience: How many small corrections must fail to shrink before they count as round-off.
+        is_near: Whether the corrections come from another operator, and may overshoot by far.
     """
-    mixer = mixer or _Anderson(norm)
+    mixer = mixer or _Anderson(norm, _NEAR_DAMPING if is_near else 1.0)
     sizes: list[float] = []
     best = state
     scale = norm(state + step)
@@ -173,7 +176,7 @@ def corrected(
             return Outcome(best, False)
         if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True)
-        if least <= round_off and has_stalled(sizes, patience):
+        if least <= round_off and has_stalled(sizes, NEAR_PATIENCE if is_near else 3):
             return Outcome(best, True, has_stalled=True)
         if least > round_off and is_slow(sizes):
             return Outcome(best, False)
