@@ -98,10 +98,20 @@ def street(repeats: int, ngsolve: str) -> None:
     print_table(["method", "cells", "steps", *result, "seconds"], rows)
 
 
+def changing_steps(repeats: int, ngsolve: str) -> None:
+    """Print the seconds of a run whose steps change in length, beside one with a fixed step."""
+    rules = "fixed", "jitter", "drift"
+    runs = {rule: partial(launch, "run_changing_steps.py", rule) for rule in rules}
+    times = [result["seconds"] for result in race(runs, repeats).values()]
+    print_table(list(rules), [[f"{seconds:.1f} ({seconds / times[0]:.2f})" for seconds in times]])
+
+
 def main() -> None:
     """Print the tables."""
     jittered_square(4)
-    run_studies(__doc__, [stokes, mixed, steady, large, channels, street], repeats=3)
+    run_studies(
+        __doc__, [stokes, mixed, steady, large, channels, street, changing_steps], repeats=3
+    )
 
 
 if __name__ == "__main__":

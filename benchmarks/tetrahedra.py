@@ -3,7 +3,7 @@
 import tempfile
 from functools import partial
 
-from harness import launch, medians, print_table, run_studies
+from harness import launch, medians, print_table, race, run_studies
 from meshes import jittered_cube
 
 #: The case, the degree, the divisions that give us about 500,000 unknowns, and those that give
@@ -15,6 +15,8 @@ CASES = [
     ("elasticity", 2, 38, 39),
     ("elasticity", 3, 29, 29),
 ]
+#: The same for Stokes flow, and for Taylor-Hood elements.
+FLOWS = [(2, 38, 41), (3, 28, 30)]
 
 
 def measure(case: str, method: str, degree: int, divisions: int, **env: str) -> dict:
@@ -82,10 +84,30 @@ def cold(turns: int, ngsolve: str) -> None:
     print_table(["case", "first solve, s"], rows)
 
 
+def stokes(turns: int, ngsolve: str) -> None:
+    """Print the comparison with Taylor-Hood elements. A peer is ended once it is the slower one."""
+    rows = []
+    for degree, own, equal in FLOWS:
+        for divisions in 17 - 2 * degree, own, equal:
+            jittered_cube(divisions)
+        sizes = {"cr": own, "blocks": equal, "mumps": equal}
+        runs = {
+            k: partial(launch, "run_tetrahedra_flow.py", k, degree, n) for k, n in sizes.items()
+        }
+        ours, *peers = race(runs, turns, {"mumps": "blocks"}).values()
+        best = min(peers, key=lambda result: result["seconds"])
+        styles = {"cells": ",.0f", "error": ".1e", "iterations": ".0f", "megabytes": ".0f"}
+        columns = [f"{ours[key]:{style}} / {best[key]:{style}}" for key, style in styles.items()]
+        columns += [f"{result['seconds']:.1f}" for result in (ours, *peers)]
+        rows.append([degree, *columns, f"{ours['seconds'] / best['seconds']:.2f}"])
+    header = ["p", "cells", "L2 errors", "iterations", "MB", "ours, s", "blocks, s", "MUMPS, s"]
+    print_table([*header, "ratio"], rows)
+
+
 def main() -> None:
     """Print the tables."""
     jittered_cube(6)
-    run_studies(__doc__, [gamg, tuned, growth, cold], repeats=5)
+    run_studies(__doc__, [gamg, tuned, growth, cold, stokes], repeats=5)
 
 
 if __name__ == "__main__":

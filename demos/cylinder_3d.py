@@ -16,7 +16,7 @@ PUBLISHED = {"drag": 6.18533, "lift": 0.009401}
 
 parser = command_line(__doc__)
 parser.add_argument("--degree", type=int, default=3)
-parser.add_argument("--size", type=float, default=0.015, help="of the cells at the cylinder")
+parser.add_argument("--size", type=float, default=0.014, help="of the cells at the cylinder")
 options = parser.parse_args()
 
 

@@ -31,6 +31,8 @@ services:
   navier_stokes_ufl: { <<: *demo, command: python3 demos/navier_stokes_ufl.py }
   cavity: { <<: *demo, command: python3 demos/cavity.py }
   vortex_street: { <<: *demo, command: python3 demos/vortex_street.py }
+  mantle_convection: { <<: *demo, command: python3 demos/mantle_convection.py }
+  cylinder_3d: { <<: *demo, command: mpirun -n 2 python3 demos/cylinder_3d.py }
   eigenvalues: { <<: *demo, command: python3 demos/eigenvalues.py }
   cook: { <<: *demo, command: python3 demos/cook.py }
   heat: { <<: *demo, command: python3 demos/heat.py }

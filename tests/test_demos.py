@@ -231,3 +231,18 @@ def test_sphere(ranks, tmp_path):
     require_gmsh()
     pytest.importorskip("slepc4py")
     assert Demo("sphere", ranks, tmp_path)["largest error"] < 1e-4
+
+
+@real_only
+def test_mantle_convection(ranks, tmp_path):
+    demo = Demo("mantle_convection", ranks, tmp_path)
+    assert demo["Nusselt number"] == pytest.approx(4.884409, rel=1e-4)
+    assert demo["root mean square speed"] == pytest.approx(42.864947, rel=1e-4)
+
+
+@real_only
+def test_cylinder_3d_on_a_coarse_mesh(ranks, tmp_path):
+    require_gmsh()
+    demo = Demo("cylinder_3d", ranks, tmp_path, "--degree", 2, "--size", 0.035)
+    assert demo["drag"] == pytest.approx(6.18533, rel=0.02)
+    assert abs(demo["lift"]) < 0.02 * demo["drag"]

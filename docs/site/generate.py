@@ -18,8 +18,8 @@ SECTIONS = {
     "Problems": ("problems", "engine"),
     "Flow": ("flow",),
     "Fluxes and bounds": ("estimates",),
-    "hp": ("hp", "mesh"),
-    "Files and pictures": ("io",),
+    "hp": ("hp",),
+    "Meshes, files and pictures": ("mesh", "io"),
 }
 #: Members that other modules of the package use, and that are no promise to users.
 INTERNAL = {

@@ -363,3 +363,31 @@ def test_full_matrix_takes_over_where_inexact_steps_lose_the_flow():
     f, bcs = grad(u) * u - viscosity * div(grad(u)), [cr.dirichletbc(0, V)]
     problem = cr.NavierStokesProblem(V, f, bcs=bcs, viscosity=viscosity)
     assert cr.errornorm(u, problem.solve()[0]) < 0.1 * cr.errornorm(0, cr.interpolate(u, V))
+
+
+@pytest.mark.serial
+@real_only
+def test_heated_cavity_has_the_published_heat_flux():
+    """De Vahl Davis's cavity at Ra = 1e6, with time in units of the free fall."""
+    msh, prandtl, rayleigh, step = square(12), 0.71, 1e6, 0.25
+    msh.geometry.x[:] -= 0.7 * np.sin(2 * np.pi * msh.geometry.x) / (2 * np.pi)
+    V, Q, conductivity = (
+        velocity_space(msh, 3),
+        cr.functionspace(msh, 3),
+        (rayleigh * prandtl) ** -0.5,
+    )
+    T, walls = cr.interpolate(lambda x: 1 - x[0], Q), [cr.dirichletbc(0, V)]
+    flow = cr.NavierStokesProblem(
+        V, ufl.as_vector([0, T]), bcs=walls, viscosity=prandtl * conductivity
+    )
+    run = flow.steps(0, step, 75, progress=False)
+    carrier = cr.divergence_free(run.velocity, walls)
+    plates = [cr.dirichletbc(1 - end, Q, facets=side(0, end)) for end in (0, 1)]
+    new, w = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    form = ((new - T) / step + ufl.dot(carrier, grad(new))) * w
+    form = (form + conductivity * ufl.inner(grad(new), grad(w))) * ufl.dx
+    heat = cr.LinearProblem(*ufl.system(cr.stabilized(form, plates)), bcs=plates, u=T)
+    for _, uh, _ in run:
+        carrier.interpolate(cr.divergence_free(uh, walls))
+        heat.solve()
+    assert heat.force(side(0, 1)) / conductivity == pytest.approx(8.800, rel=0.005)

@@ -335,9 +335,7 @@ def test_what_stays_in_the_plane_says_so(create):
         lambda: cr.eigenvalue_bounds(msh, 1),
         lambda: cr.graded_mesh(msh, [(0, 0)], 1),
         lambda: cr.layer_degrees(msh, [(0, 0)]),
-        lambda: cr.StokesProblem(W, (0, 0, 0), bcs=[]),
-        lambda: cr.inf_sup_constant(W),
-        lambda: cr.divergence_free(fem.Function(W)),
+        lambda: cr.stream_function(fem.Function(W)),
     ]:
         with pytest.raises(ValueError, match="in the plane only"):
             call()
