@@ -1,9 +1,11 @@
-"""The part of the pressure's preconditioner that drag and inertia need.
+"""The part of the pressure's preconditioner that drag, inertia and long ducts need.
 
 With the operator -νΔ + σ + w · ∇ on the velocity, the inverse of the Schur complement is about
 ν + L⁻¹ (1 + w · ∇ / σ), where L = -div(∇ / σ). That is the formula of Cahouet and Chabard, and with
 w the "pressure convection-diffusion" one of Kay, Loghin and Wathen. The second term matters only
 for smooth pressures, so it is taken on the continuous hat functions.
+
+Along a duct, the friction of the walls acts on the mean flow as a drag does, and counts in σ too.
 """
 
 import math
@@ -20,6 +22,29 @@ from dolfinx_cr.engine.solve.multigrid import Multigrid
 from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.mesh import geometry, parallel
+
+#: A domain is a long duct if the friction of its walls exceeds this multiple of ν / diameter². That
+#: of a cube is 270, and that of a channel of 10 x 1 is 1,200.
+_LONG = 1_000
+
+
+def wall_friction(equations: Equations) -> float:
+    """Return σ / ν of the walls.
+
+    With their area A and the volume V, it is 2 (A / V)² in a pipe, and 3 (A / V)² between plates.
+    """
+    facets, dimension = equations.layout.facets, equations.layout.size
+    is_wall = equations.data.parts.fixed.all(axis=0)[facets.of_cell[: facets.owned_cells]]
+    centre = simplices.lattice_points(0, dimension - 1)
+    normals = geometry.normals(equations.data.mesh, np.flatnonzero(is_wall), centre)
+    local = [dimension * np.linalg.norm(normals, axis=0).sum(), equations.volumes.sum()]
+    area, volume = parallel.total(facets.comm, np.array(local))
+    return float(2.5 * (area / volume) ** 2)
+
+
+def is_long_duct(equations: Equations) -> bool:
+    """Return whether Stokes flow needs the second term."""
+    return wall_friction(equations) * equations.diameter**2 > _LONG
 
 
 class SmoothPressures:
@@ -44,9 +69,10 @@ class SmoothPressures:
         inverses = (geometry.adjugates(jacobians) / equations.volumes)[..., 0]
         gradients = -np.einsum("ka,aic->cki", simplices.normals(dimension), inverses)
         volumes = equations.volumes[:, 0] / math.factorial(dimension)
-        # Where there is neither drag nor a time step, this σ is too small to matter.
+        friction = at.viscosity_factor * equations.viscosity[:, 0] * wall_friction(equations)
+        # Where there is nothing else, this σ is too small to matter.
         slowest = 0.1 * (at.speed + equations.viscosity[:, 0] / equations.diameter)
-        sigma = at.frequency + equations.mean_drag[:, 0] + slowest / equations.diameter
+        sigma = at.frequency + equations.mean_drag[:, 0] + friction + slowest / equations.diameter
         stiffness = gradients @ gradients.swapaxes(1, 2) * (volumes / sigma)[:, None, None]
         # A closed region leaves a constant free.
         stiffness *= 1 + 1e-9 * np.eye(dimension + 1)

@@ -168,6 +168,8 @@ class Stepper:
         at = self._linearization(acceleration.frequency)
         corrector, gap = self._operators.nearest(at, self._count >= len(START))
         before = self.solves
+        if corrector.is_near and not self._count:
+            guess = self._with_first_pressure(guess, acceleration, corrector)
 
         def correction(state: np.ndarray) -> np.ndarray:
             self.solves += 1
@@ -202,6 +204,35 @@ class Stepper:
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)
             self._operators.charge(max(self.solves - before - 2 + is_steady, 0))
         return Step(time, state, acceleration, guess, spread)
+
+    def _with_first_pressure(
+        self, state: np.ndarray, acceleration: Acceleration, corrector: Corrector
+    ) -> np.ndarray:
+        """Return a state with about the pressure of the first step, found with its convection.
+
+        A rough solve for a large pressure gives velocities whose own convection would run away.
+        """
+        equations = self._equations
+        start = equations.motion(state)
+        loads = acceleration(start)
+
+        def linearized(motion: Motion) -> Motion:
+            changes = (acceleration.frequency * (a - b) for a, b in zip(motion, start, strict=True))
+            return Motion(*map(np.add, loads, equations.mass(Motion(*changes))))
+
+        def correction(state: np.ndarray) -> np.ndarray:
+            return corrector.solve(equations.residual(state, linearized), is_first=False)
+
+        found = corrected(
+            state,
+            correction(state),
+            correction,
+            flow_norm(equations, Linearization(frequency=acceleration.frequency)),
+            lambda found: 0.1 * self._norm.of_result(found - state),
+            lambda sizes: has_stalled(sizes, NEAR_PATIENCE),
+            is_near=True,
+        ).state
+        return equations.join(start.unknowns, equations.split(found)[1])
 
     def local_error(self, step: Step) -> tuple[float, float]:
         """Return an estimate of the L2 norm of a step's own error, and the norm of its velocity."""

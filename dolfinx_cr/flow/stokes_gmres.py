@@ -31,7 +31,7 @@ from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.local import slices
 from dolfinx_cr.flow.oseen import eddy_viscosity
-from dolfinx_cr.flow.smooth_pressures import SmoothPressures
+from dolfinx_cr.flow.smooth_pressures import SmoothPressures, is_long_duct
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
 
@@ -51,8 +51,9 @@ GMRES = {
 }
 #: The relative tolerance of the solves for a correction, and of those with a system that is near.
 _CORRECTION_TOLERANCE, _NEAR_TOLERANCE = 1e-4, 0.1
-#: The most steps of the latter. What they leave is left to the next correction.
-_NEAR_STEPS = 80
+#: The most steps of the latter.
+_NEAR_STEPS = 200
+#: A drag σ counts in the size of A as the viscosity σ h² over this does.
 _REACH = 10
 
 
@@ -142,7 +143,7 @@ class StokesGMRES:
         sources = near_sources() if self._is_rough else equations.viscous.sources()
         self._create_blocks(sources, f"{prefix}velocity_")
         self._smooth = None
-        if self._is_rough:
+        if self._is_rough or is_long_duct(equations):
             self._smooth = SmoothPressures(
                 equations, at, f"{prefix}pressure_", self._inner_options("pressure_")
             )
@@ -288,12 +289,18 @@ class StokesGMRES:
             )
         count = self.ksp.getIterationNumber()
         self.ksp.run(rhs, solution)
-        # Of a diverging flow the caller learns from the size of the correction.
-        if not self._is_rough:
-            self.ksp.require_success(rhs, solution)
         if self._is_rough:
             self.ksp.setIterationNumber(count + self.ksp.getIterationNumber())
-        elif not is_first:
+            # A solve that has stalled gives a small correction, which must not pass for
+            # convergence.
+            if (
+                self.ksp.getConvergedReason() < 0
+                and not self.ksp.getResidualNorm() < rhs.norm() / 2
+            ):
+                solution.set(np.nan)
+            return
+        self.ksp.require_success(rhs, solution)
+        if not is_first:
             self.ksp.setIterationNumber(count)
 
     def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:

@@ -58,9 +58,10 @@ class StokesSolver:
                 state = None
             if state is not None:
                 return state
-            if not policy.may_give_way:
-                raise SolverError(f"Corrections do not settle the Stokes flow. {SINGULAR_ADVICE}")
             is_iterative = policy.way == Way.ITERATIVE
+            if not policy.may_give_way:
+                advice = "Try method='direct'." if is_iterative else SINGULAR_ADVICE
+                raise SolverError(f"Corrections do not settle the Stokes flow. {advice}")
             policy.give_way(
                 "the iteration stalled" if is_iterative else "round-off spoils the condensed one"
             )

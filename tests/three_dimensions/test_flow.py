@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from dolfinx import mesh
 from helpers import (
+    COMM,
     LU,
     cube,
     cube_arrays,
@@ -148,3 +150,30 @@ def test_bad_input():
         cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(0, V.sub(2), facets=side(2, 0))])
     with pytest.raises(ValueError, match="plane only"):
         cr.stream_function(cr.interpolate(swirl, V))
+
+
+@real_only
+@pytest.mark.long
+def test_iteration_in_a_long_duct():
+    V = space(mesh.create_box(COMM, [(0, 0, 0), (60, 1, 1)], (30, 1, 2)))
+    bcs = [cr.dirichletbc(0, V, facets=side(2, end)) for end in (0, 1)]
+    bcs += [cr.dirichletbc(0, V.sub(1), facets=side(1, end)) for end in (0, 1)]
+    problem = cr.StokesProblem(
+        V, 0, bcs=bcs, traction=[((120, 0, 0), side(0, 0))], method="iterative"
+    )
+    assert cr.errornorm(lambda x: (x[2] * (1 - x[2]), 0, 0), problem.solve()[0]) < 1e-8
+    assert problem.solver.getIterationNumber() < 200
+
+
+@real_only
+@pytest.mark.long
+def test_iteration_in_time_under_the_pressure_of_the_atmosphere():
+    V, level = space(cube(1)), 101325 / 1.2
+    bcs = [
+        cr.dirichletbc(0, V.sub(axis), facets=side(axis, end)) for axis in (1, 2) for end in (0, 1)
+    ]
+    ends = [((level + 1, 0, 0), side(0, 0)), ((-level, 0, 0), side(0, 1))]
+    problem = cr.NavierStokesProblem(
+        V, 0, bcs=bcs, traction=ends, viscosity=1.5e-5, method="iterative"
+    )
+    assert cr.errornorm((0.2, 0, 0), last(problem.steps(0, 0.1, 0.2, progress=False))[0]) < 1e-4
