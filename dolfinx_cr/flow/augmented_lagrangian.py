@@ -33,11 +33,9 @@ class _Matrices:
     def __init__(
         self, equations: Equations, weights: np.ndarray, at: Linearization, with_jumps: bool
     ) -> None:
-        self._equations, self._roots, self._factor = (
-            equations,
-            np.sqrt(weights),
-            at.viscosity_factor,
-        )
+        self._equations = equations
+        self._roots = np.sqrt(weights)
+        self._factor = at.viscosity_factor
         self.layout = layout = equations.layout
         # Each gives the cell matrices of a term for a slice of the cells.
         self._terms: list[Callable[[slice], np.ndarray]] = []

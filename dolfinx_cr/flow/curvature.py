@@ -29,11 +29,9 @@ class Curvature:
     """
 
     def __init__(self, mesh: Mesh, parts: DirichletParts) -> None:
-        self._mesh, self._rounding, self._facets = (
-            mesh,
-            parts.rounding,
-            np.flatnonzero(parts.slipping),
-        )
+        self._mesh = mesh
+        self._rounding = parts.rounding
+        self._facets = np.flatnonzero(parts.slipping)
         self.is_flat = geometry.is_affine(mesh) and not self._rounding.exists
 
     def _from_rounding(self) -> np.ndarray:

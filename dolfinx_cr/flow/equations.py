@@ -103,9 +103,16 @@ class Equations:
         layout = whole_layout(V)
         require_velocity(layout, model.coupling)
         petsc.require_petsc_precision(V.mesh)
+        traction = list(traction)
         names = "viscosity", "traction", "drag"
         self.data = data = Diffusion(V, f, bcs, traction, viscosity, drag, model.eta, names)
         self.has_drag = not (data.reaction.is_literal and data.reaction.is_zero)
+        if any(np.isscalar(value) and value for value, _ in traction):
+            warnings.warn(
+                "A traction that is one number stands for each of its components. For a pressure "
+                "P, give -P * ufl.FacetNormal(mesh).",
+                stacklevel=3,
+            )
         self.is_rounded = bool(data.parts.slips) and data.parts.rounding.exists
         if data.diffusivity.shape:
             raise ValueError("viscosity must be a scalar.")

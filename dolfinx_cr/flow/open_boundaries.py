@@ -52,10 +52,8 @@ class OpenBoundaries:
         facets = self._table
         own = facets.of_cell[: facets.owned_cells].ravel()
         self._sides = np.flatnonzero(equations.regions.is_open[own])
-        self._facets, self._exist = (
-            own[self._sides],
-            parallel.anywhere(facets.comm, len(self._sides)),
-        )
+        self._facets = own[self._sides]
+        self._exist = parallel.anywhere(facets.comm, len(self._sides))
         normals = geometry.normals(equations.data.mesh, self._sides, points)
         self._areas = np.linalg.norm(normals, axis=0) * weights
         # The factors break the ties of a boundary at 45 degrees.

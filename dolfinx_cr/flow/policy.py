@@ -108,16 +108,11 @@ class Policy:
         if self._method != "auto":
             return direct if self._method == "direct" else Way.ITERATIVE, "method says so"
         if not (is_solid or self._is_plain_stokes):
-            return (
-                direct,
-                "it is near the Jacobian"
-                if direct < Way.FULL and self._has_inertia
-                else "it has drag or inertia",
-            )
+            is_near = direct < Way.FULL and self._has_inertia
+            return direct, "it is near the Jacobian" if is_near else "it has drag or inertia"
         if "ksp_type" in options:
-            return direct if options[
-                "ksp_type"
-            ] == "preonly" else Way.ITERATIVE, "the options say so"
+            is_direct = options["ksp_type"] == "preonly"
+            return direct if is_direct else Way.ITERATIVE, "the options say so"
         has_jumps = layout.bubble_degree < layout.degree or equations.couples_jumps
         limit = WORTH_FACTORING[3] if is_solid else DIRECT_LIMITS[has_jumps and layout.degree > 2]
         if self._size <= limit:

@@ -63,9 +63,8 @@ def _interpolation(
         )
         points = np.concatenate([points[:count], points])
     matrix = np.linalg.solve(duals, functionals.reshape(len(duals), -1))
-    return points, matrix.reshape(dimension, -1, dimension, len(points)).transpose(
-        0, 2, 3, 1
-    ).copy()
+    matrix = matrix.reshape(dimension, -1, dimension, len(points))
+    return points, matrix.transpose(0, 2, 3, 1).copy()
 
 
 class Reconstruction:
@@ -127,8 +126,7 @@ class Reconstruction:
         first, second = slice(len(jumps)), slice(len(jumps), 2 * len(jumps))
         basis[second if is_split else first, local.functions :] = jumps
         if self._layout.is_enriched:
-            # The rules cannot integrate the functions of higher degree, so their projections stand
-            # in.
+            # The rules are too coarse for the functions of higher degree, so these are projected.
             own, low = basis[:, : local.functions], self._layout.facet_size(degree)
             polynomials, traces = simplices.facet_polynomials(degree, on_facet).T, local.traces()
             inside, weights = simplices.cell_rule(
@@ -154,12 +152,8 @@ class Reconstruction:
         steps = rounding.steps[np.searchsorted(rounding.facets, own[chosen])]
         rounded = normals + steps.transpose(2, 0, 1) @ simplices.barycentric(points)
         rounded /= np.linalg.norm(rounded, axis=0)
-        return (
-            chosen,
-            normals,
-            normals - rounded * (rounded * normals).sum(axis=0),
-            areas * weights,
-        )
+        tilts = normals - rounded * (rounded * normals).sum(axis=0)
+        return chosen, normals, tilts, areas * weights
 
     def of_solution(self, velocity: np.ndarray, data: np.ndarray | None = None) -> np.ndarray:
         """Return the flux array of a solution, or of a change to one.

@@ -136,10 +136,8 @@ class StokesGMRES:
         resistance += at.viscosity_factor * equations.viscosity + eddy_viscosity(equations, at)
         # With these factors on the pressure functions all unknowns are velocities, and the Schur
         # complement is about as large as the entries of A.
-        self._scales, self._stiffness = (
-            resistance / sizes,
-            resistance * equations.volumes / sizes**2,
-        )
+        self._scales = resistance / sizes
+        self._stiffness = resistance * equations.volumes / sizes**2
         sources = near_sources() if self._is_rough else equations.viscous.sources()
         self._create_blocks(sources, f"{prefix}velocity_")
         self._smooth = None

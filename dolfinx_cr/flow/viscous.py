@@ -119,7 +119,7 @@ class ViscousByForms:
         self._data, self._unknowns, self._is_symmetric = data, unknowns, is_symmetric
         V, self._compiler = data.layout.space, form_kernels.compiler_settings()
         u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
-        (form,) = with_slip_terms([self._cell_terms(u, v)], data.bcs, ())
+        (form,) = with_slip_terms([self._cell_terms(u, v)], data.bcs, (), keeps_symmetry=True)
         form += self._edge_terms(u, v)
         curvature = Curvature(V.mesh, data.parts) if data.parts.slips else None
         if curvature and not (curvature.is_flat or is_symmetric):

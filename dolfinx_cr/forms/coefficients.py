@@ -74,8 +74,8 @@ class Reaction(Data):
         parallel.require(
             self.mesh.comm,
             (values.real >= 0).all(),
-            f"{self.name} must be zero or positive. Write an indefinite problem, such as "
-            "Helmholtz, in UFL and solve it with LinearProblem.",
+            f"{self.name} must be zero or positive. A term of the other sign makes the problem "
+            "indefinite, so write that in UFL and solve it with LinearProblem.",
         )
         return values
 

@@ -2,6 +2,9 @@
 
 They are the edge terms of `edge_terms.py` on the facets of the wall, with ĵ(w) = (w · n) n. So
 they follow from the cell integrals too, and leave the flux along the wall to the boundary load.
+
+On a rounded wall, the flux through a facet differs from that through the wall by σ (n - ñ). A
+further term takes that in, or else a large pressure would push along the wall. It is not symmetric.
 """
 
 import functools
@@ -19,6 +22,7 @@ from dolfinx_cr.forms.cell_terms import CellTerms, cell_integrand
 from dolfinx_cr.forms.edge_terms import EdgeTerms, Term
 from dolfinx_cr.forms.factors import NotDerivable, Symbol, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, has_cr_part, is_same_space
+from dolfinx_cr.forms.inside import from_inside
 from dolfinx_cr.forms.jumps import Side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.conditions import DirichletParts
@@ -36,10 +40,11 @@ _OLD_LEVEL = 0.1
 
 
 class _Wall(NamedTuple):
-    """The slip walls of one field: their indicator, and their normal."""
+    """The slip walls of one field: their indicator, their normal ñ, and n - ñ if that counts."""
 
     flag: Expr
     normal: Expr
+    tilt: Expr | None
 
 
 class SlipTerms(EdgeTerms):
@@ -84,13 +89,24 @@ class SlipTerms(EdgeTerms):
             total += part * (jump(term.other) if term.jumps_other else 1)
         return total
 
+    def _tilted_flux(self, cell: CellTerms, field: Field) -> Expr:
+        """Return σ (n - ñ) times the part of the test function along the wall."""
+        total, (flag, _, tilt) = ufl.zero(), self._walls[field]
+        for test, row in cell.rows.items():
+            if tilt is not None and len(test.axes) == 1 and self.field(test) is field:
+                along = ufl.conj(test.value.expression - self._jump(test.value, None))
+                for trial, part in row.items():
+                    weight = masked(flag, from_inside(part, field.space.mesh)) * tilt[test.axes[0]]
+                    total += weight * along * (1 if trial is None else trial.expression)
+        return total
+
     def integrals(self, index: int) -> list[ufl.classes.Integral]:
         """Return the terms of one of the forms."""
         terms = [
             t for t in self._merged(self._terms[index]) if self._has_penalty or not t.is_penalty
         ]
         integrals = []
-        for field, (flag, _) in self._walls.items():
+        for field, (flag, _, _) in self._walls.items():
             mesh = field.space.mesh
             if own := [term for term in terms if self.field(self._leader(term)) is field]:
                 # The coefficients may be infinite on other parts of the boundary.
@@ -98,7 +114,8 @@ class SlipTerms(EdgeTerms):
                     term._replace(coefficient=masked(flag, term.coefficient))
                     for term in self._evaluated(own, mesh)
                 ]
-                (integral,) = (self._integrand(own) * wall_measure(field.space)).integrals()
+                integrand = self._integrand(own) - self._tilted_flux(self._cells[index], field)
+                (integral,) = (integrand * wall_measure(field.space)).integrals()
                 integrals.append(marks.marked(integral, "slip", self.origin))
         return integrals
 
@@ -121,10 +138,12 @@ def with_slip_terms(
     bcs: Sequence[Any],
     unknowns: Sequence[Expr],
     has_penalty: bool = True,
+    keeps_symmetry: bool = False,
 ) -> list[ufl.Form]:
     """Return the forms of one problem with fresh terms for its slip conditions.
 
-    Conditions for which the forms have terms already stay in force.
+    Conditions for which the forms have terms already stay in force. `keeps_symmetry` leaves out
+    the further term of rounded walls.
     """
     bcs = [*slips_in(forms), *bcs]
     slips, fields = [bc for bc in bcs if isinstance(bc, Slip)], Fields()
@@ -136,7 +155,10 @@ def with_slip_terms(
     for field in dict.fromkeys(field for test in tests for field in fields.of(test)):
         if field.layout and any(is_same_space(field.space, bc.space) for bc in slips):
             parts = DirichletParts(field.layout, bcs)
-            walls[field] = _Wall(indicator(field.space.mesh, parts.slipping), parts.rounding.normal)
+            mesh, normal = field.space.mesh, parts.rounding.normal
+            is_tilted = parts.rounding.exists and not keeps_symmetry
+            tilt = ufl.FacetNormal(mesh) - normal if is_tilted else None
+            walls[field] = _Wall(indicator(mesh, parts.slipping), normal, tilt)
 
     def cell_terms(form: ufl.Form) -> CellTerms:
         integrand = cell_integrand(form)
@@ -177,7 +199,7 @@ def _along_walls(form: ufl.Form, fields: Fields, walls: dict[Field, _Wall]) -> u
             entries = components(test)
             for field, start in fields.of(test).items():
                 if field in walls:
-                    own, (flag, normal) = slice(start, start + field.size), walls[field]
+                    own, (flag, normal, _) = slice(start, start + field.size), walls[field]
                     vector = ufl.as_vector(entries[own])
                     entries[own] = vector - flag * ufl.dot(vector, normal) * normal
                     changes[test] = tensor(entries, test.ufl_shape)

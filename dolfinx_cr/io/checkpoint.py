@@ -277,7 +277,12 @@ def load(
     rounding = 1e-12 * parallel.largest(comm, arrays["coordinates"])
     parallel.require(comm, np.allclose(present, arrays["coordinates"], 0, rounding), differs)
     is_seam = arrays.get("seam", 0) > 0
-    parallel.require(comm, (seams.seam_of(mesh)[1] == is_seam).all(), differs)
+    parallel.require(
+        comm,
+        (seams.seam_of(mesh)[1] == is_seam).all(),
+        f"The mesh differs from the one in {path} in which sides are periodic. Join the same ones, "
+        "with periodic_mesh or read_mesh(periodic=True).",
+    )
     if np.iscomplexobj(arrays["coefficients"]) and scalar_type(mesh).kind != "c":
         raise TypeError(f"{path} holds a complex function. Use the complex build of DOLFINx.")
     V = _space(mesh, header, arrays.get("degrees"))

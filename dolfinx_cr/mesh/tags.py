@@ -69,6 +69,15 @@ def mesh_data(domain: Mesh | MeshData) -> MeshData:
     return MeshData(domain, *_TAGS.get(domain, (None, None, None, None, {})))
 
 
+def seam_advice(mesh: Mesh) -> str:
+    """Return what to add to the message that some facets are not on the boundary."""
+    advice = (
+        " The joined sides of a periodic mesh are no boundary. A drop of pressure or of potential "
+        "over a period acts through f, as a force or a mean gradient."
+    )
+    return advice * (mesh in JOINED_MESHES)
+
+
 def marked_facets(mesh: Mesh, facets: FacetChoice, name: str) -> np.ndarray:
     """Return whether each local facet is chosen on some rank. An empty choice is an error."""
     table = facets_of(mesh)
@@ -84,7 +93,7 @@ def marked_facets(mesh: Mesh, facets: FacetChoice, name: str) -> np.ndarray:
         mesh.comm,
         parallel.anywhere(mesh.comm, marked.any()),
         f"The {name} part is empty: no rank has any of its facets. Check the tag or the marker."
-        + " The joined sides of a periodic mesh are no boundary." * (mesh in JOINED_MESHES)
+        + seam_advice(mesh)
         + NO_POINT_SUPPORTS * (name == "Dirichlet"),
     )
     return parallel.summed(table.index_map, marked) > 0
@@ -134,6 +143,7 @@ def _indices(mesh: Mesh, facets: object, count: int) -> np.ndarray:
 def marked_parts(mesh: Mesh, pairs: Iterable[Any], name: str) -> list[tuple[Any, np.ndarray]]:
     """Return a user's (value, facets) pairs, with a mark on each chosen local facet."""
     pairs = list(pairs)
-    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+    is_paired = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs)
+    if not is_paired or any(isinstance(value, str) for value, _ in pairs):
         raise TypeError(f"{name.lower()} must be a list of (value, facets) pairs.")
     return [(value, marked_facets(mesh, facets, name)) for value, facets in pairs]

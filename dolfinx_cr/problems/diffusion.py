@@ -14,7 +14,7 @@ from dolfinx_cr.forms.coefficients import Diffusivity, Reaction, diffusive_flux
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.tags import FacetChoice, marked_parts
+from dolfinx_cr.mesh.tags import FacetChoice, marked_parts, seam_advice
 from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.conditions import DirichletParts, as_list, update_all
 from dolfinx_cr.spaces.data import Data, Value
@@ -67,7 +67,8 @@ class Diffusion:
         parallel.require(
             comm,
             layout.facets.on_boundary[marked].all(),
-            f"A {name} part has facets inside the domain. Write a line source in UFL, with dS.",
+            f"A {name} part has facets inside the domain."
+            + (seam_advice(self.mesh) or " Write a line source in UFL, with dS."),
         )
         parallel.require(
             comm,

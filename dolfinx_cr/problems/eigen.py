@@ -132,7 +132,8 @@ class EigenProblem:
         stiffness = prepared([list(map(_bilinear, row)) for row in as_blocks(a)])
         mass: list[list[Any]] = prepared([list(map(_bilinear, row)) for row in as_blocks(m)])
         bcs = as_list(bcs)
-        stiffness, mass = with_slip(stiffness, bcs), with_slip(mass, bcs, is_operator=False)
+        stiffness = with_slip(stiffness, bcs, keeps_symmetry=True)
+        mass = with_slip(mass, bcs, is_operator=False, keeps_symmetry=True)
         spaces = list(map(space_of, stiffness))
         # DOLFINx's extract_blocks leaves out the last rows and columns if they are empty.
         size = len(spaces)

@@ -42,14 +42,18 @@ def prepared(F: Any, unknowns: Sequence[fem.Function] = ()) -> Any:
 
 
 def with_slip(
-    F: Any, bcs: Any, unknowns: Sequence[fem.Function] = (), is_operator: bool = True
+    F: Any,
+    bcs: Any,
+    unknowns: Sequence[fem.Function] = (),
+    is_operator: bool = True,
+    keeps_symmetry: bool = False,
 ) -> Any:
     """Return the forms of one problem with the terms of its slip conditions.
 
     Forms that are not its operator, such as the mass of an eigenproblem, get no penalty.
     """
     conditions = as_list(bcs)
-    forms = with_slip_terms(list(forms_in(F)), conditions, unknowns, is_operator)
+    forms = with_slip_terms(list(forms_in(F)), conditions, unknowns, is_operator, keeps_symmetry)
     if is_operator and any(isinstance(bc, Slip) for bc in conditions) and not slips_in(forms):
         raise ValueError(
             "A slip condition acts through the stress, but the form has no derivative of the test "

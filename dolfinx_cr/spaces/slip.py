@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.tags import FacetChoice, marked_facets
+from dolfinx_cr.mesh.tags import FacetChoice, marked_facets, seam_advice
 from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.spaces.layout import Layout
@@ -43,7 +43,8 @@ class Slip(LiveCondition):
         parallel.require(
             V.mesh.comm,
             layout.facets.on_boundary[self.marked].all(),
-            "A slip wall has facets inside the domain. Cut the mesh open along them.",
+            "A slip wall has facets inside the domain."
+            + (seam_advice(V.mesh) or " Cut the mesh open along them."),
         )
 
     def _normals(self, facets: np.ndarray) -> np.ndarray:

@@ -262,3 +262,8 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=words):
             cr.StokesProblem(V, 0, **options)
+    floor = [cr.dirichletbc(0, V, facets=side(1, 0))]
+    with pytest.warns(UserWarning, match="For a pressure"):
+        cr.StokesProblem(V, 0, bcs=floor, traction=[(0.1, side(0, 0))])
+    with pytest.raises(TypeError, match=r"\(value, facets\) pairs"):
+        cr.StokesProblem(V, 0, bcs=floor, traction=[("left", (1, 0))])

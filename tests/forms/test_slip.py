@@ -75,6 +75,13 @@ def test_rigid_inclusion_turns_freely_in_a_round_hole(order):
     assert cr.errornorm(lambda x: (-scale * x[1], scale * x[0]), modes[0]) < 1e-3 * abs(scale)
 
 
+def test_large_pressure_does_not_push_along_a_rounded_wall():
+    V = cr.functionspace(disc(3, order=1), 3, shape=(2,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = (inner(stress(u, 1e4) - 1e4 * ufl.Identity(2), grad(v)) + inner(u, v)) * dx
+    assert cr.errornorm(0, cr.LinearProblem(*ufl.system(form), bcs=[cr.slip(V)]).solve()) < 1e-8
+
+
 def test_large_strain_equals_that_with_conditions_along_the_axes():
     solutions = []
     for is_turned in False, True:
