@@ -290,3 +290,48 @@ def test_damaged_files_read_or_raise_a_clear_error(folder, name):
     assert len(messages) > 100
     assert all(message.startswith(f"Cannot read the mesh {path}: ") for message in messages)
     assert not any("memory" in message for message in messages)
+
+
+def in_assembly(part="", assembly=""):
+    """The square as Abaqus/CAE writes it, with further lines in the part and in the assembly."""
+    instance = "*Assembly, name=B\n*Instance, name=A-1, part=A\n*End Instance\n"
+    return TEXTS["abaqus.inp"].replace(
+        "*End Part", f"{part}*End Part\n{instance}{assembly}*End Assembly"
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        in_assembly(assembly="*Node\n1, 3., 0.5, 0.\n*Nset, nset=reference\n1,\n"),
+        in_assembly(part="*Elset, elset=left\n1, 2, 3, 4\n"),
+        in_assembly().replace("*Element, type=CPE3", "*Element,\n type=CPE3,\nelset=plate"),
+        re.sub(r"(?m)^(\d+), 0.0, (\S+)$", r"\1, , \2", in_assembly()).replace(", 0.0\n", "\n"),
+    ],
+    ids=["reference point", "picked edge", "long keyword", "zeros"],
+)
+@pytest.mark.filterwarnings("ignore:In the mesh")
+def test_abaqus_as_people_write_it(folder, content):
+    check(cr.read_mesh(put(folder / "job.inp", content)))
+
+
+def test_abaqus_material_that_was_picked_with_the_mouse(folder):
+    content = in_assembly("*Solid Section, elset=_PickedSet2, material=steel\n")
+    content = content.replace("elset=hard", "elset=_PickedSet2, internal")
+    data = cr.read_mesh(put(folder / "job.inp", content))
+    names = "left", "right", "_PickedSet2"
+    assert_is_the_square(data, *(data.physical_groups[name].tag for name in names))
+
+
+def test_labels_of_vertices_alone_are_tags_of_points(folder):
+    content = "MeshVersionFormatted 1\nDimension 2\nVertices\n4\n0 0 1\n1 0 1\n1 1 2\n0 1 0\n"
+    data = cr.read_mesh(put(folder / "a.mesh", content + "Triangles\n2\n1 2 3 0\n1 3 4 0\nEnd\n"))
+    tags, owned = data.ridge_tags, data.mesh.topology.index_map(0).size_local
+    assert sorted(COMM.allreduce(tags.values[tags.indices < owned].tolist())) == [1, 1, 2]
+
+
+def test_vtu_file_of_several_pieces_is_refused(folder):
+    content = with_meshio(folder / "a.vtu", BLOCKS, binary=False).read_text()
+    twice = re.sub(r"(?s)<Piece.*</Piece>", lambda piece: 2 * piece[0], content)
+    with pytest.raises(ValueError, match="several pieces"):
+        cr.read_mesh(put(folder / "b.vtu", twice))

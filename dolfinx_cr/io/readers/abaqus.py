@@ -18,12 +18,17 @@ _TETRAHEDRON = re.compile(r"[AD]?C3D(4|10)[A-Z]*")
 _FACES = [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
 _LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])[A-Z]*|B[23]([12])[A-Z]*")
 _GEOMETRY = re.compile(r"(Line|Surface|Volume)\d+")
+_CONTINUED = re.compile(
+    r"(?im),[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:generate|internal|unsorted)\b))"
+)
 _UNREAD = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 
 
 def _cards(raw: bytes) -> Iterator[tuple[str, dict[str, str], str]]:
     """Yield each keyword with its parameters and its data lines."""
     content = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text.decoded(text.plain(raw)).replace("\r", ""))
+    # A keyword line that ends in a comma goes on with further parameters.
+    content = _CONTINUED.sub(",", content)
     for card in re.split(r"(?m)^[ \t]*\*", content)[1:]:
         line, _, body = card.partition("\n")
         keyword, *words = line.split(",")
@@ -39,6 +44,13 @@ def _numbers(body: str, keyword: str) -> np.ndarray:
 def _rows(body: str, keyword: str, width: int) -> np.ndarray:
     values = _numbers(body, keyword)
     return text.table(values, len(values) // width, width, f"*{keyword}")
+
+
+def _nodes(body: str) -> np.ndarray:
+    """Return the number and the coordinates of each node. Those left out or blank are zero."""
+    lines = [line.split(",")[:4] for line in body.splitlines() if line.strip()]
+    words = [word.strip() or "0" for line in lines for word in [*line, "", "", ""][:4]]
+    return text.table(_numbers(" ".join(words), "NODE"), len(lines), 4, "*NODE")
 
 
 def _element(kind: str) -> tuple[int, int]:
@@ -93,8 +105,8 @@ class _Model:
         self.nodes = np.zeros((0, 4))
         self.elements: dict[int, list[np.ndarray]] = {1: [], 2: [], 3: []}
         self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
-        #: The element sets that become tags, those of the keyword *ELSET first.
-        self.order: tuple[list[str], list[str]] = [], []
+        #: The element sets that become tags: those of *ELSET, of *ELEMENT, and of sections.
+        self.order: tuple[list[str], list[str], list[str]] = [], [], []
         self.surfaces: dict[str, list[tuple[np.ndarray, int]]] = {}
 
     def labels(self, keyword: str) -> np.ndarray:
@@ -105,10 +117,9 @@ class _Model:
 
     def read(self, keyword: str, options: dict[str, str], body: str) -> None:
         if keyword == "NODE" and body.strip():
-            width = len(_numbers(body.lstrip().partition("\n")[0], keyword))
-            if width < 3 or options.get("SYSTEM", "R").upper() != "R":
+            if options.get("SYSTEM", "R").upper() != "R":
                 raise ValueError("its *NODE lacks Cartesian coordinates. Export the mesh again")
-            rows = np.pad(_rows(body, keyword, width), ((0, 0), (0, 1)))[:, :4]
+            rows = _nodes(body)
             self.nodes = np.concatenate([self.nodes, rows])
             if "NSET" in options:
                 self.sets["NSET"].add(options["NSET"], text.integers(rows[:, 0], "*NODE"))
@@ -127,15 +138,20 @@ class _Model:
             name = sets.add(options.get(keyword, ""), sets.listed(body, keyword, known))
             if keyword == "ELSET" and not ("INTERNAL" in options and name.startswith("_")):
                 self.order[0].append(name)
+        elif keyword.endswith("SECTION") and "ELSET" in options:
+            # Abaqus/CAE marks the set of a material as internal if it was picked with the mouse.
+            names = self.sets["ELSET"].members
+            self.order[2].extend(name for name in names if name.upper() == options["ELSET"].upper())
         elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
             sides = self.surfaces.setdefault(options.get("NAME", ""), [])
             for members, side in re.findall(r"(?im)^([^,\n]+),[ \t]*[SE]([1234])\b", body):
                 sides.append((self.sets["ELSET"].find(members), int(side) - 1))
 
 
-def parse_abaqus(raw: bytes) -> Contents:
-    """Return the mesh in the bytes of an input file, with its sets and surfaces as named tags."""
-    model, counts = _Model(), {"PART": 0, "INSTANCE": 0}
+def _read_model(raw: bytes) -> tuple[_Model, list[str]]:
+    """Return what a file defines for its one part, and notes on what it has beside that."""
+    model, counts, notes = _Model(), {"PART": 0, "INSTANCE": 0}, []
+    is_in_assembly = has_own_nodes = False
     for keyword, options, body in _cards(raw):
         if (keyword in _UNREAD and (keyword != "SYSTEM" or body.strip())) or "INPUT" in options:
             raise ValueError(
@@ -148,7 +164,27 @@ def parse_abaqus(raw: bytes) -> Contents:
                 raise ValueError(
                     "it has several parts, or moves one. Export it without parts and assemblies"
                 )
-        model.read(keyword, options, body)
+        if keyword in ("END INSTANCE", "END ASSEMBLY"):
+            is_in_assembly = keyword == "END INSTANCE"
+        # The assembly has its own numbers for its own nodes, such as reference points.
+        has_own_nodes |= is_in_assembly and keyword == "NODE"
+        is_numbered = keyword in ("NODE", "ELEMENT", "NSET", "ELSET") and "INSTANCE" not in options
+        if (
+            is_in_assembly
+            and has_own_nodes
+            and is_numbered
+            and not re.search(r"(?m)^\s*[A-Za-z_]", body)
+        ):
+            if name := options.get("NSET") or options.get("ELSET"):
+                notes.append(f"the set {name!r} belongs to the assembly and not to the mesh")
+        else:
+            model.read(keyword, options, body)
+    return model, notes
+
+
+def parse_abaqus(raw: bytes) -> Contents:
+    """Return the mesh in the bytes of an input file, with its sets and surfaces as named tags."""
+    model, notes = _read_model(raw)
     labels, blocks = model.labels("NSET"), []
     for dimension, tables in model.elements.items():
         blocks += [(dimension, t[:, 0], text.positions(labels, t[:, 1:], "nodes")) for t in tables]
@@ -162,6 +198,7 @@ def parse_abaqus(raw: bytes) -> Contents:
         for dimension in sorted({block[0] for block in blocks})
     }
     groups = Groups(model.nodes[:, 1:], cells, highest, _FACES)
+    groups.notes += notes
     for name, sides in model.surfaces.items():
         if not (sides and highest in entities):
             groups.notes.append(f"the surface {name!r} names no sides of cells")
@@ -170,11 +207,20 @@ def parse_abaqus(raw: bytes) -> Contents:
         numbers = np.repeat([side for _, side in sides], [len(members) for members, _ in sides])
         groups.add_sides(name, text.positions(entities[highest][0], members, "elements"), numbers)
     # Beside the physical groups, Gmsh writes a set for each part of the geometry.
-    own, others = model.order
+    own, others, of_sections = model.order
     others = [name for name in others if not (own and _GEOMETRY.fullmatch(name))]
-    for name in dict.fromkeys(own + others):
-        for numbers, vertices in entities.values():
-            groups.add(name, vertices[np.isin(numbers, model.sets["ELSET"].members[name])])
-    for name, members in model.sets["NSET"].members.items():
-        groups.add_nodes(name, text.positions(model.labels("NSET"), members, "nodes"))
+    node_sets = {
+        name: text.positions(labels, members, "nodes")
+        for name, members in model.sets["NSET"].members.items()
+    }
+    for name in dict.fromkeys(own + others + of_sections):
+        for dimension, (numbers, vertices) in entities.items():
+            chosen = vertices[np.isin(numbers, model.sets["ELSET"].members[name])]
+            # For a set on the boundary, Abaqus/CAE writes its nodes and the cells that touch them.
+            is_touched = np.isin(chosen, node_sets.get(name, ()))
+            is_companion = is_touched.any(axis=1).all() and not is_touched.all()
+            if not (dimension == highest and is_companion and name not in of_sections):
+                groups.add(name, chosen)
+    for name, members in node_sets.items():
+        groups.add_nodes(name, members)
     return groups.contents()

@@ -19,11 +19,17 @@ def is_freefem(raw: bytes) -> bool:
     return bool(_HEADER.match(text.plain(raw[:400])))
 
 
-def _contents(points: np.ndarray, tables: dict[int, np.ndarray]) -> Contents:
-    """Return the mesh of rows that hold node numbers from 1, and then a label."""
+def _contents(vertices: np.ndarray, tables: dict[int, np.ndarray]) -> Contents:
+    """Return the mesh of rows that hold coordinates or node numbers from 1, and then a label."""
     tagged = {d: (rows[:, : d + 1] - 1, rows[:, -1]) for d, rows in tables.items() if len(rows)}
     cells, dimension = cells_of([(d, rows[:, :-1] - 1) for d, rows in tables.items()])
-    return Contents(points, cells, tagged, {}, dimension=dimension)
+    # As a rule the labels of vertices repeat those of the facets. Any others are tags of points.
+    labels = text.integers(vertices[:, -1], "list of vertices")
+    repeated = [0, *(tables[dimension - 1][:, -1] if dimension - 1 in tables else ())]
+    is_own = ~np.isin(labels, repeated) & np.isin(np.arange(len(labels)), cells[:, : dimension + 1])
+    if is_own.any():
+        tagged[0] = np.flatnonzero(is_own)[:, None], labels[is_own]
+    return Contents(vertices[:, :-1], cells, tagged, {}, dimension=dimension)
 
 
 def parse_freefem(raw: bytes) -> Contents:
@@ -38,7 +44,7 @@ def parse_freefem(raw: bytes) -> Contents:
     parts = np.split(values[3:], np.cumsum(sizes[chosen][:2]))
     vertices, *rest = (part.reshape(-1, n) for part, n in zip(parts, kinds[chosen], strict=True))
     tables = {rows.shape[1] - 2: text.integers(rows, "list of elements") for rows in rest}
-    return _contents(vertices[:, :-1], tables)
+    return _contents(vertices, tables)
 
 
 def parse_medit(raw: bytes) -> Contents:
@@ -77,7 +83,7 @@ def parse_medit(raw: bytes) -> Contents:
         for name, (d, nodes) in _ELEMENTS.items()
         if name in others
     }
-    contents = _contents(rows("vertices", int(dimension[0]) + 1)[:, :-1], tables)
+    contents = _contents(rows("vertices", int(dimension[0]) + 1), tables)
     if "end" not in sections:
         contents.notes.append("the keyword End is missing, so its last sections may be too")
     return contents

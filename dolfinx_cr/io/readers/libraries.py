@@ -34,6 +34,11 @@ def _arrays(kind: str, path: Path) -> tuple[dict[str, np.ndarray], str]:
     limits.require_room(size := path.stat().st_size)
     with path.open("rb") as file:
         text.require_content(file.read(4096).lstrip() or file.read(1))
+    if kind == "vtu" and path.read_bytes().partition(b"<AppendedData")[0].count(b"<Piece") > 1:
+        raise ValueError(
+            "it has several pieces, of which meshio would read only one. Join them with ParaView's "
+            "Merge Blocks or Clean to Grid, and save the result"
+        )
     # Compression shrinks a mesh some ten times, and a library holds several copies.
     memory, seconds = min(2**28 + 200 * size, limits.free_memory()), 10 + size // 200_000
     arguments = Path(__file__).with_name("worker.py"), kind, path.resolve(), memory, seconds
