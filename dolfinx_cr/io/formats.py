@@ -1,8 +1,9 @@
 """The VTU and XDMF files of sampled fields. Rank 0 writes them."""
 
 import base64
+import os
 from pathlib import Path
-from xml.etree.ElementTree import Element, ElementTree, SubElement
+from xml.etree.ElementTree import Element, ElementTree, SubElement, tostring
 
 import numpy as np
 
@@ -40,10 +41,6 @@ def point_arrays(samples: Samples, names: list[str]) -> dict[str, np.ndarray]:
     return {name: _rows(values) for name, values in arrays.items()}
 
 
-def _save(root: Element, path: Path) -> None:
-    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
-
-
 def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
     """Write Lagrange cells of the full degree."""
 
@@ -68,31 +65,53 @@ def write_vtu(path: Path, samples: Samples, names: list[str]) -> None:
     fields = SubElement(piece, "PointData")
     for name, values in point_arrays(samples, names).items():
         add(fields, name, values)
-    _save(root, path)
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+class _Index:
+    """An XML file that lists the steps of a series, and is whole after each of them."""
+
+    def __init__(self, path: Path, head: str, tail: str) -> None:
+        """Take the text before and after the steps. The file appears with the first step."""
+        self._path, self._tail = path, tail.encode()
+        self._head, self._length = f'<?xml version="1.0" encoding="utf-8"?>\n{head}\n'.encode(), 0
+
+    def add(self, step: Element) -> None:
+        """Write a step over the old end, in one call that no signal cuts short."""
+        entry = self._head * (self._length == 0) + tostring(step, encoding="utf-8") + b"\n"
+        file = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
+        try:
+            if os.pwrite(file, entry + self._tail, self._length) < len(entry + self._tail):
+                os.ftruncate(file, self._length)
+                os.pwrite(file, self._tail, self._length)
+                raise OSError(f"The disk is too full for another step in {self._path}.")
+        finally:
+            os.close(file)
+        self._length += len(entry)
 
 
 class PvdSeries:
     """A ParaView collection with one VTU file per step."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._root = path, Element("VTKFile", type="Collection", version="1.0")
-        self._steps = SubElement(self._root, "Collection")
+        self._path, self._steps = path, 0
+        head = '<VTKFile type="Collection" version="1.0"><Collection>'
+        self._index = _Index(path, head, "</Collection></VTKFile>")
 
     def add(self, samples: Samples, names: list[str], time: float | None) -> None:
         """Write one step."""
-        file = self._path.with_name(f"{self._path.stem}_{len(self._steps):06}.vtu")
+        file = self._path.with_name(f"{self._path.stem}_{self._steps:06}.vtu")
         write_vtu(file, samples, names)
-        SubElement(self._steps, "DataSet", timestep=repr(time or 0.0), file=file.name)
-        _save(self._root, self._path)
+        self._index.add(Element("DataSet", timestep=repr(time or 0.0), file=file.name))
+        self._steps += 1
 
 
 class XdmfSeries:
     """An XDMF file of small linear cells, with its data in an HDF5 file beside it."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._root = path, Element("Xdmf", Version="3.0")
-        self._parent = SubElement(self._root, "Domain")
-        self._steps = 0
+        self._path, self._steps = path, 0
+        self._points_key, self._points = "points", np.zeros(0)
 
     def _item(self, parent: Element, key: str, values: np.ndarray) -> None:
         import h5py
@@ -109,10 +128,16 @@ class XdmfSeries:
 
     def add(self, samples: Samples, names: list[str], time: float | None) -> None:
         """Write one step. Without a time it must be the only one."""
-        if time is not None and self._steps == 0:
-            collection = {"GridType": "Collection", "CollectionType": "Temporal"}
-            self._parent = SubElement(self._parent, "Grid", collection, Name="steps")
-        grid = SubElement(self._parent, "Grid", Name="mesh", GridType="Uniform")
+        if self._steps == 0:
+            head, tail = '<Xdmf Version="3.0"><Domain>', "</Domain></Xdmf>"
+            if time is not None:
+                head += '<Grid Name="steps" GridType="Collection" CollectionType="Temporal">'
+                tail = "</Grid>" + tail
+            self._index = _Index(self._path, head, tail)
+        elif not np.array_equal(samples.points, self._points):
+            self._points_key = f"points{self._steps}"
+        self._points = samples.points
+        grid = Element("Grid", Name="mesh", GridType="Uniform")
         if time is not None:
             SubElement(grid, "Time", Value=repr(time))
         cells, kind = samples.subcells, "Triangle" if samples.dimension == 2 else "Tetrahedron"
@@ -120,10 +145,10 @@ class XdmfSeries:
         topology.set("NumberOfElements", str(len(cells)))
         self._item(topology, "cells", cells)
         nodes = SubElement(grid, "Geometry", GeometryType="XYZ")
-        self._item(nodes, "points", _rows(samples.points))
+        self._item(nodes, self._points_key, _rows(samples.points))
         for index, (name, values) in enumerate(point_arrays(samples, names).items()):
             kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[1], "Matrix")
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
             self._item(attribute, f"step{self._steps}_{index}", values.squeeze())
+        self._index.add(grid)
         self._steps += 1
-        _save(self._root, self._path)

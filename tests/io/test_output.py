@@ -141,13 +141,14 @@ def test_time_series(folder, fields, suffix):
 
 
 def test_failed_write_leaves_the_old_file(folder, fields, monkeypatch):
-    def run_out_of_space(root, path):
+    def run_out_of_space(path):
         path.write_text("half")
         raise OSError("No space left on device")
 
     for name in ("old.vtu", "old.xdmf", "old.pvd"):
         put(folder / name, "whole")
-    monkeypatch.setattr(formats, "_save", run_out_of_space)
+    monkeypatch.setattr(ElementTree.ElementTree, "write", lambda _, to, **__: run_out_of_space(to))
+    monkeypatch.setattr(formats._Index, "add", lambda index, _: run_out_of_space(index._path))
     for name in ("old.vtu", "old.xdmf", "old.pvd"):
         with pytest.raises(OSError, match="No space"):
             cr.write(folder / name, *fields)
@@ -242,3 +243,22 @@ def test_any_name_gives_a_readable_file_or_an_error(folder, suffix):
         with pytest.raises(ValueError, match=r"[Rr]ename"):
             cr.write(folder / f"{stem}{suffix}", functions[1])
     assert kept.read_text() == "whole"
+
+
+@real_only
+@pytest.mark.serial
+@pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+def test_series_follows_the_mesh_and_is_whole_after_each_step(folder, suffix):
+    pyvista = pytest.importorskip("pyvista")
+    uh = cr.interpolate(1, cr.functionspace(cr.lshape_mesh(), 2))
+    with cr.TimeSeries(folder / f"run.{suffix}", uh) as series:
+        for step in range(3):
+            uh.function_space.mesh.geometry.x[:] *= 1 + (step == 1)
+            series.write(step)
+            (index,) = folder.glob(f"*.incomplete-*/run.{suffix}")
+            steps = ElementTree.parse(index).iter({"pvd": "DataSet", "xdmf": "Time"}[suffix])
+            assert len(list(steps)) == step + 1
+    reader = pyvista.get_reader(folder / f"run.{suffix}")
+    for step, reach in enumerate([1, 2, 2]):
+        reader.set_active_time_value(step)
+        assert reader.read().bounds[1] == pytest.approx(reach)
