@@ -227,7 +227,7 @@ def test_multigrid_for_a_bent_beam():
         )
         form = (2 * inner(ufl.sym(grad(u)), grad(v)) + div(u) * div(v) - v[1]) * dx
         problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
-        assert_equals_full_assembly(problem, form, bcs)
+        assert_equals_full_assembly(problem, form, bcs, is_stiff=True)
         assert problem.strategy.is_iterative
         counts.append(problem.solver.getIterationNumber())
     assert counts[1] < 1.5 * counts[0]
