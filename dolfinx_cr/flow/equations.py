@@ -193,6 +193,21 @@ class Equations:
         """The product with which the time derivative is tested."""
         return Mass(self.reconstruction)
 
+    @functools.cached_property
+    def wall_friction(self) -> float:
+        """The drag σ / ν that the walls of a duct exert on the mean flow along it.
+
+        With their area A and the volume V, it is 2 (A / V)² in a pipe, and 3 (A / V)² between
+        plates.
+        """
+        facets, dimension = self.layout.facets, self.layout.size
+        is_wall = self.data.parts.fixed.all(axis=0)[facets.of_cell[: facets.owned_cells]]
+        centre = simplices.lattice_points(0, dimension - 1)
+        normals = geometry.normals(self.data.mesh, np.flatnonzero(is_wall), centre)
+        local = [dimension * np.linalg.norm(normals, axis=0).sum(), self.volumes.sum()]
+        area, volume = parallel.total(self.comm, np.array(local))
+        return float(2.5 * (area / volume) ** 2)
+
     def update_boundary(self) -> None:
         """Evaluate all data again, and take the Dirichlet values."""
         self.data.update()

@@ -88,11 +88,12 @@ class Policy:
             self._direct = Way.FULL
         self.latest: Corrector | None = None
         self.count = 0
+        self._first = self._first_way()
         self.restart()
 
     def restart(self) -> None:
         """Go back to the first way."""
-        self.take(*self._first_way())
+        self.take(*self._first)
 
     def take(self, way: Way, reason: str) -> None:
         """Make this solver from now on."""

@@ -28,23 +28,9 @@ from dolfinx_cr.mesh import geometry, parallel
 _LONG = 1_000
 
 
-def wall_friction(equations: Equations) -> float:
-    """Return σ / ν of the walls.
-
-    With their area A and the volume V, it is 2 (A / V)² in a pipe, and 3 (A / V)² between plates.
-    """
-    facets, dimension = equations.layout.facets, equations.layout.size
-    is_wall = equations.data.parts.fixed.all(axis=0)[facets.of_cell[: facets.owned_cells]]
-    centre = simplices.lattice_points(0, dimension - 1)
-    normals = geometry.normals(equations.data.mesh, np.flatnonzero(is_wall), centre)
-    local = [dimension * np.linalg.norm(normals, axis=0).sum(), equations.volumes.sum()]
-    area, volume = parallel.total(facets.comm, np.array(local))
-    return float(2.5 * (area / volume) ** 2)
-
-
 def is_long_duct(equations: Equations) -> bool:
     """Return whether Stokes flow needs the second term."""
-    return wall_friction(equations) * equations.diameter**2 > _LONG
+    return equations.wall_friction * equations.diameter**2 > _LONG
 
 
 class SmoothPressures:
@@ -69,7 +55,7 @@ class SmoothPressures:
         inverses = (geometry.adjugates(jacobians) / equations.volumes)[..., 0]
         gradients = -np.einsum("ka,aic->cki", simplices.normals(dimension), inverses)
         volumes = equations.volumes[:, 0] / math.factorial(dimension)
-        friction = at.viscosity_factor * equations.viscosity[:, 0] * wall_friction(equations)
+        friction = at.viscosity_factor * equations.viscosity[:, 0] * equations.wall_friction
         # Where there is nothing else, this σ is too small to matter.
         slowest = 0.1 * (at.speed + equations.viscosity[:, 0] / equations.diameter)
         sigma = at.frequency + equations.mean_drag[:, 0] + friction + slowest / equations.diameter
