@@ -75,6 +75,7 @@ bench:
 	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/tetrahedra.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/bounds.py
+	"$(RUN)" benchmarks/studies.py ranks
 
 docker:
 	docker/build.sh

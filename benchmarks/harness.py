@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
+#: A comparison starts no further round once it has taken this many seconds.
+ROUND_LIMIT = 15
 
 
 def launch(script: str, *arguments: object, ranks: int = 1, python: str = "", **env: str) -> Any:
@@ -48,17 +50,18 @@ def race(
 ) -> dict[Any, dict]:
     """Return the medians of measurements that take turns, so that a slow spell hits them all.
 
-    One that is much slower than its rival is ended, and counts as infinitely slow. If any takes
-    many seconds, there is one round.
+    One that is much slower than its rival is ended, and counts as infinitely slow. A comparison
+    that has passed `ROUND_LIMIT` is not repeated.
     """
     series: dict[Any, list] = {name: [] for name in runs}
+    start = time.perf_counter()
     for _ in range(repeats):
         for name, run in runs.items():
             rival = series.get((rivals or {}).get(name))
             if not (series[name] and series[name][-1]["seconds"] == math.inf):
                 budget = {"BENCH_BUDGET": str(1.3 * medians(rival)["seconds"])} if rival else {}
                 series[name].append(run(**budget))
-        if any(5 < results[0]["seconds"] < math.inf for results in series.values()):
+        if time.perf_counter() - start > ROUND_LIMIT:
             break
     return {name: medians(results) for name, results in series.items()}
 

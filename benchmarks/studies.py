@@ -1,8 +1,9 @@
 """Further measurements: scaling, ranks, and variable degree."""
 
 import argparse
+from functools import partial
 
-from harness import launch, medians, print_table
+from harness import launch, print_table, race
 from meshes import jittered_square
 
 #: The problems that iterate, each with its degree and the divisions for a million unknowns.
@@ -12,8 +13,7 @@ MILLION = [("tuned", 3, 302), ("biot", 3, 174), ("stokes", 3, 213)]
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
-    "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 4, 8, 16)],
-    "two_ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2)],
+    "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2, 4, 8, 16)],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
 }
 # With more ranks than cores, MPICH's waiting ranks must sleep.
@@ -30,6 +30,12 @@ COLUMNS = {
 }
 
 
+def measure(method: str, degree: int, divisions: int, ranks: int) -> dict:
+    """Measure once."""
+    worker = ["run_coupled.py", method, "cr"] if method == "biot" else ["run_dolfinx.py", method]
+    return launch(*worker, degree, divisions, ranks=ranks, **(OVERSUBSCRIBED if ranks > 2 else {}))
+
+
 def main() -> None:
     """Print one table per study."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -37,19 +43,13 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     for study in options.studies:
-        runs = {case: [] for case in STUDIES[study]}
-        for divisions in {4, *(case[2] for case in runs)}:
+        cases = STUDIES[study]
+        for divisions in {4, *(case[2] for case in cases)}:
             jittered_square(divisions)
-        for _ in range(options.repeats):
-            for (method, *sizes, ranks), series in runs.items():
-                worker = ["run_dolfinx.py", method]
-                if method == "biot":
-                    worker = ["run_coupled.py", method, "cr"]
-                env = OVERSUBSCRIBED if ranks > 2 else {}
-                series.append(launch(*worker, *sizes, ranks=ranks, **env))
+        results = race({case: partial(measure, *case) for case in cases}, options.repeats)
         rows = []
-        for (method, degree, divisions, ranks), series in runs.items():
-            values = (format(medians(series)[key], style) for key, style in COLUMNS.items())
+        for (method, degree, divisions, ranks), result in results.items():
+            values = (format(result[key], style) for key, style in COLUMNS.items())
             rows.append([method, degree, f"{2 * divisions**2:,}", ranks, *values])
         print_table(["method", "p", "cells", "ranks", *COLUMNS], rows)
 

@@ -3,7 +3,7 @@
 import tempfile
 from functools import partial
 
-from harness import launch, medians, print_table, race, run_studies
+from harness import launch, print_table, race, run_studies
 from meshes import jittered_cube
 
 #: The case, the degree, the divisions that give us about 500,000 unknowns, and those that give
@@ -25,17 +25,14 @@ def measure(case: str, method: str, degree: int, divisions: int, **env: str) -> 
     return launch("run_tetrahedra.py", case, method, degree, divisions, **env)
 
 
-def compare(
-    case: str, degree: int, own: int, equal: int, method: str, turns: int, ngsolve: str
-) -> list[object]:
-    """Return the row of one case, against one setting of GAMG and perhaps NGSolve."""
-    runs = [partial(measure, case, "cr", degree, own)]
-    runs.append(partial(measure, case, method, degree, equal))
+def compare(case: str, degree: int, own: int, equal: int, turns: int, ngsolve: str) -> list[object]:
+    """Return the row of one case, against both settings of GAMG and perhaps NGSolve."""
+    runs = {"cr": partial(measure, case, "cr", degree, own)}
+    runs |= {m: partial(measure, case, m, degree, equal) for m in ("gamg", "tuned_gamg")}
     if ngsolve:
         arguments = "run_ngsolve_tetrahedra.py", case, "vertices", degree, equal
-        runs.append(partial(launch, *arguments, python=ngsolve))
-    series = zip(*([run() for run in runs] for _ in range(turns)), strict=True)
-    ours, *peers = (medians(list(results)) for results in series)
+        runs["ngsolve"] = partial(launch, *arguments, python=ngsolve)
+    ours, *peers = race(runs, turns).values()
     return [
         case,
         degree,
@@ -48,17 +45,11 @@ def compare(
     ]
 
 
-def gamg(turns: int, ngsolve: str) -> None:
-    """Print the comparison with GAMG at its defaults."""
-    header = ["case", "p", "cells", "L2 errors", "ours, s", "GAMG, s", "iterations", "MB"]
-    print_table(header, (compare(*case, "gamg", turns, "") for case in CASES))
-
-
-def tuned(turns: int, ngsolve: str) -> None:
-    """Print the comparison with tuned peers."""
-    times = ["ours, s", "tuned GAMG, s", *["NGSolve, s"] * bool(ngsolve)]
+def multigrid(turns: int, ngsolve: str) -> None:
+    """Print the comparison with GAMG, at its defaults and tuned, and with NGSolve."""
+    times = ["ours, s", "GAMG, s", "tuned GAMG, s", *["NGSolve, s"] * bool(ngsolve)]
     header = ["case", "p", "cells", "L2 errors", *times, "iterations", "MB"]
-    print_table(header, (compare(*case, "tuned_gamg", turns, ngsolve) for case in CASES))
+    print_table(header, (compare(*case, turns, ngsolve) for case in CASES))
 
 
 def growth(turns: int, ngsolve: str) -> None:
@@ -107,7 +98,7 @@ def stokes(turns: int, ngsolve: str) -> None:
 def main() -> None:
     """Print the tables."""
     jittered_cube(6)
-    run_studies(__doc__, [gamg, tuned, growth, cold, stokes], repeats=5)
+    run_studies(__doc__, [multigrid, growth, cold, stokes], repeats=3)
 
 
 if __name__ == "__main__":
