@@ -43,7 +43,7 @@ class _Matrices:
             self._terms.append(equations.drag.matrices)
         if at.frequency:
             self._terms.append(lambda chunk: at.frequency * equations.mass.matrices(chunk))
-        has_jumps = equations.couples_jumps or with_jumps or self._terms
+        has_jumps = bool(equations.couples_jumps or with_jumps or self._terms)
         if at.convection:
             self._terms.append(at.convection.cell_jacobians(at.flux))
         viscous = equations.viscous.sources()[0]

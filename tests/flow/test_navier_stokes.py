@@ -11,6 +11,7 @@ from helpers import (
     COMM,
     constant,
     curved,
+    largest,
     last,
     make_mesh,
     rate,
@@ -351,6 +352,15 @@ def test_steady_flow_needs_only_the_condensed_matrix(p):
     full = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.005, petsc_options={"pc_type": "lu"})
     assert cr.errornorm(full.solve()[0], problem.solve()[0]) < 1e-10
     assert (problem.strategy.is_condensed, full.strategy.is_condensed) == (True, False)
+
+
+def test_mild_convection_couples_only_the_edges_of_a_cell():
+    V = velocity_space(square(6), 3)
+    bcs = [cr.dirichletbc(lambda x: (x[1] ** 2, x[0] ** 2), V)]
+    problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.1)
+    problem.solve()
+    entries_per_row = np.diff(problem.solver.getOperators()[1].getValuesCSR()[0])
+    assert 0 < largest(entries_per_row) <= 5 * 3 * 2  # Edges, moments and components.
 
 
 @pytest.mark.serial
