@@ -24,7 +24,7 @@ from dolfinx_cr.mesh import parallel
 TOLERANCE = EPS**0.75
 #: Corrections that stop shrinking below this relative size are taken for round-off.
 NOISE = EPS**0.45
-#: The same in a linear system, whose coefficients may differ by many orders.
+#: The size of that noise in a linear system, whose coefficients may differ by many orders.
 _LINEAR_NOISE = max(1e-6, 1e4 * EPS)
 #: The relative tolerance of the solves for a correction.
 CORRECTION_TOLERANCE = 1e-5
@@ -69,7 +69,10 @@ class _Anderson:
     def __init__(self, norm: WeightedNorm, damping: float) -> None:
         self._norm, self._damping = norm, damping
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
-        self._changes: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=20)
+        #: The differences between successive steps, and between successive corrected states.
+        self._steps: deque[np.ndarray] = deque(maxlen=20)
+        self._states: deque[np.ndarray] = deque(maxlen=20)
+        self._gram = np.zeros((0, 0))
 
     def __call__(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Return the combination of the corrected states whose correction is least."""
@@ -77,11 +80,15 @@ class _Anderson:
         previous, self._latest = self._latest, (weighted, corrected)
         if previous is None:
             return corrected
-        self._changes.append((weighted - previous[0], corrected - previous[1]))
-        steps, states = map(np.array, zip(*self._changes, strict=True))
-        products = np.column_stack([steps.conj() @ steps.T, steps.conj() @ weighted])
-        shares = _least_squares(parallel.total(self._norm.comm, products), 1e4 * EPS)
-        return corrected - shares @ states
+        self._steps.append(weighted - previous[0])
+        self._states.append(corrected - previous[1])
+        local = [[np.vdot(a, b) for a in self._steps] for b in (self._steps[-1], weighted)]
+        column, rhs = parallel.total(self._norm.comm, np.array(local))
+        dropped = len(self._gram) + 1 - len(column)
+        self._gram = np.pad(self._gram[dropped:, dropped:], (0, 1)).astype(column.dtype)
+        self._gram[-1], self._gram[:, -1] = column.conj(), column
+        shares = _least_squares(np.column_stack([self._gram, rhs]), 1e4 * EPS)
+        return corrected - sum(map(np.multiply, shares, self._states))
 
 
 class _Galerkin:
@@ -185,7 +192,7 @@ def corrected(
 
 @contextlib.contextmanager
 def counted_once(solver: PETSc.KSP) -> Iterator[None]:
-    """Keep the count of a solve through those for its corrections."""
+    """Keep a solver's count of iterations as it is, while it solves for corrections."""
     count = solver.getIterationNumber()
     yield
     solver.setIterationNumber(count)
@@ -246,5 +253,5 @@ def refined(
 
 
 def has_stalled(sizes: list[float], patience: int, factor: float = 0.5) -> bool:
-    """Return whether that many corrections have not gained this factor on the smallest before."""
+    """Return whether none of the last `patience` sizes is below `factor` times the least before."""
     return len(sizes) > patience and min(sizes[-patience:]) > factor * min(sizes[:-patience])
