@@ -24,7 +24,7 @@ from dolfinx_cr.elements.family import (
     element,
 )
 from dolfinx_cr.elements.standard import is_standard, standard_element
-from dolfinx_cr.io import limits
+from dolfinx_cr.io import limits, matching
 from dolfinx_cr.io.lattice import likely_placement, order_of
 from dolfinx_cr.io.read import partitioned_mesh
 from dolfinx_cr.io.slabs import slab_mesh
@@ -43,6 +43,8 @@ from dolfinx_cr.spaces.layout import (
 from dolfinx_cr.upstream.elements import blocked_like, scalar_element
 
 FORMAT, VERSION = "dolfinx_cr function", 4
+#: The arrays that describe the mesh.
+_MESH = "nodes", "coordinates"
 
 
 def _describe(V: fem.FunctionSpace) -> dict[str, Any]:
@@ -99,11 +101,19 @@ def _space(mesh: Mesh, header: dict[str, Any], degrees: np.ndarray | None) -> fe
 
 
 def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
-    """Save a function with its mesh and its degrees to an HDF5 file, for `load`.
+    """Save a function with its mesh to an HDF5 file, so that `load` can restore it exactly.
+
+    For a file that ParaView opens, use `write`.
 
     Args:
         path: The file. If writing fails, one that was there stays whole.
-        uh: A function of a CR or Lagrange space.
+        uh: A function of a CR or Lagrange space. Of a mixed function, save each `wh.sub(i)` to a
+            file of its own.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        cr.save("state.h5", cr.interpolate(2.0, cr.functionspace(square, 4)))
+        print(f"{cr.errornorm(0, cr.load('state.h5')):.6f}")  # 2.000000
     """
     if not isinstance(uh, fem.Function):
         raise TypeError(
@@ -242,13 +252,22 @@ def _saved_mesh(comm: MPI.Comm, path: Path, header: dict[str, Any], arrays: dict
 def load(
     path: str | os.PathLike[str], mesh: Mesh | None = None, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> fem.Function:
-    """Load a function that `save` wrote, on any number of ranks. Each reads its own share.
+    """Load a function that `save` wrote, on any number of ranks.
+
+    Each rank reads only its own share of the file.
 
     Args:
         path: The file.
-        mesh: The mesh to put it on, made from the same input as the saved one. By default a new
-            mesh, without tags, is built from the file.
-        comm: The ranks that share a new mesh.
+        mesh: The mesh to put the function on. It must have the same cells as the saved mesh, in any
+            order, so it may have been read or refined again on another number of ranks. By default
+            a new mesh, without tags, is built from the file.
+        comm: The ranks that share the new mesh, if `mesh` is not given.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        cr.save("state.h5", cr.interpolate(lambda x: x[0] * x[1], cr.functionspace(square, 4)))
+        uh = cr.load("state.h5", square)
+        print(f"{cr.evaluate(uh, [(0.5, 0.2)])[0]:.6f}")  # 0.100000
     """
     comm = comm if mesh is None else mesh.comm
     with parallel.collective_errors(comm), limits.reading(Path(path), "saved function"):
@@ -272,11 +291,13 @@ def load(
         and (maps.degree < 3 or header.get("placement") in (None, maps.lagrange_variant.name)),
         differs,
     )
-    rows = creation_order(mesh)
-    arrays = {key: parallel.fetch(comm, arrays[key], rows) for key in arrays if key != "nodes"}
-    rounding = 1e-12 * parallel.largest(comm, arrays["coordinates"])
-    parallel.require(comm, np.allclose(present, arrays["coordinates"], 0, rounding), differs)
-    is_seam = arrays.get("seam", 0) > 0
+    match = matching.matched_cells(mesh, present, arrays["coordinates"])
+    if match is None:
+        raise ValueError(differs)
+    rows, corners = match
+    arrays = {key: parallel.fetch(comm, arrays[key], rows) for key in arrays if key not in _MESH}
+    # Facet i lies opposite vertex i.
+    is_seam = "seam" in arrays and np.take_along_axis(arrays["seam"], corners, axis=1) > 0
     parallel.require(
         comm,
         (seams.seam_of(mesh)[1] == is_seam).all(),
@@ -288,6 +309,6 @@ def load(
     V = _space(mesh, header, arrays.get("degrees"))
     uh = fem.Function(V, name=header["name"], dtype=scalar_type(mesh))
     dofs, signs = local_basis(V)
-    uh.x.array[dofs] = arrays["coefficients"] * signs
+    uh.x.array[dofs] = matching.reoriented(V, arrays["coefficients"], corners) * signs
     uh.x.scatter_forward()
     return uh

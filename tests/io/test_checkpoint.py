@@ -10,6 +10,8 @@ from mesh_files import put
 
 import dolfinx_cr as cr
 
+pytestmark = pytest.mark.core
+
 
 def quartic(x):
     return x[0] ** 4 - x[0] * x[1] ** 2
@@ -57,6 +59,51 @@ def test_saved_function_on_curved_and_on_refined_meshes(folder):
         assert cr.errornorm(uh, cr.load(folder / "u.h5", msh)) < 1e-14
         loaded = cr.load(folder / "u.h5", comm=MPI.COMM_SELF)
         assert cr.errornorm(quartic, loaded) == pytest.approx(cr.errornorm(quartic, uh), rel=1e-12)
+
+
+def reshuffled(points, cells):
+    """The same cells, with other numbers for the points, cells and corners."""
+    rng = np.random.default_rng(1)
+    cells = rng.permuted(rng.permutation(cells), axis=1)
+    order = rng.permutation(len(points))
+    return points[order], np.argsort(order)[cells]
+
+
+@pytest.mark.parametrize("kind", SPACES)
+def test_loading_on_the_same_cells_in_another_order(folder, kind):
+    uh = wave(SPACES[kind](square(3)))
+    cr.save(folder / "u.h5", uh)
+    loaded = cr.load(folder / "u.h5", make_mesh(*reshuffled(*square_arrays(3))))
+    points = np.random.default_rng(0).uniform(0, 1, (200, 2))
+    assert cr.evaluate(loaded, points) == pytest.approx(cr.evaluate(uh, points), abs=1e-12)
+    if kind == "variable":
+        assert np.array_equal(loaded.x.array != 0, wave(loaded.function_space).x.array != 0)
+
+
+@pytest.mark.parametrize("kind", ["refined", "graded", "submesh", "tetrahedra"])
+def test_derived_mesh_loads_on_another_number_of_ranks(folder, kind):
+    def derived(comm):
+        if kind == "tetrahedra":
+            msh = mesh.create_unit_cube(comm, 3, 2, 2)
+        else:
+            msh = make_mesh(*square_arrays(4), comm)
+        if kind == "graded":
+            return cr.graded_mesh(msh, [(0, 0)], 30)
+        if kind == "refined":
+            msh.topology.create_entities(1)
+            ghosted = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+            return mesh.refine(msh, partitioner=ghosted)[0]
+        cells = mesh.locate_entities(msh, msh.topology.dim, lambda x: x[0] < 0.85)
+        return mesh.create_submesh(msh, msh.topology.dim, cells)[0]
+
+    shared, alone = (wave(cr.functionspace(derived(comm), 3)) for comm in (COMM, MPI.COMM_SELF))
+    cr.save(folder / "shared.h5", shared)
+    if COMM.rank == 0:
+        cr.save(folder / "alone.h5", alone)
+    COMM.barrier()
+    for name, expected in ("shared.h5", alone), ("alone.h5", shared):
+        loaded = cr.load(folder / name, expected.function_space.mesh)
+        assert loaded.x.array == pytest.approx(expected.x.array, abs=1e-11)
 
 
 def test_file_of_format_1_still_loads():
