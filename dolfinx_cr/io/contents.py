@@ -24,13 +24,15 @@ class Contents:
         points: The coordinates, (points, 2 or 3).
         cells: The nodes of each cell, in the order of VTK, vertices first.
         tagged: For each dimension, the vertices of tagged entities and their tags. An entity
-            comes once for each of its tags.
+            comes once for each of its tags. After `cleaned`, its first tag is that of `MeshTags`.
         names: The dimension and the tag of each named group.
         notes: What could not be carried over, for warnings.
         placement: Basix's variant for the nodes, or None if the format does not settle it.
-        dimension: That of the cells, 2 for triangles and 3 for tetrahedra.
+        dimension: The dimension of the cells, 2 for triangles and 3 for tetrahedra.
         periodic: For each entity that the file declares a periodic copy of another, its dimension
             and the pairs of nodes that belong together. They are read only when asked for.
+        catch_alls: The dimension and the tag of each set of everything. In `MeshTags`, such a set
+            keeps only the entities that have no other tag.
     """
 
     points: np.ndarray
@@ -41,6 +43,7 @@ class Contents:
     placement: str | None = "equispaced"
     dimension: int = 2
     periodic: list[tuple[int, np.ndarray]] = dataclasses.field(default_factory=list)
+    catch_alls: set[tuple[int, int]] = dataclasses.field(default_factory=set)
 
     @property
     def corners(self) -> np.ndarray:
@@ -81,6 +84,19 @@ def chosen_tags(arrays: dict[str, np.ndarray], notes: list[str]) -> np.ndarray |
     if names[1:]:
         notes.append(f"the tags are those of {names[0]!r}, and {names[1:]} stay unread")
     return arrays[names[0]].astype(np.int64) if names else None
+
+
+def note_point_labels(arrays: dict[str, np.ndarray], notes: list[str]) -> None:
+    """Note the arrays on the points that look like labels: integers, of which some repeat."""
+    labels = [
+        name
+        for name, values in arrays.items()
+        if values.dtype.kind in "iu"
+        and not name.startswith("vtk")
+        and 1 < len(np.unique(values)) < len(values)
+    ]
+    if labels:
+        notes.append(f"the arrays {labels} on the points stay unread. Tag facets, not points")
 
 
 def sides_of(corners: np.ndarray) -> np.ndarray:
@@ -156,10 +172,13 @@ def cleaned(contents: Contents) -> Contents:
     _require_cells(points, corners, notes)
     tagged = {}
     for own, (vertices, tags) in contents.tagged.items():
-        vertices = np.sort(numbers[vertices], axis=1)
+        last = [tag for kind, tag in contents.catch_alls if kind == own]
+        order = np.lexsort((tags, np.isin(tags, last)))
+        vertices, tags = np.sort(numbers[vertices[order]], axis=1), tags[order]
         kept = belong(vertices, corners)
         if len(tags):
-            notes += _losses(_ENTITIES[max(dimension, own)][own], vertices, tags, kept)
+            names = {tag: name for name, (kind, tag) in contents.names.items() if kind == own}
+            notes += _losses(_ENTITIES[max(dimension, own)][own], vertices, tags, kept, names)
         if kept.any():
             tagged[own] = vertices[kept], tags[kept]
     for name, (own, tag) in contents.names.items():
@@ -194,24 +213,33 @@ def _require_cells(points: np.ndarray, corners: np.ndarray, notes: list[str]) ->
         notes.append(f"no two {name} share {facet}, as in a file of results. Merge its points")
 
 
-def _losses(kind: str, vertices: np.ndarray, tags: np.ndarray, kept: np.ndarray) -> list[str]:
+def _losses(
+    kind: str, vertices: np.ndarray, tags: np.ndarray, kept: np.ndarray, names: dict[int, str]
+) -> list[str]:
     """Describe the tags that `MeshTags` will lack, and raise for those that it would change."""
     if (wide := tags[tags != tags.astype(np.int32)]).size:
         raise ValueError(f"its tag {wide[0]} does not fit DOLFINx's 32 bits. Number the tags anew")
+
+    def listed(values: np.ndarray) -> str:
+        numbers = np.unique(values).tolist()
+        named = ", ".join(repr(names[tag]) for tag in numbers if tag in names)
+        return f"{numbers} ({named})" if named else str(numbers)
+
     notes = []
     if not kept.all():
         notes.append(
             f"{(~kept).sum()} tagged {kind} are no part of the cells, so they are left out of "
-            f"the tags {np.unique(tags[~kept]).tolist()[:10]}. Embed them in the mesh"
+            f"the tags {listed(tags[~kept])}. Embed them in the mesh"
         )
     if kept.any():
-        labels, tags = row_labels(vertices[kept]), tags[kept]
-        lowest = np.full(labels.max() + 1, tags.max())
-        np.minimum.at(lowest, labels, tags)
-        if hidden := np.unique(tags[tags != lowest[labels]]).tolist():
+        _, first, entities = np.unique(
+            row_labels(vertices[kept]), return_index=True, return_inverse=True
+        )
+        tags = tags[kept]
+        if (hidden := tags[tags != tags[first][entities]]).size:
             notes.append(
-                f"some {kind} have several tags, and MeshTags keeps the lowest, so measures miss "
-                f"{kind} of the tags {hidden[:10]}"
+                f"some {kind} have several tags, and MeshTags keeps one, so measures miss "
+                f"{kind} of the tags {listed(hidden)}"
                 + (". The argument facets= finds them all" if kind == "facets" else "")
             )
     return notes

@@ -28,6 +28,19 @@ def require_room(size: int, cells: int = 0, ranks: int = 1) -> None:
         )
 
 
+def require_room_to_build(cells: int, nodes: int, tagged: int, ranks: int) -> None:
+    """Raise unless DOLFINx can build a mesh of so many cells, nodes per cell and tagged entities.
+
+    If it runs out of memory in one of its threads, it ends the process. The bytes are measured.
+    """
+    size = (cells * (400 + 40 * nodes) + 500 * tagged) / ranks
+    if size > (free := free_memory()):
+        raise ValueError(
+            f"building its {cells:,} cells takes about {size / 2**30:.3g} GiB, but this "
+            f"process has at most {free / 2**30:.3g} GiB of memory left. Raise its limit"
+        )
+
+
 def dataset(file: Any, key: str, ranks: int = 1) -> Any:
     """Return an unread array of numbers in an HDF5 file, if that file itself holds it."""
     import h5py

@@ -34,22 +34,33 @@ def read_mesh(
     facets: str | os.PathLike[str] | None = None,
     periodic: bool = False,
 ) -> MeshData:
-    """Read a mesh of triangles or tetrahedra, straight or curved, with its tags and ghost cells.
+    """Read a mesh of triangles or tetrahedra from a file, with its tags and their names.
 
-    Triangles in a plane of constant z give a mesh in the plane, and any others a surface in 3D.
+    The cells may be straight or curved. Triangles in a plane of constant z give a mesh in the
+    plane, and any others a surface in 3D. The mesh has the ghost cells that CR elements need in
+    parallel, and the argument `facets=` of other functions knows its tags by name and by number.
 
     Args:
-        path: A file of Gmsh or FreeFEM (`.msh`), XDMF, legacy DOLFIN (`.xml`), VTK (`.vtu`,
-            `.vtk`), Medit (`.mesh`, `.meshb`), Abaqus (`.inp`) or Exodus (`.exo`, `.e`).
+        path: A file of Gmsh or FreeFEM (`.msh`), XDMF, legacy DOLFIN (`.xml`), VTK (`.vtu`, `.vtp`,
+            `.pvtu`, `.vtk`), Medit (`.mesh`, `.meshb`), Abaqus (`.inp`) or Exodus (`.exo`, `.e`).
         comm: The ranks that share the mesh.
-        facets: A file of tagged facets in any of those formats, or DOLFIN's file of facet values.
+        facets: A second file, which holds the tags of the facets. It may have any of those formats,
+            or be DOLFIN's file of facet values.
         periodic: Whether to join the sides that a Gmsh file declares periodic, as `periodic_mesh`
             does.
 
     Returns:
-        DOLFINx's `MeshData`. Tags of a dimension without groups are None. An entity in several
-        groups has the lowest of their tags there, while `facets=` knows the whole of each group.
-        A warning names any tag of the file that these objects lack.
+        DOLFINx's `MeshData`, with `.mesh`, `.cell_tags`, `.facet_tags` and `.physical_groups`. Tags
+        that the file does not have are None. `MeshTags` hold one tag for each entity, so where
+        groups overlap they have the lowest, and a warning names the others. The argument `facets=`
+        finds the whole of each group.
+
+    Example:
+        data = cr.read_mesh("square.msh")
+        V = cr.functionspace(data.mesh, 2)
+        bcs = [cr.dirichletbc(0.0, V, facets="left"), cr.dirichletbc(1.0, V, facets="right")]
+        uh = cr.PoissonProblem(V, 0.0, bcs=bcs).solve()
+        print(f"{cr.evaluate(uh, [(0.25, 0.6)])[0]:.6f}")  # 0.250000
     """
     contents = seam = None
     with parallel.collective_errors(comm):
@@ -57,6 +68,10 @@ def read_mesh(
             raise TypeError("periodic must be True or False. Pass shifts to periodic_mesh.")
         if comm.rank == 0:
             contents = read_contents(Path(path), None if facets is None else Path(facets), periodic)
+            with limits.reading(Path(path), "mesh"):
+                tagged = sum(len(tags) for _, tags in contents.tagged.values())
+                cells, nodes = contents.cells.shape
+                limits.require_room_to_build(cells, nodes, tagged, comm.size)
             with limits.reading(Path(path), "periodic mesh"):
                 seam = _declared_seam(contents) if periodic else None
     for note in comm.bcast(contents and contents.notes):
@@ -119,7 +134,7 @@ def ghosted_mesh(
 def partitioned_mesh(
     comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, placement: str, dimension: int
 ) -> Mesh:
-    """Create it from a share of the points and of the cells on each rank."""
+    """Create a mesh with ghost cells from a share of the points and the cells on each rank."""
     order, variant = order_of(cells.shape[1], dimension), basix.LagrangeVariant[placement]
     cell = simplices.CELLS[dimension]
     element = basix.ufl.element("Lagrange", cell, order, variant, shape=points.shape[1:])
@@ -161,9 +176,8 @@ def distribute(contents: Contents | None, comm: MPI.Comm) -> MeshData:
 
 
 def _layers(vertices: np.ndarray, tags: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Split tagged entities so that none comes twice in a layer. Lower tags come first."""
-    order = np.argsort(tags, kind="stable")
-    vertices, tags, layers = vertices[order], tags[order], []
+    """Split tagged entities so that none comes twice in a layer. Earlier tags come first."""
+    layers = []
     while len(tags):
         first = np.unique(row_labels(vertices), return_index=True)[1]
         layers.append((vertices[first], tags[first]))

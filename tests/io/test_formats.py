@@ -5,14 +5,18 @@ import re
 import sys
 import tracemalloc
 
+from mpi4py import MPI
+
 import dolfinx
 import meshio
 import numpy as np
 import pytest
-from helpers import COMM, square_arrays
+import ufl
+from helpers import COMM, integral, square_arrays
 from mesh_files import arrays, assert_is_the_square, gmsh_text, put, write_tagged_square
 
 import dolfinx_cr as cr
+from dolfinx_cr.io import limits
 from dolfinx_cr.io.readers.choice import read_contents
 
 pytestmark = pytest.mark.filterwarnings("ignore:In the mesh")
@@ -129,7 +133,11 @@ def test_files_of_meshio(folder, name):
 
 
 @pytest.mark.parametrize("kind", ["NETCDF3_64BIT_OFFSET", "NETCDF4"])
-def test_exodus_with_blocks_side_sets_and_node_sets(folder, kind):
+@pytest.mark.parametrize(
+    ("element", "axes", "first_side"),
+    [("TRI3", 2, 1), ("TRI3", 3, 1), ("TRI3", 3, 3), ("TRISHELL3", 2, 3)],
+)
+def test_exodus_with_blocks_side_sets_and_node_sets(folder, kind, element, axes, first_side):
     netcdf = pytest.importorskip("netCDF4")
 
     def names(*words):
@@ -142,8 +150,9 @@ def test_exodus_with_blocks_side_sets_and_node_sets(folder, kind):
         "ss_prop1": [7],
         "ss_names": names("right"),
         "elem_ss1": elements,
-        "side_ss1": local,
+        "side_ss1": local + first_side - 1,
     }
+    content |= {"coordz": POINTS[:, 2]} if axes == 3 else {}
     content |= {"ns_prop1": [3], "ns_names": names("left"), "node_ns1": [1, 4, 7]}
     if COMM.rank == 0:
         with netcdf.Dataset(folder / "a.exo", "w", format=kind) as file:
@@ -153,7 +162,7 @@ def test_exodus_with_blocks_side_sets_and_node_sets(folder, kind):
                 array = file.createVariable(
                     key, "i4" if values.dtype.kind == "i" else values.dtype, axes
                 )
-                array[:], array.elem_type = values, "TRI3"
+                array[:], array.elem_type = values, element
     data = cr.read_mesh(folder / "a.exo")
     assert data.physical_groups == {"hard": (2, 12), "right": (1, 7), "left": (1, 3)}
     check(data)
@@ -222,26 +231,36 @@ def test_bad_files(folder, name, old, new, words):
         cr.read_mesh(put(folder / name, TEXTS[name].replace(old, new)))
 
 
-def test_other_libraries_can_neither_exit_nor_fill_the_memory(folder, monkeypatch):
+def test_netcdf_can_neither_exit_nor_fill_the_memory(folder, monkeypatch):
+    for content, words in [(b"CDF\x01" + b"\x7f" * 99, "Export"), ("1 2 3", "no netCDF")]:
+        with pytest.raises(ValueError, match=words):
+            cr.read_mesh(put(folder / "a.exo", content))
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    with pytest.raises(ImportError, match="pip install netCDF4"):
+        cr.read_mesh(folder / "a.exo")
+
+
+def test_bad_vtk_files(folder):
     vtk = with_meshio(folder / "a.vtk", BLOCKS, binary=False).read_text()
     for name, content, words in [
         ("b.vtk", vtk.replace("POINTS 9", "POINTS 900000000"), "claims more"),
+        ("b.vtk", vtk.replace("UNSTRUCTURED_GRID", "STRUCTURED_POINTS"), "Tetrahedralize"),
         ("b.vtu", "<VTKFile", "corrupt"),
-        ("b.exo", b"CDF\x01" + b"\x7f" * 99, "Export"),
     ]:
         with pytest.raises(ValueError, match=words):
             cr.read_mesh(put(folder / name, content))
     with pytest.raises(ValueError, match="3D"):
         cr.read_mesh(with_meshio(folder / "c.vtu", [("pyramid", [[0, 1, 3, 4, 5]], [1])]))
-    monkeypatch.setitem(sys.modules, "meshio", None)
-    with pytest.raises(ImportError, match="pip install meshio"):
-        cr.read_mesh(folder / "a.vtk")
 
 
 def test_file_of_results_is_no_connected_mesh(folder):
     cr.write(folder / "u.vtu", cr.interpolate(1, cr.functionspace(cr.lshape_mesh(), 2)))
     with pytest.warns(UserWarning, match="no two triangles share"):
         cr.read_mesh(folder / "u.vtu")
+
+
+WRITTEN = {"a.meshb": {}, "a.vtk": {}, "a.vtu": {}, "plain.vtu": {"compression": None}}
+WRITTEN |= {"text.vtk": {"binary": False}, "text.vtu": {"binary": False}}
 
 
 def damaged(raw, rng):
@@ -263,13 +282,17 @@ def damaged(raw, rng):
 
 @pytest.mark.serial
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", [*TEXTS, "dolfin.xml.gz", "2.2.msh", "4.0.msh", "4.1.msh"])
+@pytest.mark.parametrize(
+    "name", [*TEXTS, *WRITTEN, "dolfin.xml.gz", "2.2.msh", "4.0.msh", "4.1.msh"]
+)
 def test_damaged_files_read_or_raise_a_clear_error(folder, name):
     path, rng = folder / name, np.random.default_rng(0)
     if name[0].isdigit():
         content = meshio.Mesh(POINTS, [("triangle", CELLS)])
         meshio.gmsh.write(path, content, fmt_version=name[:3], binary=True)
         raw = path.read_bytes()
+    elif name in WRITTEN:
+        raw = with_meshio(path, BLOCKS, **WRITTEN[name]).read_bytes()
     else:
         raw = TEXTS[name.removesuffix(".gz")].encode()
         raw = gzip.compress(raw, mtime=0) if name.endswith(".gz") else raw
@@ -330,8 +353,73 @@ def test_labels_of_vertices_alone_are_tags_of_points(folder):
     assert sorted(COMM.allreduce(tags.values[tags.indices < owned].tolist())) == [1, 1, 2]
 
 
-def test_vtu_file_of_several_pieces_is_refused(folder):
-    content = with_meshio(folder / "a.vtu", BLOCKS, binary=False).read_text()
-    twice = re.sub(r"(?s)<Piece.*</Piece>", lambda piece: 2 * piece[0], content)
-    with pytest.raises(ValueError, match="several pieces"):
-        cr.read_mesh(put(folder / "b.vtu", twice))
+def test_sets_of_everything_hide_no_others_and_keep_their_numbers(folder):
+    content = TEXTS["abaqus.inp"].replace("*Node", "*Node, nset=Nall")
+    content = content.replace("*Elset", "*Elset, elset=Eall, generate\n1, 8\n*Elset", 1)
+    with pytest.warns(UserWarning, match="several tags") as caught:
+        data = cr.read_mesh(put(folder / "job.inp", content))
+    assert ["Nall" in str(w.message) or "Eall" in str(w.message) for w in caught] == [True, True]
+    tags = {name: group.tag for name, group in data.physical_groups.items()}
+    assert tags == {"right": 1, "Nall": 2, "left": 3, "Eall": 1, "soft": 2, "hard": 3}
+    assert integral(1 * ufl.ds(data.mesh, subdomain_data=data.facet_tags)(3)) == pytest.approx(1)
+    check(data)
+
+
+@pytest.mark.parametrize(
+    ("cards", "length"),
+    [
+        ("*Nset, nset=top\n7, 8, 9\n*Surface, type=NODE, name=wall\ntop, 1.\n", 1),
+        ("*Surface, name=wall\nlater,\n*Elset, elset=later\nhard\n", 2),
+        ("*Nset, nset=wall, elset=hard\n", 2),
+        ("*Element, type=T2D2, elset=bar\n20, 7, 8\n*Surface, name=wall\nbar, SPOS\n", 0.5),
+    ],
+    ids=["nodes", "free sides", "nodes of elements", "line elements"],
+)
+def test_abaqus_surfaces_of_every_kind(folder, cards, length):
+    msh = cr.read_mesh(put(folder / "job.inp", in_assembly(cards))).mesh
+    problem = cr.PoissonProblem(cr.functionspace(msh, 1), 0, neumann=[(1, "wall")], reaction=1)
+    assert integral(problem.solve() * ufl.dx) == pytest.approx(length)
+
+
+def test_abaqus_names_what_it_leaves_out(folder):
+    cards = "*Element, type=SPRINGA, elset=coil\n30, 1, 9\n*Surface, type=SEGMENTS, name=die\n"
+    cards += "START, 0., 0.\n*Elset, elset=springs\ncoil\n*Surface, type=NODE, name=tip\nRP\n"
+    with pytest.warns(UserWarning, match="In the mesh") as caught:
+        check(cr.read_mesh(put(folder / "job.inp", in_assembly(cards))))
+    notes = " ".join(str(warning.message) for warning in caught)
+    assert all(f"'{word}'" in notes for word in ("SPRINGA", "die", "springs", "tip", "RP"))
+
+
+def test_abaqus_includes_files_of_its_folder_only(folder):
+    head, nodes, rest = re.split(r"(?s)\*Node\n(.*?)(?=\*)", TEXTS["abaqus.inp"])
+    put(folder / "nodes.txt", nodes)
+    put(folder / "parts" / "rest.inp", rest)
+    content = f"{head}*Node, input=nodes.txt\n*INCLUDE, INPUT=parts/rest.inp\n"
+    check(cr.read_mesh(put(folder / "job.inp", content)))
+    with pytest.raises(ValueError, match="not in its folder"):
+        cr.read_mesh(put(folder / "parts" / "job.inp", "*Node, input=../nodes.txt\n"))
+    with pytest.raises(ValueError, match="or itself"):
+        cr.read_mesh(put(folder / "loop.inp", "*Include, input=loop.inp\n"))
+
+
+@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+def test_xdmf_with_empty_tags_and_with_tags_that_share_a_number(folder, encoding):
+    msh = cr.read_mesh(write_tagged_square(folder), MPI.COMM_SELF).mesh
+    if COMM.rank == 0:
+        options = {"encoding": dolfinx.io.XDMFFile.Encoding[encoding]}
+        with dolfinx.io.XDMFFile(msh.comm, folder / "a.xdmf", "w", **options) as file:
+            file.write_mesh(msh)
+            for name, place in {"nowhere": 7, "inlet": 0, "outlet": 1}.items():
+                facets = dolfinx.mesh.locate_entities(msh, 1, lambda x, at=place: x[0] == at)
+                tags = dolfinx.mesh.meshtags(msh, 1, facets, np.ones(len(facets), np.int32))
+                tags.name = name
+                file.write_meshtags(tags, msh.geometry)
+    with pytest.warns(UserWarning, match="'inlet' and 'outlet' both use"):
+        data = cr.read_mesh(folder / "a.xdmf")
+    assert integral(1 * ufl.ds(data.mesh, subdomain_data=data.facet_tags)(1)) == pytest.approx(2)
+
+
+def test_mesh_that_dolfinx_could_not_build_is_refused(folder, monkeypatch):
+    monkeypatch.setattr(limits, "free_memory", lambda: 3_000)
+    with pytest.raises(ValueError, match=r"building its 8 cells.*memory"):
+        cr.read_mesh(put(folder / "a.msh", TEXTS["freefem.msh"]))

@@ -33,7 +33,7 @@ from dolfinx_cr.io.contents import cleaned
 from dolfinx_cr.io.readers.gmsh import parse_gmsh
 
 TEXT = gmsh_text()
-pytestmark = pytest.mark.filterwarnings("ignore:In the mesh")
+pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("ignore:In the mesh")]
 
 
 @pytest.mark.parametrize(
@@ -333,3 +333,10 @@ for size in (2**31, 2**36):
     text = XDMF.replace('2">0 0 1 0 1 1 0 1', '2" Format="HDF">NAME:/coefficients')
     output = run_python("-c", script, text.format(4, "Triangle"), cwd=folder)
     assert (output.count("memory left"), output.count("limit of 32 GiB")) == (3, 3)
+
+
+def test_file_with_one_of_several_partitions_is_refused(folder):
+    require_gmsh()
+    write_with_gmsh(folder / "disc.msh", partitions=2, PartitionSplitMeshFiles=1)
+    with pytest.raises(ValueError, match="only one of 2 partitions"):
+        cr.read_mesh(folder / "disc_1.msh")

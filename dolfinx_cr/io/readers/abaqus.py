@@ -1,56 +1,29 @@
 """A reader of the meshes in Abaqus input files.
 
 meshio's reader drops surfaces, keeps only the last block of nodes, gives the set of an element
-block to another block, and opens any file that `*INCLUDE` names.
+block to another block, and opens any file of the machine that `*INCLUDE` names.
 """
 
 import re
-from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells
-from dolfinx_cr.io.readers import text
+from dolfinx_cr.io.readers import abaqus_cards, text
 from dolfinx_cr.io.readers.groups import Groups
 
-_TRIANGLE = re.compile(r"(?:CP[SE]G?|CAX|DCAX|DC2D|AC2D|ACAX|M3D|R3D|STRI|S|DS)([36])5?[A-Z]*")
-_TETRAHEDRON = re.compile(r"[AD]?C3D(4|10)[A-Z]*")
-_FACES = [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
-_LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])[A-Z]*|B[23]([12])[A-Z]*")
-_GEOMETRY = re.compile(r"(Line|Surface|Volume)\d+")
-_CONTINUED = re.compile(
-    r"(?im),[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:generate|internal|unsorted)\b))"
+_TRIANGLE = re.compile(
+    r"(?:CP[SE]G?|CAX|DCAX|DC2D|AC2D|ACAX|(?:SF)?M3D|R3D|STRI|U?S|DS)([36])5?[A-Z]*"
 )
-_UNREAD = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
-
-
-def _cards(raw: bytes) -> Iterator[tuple[str, dict[str, str], str]]:
-    """Yield each keyword with its parameters and its data lines."""
-    content = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text.decoded(text.plain(raw)).replace("\r", ""))
-    # A keyword line that ends in a comma goes on with further parameters.
-    content = _CONTINUED.sub(",", content)
-    for card in re.split(r"(?m)^[ \t]*\*", content)[1:]:
-        line, _, body = card.partition("\n")
-        keyword, *words = line.split(",")
-        pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-        yield " ".join(keyword.upper().split()), options, body
-
-
-def _numbers(body: str, keyword: str) -> np.ndarray:
-    return text.numbers(body.replace(",", " ").encode(), f"*{keyword}")
-
-
-def _rows(body: str, keyword: str, width: int) -> np.ndarray:
-    values = _numbers(body, keyword)
-    return text.table(values, len(values) // width, width, f"*{keyword}")
-
-
-def _nodes(body: str) -> np.ndarray:
-    """Return the number and the coordinates of each node. Those left out or blank are zero."""
-    lines = [line.split(",")[:4] for line in body.splitlines() if line.strip()]
-    words = [word.strip() or "0" for line in lines for word in [*line, "", "", ""][:4]]
-    return text.table(_numbers(" ".join(words), "NODE"), len(lines), 4, "*NODE")
+_TETRAHEDRON = re.compile(r"(?:[AD]?C|F)3D(4|10)[A-Z]*")
+_SHELL = re.compile(r"[UD]?S|M3D|R3D")
+#: The elements that join nodes or sit on them, and are no part of a mesh.
+_CONNECTOR = re.compile(r"SPRING|DASHPOT|MASS|ROTARYI|HEATCAP|DCOUP|CONN|D?GAP|JOINT|RB[23]D")
+_FACES = [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
+_LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])[A-Z]*|(?:B|PIPE)[23]([123])[A-Z]*")
+_GEOMETRY = re.compile(r"(Line|Surface|Volume)\d+")
+_UNREAD = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 
 
 def _element(kind: str) -> tuple[int, int]:
@@ -60,8 +33,8 @@ def _element(kind: str) -> tuple[int, int]:
     if match := _TRIANGLE.fullmatch(kind):
         return 2, int(match[1])
     if match := _LINE.fullmatch(kind):
-        return 1, int(match[1] or int(match[2]) + 1)
-    raise refuse_cells(f"elements of the type {kind!r}", 2 + ("C3D" in kind))
+        return 1, int(match[1] or 2 + (match[2] == "2"))
+    raise refuse_cells(f"elements of the type {kind!r}", 2 + bool(re.search("[CF]3D", kind)))
 
 
 class _Sets:
@@ -93,7 +66,11 @@ class _Sets:
             return np.concatenate([np.zeros(0, dtype=np.int64), *map(self.find, words)])
         chosen = np.zeros(len(known), dtype=bool)
         for line in filter(str.strip, body.splitlines()):
-            first, last, step = [*text.integers(_numbers(line, keyword), f"*{keyword}"), 1, 1][:3]
+            first, last, step = [
+                *text.integers(abaqus_cards.numbers(line, keyword), f"*{keyword}"),
+                1,
+                1,
+            ][:3]
             chosen |= (first <= known) & (known <= last) & ((known - first) % max(step, 1) == 0)
         return known[chosen]
 
@@ -107,7 +84,12 @@ class _Model:
         self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
         #: The element sets that become tags: those of *ELSET, of *ELEMENT, and of sections.
         self.order: tuple[list[str], list[str], list[str]] = [], [], []
-        self.surfaces: dict[str, list[tuple[np.ndarray, int]]] = {}
+        #: For each surface, its sets of elements with the label of their side, which may be empty.
+        self.surfaces: dict[str, list[tuple[str, str]]] = {}
+        #: For each surface that is given by nodes, its sets of them.
+        self.node_surfaces: dict[str, list[str]] = {}
+        self.has_shells = False
+        self.notes: list[str] = []
 
     def labels(self, keyword: str) -> np.ndarray:
         if keyword == "NSET":
@@ -115,52 +97,85 @@ class _Model:
         tables = [table[:, 0] for tables in self.elements.values() for table in tables]
         return np.concatenate([np.zeros(0, dtype=np.int64), *tables])
 
+    def part_of_surface(self, surface: str, keyword: str, word: str) -> np.ndarray:
+        """Return a set that a surface names. It may be defined later, or outside the mesh."""
+        try:
+            return self.sets[keyword].find(word)
+        except ValueError:
+            self.notes.append(f"the surface {surface!r} is read without the unknown set {word!r}")
+            return np.zeros(0, dtype=np.int64)
+
+    def _read_elements(self, options: dict[str, str], body: str) -> None:
+        kind = options.get("TYPE", "").upper()
+        if _CONNECTOR.match(kind):
+            self.notes.append(f"the elements of the type {kind!r} are no cells, and are left out")
+            if "ELSET" in options:
+                self.sets["ELSET"].add(options["ELSET"], np.zeros(0, dtype=np.int64))
+            return
+        dimension, count = _element(kind)
+        self.has_shells |= bool(_SHELL.match(kind))
+        rows = text.integers(abaqus_cards.rows(body, "ELEMENT", 1 + count), "*ELEMENT")
+        # A line of three nodes has its middle in the middle.
+        self.elements[dimension].append(rows if dimension > 1 else rows[:, [0, 1, -1]])
+        if "ELSET" in options:
+            self.order[1].append(self.sets["ELSET"].add(options["ELSET"], rows[:, 0]))
+
+    def _read_set(self, keyword: str, options: dict[str, str], body: str) -> None:
+        sets, known = self.sets[keyword], self.labels(keyword) if "GENERATE" in options else None
+        if keyword == "NSET" and "ELSET" in options:
+            elements = self.sets["ELSET"].listed(f"{options['ELSET']}\n{body}", keyword, None)
+            tables = [table for tables in self.elements.values() for table in tables]
+            nodes = [table[np.isin(table[:, 0], elements), 1:].ravel() for table in tables]
+            members = np.concatenate([elements[:0], *nodes])
+        else:
+            members = sets.listed(body, keyword, known)
+        name = sets.add(options.get(keyword, ""), members)
+        if keyword == "ELSET" and not ("INTERNAL" in options and name.startswith("_")):
+            self.order[0].append(name)
+
+    def _read_surface(self, options: dict[str, str], body: str) -> None:
+        name, kind = options.get("NAME", ""), options.get("TYPE", "ELEMENT").upper()
+        lines = [[*line.split(","), ""] for line in body.splitlines() if line.strip(" \t,")]
+        if kind == "NODE":
+            self.node_surfaces.setdefault(name, []).extend(line[0] for line in lines)
+        elif kind == "ELEMENT" and not options.keys() & {"COMBINE", "CROP"}:
+            sides = [(line[0], line[1].strip().upper()) for line in lines]
+            self.surfaces.setdefault(name, []).extend(sides)
+        else:
+            self.notes.append(f"the surface {name!r} is given by a rule, and stays unread")
+
     def read(self, keyword: str, options: dict[str, str], body: str) -> None:
         if keyword == "NODE" and body.strip():
             if options.get("SYSTEM", "R").upper() != "R":
                 raise ValueError("its *NODE lacks Cartesian coordinates. Export the mesh again")
-            rows = _nodes(body)
+            rows = abaqus_cards.nodes(body)
             self.nodes = np.concatenate([self.nodes, rows])
             if "NSET" in options:
                 self.sets["NSET"].add(options["NSET"], text.integers(rows[:, 0], "*NODE"))
         elif keyword == "ELEMENT":
-            dimension, count = _element(options.get("TYPE", "").upper())
-            rows = text.integers(_rows(body, keyword, 1 + count), "*ELEMENT")
-            # A line of three nodes has its middle in the middle.
-            self.elements[dimension].append(rows if dimension > 1 else rows[:, [0, 1, -1]])
-            if "ELSET" in options:
-                self.order[1].append(self.sets["ELSET"].add(options["ELSET"], rows[:, 0]))
+            self._read_elements(options, body)
         elif keyword in self.sets:
-            sets, known = (
-                self.sets[keyword],
-                self.labels(keyword) if "GENERATE" in options else None,
-            )
-            name = sets.add(options.get(keyword, ""), sets.listed(body, keyword, known))
-            if keyword == "ELSET" and not ("INTERNAL" in options and name.startswith("_")):
-                self.order[0].append(name)
+            self._read_set(keyword, options, body)
         elif keyword.endswith("SECTION") and "ELSET" in options:
             # Abaqus/CAE marks the set of a material as internal if it was picked with the mouse.
             names = self.sets["ELSET"].members
             self.order[2].extend(name for name in names if name.upper() == options["ELSET"].upper())
-        elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            sides = self.surfaces.setdefault(options.get("NAME", ""), [])
-            for members, side in re.findall(r"(?im)^([^,\n]+),[ \t]*[SE]([1234])\b", body):
-                sides.append((self.sets["ELSET"].find(members), int(side) - 1))
+        elif keyword == "SURFACE":
+            self._read_surface(options, body)
 
 
-def _read_model(raw: bytes) -> tuple[_Model, list[str]]:
-    """Return what a file defines for its one part, and notes on what it has beside that."""
-    model, counts, notes = _Model(), {"PART": 0, "INSTANCE": 0}, []
+def _read_model(raw: bytes, folder: Path) -> _Model:
+    """Return what a file defines for its one part."""
+    model, counts = _Model(), {"PART": 0, "INSTANCE": 0}
     is_in_assembly = has_own_nodes = False
-    for keyword, options, body in _cards(raw):
-        if (keyword in _UNREAD and (keyword != "SYSTEM" or body.strip())) or "INPUT" in options:
+    for keyword, options, body in abaqus_cards.cards(raw, folder):
+        if keyword in _UNREAD and (keyword != "SYSTEM" or body.strip()):
             raise ValueError(
-                f"its *{keyword} builds on another file or on a rule. Write all nodes and "
-                "elements into this file"
+                f"its *{keyword} builds the mesh by a rule. Write out all nodes and elements"
             )
         if keyword in counts:
             counts[keyword] += 1
-            if counts[keyword] > 1 or _numbers(body, keyword).any():
+            if counts[keyword] > 1 or abaqus_cards.numbers(body, keyword).any():
                 raise ValueError(
                     "it has several parts, or moves one. Export it without parts and assemblies"
                 )
@@ -176,15 +191,46 @@ def _read_model(raw: bytes) -> tuple[_Model, list[str]]:
             and not re.search(r"(?m)^\s*[A-Za-z_]", body)
         ):
             if name := options.get("NSET") or options.get("ELSET"):
-                notes.append(f"the set {name!r} belongs to the assembly and not to the mesh")
+                model.notes.append(f"the set {name!r} belongs to the assembly and not to the mesh")
         else:
             model.read(keyword, options, body)
-    return model, notes
+    return model
 
 
-def parse_abaqus(raw: bytes) -> Contents:
+def _surface(
+    groups: Groups, entities: dict[int, tuple[np.ndarray, np.ndarray]], model: _Model, name: str
+) -> list[np.ndarray]:
+    """Return the vertices of the entities that a surface consists of, one array per dimension.
+
+    `entities` holds the numbers and the vertices of the elements of each dimension.
+    """
+    highest, found = max(entities), []
+    is_shell = highest == 2 and model.has_shells
+    for word, label in model.surfaces[name]:
+        members = model.part_of_surface(name, "ELSET", word)
+        for dimension, (numbers, vertices) in entities.items():
+            places = np.flatnonzero(np.isin(numbers, members))
+            side = int(label[1]) - 1 if re.fullmatch(r"[SE]\d", label) else None
+            if side is not None and is_shell and label[0] == "S":
+                # CalculiX counts the two faces of a shell before its edges.
+                side = side - 2 if side > 1 else None
+            if dimension < highest or (side is None and (is_shell or label)):
+                found.append(vertices[places])
+            elif side is None:
+                # Without a label, a surface consists of the free sides of its elements.
+                every = [groups.sides(places, np.full(len(places), k)) for k in range(highest + 1)]
+                found += [facets[groups.on_boundary(facets)] for facets in every]
+            elif 0 <= side <= highest:
+                found.append(groups.sides(places, np.full(len(places), side)))
+            elif len(places):
+                raise ValueError(f"its surface {name!r} has sides that no cell has")
+    widths = sorted({part.shape[1] for part in found if len(part)})
+    return [np.concatenate([part for part in found if part.shape[1] == n]) for n in widths]
+
+
+def parse_abaqus(raw: bytes, folder: Path) -> Contents:
     """Return the mesh in the bytes of an input file, with its sets and surfaces as named tags."""
-    model, notes = _read_model(raw)
+    model = _read_model(raw, folder)
     labels, blocks = model.labels("NSET"), []
     for dimension, tables in model.elements.items():
         blocks += [(dimension, t[:, 0], text.positions(labels, t[:, 1:], "nodes")) for t in tables]
@@ -195,17 +241,17 @@ def parse_abaqus(raw: bytes) -> Contents:
             np.concatenate([numbers for own, numbers, _ in blocks if own == dimension]),
             np.concatenate([nodes[:, : own + 1] for own, _, nodes in blocks if own == dimension]),
         )
-        for dimension in sorted({block[0] for block in blocks})
+        for dimension in sorted({block[0] for block in blocks if len(block[1])})
     }
     groups = Groups(model.nodes[:, 1:], cells, highest, _FACES)
-    groups.notes += notes
+    if not len(cells):
+        return groups.contents()
+    surfaces = {name: _surface(groups, entities, model, name) for name in model.surfaces}
+    # The order in which sets are added gives their numbers, which users' programs rely on.
     for name, sides in model.surfaces.items():
-        if not (sides and highest in entities):
-            groups.notes.append(f"the surface {name!r} names no sides of cells")
-            continue
-        members = np.concatenate([members for members, _ in sides])
-        numbers = np.repeat([side for _, side in sides], [len(members) for members, _ in sides])
-        groups.add_sides(name, text.positions(entities[highest][0], members, "elements"), numbers)
+        if any(re.fullmatch(r"[SE]\d", label) for _, label in sides):
+            for vertices in surfaces.pop(name):
+                groups.add(name, vertices)
     # Beside the physical groups, Gmsh writes a set for each part of the geometry.
     own, others, of_sections = model.order
     others = [name for name in others if not (own and _GEOMETRY.fullmatch(name))]
@@ -223,4 +269,16 @@ def parse_abaqus(raw: bytes) -> Contents:
                 groups.add(name, chosen)
     for name, members in node_sets.items():
         groups.add_nodes(name, members)
+    for name, parts in surfaces.items():
+        for vertices in parts:
+            groups.add_unless_named(name, vertices)
+    for name, words in model.node_surfaces.items():
+        members = np.concatenate(
+            [labels[:0], *(model.part_of_surface(name, "NSET", w) for w in words)]
+        )
+        groups.add_nodes(name, text.positions(labels, np.unique(members), "nodes"))
+    groups.notes += dict.fromkeys(model.notes)
+    names = dict.fromkeys([*model.surfaces, *model.node_surfaces, *own, *others, *node_sets])
+    if empty := [name for name in names if not groups.has(name)]:
+        groups.notes.append(f"the sets and surfaces {empty} have no part of the mesh")
     return groups.contents()

@@ -6,9 +6,19 @@ import numpy as np
 
 from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import Contents, belong, cleaned
-from dolfinx_cr.io.readers import abaqus, dolfin, freefem, gmsh, libraries, text, xdmf
+from dolfinx_cr.io.readers import (
+    abaqus,
+    dolfin,
+    exodus,
+    freefem,
+    gmsh,
+    text,
+    vtk_legacy,
+    vtk_xml,
+    xdmf,
+)
 
-_MESHIO = {".vtu": "vtu", ".vtk": "vtk", ".meshb": "medit"}
+_VTK = (".vtk", ".vtu", ".vtp", ".pvtu", ".pvtp")
 _EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 _GMSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
 
@@ -20,11 +30,9 @@ def _suffix(path: Path) -> str:
 
 def _parse(path: Path, is_mesh: bool = True, is_periodic: bool = False) -> Contents:
     suffix = _suffix(path)
-    if suffix in _MESHIO:
-        return libraries.read_with_meshio(_MESHIO[suffix], path)
     if suffix in _EXODUS:
-        return libraries.read_exodus(path)
-    if suffix not in (*_GMSH, *_XDMF, ".xml", ".mesh", ".inp"):
+        return exodus.read_exodus(path)
+    if suffix not in (*_GMSH, *_XDMF, *_VTK, ".xml", ".mesh", ".meshb", ".inp"):
         raise ValueError(
             "its suffix is none of .msh, .xdmf, .xml, .vtu, .vtk, .mesh, .meshb, .inp and .exo. "
             "Mesh a .geo script with `gmsh -2` or `gmsh -3`, and convert other formats with meshio"
@@ -34,8 +42,15 @@ def _parse(path: Path, is_mesh: bool = True, is_periodic: bool = False) -> Conte
         return xdmf.parse_xdmf(raw, path.parent, is_mesh)
     if suffix == ".xml":
         return dolfin.parse_dolfin(raw)
-    if suffix == ".inp":
-        return abaqus.parse_abaqus(raw)
+    if suffix == ".vtk":
+        return vtk_legacy.parse_legacy_vtk(raw)
+    if suffix in _VTK:
+        return vtk_xml.parse_xml_vtk(raw, path.parent)
+    if suffix == ".meshb":
+        return freefem.parse_binary_medit(raw)
+    # CalculiX's preprocessor writes Abaqus's format under the suffix .msh.
+    if suffix == ".inp" or raw[:400].lstrip().startswith(b"*"):
+        return abaqus.parse_abaqus(raw, path.parent)
     # FreeFEM and BAMG write either of their formats under either suffix.
     if freefem.is_freefem(raw):
         return freefem.parse_freefem(raw)
@@ -87,6 +102,8 @@ def _add_tags(contents: Contents, path: Path, dimension: int, axes: int) -> None
         contents.notes.append(f"the tags of {path.name} replace its own of dimension {dimension}")
         contents.names = {n: group for n, group in contents.names.items() if group[0] != dimension}
     contents.tagged[dimension] = vertices, tags
+    contents.catch_alls = {group for group in contents.catch_alls if group[0] != dimension}
+    contents.catch_alls |= {group for group in other.catch_alls if group[0] == dimension}
     contents.names |= names
     contents.notes += other.notes
 

@@ -1,10 +1,11 @@
-"""Readers of FreeFEM's `.msh`, and of Medit's text format, which FreeFEM and BAMG write too."""
+"""Readers of FreeFEM's `.msh`, and of Medit's formats, which FreeFEM, BAMG and mmg write too."""
 
 import re
+from typing import Any
 
 import numpy as np
 
-from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells
+from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells, require_nodes
 from dolfinx_cr.io.readers import text
 
 _HEADER = re.compile(rb"\s*(\d+)[ \t]+(\d+)[ \t]+(\d+)\s*?\n")
@@ -12,6 +13,12 @@ _KEYWORD = re.compile(rb"(?<!\S)([A-Za-z]{3}\w*)")
 #: The nodes of Medit's elements that we read, with their dimension.
 _ELEMENTS = {"edges": (1, 2), "edgesp2": (1, 3), "triangles": (2, 3), "trianglesp2": (2, 6)}
 _ELEMENTS |= {"tetrahedra": (3, 4), "tetrahedrap2": (3, 10)}
+#: The codes of Medit's binary sections that hold a part of the mesh, and their keywords.
+_CODES = {5: "edges", 6: "triangles", 8: "tetrahedra", 25: "edgesp2", 24: "trianglesp2"}
+_CODES |= {30: "tetrahedrap2", 90: "trianglesp3", 91: "trianglesp4", 96: "tetrahedrap3"}
+_CODES |= {97: "tetrahedrap4"} | dict.fromkeys([7, 27, 88, 89], "quadrilaterals")
+_CODES |= dict.fromkeys([9, 10, 33, 49, 86, 87, *range(98, 104)], "hexahedra")
+_DIMENSION, _VERTICES, _END = 3, 4, 54
 
 
 def is_freefem(raw: bytes) -> bool:
@@ -25,8 +32,11 @@ def _contents(vertices: np.ndarray, tables: dict[int, np.ndarray]) -> Contents:
     cells, dimension = cells_of([(d, rows[:, :-1] - 1) for d, rows in tables.items()])
     # As a rule the labels of vertices repeat those of the facets. Any others are tags of points.
     labels = text.integers(vertices[:, -1], "list of vertices")
-    repeated = [0, *(tables[dimension - 1][:, -1] if dimension - 1 in tables else ())]
-    is_own = ~np.isin(labels, repeated) & np.isin(np.arange(len(labels)), cells[:, : dimension + 1])
+    is_own = (labels != 0) & np.isin(np.arange(len(labels)), cells[:, : dimension + 1])
+    if dimension - 1 in tagged:
+        facets, tags = tagged[dimension - 1]
+        require_nodes(facets, vertices)
+        is_own[facets[labels[facets] == tags[:, None]]] = False
     if is_own.any():
         tagged[0] = np.flatnonzero(is_own)[:, None], labels[is_own]
     return Contents(vertices[:, :-1], cells, tagged, {}, dimension=dimension)
@@ -47,6 +57,20 @@ def parse_freefem(raw: bytes) -> Contents:
     return _contents(vertices, tables)
 
 
+def _require_simplices(names: list[str]) -> None:
+    """Raise unless we read all cells in the sections of Medit with these keywords."""
+    if any(name.startswith(("hexa", "prism", "pyram")) for name in names):
+        raise refuse_cells("hexahedra, prisms or pyramids", 3)
+    if any(name.startswith("quadri") for name in names):
+        raise refuse_cells("quadrilaterals", 2)
+    for kind in "triangles", "tetrahedra":
+        present = [name for name in names if re.fullmatch(kind + r"(p\d+)?", name)]
+        if len(present) > 1:
+            raise ValueError(f"it mixes {kind} of different orders. Mesh it at one order")
+        if not _ELEMENTS.keys() >= set(present):
+            raise ValueError(f"it has {kind} of an order above 2. Save it in a Gmsh format")
+
+
 def parse_medit(raw: bytes) -> Contents:
     """Return the mesh in the bytes of a Medit text file. References of elements become tags."""
     _, *parts = _KEYWORD.split(re.sub(rb'"[^"]*"|#.*', b" ", text.plain(raw)))
@@ -65,16 +89,7 @@ def parse_medit(raw: bytes) -> Contents:
         return text.table(values[1:], int(text.integers(values[:1], place).sum()), width, place)
 
     others = [name for name in sections if sections[name].strip() not in (b"", b"0")]
-    if any(name.startswith(("hexa", "prism", "pyram")) for name in others):
-        raise refuse_cells("hexahedra, prisms or pyramids", 3)
-    if any(name.startswith("quadri") for name in others):
-        raise refuse_cells("quadrilaterals", 2)
-    for kind in "triangles", "tetrahedra":
-        present = [name for name in others if re.fullmatch(kind + r"(p\d+)?", name)]
-        if len(present) > 1:
-            raise ValueError(f"it mixes {kind} of different orders. Mesh it at one order")
-        if not _ELEMENTS.keys() >= set(present):
-            raise ValueError(f"it has {kind} of an order above 2. Save it in a Gmsh format")
+    _require_simplices(others)
     dimension = text.numbers(sections.get("dimension", b"2"), "dimension").tolist()
     if dimension not in ([2], [3]):
         raise ValueError(f"its dimension is {dimension[:3]}, and not 2 or 3. Export it again")
@@ -87,3 +102,41 @@ def parse_medit(raw: bytes) -> Contents:
     if "end" not in sections:
         contents.notes.append("the keyword End is missing, so its last sections may be too")
     return contents
+
+
+def parse_binary_medit(raw: bytes) -> Contents:
+    """Return the mesh in the bytes of a `.meshb` file, of version 1 to 4."""
+    order = "<" if raw[:1] == b"\x01" else ">"
+    position = 0
+
+    def take(kind: Any, count: int = 1) -> np.ndarray:
+        nonlocal position
+        dtype = np.dtype(kind).newbyteorder("<" if order == "<" else ">")
+        if not 0 <= count * dtype.itemsize <= len(raw) - position:
+            raise ValueError("it claims more data than it holds, so it is truncated or corrupt")
+        position += count * dtype.itemsize
+        return np.frombuffer(raw, dtype, count, position - count * dtype.itemsize)
+
+    marker, version = take("i4", 2).tolist()
+    if marker != 1 or version not in (1, 2, 3, 4):
+        raise ValueError("it lacks the header of a binary Medit file. Name a text file .mesh")
+    real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+    dimension, vertices, tables, names = 3, np.zeros((0, 4)), {}, []
+    # Each section starts with its code, and with the position of the next section.
+    while (code := int(take("i4")[0])) != _END:
+        following = int(take("i8" if version > 2 else "i4")[0])
+        if code == _DIMENSION and (dimension := int(take("i4")[0])) not in (2, 3):
+            raise ValueError(f"its dimension is {dimension}, and not 2 or 3. Export it again")
+        if code == _VERTICES:
+            rows = take([("x", real, dimension), ("label", integer)], int(take(integer)[0]))
+            vertices = np.column_stack([rows["x"].astype(np.float64), rows["label"]])
+        if code in _CODES and (count := int(take(integer)[0])):
+            names.append(_CODES[code])
+            if _CODES[code] in _ELEMENTS:
+                own, nodes = _ELEMENTS[_CODES[code]]
+                tables[own] = take(integer, count * (nodes + 1)).astype(np.int64).reshape(count, -1)
+        if following == 0:
+            break
+        position = max(position, following)
+    _require_simplices(names)
+    return _contents(vertices, tables)

@@ -7,6 +7,7 @@ overlapping groups. This reader only parses numbers, and never more than the fil
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
@@ -168,24 +169,31 @@ def _elements_2(numbers: _Numbers) -> Iterator[Block]:
         remaining -= count
 
 
+class _Entity(NamedTuple):
+    """A point, curve, surface or volume of the model, with its physical tags and partitions."""
+
+    tags: np.ndarray
+    partitions: tuple[int, ...] = ()
+
+
 def _entities_4(
     numbers: _Numbers, partitioned: bool, is_old: bool
-) -> dict[tuple[int, int], np.ndarray]:
-    """Return the physical tags of each entity of the model."""
+) -> dict[tuple[int, int], _Entity]:
+    """Return the entities of the model, by their dimension and their number."""
     if partitioned:
         numbers.one("size")
         numbers.take("int", 2 * numbers.one("size"))
     groups = {}
     for dimension, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
-            tag, parent = numbers.one("int"), dimension
+            tag, parent, partitions = numbers.one("int"), dimension, ()
             if partitioned:
                 parent = int(numbers.take("int", 2)[0])
-                numbers.take("int", numbers.one("size"))
+                partitions = tuple(numbers.take("int", numbers.one("size")).tolist())
             numbers.take("real", 6 if dimension or is_old else 3)
             # A negative tag marks a reversed entity. Cuts between partitions are in no group.
             tags = np.abs(numbers.take("int", numbers.one("size")))
-            groups[dimension, tag] = tags if parent == dimension else tags[:0]
+            groups[dimension, tag] = _Entity(tags if parent == dimension else tags[:0], partitions)
             if dimension:
                 numbers.take("int", numbers.one("size"))
     return groups
@@ -205,10 +213,11 @@ def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elements_4(
-    numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray], is_old: bool
+    numbers: _Numbers, groups: dict[tuple[int, int], _Entity], is_old: bool
 ) -> Iterator[Block]:
     blocks, total = numbers.take("size", 2 if is_old else 4).tolist()[:2]
     found = 0
+    saved: dict[int, set[int]] = {}
     for _ in range(blocks):
         *place, kind = numbers.take("int", 3).tolist()
         entity = place[0 if is_old else 1]
@@ -218,9 +227,17 @@ def _elements_4(
             count, 1 + nodes
         )
         found += count
-        for tag in list(groups.get((dimension, entity), ())) or [0]:
+        tags, partitions = groups.get((dimension, entity), ((), ()))
+        saved.setdefault(dimension, set()).update(partitions)
+        for tag in list(tags) or [0]:
             yield dimension, table[:, 1:], np.full(count, tag)
     numbers.require(total, found)
+    declared = {partition for entity in groups.values() for partition in entity.partitions}
+    if saved and len(saved[max(saved)]) == 1 < len(declared):
+        raise ValueError(
+            f"it holds the cells of only one of {len(declared)} partitions. Save the mesh as one "
+            "file, with Mesh.PartitionSplitMeshFiles turned off"
+        )
 
 
 def _nodes_40(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -271,7 +288,7 @@ def parse_gmsh(raw: bytes, is_periodic: bool = False) -> Contents:
 
     nodes, elements = (_Numbers(name, sections[name], types) for name in ("Nodes", "Elements"))
     if is_4:
-        groups: dict[tuple[int, int], np.ndarray] = {}
+        groups: dict[tuple[int, int], _Entity] = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
                 groups |= _entities_4(

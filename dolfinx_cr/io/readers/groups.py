@@ -1,11 +1,21 @@
 """Tags for the sets of formats that group entities by name, and mark boundaries by their nodes."""
 
+import functools
+
 import numpy as np
 
 from dolfinx_cr.io.contents import Contents, named_groups, require_nodes, row_labels, sides_of
 
 #: The vertices of the sides of a triangle, as Abaqus and Exodus number them.
 _SIDES = [0, 1], [1, 2], [2, 0]
+
+
+def _are_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return whether each row has the same vertices as one of the others."""
+    if not (len(rows) and len(others)):
+        return np.zeros(len(rows), dtype=bool)
+    labels = row_labels(np.sort(np.concatenate([rows, others]), axis=1) + 1)
+    return np.isin(labels[: len(rows)], labels[len(rows) :])
 
 
 class Groups:
@@ -17,12 +27,30 @@ class Groups:
         """Take the mesh, and the vertices of a tetrahedron's faces in the order of the format."""
         require_nodes(cells, points)
         self._points, self._cells = points, cells
+        self._corners = cells[:, : dimension + 1]
         self._dimension = dimension
         self._sides = np.array(faces if dimension == 3 else _SIDES)
         self._sets: list[dict[int, np.ndarray]] = [{}, {}, {}, {}]
         self._names: list[tuple[str, int, int]] = []
-        self._boundary: np.ndarray | None = None
         self.notes: list[str] = []
+
+    @functools.cached_property
+    def _boundary(self) -> np.ndarray:
+        sides = sides_of(self._corners)
+        labels = row_labels(sides) if len(sides) else np.zeros(0, dtype=int)
+        return sides[np.bincount(labels)[labels] == 1]
+
+    def sides(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """Return the vertices of one side of each of some cells. Both are numbered from 0."""
+        return self._cells[cells[:, None], self._sides[sides]]
+
+    def on_boundary(self, facets: np.ndarray) -> np.ndarray:
+        """Return whether each facet, given by its vertices, belongs to one cell only."""
+        return _are_among(facets, self._boundary)
+
+    def has(self, name: str) -> bool:
+        """Return whether a set of this name has been added."""
+        return any(name == known for known, _, _ in self._names)
 
     def add(self, name: str, vertices: np.ndarray, tag: int | None = None) -> None:
         """Add the entities with these vertices, (entities, dimension + 1)."""
@@ -37,6 +65,14 @@ class Groups:
         if name:
             self._names.append((name, dimension, tag))
 
+    def add_unless_named(self, name: str, vertices: np.ndarray) -> None:
+        """Add a set, unless an earlier one has its name. If the two differ, a note says so."""
+        earlier = [self._sets[own][tag] for known, own, tag in self._names if known == name]
+        if not earlier:
+            self.add(name, vertices)
+        elif earlier[0].shape != vertices.shape or not _are_among(vertices, earlier[0]).all():
+            self.notes.append(f"the surface {name!r} is left out, as a set has that name too")
+
     def add_sides(
         self, name: str, cells: np.ndarray, sides: np.ndarray, tag: int | None = None
     ) -> None:
@@ -44,21 +80,33 @@ class Groups:
         is_absent = (sides < 0) | (sides > self._dimension)
         if ((cells < 0) | (cells >= len(self._cells)) | is_absent).any():
             raise ValueError(f"its set {name or tag!r} has sides that no cell has")
-        self.add(name, self._cells[cells[:, None], self._sides[sides]], tag)
+        self.add(name, self.sides(cells, sides), tag)
 
     def add_nodes(self, name: str, nodes: np.ndarray, tag: int | None = None) -> None:
         """Add the boundary facets between some nodes, or the nodes if there are no such facets.
 
         A set that only repeats the name of a set of cells or facets is left out.
         """
-        if any(name == known for known, _, _ in self._names):
+        if self.has(name):
+            if tag is not None and (name, self._dimension - 1, tag) not in self._names:
+                self.notes.append(f"the node set {tag} is left out, as another set is {name!r} too")
             return
-        if self._boundary is None:
-            sides = sides_of(self._cells[:, : self._dimension + 1])
-            labels = row_labels(sides) if len(sides) else np.zeros(0, dtype=int)
-            self._boundary = sides[np.bincount(labels)[labels] == 1]
         facets = self._boundary[np.isin(self._boundary, nodes).all(axis=1)]
-        self.add(name, facets if len(facets) else nodes[:, None], tag)
+        # The further nodes of curved cells cannot have tags, and their vertices stand for them.
+        is_vertex = np.isin(nodes, self._corners)
+        kept = is_vertex | ~np.isin(nodes, self._cells) | ~is_vertex.any()
+        self.add(name, facets if len(facets) else nodes[kept, None], tag)
+
+    def _catch_alls(self) -> set[tuple[int, int]]:
+        """Return the dimension and the tag of each set that has all cells or the whole boundary."""
+        found = set()
+        for dimension in self._dimension, self._dimension - 1:
+            if len(self._sets[dimension]) > 1:
+                whole = self._corners if dimension == self._dimension else self._boundary
+                for tag, members in self._sets[dimension].items():
+                    if len(members) >= len(whole) > 0 and _are_among(whole, members).all():
+                        found.add((dimension, tag))
+        return found
 
     def contents(self) -> Contents:
         """Return the mesh with all sets as tags."""
@@ -72,5 +120,11 @@ class Groups:
         }
         names = named_groups(self._names, self.notes, self._dimension - 1)
         return Contents(
-            self._points, self._cells, tagged, names, self.notes, dimension=self._dimension
+            self._points,
+            self._cells,
+            tagged,
+            names,
+            self.notes,
+            dimension=self._dimension,
+            catch_alls=self._catch_alls(),
         )

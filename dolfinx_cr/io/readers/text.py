@@ -31,6 +31,17 @@ def file_bytes(path: Path) -> bytes:
     return raw
 
 
+def companion_bytes(folder: Path, name: str) -> bytes:
+    """Return what a file holds that a mesh file names. It must lie in or below the same folder."""
+    path = folder / name.replace("\\", "/")
+    if not (path.resolve().is_relative_to(folder.resolve()) and path.is_file()):
+        raise ValueError(
+            f"it builds on another file, {name[:200]!r}, which is not in its folder. Put it there"
+        )
+    limits.require_room(path.stat().st_size)
+    return path.read_bytes()
+
+
 def require_content(start: bytes) -> None:
     """Raise if the start of a file shows that it is no mesh in any format."""
     if not start or start.isspace():

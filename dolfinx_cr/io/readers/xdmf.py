@@ -20,6 +20,7 @@ from dolfinx_cr.io.contents import (
     cells_of,
     chosen_tags,
     named_groups,
+    note_point_labels,
     refuse_cells,
 )
 from dolfinx_cr.io.readers import text
@@ -30,6 +31,10 @@ _DIMENSIONS |= {"tetrahedron": 3, "tet": 3}
 _MIXED = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6), 6: (3, 4), 38: (3, 10)}
 #: The codes of quadrilaterals, and their numbers of nodes.
 _QUADRILATERALS = {5: 4, 35: 9, 37: 8}
+
+
+def _is_empty(item: Element) -> bool:
+    return "0" in item.get("Dimensions", "").split()
 
 
 class _Arrays:
@@ -52,7 +57,7 @@ class _Arrays:
             raise ValueError(
                 f"its {parent.tag} is a {item.get('ItemType')} item. Save it as a plain array"
             )
-        if item is None or not (item.text or "").strip():
+        if item is None or not ((item.text or "").strip() or _is_empty(item)):
             raise ValueError(f"its {parent.tag} has no data. Export the mesh again")
         return item
 
@@ -61,7 +66,9 @@ class _Arrays:
         item = self._item(parent)
         body, encoding = (item.text or "").strip(), item.get("Format", "XML")
         shape = tuple(map(int, item.get("Dimensions", "").split()))
-        if encoding == "XML":
+        if _is_empty(item):
+            values = np.zeros(0)
+        elif encoding == "XML":
             values = np.array(body.split(), dtype=np.float64)
             if item.get("NumberType", item.get("DataType", "")).endswith("Int"):
                 values = text.integers(values, parent.tag)
@@ -100,9 +107,13 @@ def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndar
         name = "quadrilaterals" if family.startswith("quad") else f"cells of the type {kind!r}"
         raise refuse_cells(name, 2 + is_solid)
     table = text.integers(arrays.read(topology), "Topology")
+    if "Order" in topology.attrib:
+        raise ValueError("its Topology has an order of its own. Save it in XDMF's usual order")
+    base = int(topology.get("BaseOffset", 0))
     if family != "mixed":
         count = int(topology.get("NumberOfElements", len(table)))
-        yield _DIMENSIONS[family], table.reshape(count, -1), np.arange(count)
+        if count or table.size:
+            yield _DIMENSIONS[family], table.reshape(count, -1) - base, np.arange(count)
         return
     flat, position, count = table.ravel().tolist(), 0, 0
     runs: dict[int, list[list[int]]] = {}
@@ -121,15 +132,22 @@ def _entities(topology: Element, arrays: _Arrays) -> Iterator[tuple[int, np.ndar
     if runs.keys() & _QUADRILATERALS.keys():
         raise refuse_cells("quadrilaterals", 2)
     for code, rows in runs.items():
-        yield _MIXED[code][0], np.array(rows)[:, 1:], np.array(rows)[:, 0]
+        yield _MIXED[code][0], np.array(rows)[:, 1:] - base, np.array(rows)[:, 0]
 
 
 def _tags(grid: Element, arrays: _Arrays, is_mesh: bool, notes: list[str]) -> np.ndarray | None:
     """Return the tags of a grid, and note the attributes that might have been tags too."""
     found = {}
+    notes += [f"the set {item.get('Name')!r} stays unread" for item in grid.findall("Set")]
     for attribute in grid.findall("Attribute"):
-        name = attribute.get("Name", "")
-        if attribute.get("Center") != "Cell" or name == "gmsh:geometrical":
+        name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
+        if centre in ("Face", "Edge"):
+            notes.append(f"the attribute {name!r} on the {centre.lower()}s of cells stays unread")
+        if centre == "Node" and any("Int" in str(item.attrib) for item in attribute):
+            values = arrays.read(attribute)
+            if values.size == len(values):
+                note_point_labels({name: values.ravel()}, notes)
+        if centre != "Cell" or name == "gmsh:geometrical":
             continue
         values = arrays.read(attribute)
         if values.size == len(values) and text.is_whole(values):
@@ -148,6 +166,29 @@ def _names(root: Element) -> list[tuple[str, int, int]]:
     return []
 
 
+def _parts_of_one_mesh(root: Element) -> list[Element]:
+    """Return the grids of the first spatial collection, which make up a mesh only together."""
+    for grid in root.iter("Grid"):
+        if grid.get("GridType") == "Collection" and grid.get("CollectionType") != "Temporal":
+            return grid.findall("Grid")
+    return []
+
+
+def _note_shared_numbers(
+    parts: dict[int, list[tuple[str, np.ndarray, np.ndarray]]], notes: list[str]
+) -> None:
+    """Note the grids whose tags become one group, because they use the same number."""
+    for grids in parts.values():
+        owners: dict[int, str] = {}
+        for name, _, tags in grids:
+            numbers = np.unique(tags).tolist()
+            if shared := [tag for tag in numbers if owners.setdefault(tag, name) != name]:
+                notes.append(
+                    f"the grids {owners[shared[0]]!r} and {name!r} both use the tags {shared}, so "
+                    "those groups are merged. Give each grid numbers of its own"
+                )
+
+
 def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
     """Return the first mesh in the bytes of an XDMF file, with the tags of all grids."""
     try:
@@ -157,7 +198,7 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
     arrays, notes = _Arrays(root, folder), list[str]()
     points, cells, has_lines = np.zeros((0, 2)), None, False
     highest = 1
-    parts: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    parts: dict[int, list[tuple[str, np.ndarray, np.ndarray]]] = {}
     for grid in root.iter("Grid"):
         topology, nodes = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
@@ -174,6 +215,11 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
                 raise ValueError(f"its geometry has the type {layout!r}. Save it as XY or XYZ")
             own = arrays.read(nodes).astype(np.float64).reshape(-1, len(layout))
             if len(points) and not np.array_equal(own, points, equal_nan=True):
+                if grid in _parts_of_one_mesh(root)[1:]:
+                    raise ValueError(
+                        "it is a collection of parts with points of their own. Join them with "
+                        "ParaView's Merge Blocks, and save the result"
+                    )
                 notes.append(
                     f"from the grid {grid.get('Name')!r} on, it holds other meshes and tags"
                 )
@@ -188,7 +234,8 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
             if len(tags) != sum(len(table) for _, table, _ in entities):
                 raise ValueError(f"its grid {grid.get('Name')!r} has not one tag for each entity")
             for dimension, table, positions in entities:
-                parts.setdefault(dimension, []).append((table[:, : dimension + 1], tags[positions]))
+                part = grid.get("Name", ""), table[:, : dimension + 1], tags[positions]
+                parts.setdefault(dimension, []).append(part)
     if cells is None and not needs_cells:
         cells = np.zeros((0, 3), dtype=np.int64)
     if cells is None:
@@ -198,9 +245,10 @@ def parse_xdmf(raw: bytes, folder: Path, needs_cells: bool = True) -> Contents:
             else "it has no grid with a topology of its own. Read the mesh's file"
         )
     tagged = {
-        dimension: (np.concatenate([v for v, _ in pairs]), np.concatenate([t for _, t in pairs]))
-        for dimension, pairs in parts.items()
+        dimension: (np.concatenate([g[1] for g in grids]), np.concatenate([g[2] for g in grids]))
+        for dimension, grids in parts.items()
     }
+    _note_shared_numbers(parts, notes)
     highest = max(highest, 2)
     names = named_groups(_names(root), notes, highest - 1)
     return Contents(points, cells, tagged, names, notes, None, highest)
