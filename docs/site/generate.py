@@ -37,7 +37,25 @@ INTRODUCTION = """# Reference
 
 <!-- `make generated` writes this page from the docstrings. Edit those. -->
 
-All names are in `dolfinx_cr`. Functions that take a mesh, a space or a function are collective.
+All names are in `dolfinx_cr`. In a parallel run, all ranks must call a function that takes a mesh,
+a space or a function. "CR" stands for Crouzeix-Raviart, and a facet is an edge of a triangle or a
+face of a tetrahedron.
+
+Each example runs after these imports, and a comment after a `print` is its output. `square.msh` is
+a mesh of the unit square whose sides x = 0 and x = 1 have the names "left" and "right".
+
+```py
+import warnings
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_cr as cr
+```
 """
 
 

@@ -28,7 +28,7 @@ def create_element(
         facets: Points of the reference facet, and for each facet the weights (functionals,
             components, points).
         interior: Points in the cell, and the weights (functionals, components, points).
-        dimension: That of the cell.
+        dimension: The dimension of the cell.
     """
     components = span.shape[1]
     nothing = (np.zeros((0, dimension)), np.zeros((0, components, 0)))

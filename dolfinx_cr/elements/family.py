@@ -29,7 +29,7 @@ class CRElement(NamedElement):
     Attributes:
         bubble_degree: q, the lowest degree of the orthogonal polynomials in which functions jump.
         basis: One of `BASES`, or `ENRICHED`.
-        dimension: That of the cell.
+        dimension: The dimension of the cell.
         distribution: The degrees of a variable-degree space, or None. They travel with the
             element so that subspaces and mixed spaces keep them.
     """
@@ -90,31 +90,45 @@ def element(
     shape: tuple[int, ...] | None = None,
     dtype: npt.DTypeLike | None = None,
 ) -> basix.ufl._ElementBase:
-    """Create a Crouzeix-Raviart element on the triangle or on the tetrahedron.
+    """Create a Crouzeix-Raviart element, for use wherever DOLFINx takes a Basix element.
 
-    On the triangle the default is CR(p, q). Its functions are piecewise polynomials of degree p
-    whose jump across each edge is a multiple of the Legendre polynomial L_q. With q < p, forms need
-    `stabilized`.
+    You need it for mixed elements. For a single field, `functionspace` is shorter.
 
-    The tetrahedron has the enriched element. It holds the polynomials of degree p and a few more,
-    and its jumps are orthogonal to the polynomials of degree p - 1 on each facet.
+    On triangles the default is the element CR(p, q) of Bressan, Mascotto and Mosconi. Its functions
+    are polynomials of degree p in each cell. They may jump across an edge, but only by a multiple
+    of the Legendre polynomial of the odd degree q. If q is less than p, as at every even degree, a
+    form needs terms on the edges.
+
+    On tetrahedra it is the enriched element. That holds the polynomials of degree p and a few more,
+    and its jumps are orthogonal to the polynomials of degree p - 1 on each facet. On triangles,
+    choose it for flow at degree 2, or to get upwinding.
+
+    With any of them, pass your forms through `stabilized`, which adds what is needed and no more.
 
     Args:
-        degree: p. It goes from 1 to 20 for CR(p, q). For the enriched element it goes to 10 on
-            triangles, and to 6 on tetrahedra.
+        degree: The polynomial degree p. It goes from 1 to 20 for CR(p, q). For the enriched element
+            it goes to 10 on triangles, and to 6 on tetrahedra.
         cell: "triangle" or "tetrahedron". `mesh.basix_cell()` and `mesh.ufl_cell()` serve too.
         enriched: Whether to take the enriched element. By default it is taken on tetrahedra only.
-            A surface in 3D needs it at an even degree.
-        bubble_degree: q, odd and at most p. By default the largest such number. The enriched
-            element takes none.
-        basis: "modal" for the hierarchical basis; "nodal" for one of point values, which DOLFINx
-            handles as it does Lagrange elements; or "moment" for the basis dual to moments. The
-            enriched element has one basis under all three names, which DOLFINx handles well.
+            For a surface in 3D, pass True at an even degree, as `functionspace` does by itself.
+        bubble_degree: The degree q of the jumps, which is odd and at most p. By default it is the
+            largest such number. The enriched element takes none.
+        basis: The basis functions, which change the coefficients but not the solution. "modal" is
+            hierarchical, and suits our solvers. The unknowns of "nodal" are values at points, and
+            DOLFINx handles it as it does Lagrange elements. The unknowns of "moment" are integrals
+            against polynomials, on the edges and in the cell. The enriched element has the same
+            basis under all three names.
         shape: The value shape, such as `(2,)` for a vector field in the plane.
         dtype: `numpy.float32` or `numpy.float64`. By default DOLFINx's real type.
 
     Returns:
         An element for `dolfinx.fem.functionspace` or `basix.ufl.mixed_element`.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        displacement, pressure = cr.element(3, shape=(2,)), cr.element(2)
+        W = fem.functionspace(square, basix.ufl.mixed_element([displacement, pressure]))
+        print(W.num_sub_spaces)  # 2
     """
     dimension = _dimension_of(cell)
     if enriched not in (None, True, False):

@@ -84,7 +84,7 @@ def lattice(degree: int, dimension: int) -> np.ndarray:
 
 
 def lattice_points(degree: int, dimension: int) -> np.ndarray:
-    """Return those points in reference coordinates. For degree 0 that is the centre."""
+    """Return a cell's equispaced points in reference coordinates, or for degree 0 its centre."""
     if degree == 0:
         return np.full((1, dimension), 1 / (dimension + 1))
     return lattice(degree, dimension)[:, 1:] / degree

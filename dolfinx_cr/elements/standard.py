@@ -43,10 +43,21 @@ def is_standard(element: basix.ufl._ElementBase) -> bool:
 
 
 def field(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """Return the sum of the two parts of a function of a standard even-degree space.
+    """Return the field that a function of `standard_functionspace` stands for, as a UFL expression.
 
-    Trial functions, test functions and functions of any other space come back as they are, so one
-    script can serve every space.
+    That space stores a field in two parts, a Lagrange function and one further polynomial in each
+    cell, and the field is their sum. Functions of other spaces come back unchanged, so one script
+    can serve every space.
+
+    Args:
+        u: A trial function, a test function or a `Function`.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.standard_functionspace(square, 2)
+        u, v = cr.field(ufl.TrialFunction(V)), cr.field(ufl.TestFunction(V))
+        a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        print(u.ufl_shape, len(a.arguments()))  # () 2
     """
     if isinstance(u, ufl.Coefficient | ufl.Argument) and is_standard(u.ufl_element()):
         conforming, bubbles = ufl.split(u)

@@ -35,7 +35,7 @@ class ChangeTracker:
         self._accepted: list[np.ndarray] | None = None
 
     def have_changed(self, arrays: Iterable[Any]) -> bool:
-        """Return whether they differ on some rank from those accepted, which are then void."""
+        """Return whether the arrays have changed on some rank since `accept`, and void it if so."""
         self._latest = [np.asarray(0 if array is None else array) for array in arrays]
         is_same = self._accepted is not None and all(
             map(np.array_equal, self._latest, self._accepted)

@@ -103,7 +103,7 @@ class Sparse:
     """A PETSc matrix that acts on the owned parts of arrays.
 
     Attributes:
-        matrix: That matrix.
+        matrix: The PETSc matrix.
     """
 
     def __init__(self, matrix: PETSc.Mat) -> None:
@@ -165,7 +165,7 @@ def from_real_entries(
     columns: np.ndarray,
     values: np.ndarray,
 ) -> PETSc.Mat:
-    """Do the same for a matrix whose shape and entries refer to `as_reals`."""
+    """Return a matrix as `from_entries` does, from a shape and entries that refer to `as_reals`."""
     if WIDTH == 2:
         # The first column of the real block [[a, -b], [b, a]] tells all of a + ib.
         kept = (columns % 2 == 0) & (rows >= 0) & (columns >= 0)

@@ -36,16 +36,37 @@ _WORKSPACES = (300, 1_000, 5_000, 25_000, 125_000)
 
 
 class SolverError(RuntimeError):
-    """A solver did not find the solution."""
+    """The exception that all ranks raise when a solver has not found the solution.
+
+    Its message names the likely cause, and what to try.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3)
+        uh, v = cr.interpolate(0.5, V), ufl.TestFunction(V)
+        try:
+            cr.NonlinearProblem(ufl.inner(uh**2 + 1, v) * ufl.dx, uh).solve()
+        except cr.SolverError:
+            print("no real solution")  # no real solution
+    """
 
 
 class Strategy(NamedTuple):
-    """The way in which a problem solves its linear system.
+    """How a problem solves its linear system, as its attribute `strategy` reports.
+
+    It prints as a sentence.
 
     Attributes:
-        is_condensed: Whether only the unknowns of the facets are solved for.
-        is_iterative: Whether it iterates, and does not factor.
-        reason: Why.
+        is_condensed: Whether the unknowns inside the cells are eliminated first.
+        is_iterative: Whether the solver iterates. Otherwise it factors the matrix.
+        reason: Why that way was chosen.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 4)
+        problem = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)])
+        problem.solve()
+        print(isinstance(problem.strategy, cr.Strategy), problem.strategy.is_condensed)  # True True
     """
 
     is_condensed: bool

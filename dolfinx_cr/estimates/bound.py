@@ -25,13 +25,22 @@ _RIM_SAMPLES = 200_000
 
 
 class ErrorBound(NamedTuple):
-    """The result of `error_bound`.
+    """A guaranteed bound of the error with each cell's share of it, as `error_bound` returns it.
 
     Attributes:
         total: An upper bound of the error in the energy norm, the same on all ranks.
-        cells: The indicator of each owned cell. The squares of all add up to that of `total`.
-        local: Those indicators less the error that spreads from other cells. Refine by these.
+        cells: The share of each cell that this rank owns. Over all ranks, their squares add up to
+            the square of `total`.
+        local: The same shares, less the pollution error that a singularity spreads to other cells.
+            They add up to no bound, but they tell best which cells to refine.
         norm: The energy norm of the discrete solution, for a relative error.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        problem = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)])
+        bound = cr.error_bound(problem, problem.solve())
+        print(isinstance(bound, cr.ErrorBound), bound.total / bound.norm < 0.1)  # True True
     """
 
     total: float
@@ -41,17 +50,32 @@ class ErrorBound(NamedTuple):
 
 
 def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
-    """Return an upper bound of the error in the norm (Σ_K ∫_K κ∇e · ∇e + ce²)^½.
+    """Return a guaranteed upper bound of the error of a solution of a `PoissonProblem`.
 
-    It has no unknown constant, and it holds for any function of the space, however inexactly the
-    problem was solved. It assumes that quadrature resolves the data, and it neglects round-off.
+    The error e is measured in the energy norm, the root of ∫ κ∇e · ∇e + ce² with the gradient taken
+    cell by cell. The bound has no unknown constant, and it holds for any function of the space,
+    however inexactly the problem was solved. It assumes that quadrature resolves the data, and it
+    neglects round-off.
 
     Args:
-        problem: A problem on straight cells, with real, cellwise constant κ and c.
+        problem: A `PoissonProblem` in the plane, on straight cells, with real κ and c that are
+            constant in each cell.
         uh: Its solution.
 
+    Returns:
+        An `ErrorBound`, with the bound and each cell's share of it.
+
     Raises:
-        ValueError: If the guarantee does not cover the problem. `estimate_error` does.
+        ValueError: If the guarantee does not cover the problem. Use `estimate_error` then.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        exact = lambda x: np.sin(x[0]) * np.exp(x[1])
+        V = cr.functionspace(square, 2)
+        problem = cr.PoissonProblem(V, 0.0, bcs=[cr.dirichletbc(exact, V)])
+        uh = problem.solve()
+        ratio = cr.error_bound(problem, uh).total / cr.errornorm(exact, uh, "H1")
+        print(1 <= ratio < 1.5)  # True
     """
     data = solved_data(problem, uh)
     layout, mesh = data.layout, data.mesh
@@ -152,8 +176,8 @@ def _residual(
     Args:
         energy: The norm.
         flux: The square of the norm of σ + κ∇u.
-        left: That of the polynomial part of f - cu - div σ, which is zero without reaction.
-        source: That of the rest of f.
+        left: The norm of the polynomial part of f - cu - div σ, which is zero without reaction.
+        source: The norm of the rest of f.
         inflow: The norm of the rest of the Neumann data, by edge.
     """
     # The diameter of the cell in the metric κ⁻¹, over √|det J|.

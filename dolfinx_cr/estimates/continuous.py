@@ -15,13 +15,21 @@ from dolfinx_cr.spaces.transfer import cell_values, node_means, single_field
 
 
 def to_lagrange(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fem.Function:
-    """Return a continuous Lagrange function of the highest degree of a CR function.
+    """Return a continuous function that is close to a CR function, in Lagrange elements.
 
-    At each node it has the mean of the values of the cells there, so it converges as `uh` does.
+    Its degree is the highest of `uh`. At each node it has the mean of the values in the cells
+    around that node, so it converges at the same rate as `uh`.
 
     Args:
         uh: A function of a CR space.
         bcs: Conditions from `dirichletbc`. The nodes on their facets take the data.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        problem = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)])
+        uh = problem.solve()
+        print(cr.errornorm(uh, cr.to_lagrange(uh)) < 1e-3)  # True
     """
     layout = Layout(single_field(uh).function_space)
     layout.require_plane("to_lagrange")

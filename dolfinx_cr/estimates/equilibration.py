@@ -105,7 +105,7 @@ class Equilibration:
 def by_component(
     energy: Energy, fixed: np.ndarray, space: ContinuousSpace
 ) -> Iterator[Equilibration]:
-    """Yield one for each component's Dirichlet edges, the last again if those are the same."""
+    """Yield an `Equilibration` for each component. Equal Dirichlet edges in a row share one."""
     for index, walls in enumerate(fixed):
         if index == 0 or parallel.anywhere(energy.mesh.comm, (walls != fixed[index - 1]).any()):
             equilibration = Equilibration(energy, walls, space)

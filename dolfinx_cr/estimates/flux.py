@@ -19,18 +19,29 @@ from dolfinx_cr.spaces.transfer import expansion, from_reference_fluxes
 
 
 def conservative_flux(problem: PoissonProblem, uh: fem.Function) -> fem.Function:
-    """Return a Raviart-Thomas function σ near -κ∇u.
+    """Return a flux σ ≈ -κ∇u of a `PoissonProblem` that conserves mass or heat in every cell.
 
-    In every cell, div σ has the moments of f - cu up to the highest degree of the space. The
-    normal part of σ is continuous, and on the Neumann boundary it has the moments of the data.
+    The flux -κ∇u of a finite element solution does not: what leaves one cell is not what enters the
+    next. σ is a Raviart-Thomas function, so its normal component is continuous. In every cell, div
+    σ has the same moments as f - cu, up to the highest degree of the space. On the Neumann
+    boundary, σ has the moments of the data.
 
     Args:
-        problem: The problem that was solved.
+        problem: The `PoissonProblem` that was solved.
         uh: Its solution.
 
     Returns:
-        The flux. That of component i of a vector field is its `.sub(i)`. Dirichlet data on edges
-        inside the domain is a line source: then the element is discontinuous, and σ jumps there.
+        The flux. For a vector field, `.sub(i)` is the flux of component i. Dirichlet data on edges
+        inside the domain acts as a line source, so σ jumps there, and then comes in a discontinuous
+        Raviart-Thomas space.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        problem = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)])
+        flux = cr.conservative_flux(problem, problem.solve())
+        outflow = fem.assemble_scalar(fem.form(ufl.dot(flux, ufl.FacetNormal(square)) * ufl.ds))
+        print(f"{square.comm.allreduce(outflow):.10f}")  # 1.0000000000
     """
     data = solved_data(problem, uh)
     layout, mesh, degree = data.layout, data.mesh, data.layout.degree

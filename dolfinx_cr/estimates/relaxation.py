@@ -36,12 +36,12 @@ class ContinuousSpace:
         self._vertices = parallel.local_size(edges.vertex_map)
         self._shared = self._vertices + edges.count * (degree - 1)
         self.size = self._shared + cells * (len(self._basis) - 3 * degree)
-        modes, rim = np.arange(degree - 1)[:, None], (3 * (degree - 1), cells)
+        modes, outer = np.arange(degree - 1)[:, None], (3 * (degree - 1), cells)
         on_edges = self._vertices + (degree - 1) * edges.of_cell[:cells].T[:, None] + modes
-        self._places = np.vstack([edges.vertices_of_cell[:cells].T, on_edges.reshape(rim)])
+        self._places = np.vstack([edges.vertices_of_cell[:cells].T, on_edges.reshape(outer)])
         flips = edges.flipped[:cells].T[:, None] & (modes % 2 == 1)
         self._signs = np.ones(self._places.shape, dtype=np.int8)
-        self._signs[3:] -= 2 * flips.reshape(rim).view(np.int8)
+        self._signs[3:] -= 2 * flips.reshape(outer).view(np.int8)
 
     def parts(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return views of a vector's values at the vertices, and of its modes, (edges, modes)."""
@@ -49,17 +49,17 @@ class ContinuousSpace:
         return vector[: self._vertices], modes.reshape(self._edges.count, self.degree - 1)
 
     def _local(self, vector: np.ndarray) -> np.ndarray:
-        local, rim = np.empty((len(self._basis), self._edges.owned_cells)), len(self._places)
-        np.multiply(vector[self._places], self._signs, out=local[:rim])
-        local[rim:] = vector[self._shared :].reshape(local[rim:].shape)
+        local, outer = np.empty((len(self._basis), self._edges.owned_cells)), len(self._places)
+        np.multiply(vector[self._places], self._signs, out=local[:outer])
+        local[outer:] = vector[self._shared :].reshape(local[outer:].shape)
         return local
 
     def _added(self, local: np.ndarray, is_signed: bool = True) -> np.ndarray:
         """Return this rank's share of the sum over the cells."""
-        rim = local[: len(self._places)]
-        rim = rim * self._signs if is_signed else rim
-        shared = np.bincount(self._places.ravel(), rim.ravel(), self._shared)
-        return np.concatenate([shared, local[len(rim) :].ravel()])
+        outer = local[: len(self._places)]
+        outer = outer * self._signs if is_signed else outer
+        shared = np.bincount(self._places.ravel(), outer.ravel(), self._shared)
+        return np.concatenate([shared, local[len(outer) :].ravel()])
 
     def _agreed(self, vector: np.ndarray) -> np.ndarray:
         """Return the sum of the shares of all ranks."""
@@ -74,7 +74,7 @@ class ContinuousSpace:
         return self._basis @ self._local(vector)
 
     def gradient(self, vector: np.ndarray) -> np.ndarray:
-        """Return its gradient on each reference cell."""
+        """Return the gradient of a function of the space, on each reference cell."""
         return _tables(self.degree)[1] @ self._local(vector)
 
     def on(self, marked: np.ndarray) -> np.ndarray:

@@ -43,21 +43,35 @@ def solved_data(problem: PoissonProblem, uh: fem.Function) -> Diffusion:
 
 
 def estimate_error(problem: PoissonProblem, uh: fem.Function) -> np.ndarray:
-    """Return the residual error indicator η_K of each owned cell.
+    """Return an estimate of the error of a `PoissonProblem`'s solution in each cell of this rank.
 
-    The square root of the sum of all η_K² estimates the error in the energy norm. With p the
-    degree of the cell K, H = |K| / |F| and h² = |K|,
+    It covers more problems than `error_bound`, such as curved cells and varying coefficients, but
+    it is no guaranteed bound. It is the residual indicator η_K of each cell K, and the root of the
+    sum of all η_K² estimates the error in the energy norm. With the degree p of the cell, h² = |K|,
+    and H = |K| / |F| for each facet F,
 
         η_K² = ‖f + div(κ∇u) - cu‖²_K / (4 p² κ / h² + c)
              + Σ_F ω ‖[κ∇u · n]‖²_F / (2 p κ̄ / H + √(κ̄c))
              + Σ_F ω (p κ̲ / 2H + c H / 4p²) ‖[u]‖²_F.
 
     On interior edges ω is ½, κ̄ is the arithmetic mean of the two cells and κ̲ the harmonic one. So
-    the indicators are robust in jumps of κ. On the others ω is 1, and jumps are against the data.
+    the indicators are robust in jumps of κ. On boundary edges ω is 1, and a jump [·] is the
+    distance from the data.
 
     Args:
-        problem: The problem that was solved.
+        problem: The `PoissonProblem` that was solved.
         uh: Its solution.
+
+    Returns:
+        An array with η_K for each cell that this rank owns.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        problem = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)])
+        indicators = cr.estimate_error(problem, problem.solve())
+        estimate = np.sqrt(square.comm.allreduce(np.sum(indicators**2)))
+        print(0.001 < estimate < 0.1)  # True
     """
     data = solved_data(problem, uh)
     layout, mesh = data.layout, data.mesh

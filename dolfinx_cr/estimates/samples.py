@@ -18,7 +18,7 @@ from dolfinx_cr.spaces.data import batches
 EDGE_POINTS = 65
 #: The degree of the rule for cells in which the source is rough. It has 961 points.
 _FINE_RULE = 60
-#: Those are the cells with more than this share of what the polynomials miss.
+#: The source is rough in a cell that holds more than this share of what the polynomials miss.
 _ROUGH_SHARE = 2e-3
 #: On a mesh this coarse they are all cells, since the first rule may see nothing of a peak.
 _FEW_CELLS = 200

@@ -16,7 +16,7 @@ class ClosedRegions:
 
     Attributes:
         is_open: Whether each facet is a part of the boundary whose normal velocity is free.
-        pieces: Those pieces.
+        pieces: The connected pieces of the domain.
         closed: Whether the normal velocity is given all around each.
     """
 

@@ -26,7 +26,7 @@ from dolfinx_cr.mesh.geometry import times
 
 
 class Convection:
-    """Those terms on the present mesh. Flux arrays may have more axes before the cells.
+    """The convection terms on the present mesh. Flux arrays may have more axes before the cells.
 
     Attributes:
         is_damped: Whether all open boundaries have an upwind value, for the data of `update`.

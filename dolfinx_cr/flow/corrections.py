@@ -23,7 +23,7 @@ class Acceleration:
     memory: Motion | None = None
 
     def __call__(self, motion: Motion) -> Motion:
-        """Return its load."""
+        """Return the load that the inertia of a motion adds to the momentum equation."""
         carried = self.convection(motion.flux)
         if self.memory is None:
             return Motion(np.zeros(1), carried)
@@ -66,7 +66,7 @@ class Corrector(Protocol):
 
     @property
     def ksp(self) -> Solver:
-        """Its KSP."""
+        """PETSc's solver inside the corrector."""
 
     def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:
         """Return the correction, with zero mean pressure on closed pieces."""

@@ -16,7 +16,18 @@ from dolfinx_cr.spaces.layout import Layout
 
 
 class StabilityWarning(UserWarning):
-    """The velocity and pressure spaces are not inf-sup stable on this mesh, or not on every one."""
+    """The warning that a velocity space may give an unreliable pressure on this mesh.
+
+    It comes when the pair of velocity and pressure spaces is not inf-sup stable, or is so only on
+    some meshes. The message names a pair that is. `inf_sup_constant` measures the stability.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            V = cr.functionspace(square, 2, shape=(2,))
+            cr.StokesProblem(V, (0, 0), bcs=[cr.dirichletbc((0, 0), V)])
+        print(caught[0].category is cr.StabilityWarning)  # True
+    """
 
 
 def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
@@ -56,22 +67,38 @@ def pressure_coupling(
     *,
     coupling: str = "consistent",
 ) -> ufl.Form:
-    """Return the pressure gradient and the incompressibility terms of a residual form.
+    """Return the terms of a flow's form that couple the velocity with the pressure.
 
-    `stabilized` derives the same edge terms from -s div v - q div u, and is the usual choice.
+    They stand for the pressure gradient and for div u = 0. `stabilized` derives the same edge terms
+    from the cell integrals -s div v - q div u, and is the usual choice.
 
-    The terms are b(v, s) + b(u, q), where b(v, s) = -∫ s div v + Σ_F ∫ {s} [v · n] with the sum
-    over the interior and Dirichlet edges, and with u - g for [u] on Dirichlet edges.
+    The terms are b(v, s) + b(u, q), with b(v, s) = -∫ s div v + Σ_F ∫ {s} [v · n]. The sum is over
+    the interior and Dirichlet edges F. {s} is the mean over the two cells, and [v] is the jump, or
+    for u on a Dirichlet edge its distance u - g from the data.
 
     Args:
         V: The velocity space, or that part of a mixed space.
         u: The velocity, a trial function or a `Function`.
-        s: The pressure, likewise.
+        s: The pressure, a trial function or a `Function`.
         v: The test velocity.
         q: The test pressure.
         bcs: The Dirichlet conditions of the problem.
-        coupling: "broken" leaves out the edge terms. The velocity is then divergence free in each
-            cell, but converges more slowly if the bubble degree is below the degree.
+        coupling: "consistent" gives the terms above, which converge at the full order. "broken"
+            leaves out the sum over the edges. The velocity is then free of divergence inside each
+            cell, but at an even degree, or with a lowered `bubble_degree`, it converges more
+            slowly.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        parts = [cr.element(3, shape=(2,)), basix.ufl.element("DG", "triangle", 2)]
+        W = fem.functionspace(square, basix.ufl.mixed_element(parts))
+        (u, s), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        bcs = [cr.dirichletbc((1, 0), W.sub(0), facets=lambda x: np.isclose(x[0], 0))]
+        F = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        F += cr.pressure_coupling(W.sub(0), u, s, v, q, bcs)
+        F -= ufl.inner(fem.Constant(square, (0.0, 0.0)), v) * ufl.dx
+        wh = cr.LinearProblem(*ufl.system(F), bcs=bcs).solve()
+        print(cr.errornorm((1, 0), wh.sub(0)) < 1e-8)  # True
     """
     layout = Layout(V)
     require_velocity(layout, coupling)

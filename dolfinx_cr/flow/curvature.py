@@ -78,7 +78,7 @@ class Curvature:
         return np.einsum("cni,cnj->cij", steps * is_smooth[:, :, None], slopes)
 
     def expression(self) -> Expr:
-        """Return it for facet integrals, as a symmetric tensor that acts along the facets."""
+        """Return the curvature for facet integrals, as a symmetric tensor along the facets."""
         mesh, dimension = self._mesh, self._mesh.topology.dim
         model, normal = FacetField(mesh, 0), ufl.FacetNormal(mesh)
         fields = [model.copy() for _ in range(dimension**2)]

@@ -41,12 +41,12 @@ from dolfinx_cr.spaces.data import Value, batches
 
 
 class Residual(NamedTuple):
-    """The right-hand side of a correction. That of the momentum is the sum of two loads.
+    """The right-hand side of a correction. The momentum's residual is the sum of two loads.
 
     Attributes:
-        on_unknowns: One on the owned unknowns of the velocity.
-        on_flux: One on a flux array.
-        continuity: That of the pressures, (owned cells, functions).
+        on_unknowns: The load on the owned unknowns of the velocity.
+        on_flux: The load on a flux array.
+        continuity: The residual of div u = 0, (owned cells, functions).
     """
 
     on_unknowns: Any
@@ -71,7 +71,7 @@ class Equations:
     Attributes:
         data: The force, the viscosity, the drag and the boundary data.
         model: The choices.
-        unknowns: Those of the velocity.
+        unknowns: The unknowns of the velocity.
         viscous: The term of τ.
         forms: The parts of the residual that are UFL forms: the traction, and perhaps that term.
         reconstruction: Π.
@@ -81,10 +81,10 @@ class Equations:
         sizes: The length that belongs to that.
         viscosity: The mean of ν in each cell, likewise.
         has_drag: Whether there is a σ, which may be zero at present.
-        mean_drag: Its mean in each cell, likewise.
-        drag: Its term, or None.
+        mean_drag: The mean of the drag σ in each cell, in the same shape.
+        drag: The term of the drag, or None.
         is_rounded: Whether a slip wall is. No corrector then has the exact divergence.
-        diameter: That of the mesh's bounding box.
+        diameter: The diagonal of the mesh's bounding box.
         form_data: The values that compiled forms read at the last `update`.
         version: A number that changes with the mesh, the viscous term and the drag.
     """
@@ -321,7 +321,7 @@ class Equations:
         return self.reconstruction.matrices(chunk, -self.reconstruction.divergence)
 
     def coupling_matrix(self) -> PETSc.Mat:
-        """Return its sparse matrix, which knows of no strong condition."""
+        """Return the sparse matrix of b(u, q), with no Dirichlet condition applied."""
         local = self.reconstruction.local
         blocks = np.empty((*self.integrals.shape, local.width))
         for chunk in slices(local.cells, blocks.shape[1] * blocks.shape[2]):
@@ -360,7 +360,7 @@ class Equations:
         return Residual(on_unknowns, on_flux, continuity)
 
     def momentum(self, residual: Residual, pressure: np.ndarray | None = None) -> np.ndarray:
-        """Return its load on the free unknowns of the velocity, less that of a pressure."""
+        """Return the momentum's residual on the free unknowns, less the load of a pressure."""
         on_flux = (
             residual.on_flux if pressure is None else residual.on_flux - self.gradient(pressure)
         )

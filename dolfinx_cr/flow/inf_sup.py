@@ -69,15 +69,23 @@ def inf_sup_constant(
     *,
     coupling: str = "consistent",
 ) -> float:
-    """Return the discrete inf-sup constant of a velocity space with pressures of degree p - 1.
+    """Return the inf-sup constant, which tells how stable a velocity space is for Stokes flow.
 
-    It is the infimum over s of the supremum over v of b(v, s) / (‖v‖ ‖s‖), in the DG norm for v and
-    the L2 norm for s. Constant pressures are left out where the boundary is closed. It needs SLEPc.
+    The pressures are discontinuous polynomials of one degree less. A constant near zero means that
+    some pressure hardly acts on any velocity, so that the pressure of a solution is unreliable. The
+    constant is the infimum over the pressures s of the supremum over the velocities v of b(v, s) /
+    (‖v‖ ‖s‖). Here b is the form of `pressure_coupling`, v has the DG norm of `errornorm`, and s
+    the L2 norm. Constant pressures are left out where the boundary is closed. It needs SLEPc.
 
     Args:
         V: A CR space of uniform degree with a component for each coordinate.
         bcs: Conditions from `dirichletbc`. By default the whole boundary is a wall.
-        coupling: "consistent" or "broken".
+        coupling: "consistent" or "broken", as in `pressure_coupling`.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3, shape=(2,))
+        print(cr.inf_sup_constant(V) > 0.1)  # True
     """
     from slepc4py import SLEPc  # Few programs need it, and conda packages it separately.
 

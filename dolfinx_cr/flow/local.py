@@ -35,7 +35,7 @@ class LocalVelocity:
 
     Attributes:
         layout: The space.
-        dimension: That of the cells, and so the number of components.
+        dimension: The dimension of the cells, and so the number of components.
         cells: The number of owned cells.
         functions: The number of scalar functions of a cell.
         size: That number and the number of jumps.

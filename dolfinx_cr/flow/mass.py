@@ -32,7 +32,7 @@ class Motion(NamedTuple):
 
 
 class Mass:
-    """That product on the present mesh, with the present values of a weight c, by default 1."""
+    """The product ∫ c Π u · Π v on the present mesh. The weight c is 1 by default."""
 
     def __init__(self, reconstruction: Reconstruction, weight: Data | None = None) -> None:
         self._reconstruction, self._local = reconstruction, reconstruction.local

@@ -34,25 +34,51 @@ def _lives_in(value: Value, V: fem.FunctionSpace) -> bool:
 
 
 class NavierStokesProblem:
-    """The problem ∂u/∂t + u · ∇u - div τ + σu + ∇s = f, div u = 0, with τ = ν∇u.
+    """The Navier-Stokes equations of an incompressible fluid, steady or in time.
 
-    The force, the time derivative and the upwinded convection are tested with H(div)
-    reconstructions, so gradients leave the velocity untouched at any viscosity. Boundary without
-    data is open, τ n = s n. If there is none, the pressure has zero mean.
+    For the velocity u and the pressure s, they are
+
+        ∂u/∂t + u · ∇u - div τ + σu + ∇s = f,    div u = 0,    τ = ν∇u.
+
+    The pressure is discontinuous, and has one degree less than the velocity. The method is pressure
+    robust: a force that is a gradient changes the pressure and leaves the velocity untouched, at
+    any viscosity. Convection is upwinded.
+
+    A part of the boundary without a condition is open, with τ n = s n. If no part is open, the
+    pressure has zero mean.
 
     Args:
-        V: A CR space of uniform degree with `shape=(2,)`, or on tetrahedra `shape=(3,)`.
-        f: A tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
+        V: The space of the velocity: a CR space of uniform degree with `shape=(2,)`, or on
+            tetrahedra `shape=(3,)`. In the plane, degree 2 needs `enriched=True` to be stable.
+        f: The force on the fluid, divided by its density. It may be a tuple, a `Constant`, a
+            `Function`, a UFL expression, or a Python function of the array x.
         bcs: Conditions from `dirichletbc`, on V or on its components, and from `slip`.
-        traction: Pairs of a traction τ n - s n and its facets.
-        viscosity: The kinematic viscosity ν, positive.
-        drag: σ, zero or positive. In a porous region it is ν over the permeability.
+        traction: A list of pairs (g, facets) for the condition τ n - s n = g. The facets are chosen
+            as for `dirichletbc`.
+        viscosity: The kinematic viscosity ν, positive. It may be a number, a `Constant`, a
+            `Function`, a UFL expression, or a Python function of the array x.
+        drag: The coefficient σ, zero or positive, given in the same ways as ν. In a porous region
+            it is ν over the permeability.
         symmetric_stress: Whether τ is ν (∇u + ∇uᵀ), as a varying viscosity or a free surface needs.
         stabilize_backflow: Whether fluid that enters through an open boundary comes with no
-            tangential velocity, which keeps the flow stable. A traction with a shear stays as
-            given.
-        petsc_options: Options of the KSP. A `pc_type` acts on the assembled matrix.
-        method: "direct", "iterative" (for the enriched element), or "auto" to choose.
+            tangential velocity, which keeps the flow stable. Facets with a tangential traction are
+            left as they are.
+        petsc_options: Options of PETSc's linear solver, the KSP. A `pc_type` acts on the assembled
+            matrix of velocity and pressure.
+        method: "direct", "iterative", or "auto" to let the problem choose. "iterative" needs the
+            enriched element.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3, shape=(2,))
+        bcs = [cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V)]
+        problem = cr.NavierStokesProblem(V, (0, 0), bcs=bcs, viscosity=0.01)
+        uh, sh = problem.solve()
+        inlet, outlet = cr.evaluate(sh, [(0.0, 0.5), (1.0, 0.5)])
+        print(f"{inlet - outlet:.6f}")  # 0.020000
+        for t, velocity, pressure in problem.steps(uh, step=0.1, end=0.3, progress=False):
+            change = cr.errornorm(uh, velocity)
+        print(f"{t:.1f}", change < 1e-8)  # 0.3 True
     """
 
     def __init__(
@@ -79,12 +105,12 @@ class NavierStokesProblem:
 
     @property
     def solver(self) -> PETSc.KSP | None:
-        """The KSP that was set up last, or None before the first."""
+        """The PETSc linear solver that was set up last, or None before the first solve."""
         return self._policy.latest.ksp if self._policy.latest else None
 
     @property
     def strategy(self) -> Strategy:
-        """Which way it solved last, and why. It prints as a sentence."""
+        """A `Strategy` that tells how the last linear system was solved, and why."""
         return self._policy.strategy
 
     def _update(self) -> None:
@@ -100,7 +126,8 @@ class NavierStokesProblem:
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions with the steady velocity and pressure for the present data.
 
-        Newton's method starts from rest. If it fails, it comes down from a higher viscosity.
+        Newton's method starts from rest. If it fails, it first solves with a higher viscosity, and
+        then lowers that step by step.
         """
         equations, newton = self._equations, self._newton
         equations.update_operators()
@@ -143,12 +170,13 @@ class NavierStokesProblem:
         """Follow the flow in time, at second order and with steps of any length.
 
         Args:
-            initial: The velocity at the start: any kind of data, or a function from `load`.
+            initial: The velocity at the start, given in the same ways as f. It may be a function
+                from `load`.
             step: The length of a step: a number, a `Constant` that may change between steps, or a
                 function of the time. The last step is shorter if it has to be.
             end: The time at which to stop.
-            time: The `Constant` on which the data depends. The run starts at its value, or
-                without it at 0, and advances it.
+            time: The `Constant` on which the data depends. The run starts at its value, or without
+                it at 0, and advances it.
             tolerance: The error that each step may add to the velocity, in L2 and relative to the
                 largest velocity so far. The run then chooses its steps, and `step` is the first
                 try.
@@ -172,5 +200,12 @@ class NavierStokesProblem:
         return Run(equations, stepper, self._forces, state, schedule, time, progress)
 
     def force(self, facets: FacetChoice) -> np.ndarray:
-        """Return the force -∫ (τ n - s n) of the latest flow on some facets, on all ranks."""
+        """Return the force of the fluid on some facets, such as the drag and the lift of a body.
+
+        Args:
+            facets: Boundary facets, chosen as for `dirichletbc`.
+
+        Returns:
+            The vector -∫ (τ n - s n) for the latest flow, the same on all ranks.
+        """
         return self._forces(facets)

@@ -16,7 +16,8 @@ from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import Facets
 
-#: That multiple, by dimension. The peak of Poiseuille flow is 1.5 times its mean between plates, 2
+#: The largest speed of entering fluid over its mean, by dimension.
+#: The peak of Poiseuille flow is 1.5 times its mean between plates, 2
 #: times in a pipe and 2.2 times in a triangular duct. That of Couette flow is 2 times.
 _PEAKS = {2: 2.0, 3: 3.0}
 

@@ -36,7 +36,7 @@ class Way(enum.IntEnum):
     ITERATIVE = 0
     #: A factorization of the condensed matrix, in which the convection does not see the jumps.
     WITHOUT_JUMPS = 1
-    #: The same with the jumps. Its upwind values are still those of u and not of Π u.
+    #: A factorization of the condensed matrix with the jumps. It still upwinds u and not Π u.
     CONDENSED = 2
     #: A factorization of the whole saddle point, or what the options say.
     FULL = 3
@@ -61,7 +61,7 @@ class Policy:
     """Makes the correctors of one problem.
 
     Attributes:
-        options: Those that were chosen for the KSP.
+        options: The PETSc options that the user has chosen.
         way: The solver that it makes at present.
         latest: The corrector that it made last, if that is still kept.
         count: How many it has made.
@@ -96,7 +96,7 @@ class Policy:
         self.take(*self._first)
 
     def take(self, way: Way, reason: str) -> None:
-        """Make this solver from now on."""
+        """Create correctors of this kind from now on."""
         self.way, self._reason = way, reason
 
     def _first_way(self) -> tuple[Way, str]:

@@ -24,13 +24,13 @@ def may_exist(equations: Equations) -> bool:
         return False
     if layout.is_standard or p == 2 or q < p - 1 or (q < p and not equations.couples_jumps):
         return True
-    rim = edges.on_boundary | equations.data.parts.fixed.any(axis=0)
+    on_boundary = edges.on_boundary | equations.data.parts.fixed.any(axis=0)
     count, owned = parallel.local_size(edges.vertex_map), slice(edges.owned_cells)
     on_rim = parallel.summed(
-        edges.vertex_map, np.bincount(edges.vertices[rim].ravel(), minlength=count)
+        edges.vertex_map, np.bincount(edges.vertices[on_boundary].ravel(), minlength=count)
     )
     is_hemmed = (on_rim > 0)[edges.vertices_of_cell[owned]].all(axis=1)
-    is_alone = rim[edges.of_cell[owned]].all(axis=1).any()
+    is_alone = on_boundary[edges.of_cell[owned]].all(axis=1).any()
     return parallel.anywhere(edges.comm, is_alone or (edges.sum_over_cells(is_hemmed) == 2).any())
 
 

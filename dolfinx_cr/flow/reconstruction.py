@@ -191,7 +191,7 @@ class Reconstruction:
         return values[self._on_sides]
 
     def constant_data(self, values: np.ndarray) -> np.ndarray:
-        """Return such data for one vector on each side, (components, sides)."""
+        """Return what `data` would for one constant vector on each side, (components, sides)."""
         count = self._on_sides[2].shape[1] - self._padding[2][1]
         return np.pad(values[:, :, None].repeat(count, axis=2), self._padding)
 
@@ -257,15 +257,25 @@ class Reconstruction:
 
 
 def divergence_free(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fem.Function:
-    """Return the H(div) reconstruction of a velocity, a function of the BDM space of its degree.
+    """Return the velocity of a solved flow in a form that conserves mass at every point.
 
-    For a solution with the consistent coupling, it is divergence free at every point, has a
-    continuous normal component, and is as accurate as `uh`. So it is the velocity to carry
-    another field with.
+    A CR velocity itself jumps a little across facets. The result is a function of the
+    Brezzi-Douglas-Marini space of the same degree, so its normal component is continuous. If `uh`
+    solves a flow problem with the default coupling, the divergence of the result vanishes at every
+    point, and it is as accurate as `uh`. Use it as the velocity that carries a temperature or a
+    concentration, since it creates and destroys none.
 
     Args:
         uh: The velocity. Of a mixed function, pass `wh.sub(i)`.
         bcs: The Dirichlet and slip conditions of the problem.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3, shape=(2,))
+        bcs = [cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V)]
+        uh, _ = cr.StokesProblem(V, (0, 0), bcs=bcs).solve()
+        carrier = cr.divergence_free(uh, bcs)
+        print(cr.errornorm(uh, carrier) < 1e-10)  # True
     """
     if not isinstance(uh, fem.Function):
         raise TypeError(f"Expected the velocity as a Function, got {type(uh).__name__}.")

@@ -32,7 +32,7 @@ class Schedule:
 
     Attributes:
         start: The time at which it starts.
-        end: That at which it stops.
+        end: The time at which the run stops.
         rule: What gives the length of the next step.
         tolerance: The relative error that a step may make, or None.
     """

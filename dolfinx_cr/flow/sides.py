@@ -45,7 +45,7 @@ def symmetric_rule(exactness: int, dimension: int) -> tuple[np.ndarray, np.ndarr
 
 
 def polynomial_transfers(degree: int, dimension: int) -> np.ndarray:
-    """Return those transfers for the coefficients of the `facet_polynomials` of just one degree."""
+    """Return the transfers that `across` takes, for the `facet_polynomials` of just one degree."""
     points, weights = simplices.cell_rule(2 * degree, dimension - 1)
     top = slice(simplices.num_polynomials(degree - 1, dimension - 1), None)
     own = simplices.orthonormal(degree, points)[top] * weights

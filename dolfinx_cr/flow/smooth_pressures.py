@@ -34,7 +34,7 @@ def is_long_duct(equations: Equations) -> bool:
 
 
 class SmoothPressures:
-    """Applies that second term."""
+    """Applies the term L⁻¹ (1 + w · ∇ / σ) of the preconditioner, on the hat functions."""
 
     def __init__(
         self, equations: Equations, at: Linearization, prefix: str, options: Options

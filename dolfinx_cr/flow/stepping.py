@@ -41,7 +41,7 @@ SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
 #: error of BDF2.
 LOOSE = 0.15
-#: The same in the first steps, whose guesses are poor. The second is for a corrector that is near.
+#: That error in the first steps, whose guesses are poor. The second is for an inexact corrector.
 _TIGHT = 1e-5, 1e-3
 #: Beyond this many corrections in a step, it pays to factor the Jacobian.
 _MOST_CORRECTIONS = 30
@@ -59,7 +59,7 @@ class Step(NamedTuple):
     """A step that has been computed, and may be accepted.
 
     Attributes:
-        time: Its end.
+        time: The time at its end.
         state: The flow there.
         acceleration: The inertia of that flow.
         guess: The extrapolated state.
@@ -141,7 +141,7 @@ class Stepper:
         return Linearization(1, frequency, self._convection, flux, self._equations.speed(flux))
 
     def _acceleration(self, time: float) -> Acceleration:
-        """Return that of the polynomial through the new velocity and one or two earlier ones."""
+        """Return the inertia from the polynomial through the new and one or two old velocities."""
         earlier, latest = self._past[-min(2, len(self._past))], self._past[-1]
         step = time - latest.time
         ratio = step / (latest.time - earlier.time) if self._count else 0.0

@@ -20,26 +20,47 @@ from dolfinx_cr.spaces.data import Value
 
 
 class StokesProblem:
-    """The problem -div τ + σu + ∇s = f, div u = 0, with τ = ν∇u and a pressure s of degree p - 1.
+    """The Stokes equations of a slow, incompressible flow.
 
-    Boundary without data is an open outflow, τ n = s n. If there is none, the pressure has zero
-    mean, and data with a net flux is an error.
+    For the velocity u and the pressure s, they are
+
+        -div τ + σu + ∇s = f,    div u = 0,    τ = ν∇u.
+
+    The pressure is discontinuous, and has one degree less than the velocity. A part of the boundary
+    without a condition is open, with τ n = s n. If no part is open, the pressure has zero mean, and
+    boundary data with a net flux is an error.
 
     Args:
-        V: A CR space of uniform degree with `shape=(2,)`, or on tetrahedra `shape=(3,)`.
-        f: A tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
+        V: The space of the velocity: a CR space of uniform degree with `shape=(2,)`, or on
+            tetrahedra `shape=(3,)`. In the plane, degree 2 needs `enriched=True` to be stable.
+        f: The force on the fluid. It may be a tuple, a `Constant`, a `Function`, a UFL expression,
+            or a Python function of the array x.
         bcs: Conditions from `dirichletbc`, on V or on its components, and from `slip`.
-        traction: Pairs of a traction τ n - s n and its facets.
-        viscosity: ν, positive.
-        drag: σ, zero or positive. In a porous region it is ν over the permeability.
+        traction: A list of pairs (g, facets) for the condition τ n - s n = g. The facets are chosen
+            as for `dirichletbc`.
+        viscosity: The viscosity ν, positive. It may be a number, a `Constant`, a `Function`, a UFL
+            expression, or a Python function of the array x.
+        drag: The coefficient σ, zero or positive, given in the same ways as ν. In a porous region
+            it is ν over the permeability.
         symmetric_stress: Whether τ is ν (∇u + ∇uᵀ), as a varying viscosity or a free surface needs.
-        coupling: "consistent" or "broken"; see `pressure_coupling`.
-        pressure_robust: Whether to test f with H(div) reconstructions, so that gradient forces
-            leave the velocity untouched. By default it does with the enriched element, and so on
-            tetrahedra, and with a drag or a slip wall.
-        eta: Sets the penalty to η / |F|, in place of the default that is safe on every mesh.
-        petsc_options: Options of the KSP. A `pc_type` acts on the assembled matrix.
+        coupling: "consistent" or "broken", as in `pressure_coupling`.
+        pressure_robust: Whether a force that is a gradient changes only the pressure, and leaves
+            the velocity untouched. By default that is on if the space has the enriched element, as
+            it always has on tetrahedra, or if there is a drag or a slip wall.
+        eta: A number η that sets the penalty on the jumps across an edge F to η / |F|. The default
+            penalty is safe on every mesh.
+        petsc_options: Options of PETSc's linear solver, the KSP. A `pc_type` acts on the assembled
+            matrix of velocity and pressure.
         method: "direct", "iterative" (block-preconditioned GMRES), or "auto" to choose.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3, shape=(2,))
+        bcs = [cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V)]
+        problem = cr.StokesProblem(V, (0, 0), bcs=bcs, viscosity=3)
+        uh, sh = problem.solve()
+        inlet, outlet = cr.evaluate(sh, [(0.0, 0.5), (1.0, 0.5)])
+        print(f"{inlet - outlet:.6f}")  # 6.000000
     """
 
     def __init__(
@@ -70,12 +91,12 @@ class StokesProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP."""
+        """PETSc's linear solver, a KSP."""
         return self._solver.corrector().ksp
 
     @property
     def strategy(self) -> Strategy:
-        """Which way it solves, and why. It prints as a sentence."""
+        """A `Strategy` that tells how the problem is solved, and why."""
         return self._policy.strategy
 
     def solve(self) -> tuple[fem.Function, fem.Function]:
@@ -90,5 +111,12 @@ class StokesProblem:
         return functions
 
     def force(self, facets: FacetChoice) -> np.ndarray:
-        """Return the force -∫ (τ n - s n) of the last solution on some facets, on all ranks."""
+        """Return the force of the fluid on some facets, such as the drag and the lift of a body.
+
+        Args:
+            facets: Boundary facets, chosen as for `dirichletbc`.
+
+        Returns:
+            The vector -∫ (τ n - s n) for the latest flow, the same on all ranks.
+        """
         return self._forces(facets)

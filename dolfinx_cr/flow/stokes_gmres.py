@@ -61,7 +61,7 @@ class _Block:
     """One or all components of the velocity, with their operator.
 
     Attributes:
-        columns: Those components.
+        columns: The components that it holds.
         scales: The reciprocal diagonal of the facet matrix with ghosts, and zero where it is fixed.
     """
 
@@ -201,15 +201,15 @@ class StokesGMRES:
                 block.operator.condense([load], None, block.output)
         pivots = np.array([block.operator.reciprocal_pivots(0) for block in blocks])
         for chunk in chunks:
-            inside, rims = np.split(
+            inside, kept_parts = np.split(
                 loads[:, :, chunk].transpose(0, 2, 3, 1), [pivots.shape[2]], axis=2
             )
             corner = ((inside * pivots[:, chunk, :, None]).swapaxes(2, 3) @ inside).sum(axis=0)
-            rims, entries = zip(
-                *(blocks[0].operator.on_entries(rim, chunk) for rim in rims), strict=True
+            kept_parts, entries = zip(
+                *(blocks[0].operator.on_entries(kept, chunk) for kept in kept_parts), strict=True
             )
             entries = [part + index * self._arrays.shape[2] for index, part in enumerate(entries)]
-            yield chunk, np.concatenate(rims, axis=1), np.hstack(entries), corner
+            yield chunk, np.concatenate(kept_parts, axis=1), np.hstack(entries), corner
 
     def _couple_blocks(self) -> None:
         equations, operator = self._equations, self._blocks[0].operator
@@ -217,18 +217,18 @@ class StokesGMRES:
         layout = equations.layout
         columns = layout.facets.per_cell * layout.facet_size(layout.degree) + 6 * operator.has_jumps
         columns *= layout.size
-        rim, entries = batched(cells, columns, rows), batched(cells, columns, dtype=np.int32)
+        kept, entries = batched(cells, columns, rows), batched(cells, columns, dtype=np.int32)
         corner, inverse = batched(cells, rows, rows), batched(cells, rows, rows, dtype=np.float32)
         scales = np.concatenate([block.scales for block in self._blocks])
         shares = np.diag(np.repeat(_SHARES, [1, rows - 1]))
         for chunk, *arrays in self._condensed_coupling():
             own = (arrays[0] * scales[arrays[1], None]).swapaxes(1, 2) @ arrays[0]
             arrays.append(np.linalg.inv(arrays[2] + own + self._stiffness[chunk, None] * shares))
-            for target, values in zip((rim, entries, corner, inverse), arrays, strict=True):
+            for target, values in zip((kept, entries, corner, inverse), arrays, strict=True):
                 fill(target, chunk, values)
         sizes = {"cells": cells, "rows": rows, "columns": columns}
-        coupling = Struct("Coupling", entries=entries, rim=rim, corner=corner, **sizes)
-        copies = {"rim": rim.astype(np.float32), "corner": corner.astype(np.float32)}
+        coupling = Struct("Coupling", entries=entries, kept=kept, corner=corner, **sizes)
+        copies = {"kept": kept.astype(np.float32), "corner": corner.astype(np.float32)}
         smoother = Struct("Smoother", inverse=inverse, scales=scales, **copies)
         self._couple = operator.kernels.bind("couple_pressures", coupling)
         self._relax = operator.kernels.bind("relax_pressures", coupling, smoother)

@@ -15,7 +15,7 @@ from dolfinx_cr.flow.policy import Policy, Way
 
 
 class StokesSolver:
-    """Solves those equations, and keeps its corrector while they stay the same."""
+    """Solves the Stokes equations, and keeps its corrector while their operator stays the same."""
 
     def __init__(self, equations: Equations, policy: Policy) -> None:
         self._equations, self._policy = equations, policy

@@ -73,15 +73,24 @@ def _across_seams(wh: fem.Function, degree: int) -> fem.Function:
 
 
 def stream_function(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fem.Function:
-    """Return ψ with the velocity (∂ψ/∂y, -∂ψ/∂x), in Lagrange elements of one degree more.
+    """Return the stream function ψ of a flow in the plane, whose level lines are the streamlines.
 
-    It is zero at the lower left vertex of the mesh, and so along the wall there. The domain may
-    have holes and open boundaries. A velocity that is far from having a ψ gives a warning. On a
-    periodic mesh, ψ gains the net flux across a seam, so it comes in discontinuous elements.
+    The velocity is (∂ψ/∂y, -∂ψ/∂x), and ψ is a Lagrange function of one degree more than `uh`. It
+    is zero at the lower left vertex of the mesh, and so along the wall there. The domain may have
+    holes and open boundaries. A velocity that is far from free of divergence gives a warning. On a
+    periodic mesh, ψ grows by the net flux over a period, so it comes in discontinuous elements.
 
     Args:
         uh: The velocity, in a CR space. Of a mixed function, pass `wh.sub(i)`.
         bcs: The Dirichlet conditions of the problem. With them ψ is exactly constant on walls.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3, shape=(2,))
+        bcs = [cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V)]
+        uh, _ = cr.StokesProblem(V, (0, 0), bcs=bcs).solve()
+        psi = cr.stream_function(uh, bcs)
+        print(f"{cr.evaluate(psi, [(0.5, 1.0)])[0]:.6f}")  # 0.166667
     """
     wh = divergence_free(uh, bcs)
     mesh, degree = wh.function_space.mesh, wh.ufl_element().embedded_superdegree + 1

@@ -108,7 +108,7 @@ class ViscousByReference:
 
 
 class ViscousByForms:
-    """The same from UFL, for any cells, viscosity and space, for the symmetric stress and for slip.
+    """The viscous term from UFL, for any cells, viscosity, space or stress, and for slip.
 
     Attributes:
         cell_form: The bilinear form that gives the cell matrices. Where the components of the

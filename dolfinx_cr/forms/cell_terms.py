@@ -50,7 +50,7 @@ def cell_integrand(form: ufl.Form, every_field: bool = False) -> Expr:
 
 
 class CellTerms(Linearization):
-    """Those terms by test symbols. The coefficient of a test gradient is a flux.
+    """The cell terms, sorted by test symbols. The coefficient of a test gradient is a flux.
 
     Attributes:
         with_flux: The CR test fields whose gradient has a coefficient.

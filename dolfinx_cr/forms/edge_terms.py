@@ -40,7 +40,7 @@ class Term(NamedTuple):
     Attributes:
         coefficient: The part that holds no test or trial function.
         test: The symbol of the test function.
-        other: That of the trial function or of a function, or None in a flux without one.
+        other: The symbol of the trial function or of a function, or None in a flux without one.
         jumps_test: Whether the jump of the test symbol takes its place.
         jumps_other: The same for the other symbol.
     """
@@ -285,7 +285,7 @@ class EdgeTerms:
         return penalty.default_penalty(1, degree, lowest, geometry.area_ratio(mesh))
 
     def _jump(self, symbol: Symbol, side: Side, is_data: bool = False) -> Expr:
-        """Return ĵ of a symbol. That of a trial function comes in two parts, by `is_data`."""
+        """Return ĵ of a symbol. For a trial function, `is_data` chooses the data or the rest."""
         field, terminal = self.field(symbol), symbol.terminal
         own, entry = self._fields.locate(symbol)
         jumps, values = self.jumps(field), self._fields.entries(terminal, own)

@@ -68,7 +68,7 @@ def differentiated(expression: Expr) -> set[Expr]:
 
 
 def undifferentiated(expression: Expr) -> set[Expr]:
-    """Return those that stand somewhere outside all derivatives with respect to x."""
+    """Return the test functions, trial functions and functions that stand outside a derivative."""
     found, seen, pending = set(), set(), [expression]
     while pending:
         if id(node := pending.pop()) in seen or isinstance(node, classes.CompoundDerivative):
@@ -124,7 +124,7 @@ class Factorizer:
         return self._dependence[id(node)][1]
 
     def _factors(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Factors:
-        """Return the same for given values of the free indices, which go by their counts."""
+        """Return the factors of one entry of a node. `indices` maps free indices to values."""
         depends = self._depends(node)
         key = id(node), component, tuple(indices[count] for count in node.ufl_free_indices)
         if key not in self._results:

@@ -19,7 +19,7 @@ class Field:
     """A space that is not mixed, or one part of a mixed space.
 
     Attributes:
-        space: That space or part.
+        space: The space, or the part of a mixed space.
         size: The number of entries of its functions.
         layout: Its layout if it is a CR space, and else None.
     """
@@ -118,7 +118,7 @@ class Fields:
         return self._starts[terminal]
 
     def may_need_terms(self, terminal: Expr) -> bool:
-        """Return whether that holds for some field of a function."""
+        """Return whether some field of a function may need edge terms."""
         is_cr = has_cr_part(terminal.ufl_element())
         return is_cr and any(field.may_need_terms for field in self.of(terminal))
 

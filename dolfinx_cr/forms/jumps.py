@@ -89,7 +89,7 @@ class Jumps:
         return OldLevels(self.layout)
 
     def old_mismatch(self, values: Sequence[Expr]) -> list[Expr]:
-        """Return the same for an old time level, with the data of its own time."""
+        """Return u - g for an old time level, with the data g of its own time."""
         if self.layout.is_enriched or space_dimension(self.layout.space.mesh) == 3:
             # Its moments do not tell to which data it belongs, unless there is only one.
             is_known = self.parts.is_homogeneous

@@ -17,7 +17,7 @@ from dolfinx_cr.spaces.layout import Layout
 
 
 class OldLevels:
-    """Builds that mismatch for the entries of functions in one CR space."""
+    """Builds u - g on the Dirichlet edges, for the old time levels in one CR space."""
 
     def __init__(self, layout: Layout) -> None:
         mesh, degree = layout.space.mesh, layout.bubble_degree

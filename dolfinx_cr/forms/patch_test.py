@@ -44,7 +44,7 @@ class PatchTest:
         bcs: list[Any],
         compiler: Mapping[str, Any],
     ) -> None:
-        """Compile it, given the linear forms whose sum is the residual at the solution."""
+        """Compile the test, given the linear forms whose sum is the residual at the solution."""
         assert field.layout
         self._forms, self._field, self._fields = forms, field, fields
         self._mesh = mesh = field.space.mesh

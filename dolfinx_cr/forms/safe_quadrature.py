@@ -44,7 +44,7 @@ class _Degrees(NamedTuple):
 
     @property
     def mass(self) -> int:
-        """The same for a product of values."""
+        """The lowest degree of a rule that is safe for a product of values."""
         return 2 * self.highest
 
 

@@ -48,7 +48,7 @@ class _Wall(NamedTuple):
 
 
 class SlipTerms(EdgeTerms):
-    """Derives those terms for the forms of one problem."""
+    """Derives Nitsche's terms on slip walls for the forms of one problem."""
 
     def __init__(
         self,

@@ -49,31 +49,43 @@ def stabilization(
     flux: Callable[[Expr], Expr] | None = None,
     eta: float | fem.Constant | None = None,
 ) -> ufl.Form:
-    """Return the edge terms of one CR field, for a flux that you name.
+    """Return the interior penalty terms for one CR field, from a given diffusivity or flux.
 
-    `stabilized` finds the flux in the form, and is the usual choice. Use this function where the
+    `stabilized` finds the flux in your form, and is the usual choice. Use this function where the
     form does not show the flux, as in plasticity, or to set the penalty yourself. The terms are
-    the sum over interior and Dirichlet edges of
+    those of the symmetric interior penalty method: the sum over interior and Dirichlet edges of
 
-        ∫ σ [u] [v] - {κ∇u · n} [v] - [u] {κ∇v · n},
+        ∫ σ [u] [v] - {κ∇u · n} [v] - [u] {κ∇v · n}.
 
-    with u - g for [u] on Dirichlet edges, and with a mean {·} that favours the cell with the
-    smaller κ. The default σ makes the form coercive on every mesh.
+    Here [u] is the jump of u, or on a Dirichlet edge its distance u - g from the data. {·} is a
+    mean over the two cells that favours the one with the smaller κ. The default penalty σ makes the
+    form coercive on every mesh.
 
     Args:
         V: The CR space, or the CR part of a mixed space.
         u: The trial function, or the unknown `Function` of a nonlinear problem.
         v: The test function.
         bcs: The Dirichlet conditions of the problem.
-        diffusivity: κ, a positive scalar or a symmetric positive definite tensor.
+        diffusivity: The coefficient κ of the flux κ∇u, a positive scalar or a symmetric positive
+            definite tensor.
         flux: A Python function that maps a field to its flux, such as a stress, and may be
             nonlinear. It takes the place of `diffusivity`: the penalty then follows its derivative
             with respect to the gradient.
-        eta: Sets σ = η / |F|, with no factor κ.
+        eta: A number η that sets the penalty on an edge F to σ = η / |F|, with no factor κ.
 
     Returns:
-        A form to add to the residual, which `ufl.system` then splits. Where q = p it is empty, or
-        the penalty alone if `eta` is given.
+        A form to add to the residual, which `ufl.system` then splits. At an odd, uniform degree
+        with the default `bubble_degree`, diffusion needs no terms. The form is then empty, or the
+        penalty alone if `eta` is given.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0.0, V)]
+        F = 2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx - ufl.inner(2.0, v) * ufl.dx
+        F += cr.stabilization(V, u, v, bcs, diffusivity=2)
+        uh = cr.LinearProblem(*ufl.system(F), bcs=bcs).solve()
+        print(f"{cr.errornorm(0, uh):.3f}")  # 0.041
     """
     layout = Layout(V)
     u, v = checked_fields(layout, u, v)

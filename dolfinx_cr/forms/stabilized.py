@@ -40,16 +40,18 @@ def stabilized(
     *,
     unknown: fem.Function | Sequence[fem.Function] | None = None,
 ) -> Any:
-    """Return a form with all the edge terms that its CR fields need.
+    """Add the edge terms that CR elements need to a form that was written for Lagrange elements.
 
-    CR functions of even or variable degree jump across edges in a way that a form written for
-    Lagrange elements does not account for. This derives the missing terms from the cell integrals,
-    for every field and every old time level. It also keeps your boundary integrals off the
-    Dirichlet edges, and gives a load at a vertex to all cells around it. At degree 1 it adds the
+    CR functions of even or variable degree jump across edges in a way that cell integrals alone do
+    not account for, and without further terms the solution converges too slowly. This function
+    derives those terms from your cell integrals, for the unknown fields and for known ones such as
+    the solution of the last time step. It also makes your `ds` integrals skip the Dirichlet edges,
+    and shares a point load equally among the cells around its vertex. At degree 1 it adds the
     penalty that elasticity needs.
 
     On tetrahedra and on surfaces, and with the enriched element in the plane, advection gets
-    upwinding. Terms with the enriched element also get quadrature that is high enough for it.
+    upwinding. With the default element in the plane, write the upwind terms yourself if advection
+    dominates. Terms with the enriched element also get quadrature that is high enough for it.
 
     A form that needs nothing comes back as it is, so one script serves every degree and Lagrange
     elements too. Edge terms from an earlier call, or from `stabilization`, are replaced.
@@ -69,10 +71,13 @@ def stabilized(
             points. The message shows what to write.
 
     Example:
-        V = cr.functionspace(cr.lshape_mesh(1), 4)
-        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(1.0, V)]
-        a, L = cr.stabilized([ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx], bcs)
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 4)
+        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0.0, V)]
+        a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(1.0, v) * ufl.dx
+        a, L = cr.stabilized([a, L], bcs)
         uh = cr.LinearProblem(a, L, bcs=bcs).solve()
+        print(f"{cr.errornorm(0, uh):.5f}")  # 0.04126
     """
     given = list(forms_in(F))
     if not given or not all(form.arguments() for form in given):

@@ -40,7 +40,7 @@ def _transport_terms(integrand: Expr, fields: Fields) -> CellTerms:
 
 
 class UpwindTerms(EdgeTerms):
-    """Derives those terms for the forms of one problem."""
+    """Derives the upwind terms for the forms of one problem."""
 
     def __init__(
         self,

@@ -48,29 +48,41 @@ def solve_adaptive(
     progress: bool = True,
     callback: Callable[[AdaptiveResult], object] | None = None,
 ) -> AdaptiveResult:
-    """Solve -div(κ∇u) + cu = f, choosing the mesh and the degrees.
+    """Solve -div(κ∇u) + cu = f in the plane to a tolerance, choosing the mesh and the degrees.
 
-    Data may be numbers, callables, constants, DG0 functions or UFL expressions of these and of x.
-    The estimate is `error_bound` where that applies, and else `estimate_error`. If the loop gives
-    up above the tolerance, it warns.
+    It solves, estimates the error, and refines with `adapt`, until the estimate is small enough.
+    The estimate is the guaranteed `error_bound` where that applies, and `estimate_error` elsewhere.
+    If the loop gives up above the tolerance, it warns.
+
+    The data must make sense on every new mesh. So it may consist of numbers, Python functions of x,
+    constants and DG0 functions, and of UFL expressions of these and of the coordinates.
 
     Args:
         domain: A coarse mesh of straight triangles, or the result of `read_mesh`.
         f: The source.
-        dirichlet: The value on the whole boundary, or a list of (value, facets) pairs.
-        neumann: A list of (flux, facets) pairs.
-        diffusivity: κ.
-        reaction: c.
+        dirichlet: The value of u on the whole boundary, or a list of pairs (value, facets). The
+            facets are chosen on the first mesh, as for `dirichletbc`.
+        neumann: A list of pairs (g, facets) for the condition κ∇u · n = g.
+        diffusivity: The coefficient κ, as in `PoissonProblem`.
+        reaction: The coefficient c, zero or positive.
         tolerance: Stop when the estimated relative error in the energy norm is this small.
         max_unknowns: Stop before a space would have more active unknowns.
         max_steps: Stop after this many solves.
         degree: The degree at the start.
         max_degree: Cells of this degree are split rather than raised.
-        fraction: The share of the squared estimate that each round of marking takes.
+        fraction: The cells that each step refines make up this share of the squared estimate.
         exact: The exact solution, if the history is to record true errors.
         progress: Whether rank 0 prints a line per step.
-        callback: Every rank calls it with the result so far, after each solve. If it returns True
-            on any rank, the loop stops.
+        callback: A function that every rank calls with the `AdaptiveResult` so far, after each
+            solve. If it returns True on any rank, the loop stops.
+
+    Returns:
+        An `AdaptiveResult`, which also unpacks as `solution, history`.
+
+    Example:
+        lshape = cr.lshape_mesh()
+        uh, history = cr.solve_adaptive(lshape, 1.0, dirichlet=0.0, tolerance=1e-3, progress=False)
+        print(f"{cr.errornorm(0, uh, 'H1') ** 2:.4f}")  # 0.2141
     """
     data = mesh_data(domain)
     require_plane(data.mesh, "solve_adaptive")

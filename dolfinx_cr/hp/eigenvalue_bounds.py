@@ -27,19 +27,25 @@ _MOST_STEPS = 60
 def eigenvalue_bounds(
     domain: Mesh | MeshData, count: int, *, tolerance: float = 1e-6, max_unknowns: int = 500_000
 ) -> np.ndarray:
-    """Enclose the lowest eigenvalues of -Δu = λu with u = 0 on the boundary. It needs SLEPc.
+    """Return guaranteed lower and upper bounds of the lowest eigenvalues of the Laplacian.
 
-    It chooses the degree and refines the mesh. If it cannot reach the tolerance, it returns wider
-    bounds, which hold all the same, and warns.
+    The problem is -Δu = λu in a polygon, with u = 0 on its boundary. The function chooses the
+    degree and refines the mesh by itself. If it cannot reach the tolerance, it warns and returns
+    wider bounds, which hold all the same. It needs SLEPc.
 
     Args:
         domain: Any mesh of straight triangles, or the result of `read_mesh`.
-        count: The number of eigenvalues. A multiple one comes as often as it counts.
-        tolerance: The width of each enclosure, relative to the eigenvalue.
+        count: The number of eigenvalues. Each is repeated according to its multiplicity.
+        tolerance: The largest distance between the two bounds, relative to the eigenvalue.
         max_unknowns: It stops refining before a space would have more.
 
     Returns:
-        The lower and the upper bounds, (count, 2), the same on all ranks.
+        An array of shape (count, 2) with the lower and the upper bounds, the same on all ranks.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        ((lower, upper),) = cr.eigenvalue_bounds(square, 1, tolerance=1e-4)
+        print(lower <= 2 * np.pi**2 <= upper)  # True
     """
     mesh = mesh_data(domain).mesh
     require_plane(mesh, "eigenvalue_bounds")

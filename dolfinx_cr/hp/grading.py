@@ -19,11 +19,18 @@ from dolfinx_cr.mesh.topology import facets_of, require_plane
 
 
 def lshape_mesh(levels: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
-    """Return a mesh of (-1, 1)² without the quadrant x > 0 > y, graded toward the origin.
+    """Return a mesh of the L-shaped domain, the usual test of a singular corner.
+
+    The domain is the square (-1, 1)² without the quadrant x > 0 > y, so the corner is at the
+    origin.
 
     Args:
-        levels: n, how often the cells at the origin are halved. The mesh has 12 (n + 1) cells.
+        levels: How often the cells at the origin are halved in size. The mesh has 12 (`levels` + 1)
+            cells.
         comm: The ranks that share the mesh.
+
+    Example:
+        print(cr.lshape_mesh(levels=2).topology.index_map(2).size_global)  # 36
     """
     levels = checked_integer(levels, "levels", 0, 100)
     triangles = []
@@ -59,15 +66,20 @@ def _cells_at(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
 
 
 def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> Any:
-    """Refine a mesh toward some points.
+    """Return a mesh whose cells shrink toward some points, such as the corners of a domain.
 
     Args:
         domain: A mesh of straight triangles, or the result of `read_mesh`.
-        points: The (x, y) pairs, at vertices or anywhere else in the mesh.
+        points: A list of (x, y) pairs, at vertices or anywhere else in the mesh.
         levels: How often the cells at the points are halved in size.
 
     Returns:
         A mesh, or `MeshData` with the tags carried over if that was given.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        graded = cr.graded_mesh(square, [(0, 0)], levels=3)
+        print(graded.topology.index_map(2).size_global > 32)  # True
     """
     data = mesh_data(domain)
     require_plane(data.mesh, "graded_mesh")
@@ -88,10 +100,26 @@ def layer_degrees(
     lowest: int = 1,
     highest: int = MAX_DEGREE,
 ) -> np.ndarray:
-    """Return degrees for `functionspace` that rise with the layers of cells around some points.
+    """Return a degree for each cell that rises with the cell's distance from some points.
 
-    Layer 0 holds the cells at the points, and layer i + 1 the other cells that share a vertex with
-    layer i. The degree of layer i is `lowest` + ⌊`slope` · i⌋, and at most `highest`.
+    On a mesh that is graded toward a singular corner, such degrees give exponential convergence.
+    The distance is counted in layers. Layer 0 holds the cells at the points, and layer i + 1 the
+    other cells that share a vertex with layer i.
+
+    Args:
+        mesh: A mesh of triangles in the plane.
+        points: A list of (x, y) pairs.
+        slope: The degrees gained per layer. Layer i gets `lowest` + ⌊`slope` · i⌋.
+        lowest: The degree of the cells at the points.
+        highest: No cell gets a higher degree than this.
+
+    Returns:
+        An array over this rank's cells, for the argument `degree` of `functionspace`.
+
+    Example:
+        lshape = cr.lshape_mesh(levels=4)
+        V = cr.functionspace(lshape, cr.layer_degrees(lshape, [(0, 0)]))
+        print(cr.num_active_dofs(V))  # 543
     """
     lowest = checked_integer(lowest, "lowest", 1, MAX_DEGREE)
     highest = checked_integer(highest, "highest", lowest, MAX_DEGREE)

@@ -27,16 +27,25 @@ class _Entries(NamedTuple):
 
 
 class AdaptiveStep(_Entries):
-    """One solve of the adaptive loop. It unpacks as its first five attributes.
+    """The size and the error of one solve of `solve_adaptive`.
+
+    It unpacks as its first five attributes.
 
     Attributes:
         cells: The number of cells.
         unknowns: The number of active unknowns.
         max_degree: The highest degree.
         estimate: The estimated error in the energy norm, relative to the solution's.
-        error: The true error in the broken H1 seminorm, relative to the solution's, if known.
-        energy_error: The true error in the norm of `estimate`, if known.
-        is_guaranteed: Whether `estimate` is `error_bound`'s, and not `estimate_error`'s.
+        error: The true error in the H1 seminorm, relative to the solution's, if `exact` was given.
+        energy_error: The true error in the norm of `estimate`, if `exact` was given.
+        is_guaranteed: Whether `estimate` is a guaranteed bound from `error_bound`. Otherwise it
+            comes from `estimate_error`.
+
+    Example:
+        lshape = cr.lshape_mesh()
+        result = cr.solve_adaptive(lshape, 1.0, dirichlet=0.0, tolerance=0.01, progress=False)
+        last = result.history[-1]
+        print(isinstance(last, cr.AdaptiveStep), last.estimate < 0.01)  # True True
     """
 
     energy_error: float | None = None
@@ -45,15 +54,22 @@ class AdaptiveStep(_Entries):
 
 @dataclasses.dataclass
 class AdaptiveResult:
-    """The outcome of `solve_adaptive`. It also unpacks as `solution, history`.
+    """The solution that `solve_adaptive` has reached, and how it got there.
+
+    It also unpacks as the pair `solution, history`.
 
     Attributes:
         solution: The last solution.
-        history: One entry per solve.
+        history: An `AdaptiveStep` for each solve.
         converged: Whether the estimate met the tolerance.
         mesh_data: The last mesh, with the tags carried over.
         reason: Why the loop stopped: "tolerance", "max_unknowns", "max_steps", "stalled" or
             "callback". It is None while the loop would go on.
+
+    Example:
+        lshape = cr.lshape_mesh()
+        result = cr.solve_adaptive(lshape, 1.0, dirichlet=0.0, tolerance=0.01, progress=False)
+        print(isinstance(result, cr.AdaptiveResult), result.reason)  # True tolerance
     """
 
     solution: fem.Function

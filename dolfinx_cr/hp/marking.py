@@ -12,7 +12,7 @@ from dolfinx_cr.mesh import geometry, parallel
 
 #: A marked cell is split if its expansion falls more slowly than this, and else gains a degree.
 _ROUGH_DECAY = 0.33
-#: The same for a cell at a vertex where the gradient peaks, which may be a singular one.
+#: The limit for a cell at a vertex where the gradient peaks, which may be a singular one.
 _PEAKED_DECAY = 0.1
 #: What a degree is expected to leave of an indicator.
 _DEGREE_GAIN = 0.25
@@ -40,9 +40,22 @@ class Plan(NamedTuple):
 
 
 def mark_bulk(indicators: np.ndarray, fraction: float, comm: MPI.Comm) -> np.ndarray:
-    """Mark the cells with the largest indicators that make up a fraction of the squared estimate.
+    """Choose the cells to refine: those with the largest errors, by Dörfler's criterion.
 
-    Indicators that differ only by round-off are marked together, so symmetric problems stay so.
+    Indicators that differ only by round-off are marked together, so symmetric problems stay
+    symmetric.
+
+    Args:
+        indicators: The error of each cell that this rank owns, not squared.
+        fraction: The marked cells make up this share of the sum of the squared indicators.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        An array that is True for each marked cell.
+
+    Example:
+        marked = cr.mark_bulk(np.array([1.0, 4.0, 2.0]), 0.5, MPI.COMM_SELF)
+        print(marked.tolist())  # [False, True, False]
     """
     squares = indicators**2
     ascending = np.sort(squares)

@@ -9,7 +9,7 @@ from dolfinx_cr.spaces.data import Value
 
 
 def moved(value: Value, steps: Refinements) -> Value:
-    """Return the same data, or list of data, on the new mesh."""
+    """Return a user's data, or a list of data, carried over to the refined mesh."""
     if isinstance(value, tuple | list):
         return [moved(entry, steps) for entry in value]
     if not (steps and isinstance(value, ufl.core.expr.Expr)):

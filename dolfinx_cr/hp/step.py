@@ -39,17 +39,26 @@ def adapt(
     max_degree: int = 14,
     tags: MeshData | None = None,
 ) -> fem.FunctionSpace:
-    """Return the next space of an hp loop, on its new mesh.
+    """Return a finer CR space, on a new mesh, for the next step of your own adaptive loop.
 
-    The cells that `mark_bulk` marks gain a degree where `uh` is smooth, and are split where it is
-    not. `mesh_data(V.mesh)` has the tags of the new mesh, and `facets=` knows their names.
+    It marks the cells with the largest errors, as `mark_bulk` does. A marked cell gains a degree if
+    `uh` is smooth in it, and is split otherwise. The tags carry over: `mesh_data(V.mesh)` returns
+    those of the new mesh, and the argument `facets=` knows their names.
 
     Args:
         uh: A solution in a CR space, or such a part of a mixed one. It may be a vector field.
         indicators: The error of each owned cell, not squared, as an array or a DG0 function.
-        fraction: The share of the squared estimate to mark.
+        fraction: The marked cells make up this share of the sum of the squared indicators.
         max_degree: Cells of this degree are split rather than raised.
-        tags: The tags to carry over. By default those that `read_mesh` or `adapt` gave the mesh.
+        tags: The `MeshData` whose tags to carry over. By default those that `read_mesh` or `adapt`
+            gave the mesh.
+
+    Example:
+        V = cr.functionspace(cr.lshape_mesh(), 2)
+        problem = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)])
+        uh = problem.solve()
+        finer = cr.adapt(uh, cr.estimate_error(problem, uh))
+        print(cr.num_active_dofs(finer) > cr.num_active_dofs(V))  # True
     """
     layout = Layout(single_field(uh).function_space)
     layout.require_plane("adapt")

@@ -28,8 +28,8 @@ def lattice(divisions: int, dimension: int) -> np.ndarray:
     if divisions <= 0:
         return np.zeros((int(divisions == 0), 2), dtype=int)
     n, steps = divisions, np.arange(1, divisions)
-    rim = [[[0, 0], [n, 0], [0, n]], np.c_[steps, 0 * steps], np.c_[n - steps, steps]]
-    return np.concatenate([*rim, np.c_[0 * steps, n - steps], lattice(n - 3, 2) + 1])
+    outer = [[[0, 0], [n, 0], [0, n]], np.c_[steps, 0 * steps], np.c_[n - steps, steps]]
+    return np.concatenate([*outer, np.c_[0 * steps, n - steps], lattice(n - 3, 2) + 1])
 
 
 def subcells(divisions: int, dimension: int) -> np.ndarray:

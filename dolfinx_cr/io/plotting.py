@@ -40,31 +40,37 @@ def plot(
     slice: Any = None,
     view: tuple[float, float] = (25, -55),
 ) -> Any:
-    """Draw a function with its jumps, the degrees of a CR space, or a mesh. All ranks call it.
+    """Draw a function, the degrees of a CR space, or a mesh, with Matplotlib.
 
-    A vector field is drawn as its magnitude with arrows, and a complex field as its real part.
-    Of a mesh in 3D it draws the surface, or a slice. No display is needed.
+    A function is drawn at its full degree and with its jumps. A vector field is drawn as its
+    magnitude with arrows, and a complex field as its real part. Of a mesh in 3D you see the
+    surface, or a slice. All ranks must call it, and no display is needed.
 
     Args:
-        item: What to draw.
+        item: The `Function`, function space or mesh to draw.
         path: A file to save the figure to, in any format of Matplotlib.
         ax: Matplotlib axes to draw in, on rank 0. By default those of a new figure.
-        title: The title.
+        title: The title above the picture.
         show_mesh: Whether to draw the edges over a function.
         cmap: The name of the colour map. By default "RdBu_r" around zero, and else "viridis".
-        clim: The ends of the colour scale. By default a field of both signs centres on zero, and
-            a singularity is cut off, which a pointed end of the scale shows.
+        clim: The ends of the colour scale. By default a field of both signs centres on zero, and a
+            singularity is cut off, which a pointed end of the scale shows.
         contours: A number of level lines, or their levels.
         streamlines: Whether a vector field gets streamlines in place of arrows, or their density.
         displacement: A vector field that moves the mesh. There are no arrows then.
         scale: A factor on the displacement.
         slice: A plane that cuts a mesh of tetrahedra, to draw in the place of its surface. It is an
-            axis and a position, such as `("z", 0.5)`, or a point and a normal. It does not
-            go with `show_mesh`.
+            axis and a position, such as `("z", 0.5)`, or a point and a normal. It does not go with
+            `show_mesh`.
         view: The elevation and the azimuth, in degrees, from which a surface in 3D is seen.
 
     Returns:
         The Matplotlib figure on rank 0, and None on the others.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = cr.interpolate(lambda x: np.sin(6 * x[0]) * x[1], cr.functionspace(square, 4))
+        cr.plot(uh, "wave.png", contours=10, show_mesh=True)
     """
     item = item.mesh if isinstance(item, MeshData) else item
     if not isinstance(item, fem.Function | fem.FunctionSpace | Mesh):

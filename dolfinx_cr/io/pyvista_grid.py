@@ -12,13 +12,21 @@ from dolfinx_cr.spaces.transfer import single_field
 
 
 def to_pyvista(uh: fem.Function) -> Any:
-    """Return a PyVista grid with a function's jumps and full degree. All ranks call it.
+    """Return a function as a PyVista grid, with its jumps and at its full degree.
 
     The cells are VTK's Lagrange triangles or tetrahedra, and the point array has the function's
-    name. To see the full degree, draw `grid.tessellate()`.
+    name. To see the full degree, draw `grid.tessellate()`. All ranks must call it.
+
+    Args:
+        uh: A function of any space on triangles or tetrahedra. Of a mixed one, pass `wh.sub(i)`.
 
     Returns:
         An `UnstructuredGrid` on rank 0, and None on the others.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        grid = cr.to_pyvista(cr.interpolate(lambda x: x[0] ** 2, cr.functionspace(square, 2)))
+        print(square.comm.bcast(grid and grid.n_cells))  # 32
     """
     mesh = single_field(uh).function_space.mesh
     with parallel.collective_errors(mesh.comm):

@@ -26,7 +26,7 @@ class Samples:
 
     Attributes:
         divisions: The number of lattice steps along an edge.
-        dimension: That of the cells.
+        dimension: The dimension of the cells.
         points: The coordinates, (cells, lattice points, 2 or 3).
         values: The values of each function, (cells, lattice points, *shape).
     """

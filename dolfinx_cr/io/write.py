@@ -136,6 +136,12 @@ def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
             `.xdmf` splits a cell of degree p into p² or p³ linear ones. Only `.bp` is written by
             all ranks; the others pass through rank 0.
         *functions: Scalar, vector or tensor functions on one mesh. They keep their names.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = cr.interpolate(lambda x: x[0] ** 4, cr.functionspace(square, 4))
+        uh.name = "temperature"
+        cr.write("result.vtu", uh)
     """
     comm = _communicator(path, functions, (".bp", ".vtu", ".pvd", ".xdmf"))
     with staged(path, comm) as scratch:
@@ -145,14 +151,23 @@ def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
 
 
 class TimeSeries:
-    """A file with the values of some functions at several times. Use it in a `with` statement.
+    """A file for ParaView with the values of some functions at several times.
 
-    The steps collect in a folder `<name>.incomplete-*` and replace the file on closing. After an
-    exception, that folder stays and so does the old file.
+    Use it in a `with` statement. The steps collect in a folder `<name>.incomplete-*`, and replace
+    the file when the series is closed. After an exception, that folder keeps the steps so far, and
+    an older file of the same name stays as it was.
 
     Args:
-        path: As in `write`, but not `.vtu`, which holds a single time.
+        path: The file. Its suffix is `.bp`, `.pvd` or `.xdmf`, which `write` explains.
         *functions: The functions whose present values each `write` records.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = fem.Function(cr.functionspace(square, 2), name="temperature")
+        with cr.TimeSeries("cooling.pvd", uh) as series:
+            for t in (0.0, 0.5, 1.0):
+                uh.interpolate(lambda x: np.exp(-t) * x[0])
+                series.write(t)
     """
 
     def __init__(self, path: str | os.PathLike[str], *functions: fem.Function) -> None:
@@ -160,7 +175,11 @@ class TimeSeries:
         self._output: _Output | None = _Output(self._staging.path, functions)
 
     def write(self, time: float) -> None:
-        """Record the present values."""
+        """Add a step with the present values of the functions, on the mesh as it is now.
+
+        Args:
+            time: The time that ParaView shows for the step.
+        """
         if self._output is None:
             raise ValueError("This TimeSeries is closed. Write inside its `with` statement.")
         if not math.isfinite(time := float(time)):

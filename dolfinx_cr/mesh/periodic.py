@@ -36,9 +36,11 @@ def periodic_mesh(mesh: Mesh | MeshData, shifts: npt.ArrayLike) -> Any:
         ValueError: If the sides do not match. The message says where.
 
     Example:
-        square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
         channel = cr.periodic_mesh(square, [(1, 0)])
-        torus = cr.periodic_mesh(square, [(1, 0), (0, 1)])
+        V = cr.functionspace(channel, 2)
+        uh = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)]).solve()
+        print(f"{cr.evaluate(uh, [(0.0, 0.5)])[0]:.6f}")  # 0.125000
     """
     data = mesh_data(mesh)
     facets = facets_of(data.mesh)

@@ -62,7 +62,19 @@ def remember(data: MeshData) -> MeshData:
 
 
 def mesh_data(domain: Mesh | MeshData) -> MeshData:
-    """Return a mesh with the tags that it was read with, or that refinement carried over to it."""
+    """Return a mesh together with its tags, as DOLFINx's `MeshData`.
+
+    Use it to get the tags of a mesh that `adapt` has refined, or when only the `Mesh` of
+    `read_mesh` is at hand.
+
+    Args:
+        domain: A mesh. If it has no tags, they are None in the result. A `MeshData` comes back as
+            it is.
+
+    Example:
+        refined = cr.graded_mesh(cr.read_mesh("square.msh").mesh, [(0, 0)], levels=2)
+        print(cr.mesh_data(refined).physical_groups["left"].tag)  # 1
+    """
     if isinstance(domain, MeshData):
         return domain
     require_simplices(domain)

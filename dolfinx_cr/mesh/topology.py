@@ -19,11 +19,11 @@ class Facets:
     A side is a facet seen from one of its cells: side `per_cell` c + k is local facet k of cell c.
 
     Attributes:
-        dimension: That of the cells.
+        dimension: The dimension of the cells.
         per_cell: The number of facets of a cell, which is that of its vertices too.
         of_cell: The facets of each cell, (cells, per_cell).
         vertices_of_cell: The vertices of each cell, (cells, per_cell).
-        orientation: That of each side, as `elements.simplices` defines it, (cells, per_cell).
+        orientation: Each side's orientation, as `elements.simplices` has it, (cells, per_cell).
         side: One side of each facet, that of an owned cell where there is one.
         other_side: The second side of each facet, or -1 where this rank holds only one.
         on_boundary: Whether each facet lies on the boundary of the domain.

@@ -29,7 +29,7 @@ class Diffusion:
         layout: The space.
         source: f.
         bcs: The Dirichlet conditions.
-        parts: The same by component and edge.
+        parts: The conditions, by component and edge.
         fluxes: The Neumann data.
         diffusivity: κ.
         reaction: c.

@@ -96,20 +96,30 @@ class _ShiftInvert:
 
 
 class EigenProblem:
-    """The problem a(u, v) = λ m(u, v), for the eigenvalues nearest a target. It needs SLEPc.
+    """The eigenvalue problem a(u, v) = λ m(u, v) for all v, solved for the λ nearest a target.
 
-    Held, inactive and redundant unknowns give no eigenvalues, nor do fields that m leaves out, such
-    as a pressure. A multiple eigenvalue comes as often as it counts.
+    It needs SLEPc. No spurious eigenvalues come from Dirichlet conditions, from unknowns that the
+    space does not use, or from a field that is absent from m, such as a pressure. Each eigenvalue
+    is repeated according to its multiplicity.
 
     Args:
-        a: The bilinear form, on any space, or a nested list of them. It may come from `stabilized`.
-        m: The mass form, likewise.
+        a: The stiffness form, on any space, or a nested list of forms for a block system. For CR
+            elements, pass it through `stabilized` first.
+        m: The mass form, or a nested list of them.
         bcs: Dirichlet conditions with zero data, and conditions from `slip`.
-        count: The number of eigenvalues.
-        target: The number that they are nearest to. It may be an eigenvalue itself.
-        petsc_options: Options of the EPS, which start with `eps_`, and those of `LinearProblem`
-            for the shifted matrix.
+        count: The number of eigenvalues to find.
+        target: The number near which to look. It may be an eigenvalue itself.
+        petsc_options: Options of SLEPc's solver, which start with `eps_`, and options of
+            `LinearProblem` for the solves with the matrix of a - target m.
         entity_maps: The maps from submeshes to their parent mesh, as in DOLFINx.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 5)
+        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0.0, V)]
+        a = cr.stabilized(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, bcs)
+        values, modes = cr.EigenProblem(a, ufl.inner(u, v) * ufl.dx, bcs=bcs, count=3).solve()
+        print((values / np.pi**2).round(3))  # [2. 5. 5.]
     """
 
     def __init__(
@@ -176,7 +186,7 @@ class EigenProblem:
 
     @property
     def strategy(self) -> Strategy:
-        """Which way the shifted matrix is solved, and why. It prints as a sentence."""
+        """A `Strategy` that tells how the matrix of a - target m is solved, and why."""
         return self._system.strategy
 
     def solve(self) -> tuple[np.ndarray, list[Any]]:

@@ -96,7 +96,7 @@ class Forces:
 
 
 def _part_of(entries: np.ndarray, V: fem.FunctionSpace, part: fem.FunctionSpace) -> Any:
-    """Return from the entries of a space those of a part of it, in the shape of that part."""
+    """Pick the entries of one part of a space from all entries, and give them that part's shape."""
     for index in part.component()[len(V.component()) :]:
         if V.ufl_element().is_mixed:
             sizes = [

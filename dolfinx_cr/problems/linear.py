@@ -40,27 +40,45 @@ def field_names(functions: Sequence[fem.Function]) -> list[str]:
 
 
 class LinearProblem(dolfinx.fem.petsc.LinearProblem):
-    """DOLFINx's `LinearProblem`, with a fast solver for CR spaces.
+    """The linear problem a(u, v) = L(v) for all v, with a fast solver for CR spaces.
 
-    Where it can, it eliminates the unknowns inside the cells, and iterates on the rest or factors
-    it. It keeps that operator until something in `a` changes. It raises `SolverError` when the
-    solver fails, evaluates Dirichlet data again at each solve, and holds inactive and redundant
-    unknowns at zero.
+    It is a subclass of DOLFINx's `LinearProblem`, and takes the same arguments. Pass forms with CR
+    fields through `stabilized` first.
 
-    `A` and `b` are those of the full system. They are assembled when first asked for, which all
-    ranks must do. Taking `A` or `solver` before the first solve makes it solve that system.
+    Where it can, it first eliminates the unknowns inside each cell, which is called static
+    condensation. It then iterates on the unknowns of the facets, or factors their matrix, and keeps
+    that work for the next solve unless something in `a` has changed.
+
+    Each solve evaluates the Dirichlet data again, and a solve that fails raises `SolverError`. The
+    conditions of `constraints` are added for you.
+
+    The attributes `A` and `b` hold the full system, before condensation. They are assembled when
+    you first ask for them, which all ranks must do together. If you take `A` or `solver` before the
+    first solve, the problem solves that full system, so that your changes to them count.
 
     Args:
-        a: The bilinear form, or a nested list of them.
+        a: The bilinear form, or a nested list of them for a block system.
         L: The linear form, or a list of them.
-        petsc_options_prefix: By default a prefix that no other problem has.
+        petsc_options_prefix: The prefix of the problem's options in PETSc's database. By default it
+            gets one that no other problem has.
         bcs: Dirichlet conditions, ours or DOLFINx's, and conditions from `slip`.
-        petsc_options: Options of the KSP. A `pc_type`, or a Krylov `ksp_type`, acts on the full
-            matrix.
-        preconditioner: "low_order" iterates also on a small problem, and keeps our preconditioner
-            under a chosen `ksp_type`.
-        **kwargs: `u`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as
-            in DOLFINx.
+        petsc_options: Options of PETSc's linear solver, the KSP. With a `pc_type`, or a Krylov
+            method as `ksp_type`, the full system is solved as in DOLFINx.
+        preconditioner: None, or "low_order". That is the two-level preconditioner that large
+            problems get by default: it smooths on the facets, and corrects with linear elements.
+            Name it to iterate on a small problem too, or to keep it with a `ksp_type` of your own.
+        **kwargs: `u`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as in
+            DOLFINx.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3)
+        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0.0, V)]
+        F = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx - ufl.inner(1.0, v) * ufl.dx
+        problem = cr.LinearProblem(*ufl.system(cr.stabilized(F, bcs)), bcs=bcs)
+        uh = problem.solve()
+        heat_loss = problem.force(lambda x: np.full(x.shape[1], True))
+        print(f"{cr.errornorm(0, uh):.4f} {heat_loss:.4f}")  # 0.0413 1.0000
     """
 
     def __init__(
@@ -120,12 +138,12 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     @property
     def strategy(self) -> Strategy:
-        """Which way the last solve took, and why. It prints as a sentence."""
+        """A `Strategy` that tells how the last solve went, and why."""
         return self._system.strategy
 
     @property
     def is_condensed(self) -> bool:
-        """Whether only the unknowns of the edges are solved for."""
+        """Whether the unknowns inside the cells are eliminated before the solve."""
         return self.strategy.is_condensed
 
     def solve(self) -> Any:
@@ -149,19 +167,20 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         return self._u
 
     def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:
-        """Return -∫ flux · n over some facets, for the last solution and its data.
+        """Return the force of a solid on a support, or the heat that leaves through a wall.
 
-        The flux is what multiplies the gradient of the test function, such as the stress. So this
-        is the force of a solid on its support, or the heat that leaves through a wall. It comes
-        from the residual, and over the whole boundary it balances the load to round-off.
+        In general it is -∫ flux · n over the facets, for the last solution and its data. The flux
+        is what multiplies the gradient of the test function in your form, such as the stress. The
+        value comes from the residual, so over the whole boundary it balances the load to round-off.
 
         Args:
-            facets: Boundary facets or walls, chosen as for `dirichletbc`.
+            facets: Facets of the boundary, or facets inside the domain that have Dirichlet data.
+                They are chosen as for `dirichletbc`.
             space: One of the problem's spaces or a `.sub(i)` of one, to get that part alone.
 
         Returns:
-            A number or an array with the shape of the field, the same on all ranks. A block
-            system gives a list of them. H(div) and H(curl) fields give NaN.
+            A number or an array with the shape of the field, the same on all ranks. A block system
+            gives a list of them. H(div) and H(curl) fields give NaN.
         """
         return self._forces(facets, space, self._is_blocked)
 
@@ -179,7 +198,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP. Its operator is that of the full system, also while that is condensed."""
+        """PETSc's linear solver, a KSP whose operator is the matrix of the whole form."""
         self._take_over()
         return self._system.solver
 
@@ -191,7 +210,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
-        """The matrix of `P`, if that was given."""
+        """The matrix of the preconditioning form `P`, or None if there is none."""
         return self._system.full.P if self._system.has_preconditioner else None
 
     @property
@@ -208,7 +227,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     @property
     def preconditioner(self) -> Any:
-        """`P`, compiled by DOLFINx, if that was given."""
+        """The preconditioning form `P` as DOLFINx compiles it, or None if there is none."""
         return self._system.full.preconditioner if self._system.has_preconditioner else None
 
     @functools.cached_property

@@ -46,20 +46,34 @@ _DEFAULTS = {
 
 
 class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
-    """DOLFINx's `NonlinearProblem`, with a fast solver for CR spaces.
+    """The nonlinear problem F(u; v) = 0 for all v, with a fast solver for CR spaces.
 
-    Newton's method with a line search solves each step as `LinearProblem` would. It raises
-    `SolverError` when it fails, and then leaves `u` as it was. It evaluates Dirichlet data again at
-    each solve, and holds inactive and redundant unknowns at zero.
+    It is a subclass of DOLFINx's `NonlinearProblem`. Pass a form with CR fields through
+    `stabilized` first.
+
+    It uses Newton's method with a line search, and solves each step as `LinearProblem` would. If
+    Newton's method fails, it raises `SolverError` and leaves `u` as it was. Each solve evaluates
+    the Dirichlet data again, and the conditions of `constraints` are added for you.
 
     Args:
-        F: The residual form, or a list of them.
-        u: The unknown, or a list of them. It holds the first guess, and then the solution.
+        F: The residual form, or a list of them for a block system.
+        u: The unknown `Function`, or a list of them. It holds the first guess, and after `solve`
+            the solution.
         bcs: Dirichlet conditions, ours or DOLFINx's, and conditions from `slip`.
-        petsc_options_prefix: By default a prefix that no other problem has.
-        petsc_options: Options of the SNES, and those of `LinearProblem` for the steps.
-        **kwargs: `J`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as
-            in DOLFINx.
+        petsc_options_prefix: The prefix of the problem's options in PETSc's database. By default it
+            gets one that no other problem has.
+        petsc_options: Options of PETSc's nonlinear solver, the SNES, and options of `LinearProblem`
+            for its steps.
+        **kwargs: `J`, `P`, `kind`, `form_compiler_options`, `jit_options` and `entity_maps`, as in
+            DOLFINx.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3)
+        uh, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(2.0, V)]
+        F = (ufl.inner(ufl.grad(uh), ufl.grad(v)) + ufl.inner(uh**3 - 8, v)) * ufl.dx
+        cr.NonlinearProblem(cr.stabilized(F, bcs, unknown=uh), uh, bcs=bcs).solve()
+        print(f"{cr.evaluate(uh, [(0.3, 0.6)])[0]:.6f}")  # 2.000000
     """
 
     def __init__(
@@ -136,11 +150,11 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     @property
     def strategy(self) -> Strategy:
-        """Which way the last step took, and why. It prints as a sentence."""
+        """A `Strategy` that tells how the last Newton step was solved, and why."""
         return self._system.strategy
 
     def solve(self) -> Any:
-        """Solve from the present values of `u`, and return it."""
+        """Run Newton's method from the present values of `u`, and return `u`."""
         system, snes = self._system, self._snes
         self._forces.forget()
         if system.set_conditions(as_list(self._bcs)):
@@ -174,19 +188,20 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         return self._u
 
     def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:
-        """Return -∫ flux · n over some facets, for the last solution and its data.
+        """Return the force of a solid on a support, or the heat that leaves through a wall.
 
-        The flux is what multiplies the gradient of the test function, such as the stress. So this
-        is the force of a solid on its support, or the heat that leaves through a wall. It comes
-        from the residual, and over the whole boundary it balances the load to round-off.
+        In general it is -∫ flux · n over the facets, for the last solution and its data. The flux
+        is what multiplies the gradient of the test function in your form, such as the stress. The
+        value comes from the residual, so over the whole boundary it balances the load to round-off.
 
         Args:
-            facets: Boundary facets or walls, chosen as for `dirichletbc`.
+            facets: Facets of the boundary, or facets inside the domain that have Dirichlet data.
+                They are chosen as for `dirichletbc`.
             space: One of the problem's spaces or a `.sub(i)` of one, to get that part alone.
 
         Returns:
-            A number or an array with the shape of the field, the same on all ranks. A block
-            system gives a list of them. H(div) and H(curl) fields give NaN.
+            A number or an array with the shape of the field, the same on all ranks. A block system
+            gives a list of them. H(div) and H(curl) fields give NaN.
         """
         return self._forces(facets, space, self._is_blocked)
 
@@ -239,7 +254,10 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     @property
     def linear_solver(self) -> PETSc.KSP:
-        """The KSP of the steps. Taken before the first solve, it works on the full matrix."""
+        """The PETSc linear solver of the Newton steps.
+
+        If you take it before the first solve, it works on the full matrix.
+        """
         if self._newton.uses_matrix:
             return self._snes.getKSP()
         if not self._system.has_operator:
@@ -253,7 +271,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
-        """The matrix of `P`, if that was given."""
+        """The matrix of the preconditioning form `P`, or None if there is none."""
         return self._system.full.P if self._system.has_preconditioner else None
 
     @property
@@ -263,7 +281,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     @property
     def preconditioner(self) -> Any:
-        """`P`, compiled by DOLFINx, if that was given."""
+        """The preconditioning form `P` as DOLFINx compiles it, or None if there is none."""
         return self._system.full.preconditioner if self._system.has_preconditioner else None
 
     @functools.cached_property

@@ -18,27 +18,41 @@ from dolfinx_cr.spaces.data import Value, scalar_type
 
 
 class PoissonProblem:
-    """The problem -div(κ∇u) + cu = f.
+    """The diffusion problem -div(κ∇u) + cu = f, for which you write no form.
 
-    It eliminates the unknowns inside the cells, and solves for the rest by CG. If that stalls, a
-    direct solver takes over. On straight cells with cellwise constant κ and c, and with the modal
-    basis, it needs no compiled form.
+    It is the fastest way to solve this equation, and the error bounds and estimates take it. It
+    eliminates the unknowns inside the cells, and solves for those of the facets by conjugate
+    gradients. If that iteration stalls, a direct solver takes over. Nothing has to be compiled if
+    the cells are straight, κ and c are constant in each cell, and the basis is the default one.
 
-    Where neither Dirichlet data nor reaction fixes the constant, the solution has zero mean, and
-    data that does not add up to zero is an error.
+    If neither Dirichlet data nor a reaction fixes the constant in u, the solution has zero mean.
+    The source and the boundary fluxes must then add up to zero, or you get an error.
 
     Args:
         V: A CR space. The components of a vector field are independent problems.
-        f: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
-        bcs: Conditions from `dirichletbc`.
-        neumann: Pairs of a flux κ∇u · n and its facets. The rest of the boundary has zero flux.
-        diffusivity: κ, a positive scalar or a symmetric positive definite tensor.
-        reaction: c, zero or positive.
-        eta: Sets the penalty to η / |F|, in place of the default that is safe on every mesh.
-        petsc_options: Options of the KSP. A `pc_type` replaces our preconditioner.
+        f: The source. It may be a number, a tuple, a `Constant`, a `Function`, a UFL expression, or
+            a Python function that takes the array x of shape (3, points).
+        bcs: Dirichlet conditions from `dirichletbc`.
+        neumann: A list of pairs (g, facets) for the condition κ∇u · n = g. The facets are chosen as
+            for `dirichletbc`. The rest of the boundary has zero flux.
+        diffusivity: The coefficient κ, a positive scalar or a symmetric positive definite tensor.
+            It may be given in the same ways as f.
+        reaction: The coefficient c, zero or positive, likewise.
+        eta: A number η that sets the penalty on the jumps across an edge F to η / |F|. The default
+            penalty is safe on every mesh.
+        petsc_options: Options of PETSc's linear solver, the KSP. A `pc_type` replaces our
+            preconditioner.
 
     Attributes:
         data: The problem's data, which `estimate_error` reads.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        cold = cr.dirichletbc(0.0, V, facets=lambda x: np.isclose(x[0], 0))
+        heated = [(6.0, lambda x: np.isclose(x[0], 1))]
+        uh = cr.PoissonProblem(V, 0.0, bcs=[cold], neumann=heated, diffusivity=2).solve()
+        print(f"{cr.evaluate(uh, [(1.0, 0.4)])[0]:.6f}")  # 3.000000
     """
 
     def __init__(
@@ -66,17 +80,17 @@ class PoissonProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP. If the problem is condensed, its unknowns are those of the edges."""
+        """PETSc's linear solver. If the problem is condensed, it has the facets' unknowns."""
         return self._route.solver
 
     @property
     def strategy(self) -> Strategy:
-        """Which way it solves, and why. It prints as a sentence."""
+        """A `Strategy` that tells how the problem is solved, and why."""
         return self._route.strategy
 
     @property
     def is_condensed(self) -> bool:
-        """Whether only the unknowns of the edges are solved for."""
+        """Whether the unknowns inside the cells are eliminated before the solve."""
         return self.strategy.is_condensed
 
     def solve(self) -> fem.Function:
@@ -90,13 +104,14 @@ class PoissonProblem:
         return uh
 
     def force(self, facets: FacetChoice) -> Any:
-        """Return -∫ κ∇u · n over some facets, for the last solution and its data.
+        """Return the heat, or whatever diffuses, that leaves through some facets.
 
-        That is the heat, say, which leaves through them. It comes from the residual, and over the
-        whole boundary it equals the integral of f - cu to round-off.
+        It is -∫ κ∇u · n, for the last solution and its data. The value comes from the residual, so
+        over the whole boundary it equals the integral of f - cu to round-off.
 
         Args:
-            facets: Boundary facets or walls, chosen as for `dirichletbc`.
+            facets: Facets of the boundary, or facets inside the domain that have Dirichlet data.
+                They are chosen as for `dirichletbc`.
 
         Returns:
             A number, or for a vector field an array. It is the same on all ranks.

@@ -27,12 +27,20 @@ FOREIGN_CONDITION = (
 
 
 class DirichletBC(LiveCondition):
-    """A Dirichlet condition that remembers its data and facets. `dirichletbc` makes one.
+    """A Dirichlet condition on a CR space, as `dirichletbc` creates it.
+
+    It is a DOLFINx condition, so DOLFINx's solvers accept it. It also remembers its data and its
+    facets, from which `stabilized` builds the terms on the boundary.
 
     Attributes:
-        space: The space or subspace that it constrains.
-        value: The data as it was given.
-        facets: The local facets, ghosts included.
+        space: The space or subspace on which the condition acts.
+        value: The data, as it was given to `dirichletbc`.
+        facets: The indices of the condition's facets on this rank, ghosts included.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        bc = cr.dirichletbc(2.5, cr.functionspace(square, 3))
+        print(isinstance(bc, cr.DirichletBC), bc.value)  # True 2.5
     """
 
     def __init__(self, value: Value, V: fem.FunctionSpace, facets: FacetChoice = None) -> None:
@@ -121,7 +129,11 @@ class DirichletBC(LiveCondition):
         return self._layout.facet_coefficients(self.moments, degrees)
 
     def update(self) -> None:
-        """Evaluate the data again. Only a callable under DOLFINx's own solvers needs this call."""
+        """Evaluate the boundary data again.
+
+        Call it if the data is a Python function whose values have changed, and you solve with
+        DOLFINx's own solvers. The problem classes of this package evaluate the data at each solve.
+        """
         self.trace.update()
         with parallel.collective_errors(self.space.mesh.comm):
             self._store()
@@ -166,20 +178,32 @@ class _ZeroConstraint(MarkedCondition):
 
 
 def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: FacetChoice = None) -> DirichletBC:
-    """Create the condition u = value on some facets.
+    """Create the boundary condition u = value on some facets of a CR space.
 
-    For CR(p, q) it fixes the moments against L_j, j ≠ q, on each facet. Pass it to `stabilized`
-    too, which imposes the remaining moment weakly. For the enriched element it fixes the moments
-    against all polynomials of degree p - 1. Where conditions share a facet, the last one counts.
+    CR functions have no values at vertices, so the condition fixes moments: the integrals of u
+    against polynomials on each facet. At an even or a variable degree, one moment on each edge
+    remains free, and `stabilized` imposes that one weakly. So with a form of your own, pass the
+    condition to `stabilized` as well as to the solver. `PoissonProblem` and the flow problems do
+    that for you. Where several conditions share a facet, the last one counts.
 
     Args:
-        value: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
-        V: A CR space, or a subspace or component that is one.
-        facets: A NumPy array of local facet indices, names or numbers of tags from `read_mesh`,
-            or a function that marks boundary points. By default the whole boundary.
+        value: The boundary data. It may be a number, a tuple, a `Constant`, a `Function`, a UFL
+            expression, or a Python function that takes the array x of shape (3, points).
+        V: A CR space, or a part `W.sub(i)` of a mixed or vector space.
+        facets: The facets, as a NumPy array of local facet indices, as names or numbers of tags
+            from `read_mesh`, or as a function that marks points x of the boundary. By default the
+            whole boundary.
 
     Returns:
-        A condition for our solvers and for DOLFINx's.
+        A condition for the argument `bcs` of this package's solvers and of DOLFINx's.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 2)
+        left = cr.dirichletbc(1.0, V, facets=lambda x: np.isclose(x[0], 0))
+        right = cr.dirichletbc(3.0, V, facets=lambda x: np.isclose(x[0], 1))
+        uh = cr.PoissonProblem(V, 0.0, bcs=[left, right]).solve()
+        print(f"{cr.evaluate(uh, [(0.5, 0.3)])[0]:.6f}")  # 2.000000
     """
     return DirichletBC(value, V, facets)
 
@@ -288,14 +312,26 @@ class DirichletParts:
 
 
 def constraints(V: fem.FunctionSpace, bcs: Any = ()) -> list[fem.DirichletBC]:
-    """Return the conditions with all that DOLFINx's own solvers need beside them.
+    """Return `bcs` and a condition that zeroes a space's unused unknowns, for DOLFINx's solvers.
 
-    That is one more condition, which holds at zero the inactive unknowns of a variable-degree
-    space, and the redundant bubbles of a standard even-degree space. Our solvers add it themselves.
+    Two kinds of space have unknowns that must stay zero. A space of variable degree stores every
+    cell at the highest degree, and does not use the surplus functions of the other cells. A space
+    from `standard_functionspace` has one basis function too many in each connected part of the
+    mesh. Unless those unknowns are fixed, the matrix is singular, so this function appends a
+    condition that sets them to zero. The problem classes of this package call it themselves.
 
     Args:
-        V: Any function space, mixed ones too.
+        V: The function space of the problem. It may be any space, and may be mixed.
         bcs: The Dirichlet conditions of the problem.
+
+    Returns:
+        The conditions in `bcs`, followed by that further condition if the space needs it.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.standard_functionspace(square, 2)
+        bcs = cr.constraints(V, [cr.dirichletbc(0.0, V)])
+        print(len(bcs))  # 2
     """
     conditions = as_list(bcs)
     spare = list(_spare_dofs(V, conditions))

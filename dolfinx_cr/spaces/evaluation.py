@@ -26,16 +26,22 @@ def _checked_points(points: npt.ArrayLike, size: int) -> np.ndarray:
 
 
 def evaluate(uh: fem.Function, points: npt.ArrayLike) -> np.ndarray:
-    """Return the values of a function at points, the same on all ranks.
+    """Return the values of a function at some points, wherever in the mesh they lie.
 
     Args:
         uh: A function of any space on triangles or tetrahedra. Of a mixed one, pass `uh.sub(i)`.
-        points: Their coordinates, with shape (n, 2) in the plane and else (n, 3). All ranks pass
-            the same. On a surface, a point may miss the mesh by a tenth of a cell's size.
+        points: The coordinates, with shape (n, 2) in the plane and (n, 3) in 3D. All ranks must
+            pass the same points. On a surface, a point may miss the mesh by a tenth of a cell's
+            size.
 
     Returns:
-        The values, (n, *shape). Where cells meet they are the mean over those cells, and outside
-        the mesh they are NaN.
+        An array with one value for each point, the same on all ranks. Where cells meet, the value
+        is the mean over those cells. Outside the mesh it is NaN.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = cr.interpolate(lambda x: x[0] * x[1], cr.functionspace(square, 2))
+        print(cr.evaluate(uh, [(0.5, 0.2), (2.0, 0.0)]).round(6))  # [0.1 nan]
     """
     uh = single_field(uh)
     mesh, element = uh.function_space.mesh, uh.ufl_element()

@@ -78,7 +78,7 @@ class FacetData:
     Attributes:
         data: The data.
         marked: Whether each local facet is among them.
-        indices: Those facets.
+        indices: The indices of the facets.
         moments: Its coefficients in the global orientation, (facets, polynomials, components).
     """
 

@@ -213,22 +213,32 @@ def functionspace(
     basis: str = "modal",
     shape: tuple[int, ...] | None = None,
 ) -> fem.FunctionSpace:
-    """Create a Crouzeix-Raviart space of uniform or variable degree.
+    """Create a Crouzeix-Raviart function space, with one degree or with a degree per cell.
+
+    The result is an ordinary DOLFINx `FunctionSpace`. `element` describes its functions.
 
     Args:
         mesh: A mesh of tetrahedra, or of triangles in the plane or on a surface in 3D.
-        degree: An integer, within the limits that `element` lists. In the plane it may also be an
-            array of integers over the local cells (with or without the ghost cells), or a DG0
-            function.
-        enriched: Whether to take the enriched element. By default it is taken on tetrahedra, and
-            for an even degree on a surface.
-        bubble_degree: q as in `element`. With a degree per cell it is 1.
-        basis: As in `element`. With a degree per cell it is "modal".
+        degree: The polynomial degree, within the limits that `element` lists. In the plane, each
+            cell may have its own: pass an array of integers over this rank's cells, with or without
+            the ghost cells, or a DG0 function.
+        enriched: Whether to take the enriched element, which `element` describes. By default it is
+            taken on tetrahedra, and for an even degree on a surface. In the plane, choose it for
+            flow at degree 2, or to get upwinding.
+        bubble_degree: The degree q of the jumps across edges, as in `element`. With a degree per
+            cell it is 1.
+        basis: The basis functions, as in `element`. With a degree per cell the basis is "modal".
         shape: The value shape, such as `(mesh.geometry.dim,)` for a vector field.
 
     Returns:
-        The space. With a degree per cell it has the element of the highest degree, and its
-        functions have zeros for the unknowns that are not active.
+        The space. With a degree per cell, it stores every cell at the highest degree. The unknowns
+        that a cell does not use are called inactive, and are zero in every function.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        scalars = cr.functionspace(square, 4)
+        vectors = cr.functionspace(square, 4, shape=(2,))
+        print(cr.num_active_dofs(scalars), cr.num_active_dofs(vectors))  # 320 640
     """
     require_simplices(mesh)
     geometry.require_volume(mesh)
@@ -301,15 +311,23 @@ def _checked_degrees(mesh: Mesh, degree: Any) -> np.ndarray:
 def standard_functionspace(
     mesh: Mesh, degree: int, *, shape: tuple[int, ...] | None = None
 ) -> fem.FunctionSpace:
-    """Create the standard even-degree CR space of Fortin-Soulie and Stoyan-Baran.
+    """Create a CR space of even degree whose forms need no edge terms.
 
-    It is a mixed space of Lagrange elements and one bubble per cell, and it needs no
-    stabilization. In forms, apply `field` to its trial functions, test functions and functions.
+    This is the older space of Fortin and Soulie, and of Stoyan and Baran. It consists of Lagrange
+    elements and one further polynomial in each cell, which is called a bubble because it vanishes
+    at the Gauss points of the cell's edges. DOLFINx sees a mixed space of those two parts. So in
+    forms, apply `field` to each trial function, test function and `Function`.
 
     Args:
         mesh: A mesh of triangles in the plane.
-        degree: An even number from 2 to 20.
+        degree: The polynomial degree, an even number from 2 to 20.
         shape: The value shape, such as `(2,)` for a vector field.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.standard_functionspace(square, 2)
+        uh = cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(0.0, V)]).solve()
+        print(f"{cr.errornorm(0, uh):.3f}")  # 0.041
     """
     require_plane(mesh, "standard_functionspace")
     geometry.require_volume(mesh)
@@ -336,12 +354,35 @@ def field_components(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def cell_degrees(V: fem.FunctionSpace) -> np.ndarray:
-    """Return the degree of each local cell, owned cells first and then ghosts."""
+    """Return the polynomial degree of each cell of a CR space on this rank.
+
+    Args:
+        V: A CR space, of uniform or variable degree.
+
+    Returns:
+        An array of integers. The cells that this rank owns come first, and then its ghost cells.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3)
+        print(cr.cell_degrees(V).max())  # 3
+    """
     return Layout(V).degrees.cells.copy()
 
 
 def num_active_dofs(V: fem.FunctionSpace) -> int:
-    """Return the number of active unknowns over all ranks, those on the boundary included."""
+    """Return the dimension of a CR space, counted over all ranks.
+
+    Unknowns on the boundary count. Those that a space of variable degree stores but does not use
+    are left out, so this can be less than the size of the dofmap.
+
+    Args:
+        V: A CR space.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        print(cr.num_active_dofs(cr.functionspace(square, 1)))  # 56
+    """
     layout = Layout(V)
     facets, degrees = layout.facets, layout.degrees
     if layout.is_standard:

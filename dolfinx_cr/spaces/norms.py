@@ -12,16 +12,26 @@ from dolfinx_cr.spaces.quadrature import polynomial
 
 
 def errornorm(exact: Value, uh: fem.Function, norm: str = "L2") -> float:
-    """Return a norm of `exact - uh`, the same number on all ranks.
+    """Return the norm of the difference between an exact solution and a finite element function.
 
     Args:
-        exact: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
-            A callable is first projected on polynomials three degrees above those of `uh`, or
-            on tetrahedra two.
+        exact: The exact solution, or 0 for the norm of `uh` itself. It may be a number, a tuple, a
+            `Constant`, a `Function`, a UFL expression, or a Python function that takes the array x
+            of shape (3, points). A Python function is first projected on polynomials of three
+            degrees more than `uh` has, or of two more on tetrahedra.
         uh: A function of any space on triangles or tetrahedra.
-        norm: "L2"; "H1", the broken seminorm; or "DG", whose square adds ∫ [e]² / h over the
-            interior and boundary facets to the square of that seminorm. h is the length of an
-            edge, or the root of twice the area of a face.
+        norm: "L2", "H1" or "DG". "H1" is the L2 norm of the gradient, taken cell by cell. "DG" also
+            counts the jumps [e] of the difference: it adds ∫ [e]² / h over all facets to the square
+            of that norm. Here h is the length of an edge, or the root of twice the area of a face.
+
+    Returns:
+        The norm, which is the same number on all ranks.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = cr.interpolate(lambda x: x[0] ** 2, cr.functionspace(square, 2))
+        print(cr.errornorm(lambda x: x[0] ** 2, uh) < 1e-12)  # True
+        print(f"{cr.errornorm(0, uh, 'H1') ** 2:.4f}")  # 1.3333
     """
     if norm not in ("L2", "H1", "DG"):
         raise ValueError(f"norm must be 'L2', 'H1' or 'DG', got {norm!r}.")

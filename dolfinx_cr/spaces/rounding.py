@@ -57,7 +57,7 @@ def _fitted(
 
 
 class Rounding:
-    """That normal on some boundary facets.
+    """The normal of the smooth wall, on some boundary facets.
 
     A flat facet is rounded if the boundary bends gently at one of its vertices, and is straight at
     none. So a plane wall keeps its own normal, and so does a true corner.

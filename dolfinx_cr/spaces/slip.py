@@ -18,7 +18,7 @@ class Slip(LiveCondition):
     Attributes:
         space: The space or subspace that it constrains.
         marked: Whether each local facet is part of the wall.
-        facets: Those facets.
+        facets: The facets of the wall.
         is_imposed: Whether some form has got those terms.
     """
 
@@ -90,9 +90,9 @@ def slip(V: fem.FunctionSpace, *, facets: FacetChoice = None) -> Slip:
     """Create the condition u · n = 0 on a wall, along which the fluid or the solid slides freely.
 
     The wall may have any direction, and may be curved. Flat facets that meet at angles below 30
-    degrees are taken for a smooth wall. The condition is imposed weakly, by Nitsche's method with a
-    safe penalty, whose terms the problem classes and `stabilized` add. Where Dirichlet data gives
-    the normal component, that counts.
+    degrees are taken for a smooth wall, and a sharper angle for a corner. The condition is imposed
+    weakly, by Nitsche's method with a safe penalty, whose terms the problem classes and
+    `stabilized` add. A Dirichlet condition on the normal component takes precedence.
 
     Args:
         V: A CR space of vectors, or a subspace that is one.
@@ -102,7 +102,11 @@ def slip(V: fem.FunctionSpace, *, facets: FacetChoice = None) -> Slip:
         A condition for `bcs`.
 
     Example:
-        V = cr.functionspace(cr.lshape_mesh(1), 3, shape=(2,))
-        uh, sh = cr.StokesProblem(V, lambda x: (x[1], 0), bcs=[cr.slip(V)]).solve()
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        V = cr.functionspace(square, 3, shape=(2,))
+        stirring = lambda x: (0.5 - x[1], x[0] - 0.5)
+        uh, _ = cr.StokesProblem(V, stirring, bcs=[cr.slip(V)]).solve()
+        along, across = cr.evaluate(uh, [(0.4, 0.0)])[0]
+        print(along > 0.01, abs(across) < 1e-4)  # True True
     """
     return Slip(V, facets)

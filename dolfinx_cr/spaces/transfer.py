@@ -59,7 +59,19 @@ def expansion(uh: fem.Function) -> np.ndarray:
 
 
 def to_dg(uh: fem.Function) -> fem.Function:
-    """Return the same field in discontinuous Lagrange elements of its highest degree."""
+    """Return a copy of a CR function in DOLFINx's discontinuous Lagrange elements.
+
+    The copy is exact, with the same jumps. Use it for a tool that takes only Lagrange elements,
+    such as `dolfinx.io.VTXWriter`.
+
+    Args:
+        uh: A function of a CR space. Of a mixed function, pass `wh.sub(i)`.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = cr.interpolate(lambda x: np.sin(3 * x[0]), cr.functionspace(square, 2))
+        print(cr.errornorm(uh, cr.to_dg(uh)) < 1e-12)  # True
+    """
     return sampled(uh, single_field(uh).ufl_element().embedded_superdegree)
 
 
@@ -87,14 +99,20 @@ def sampled(
 
 
 def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
-    """Return the interpolant of data in a CR space.
+    """Return a new function of a CR space that interpolates some data.
 
-    Unlike `Function.interpolate`, it respects the degree of each facet and cell of a
-    variable-degree space, and it fills the Lagrange part of a standard even-degree space.
+    `Function.interpolate` works too in a space of uniform degree. Use this function with a variable
+    degree, where it keeps to the degree of each cell and edge, and with `standard_functionspace`.
 
     Args:
-        value: A number, tuple, `Constant`, `Function`, UFL expression or NumPy callable of x.
-        V: A CR space.
+        value: The data. It may be a number, a tuple, a `Constant`, a `Function`, a UFL expression,
+            or a Python function that takes the array x of shape (3, points).
+        V: The CR space of the new function.
+
+    Example:
+        square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        uh = cr.interpolate(lambda x: x[0] ** 3, cr.functionspace(square, 3))
+        print(f"{cr.evaluate(uh, [(0.6, 0.3)])[0]:.6f}")  # 0.216000
     """
     layout, mesh = Layout(V), V.mesh
     facets = layout.facets

@@ -133,7 +133,7 @@ def is_nonconforming(element: Any) -> bool:
 
 
 def changes_sign(element: Any) -> bool:
-    """Return whether it is one with functions that change sign when an edge is reversed."""
+    """Return whether a CR element has functions that change sign when an edge is reversed."""
     return (
         is_nonconforming(element) and not element.basix_element.dof_transformations_are_permutations
     )

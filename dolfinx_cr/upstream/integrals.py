@@ -18,7 +18,7 @@ class Integral(NamedTuple):
 
     Attributes:
         kind: Its type.
-        address: That of its `tabulate_tensor`.
+        address: The address of its `tabulate_tensor`.
         active: The numbers of the coefficients that it reads.
         entities: Rows of a cell, of a cell and a facet, or of two such pairs. None means all.
     """

@@ -35,7 +35,7 @@ class MarkedCondition(fem.DirichletBC):
 
 
 def holds_space_of(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
-    """Return whether a space contains that of a plain condition."""
+    """Return whether a space contains the space on which a plain condition acts."""
     return bool(V._cpp_object.contains(bc.function_space))
 
 

@@ -227,7 +227,7 @@ class FormMatrices:
 
 
 def _as_real(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places and the signs of the real entries of a matrix, given those of its own."""
+    """Turn the places of a matrix's entries into places and signs in its form as real numbers."""
     signs: np.ndarray = np.ones(places.shape)
     if petsc.WIDTH == 2:  # a + ib acts on real and imaginary parts as [[a, -b], [b, a]].
         places = np.kron(2 * places, np.ones((2, 2))) + np.kron(signs, [[0, 1], [1, 0]])

@@ -39,7 +39,7 @@ class _Block(NamedTuple):
 
     Attributes:
         rows: The positions of the functions of the test component.
-        columns: Those of the trial component.
+        columns: The positions of the functions of the trial component.
         entries: The positions of its coefficients among those of all blocks.
         test: w_q φ_i^α(q) with shape (i, q × α), or for constant data the sums, (α × β, i × j).
         trial: ψ_j^β(q) with shape (q, β, j), or None for constant data.
@@ -101,7 +101,7 @@ def _coefficients(integral: Integral, fields: CellFields) -> Coefficients | None
 
 
 class Products:
-    """One such integral, in the owned cells."""
+    """One cell integral of a bilinear form, evaluated in the owned cells by matrix products."""
 
     def __init__(
         self,

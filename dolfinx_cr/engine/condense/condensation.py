@@ -47,9 +47,9 @@ class CellGroup:
     """Owned cells with the same reference cell.
 
     Attributes:
-        cells: Their indices.
+        cells: The indices of the cells.
         degree: The highest degree of their facets.
-        cell_degree: That of their interior functions.
+        cell_degree: The degree of their interior functions.
         bubble_degree: q.
         modes: The number of scalar functions of a facet.
         size: The number of real unknowns and jumps of each.
@@ -157,7 +157,7 @@ class CondensedOperator:
         layout: The space.
         kernels: The kernels for its number of components.
         groups: The owned cells by degree.
-        displacements: Those of the source.
+        displacements: As in the source of the cell matrices.
         has_jumps: Whether the cells are coupled through them.
         vectors: The layout of facet vectors.
         fixed: Whether each of their entries is held. Its row is that of the identity.
@@ -325,11 +325,11 @@ class CondensedOperator:
         pivots = batches[:, rows * (rows + 3) // 2].swapaxes(1, 2)
         return pivots.reshape(len(batches) * LANES, len(rows))[: len(group.cells)]
 
-    def on_entries(self, rim: np.ndarray, chunk: Any) -> tuple[np.ndarray, np.ndarray]:
+    def on_entries(self, loads: np.ndarray, chunk: Any) -> tuple[np.ndarray, np.ndarray]:
         """Turn loads on the facet unknowns and jumps of cells into loads on a facet vector.
 
         Args:
-            rim: Some loads for each cell, with shape (cells, facet unknowns and jumps, loads).
+            loads: Some loads for each cell, with shape (cells, facet unknowns and jumps, loads).
             chunk: Those cells, as a slice or an array. They belong to one group.
 
         Returns:
@@ -337,13 +337,13 @@ class CondensedOperator:
             unknown that a facet of a lower degree lacks has the position -1.
         """
         facets, width = self.layout.facets, self.kernels.components
-        cells, size, count = rim.shape
+        cells, size, count = loads.shape
         sides = facets.per_cell
         modes = size // width // sides - self.has_jumps
         reflection = self._reflection[:modes].repeat(width)
         outer = self._outer[chunk, :, None]
         result = np.empty((cells, (sides * modes + outer.shape[1]) * width, count))
-        own, jumps = np.split(rim, [sides * modes * width], axis=1)
+        own, jumps = np.split(loads, [sides * modes * width], axis=1)
         signs = np.where(self._flipped[chunk, :, None], reflection, 1).reshape(*own.shape[:2], 1)
         np.multiply(own, signs, out=result[:, : own.shape[1]])
         parts = result.reshape(cells, sides * modes + outer.shape[1], width, count)

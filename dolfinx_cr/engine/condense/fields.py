@@ -36,7 +36,7 @@ class Component:
     """One scalar component of a field.
 
     Attributes:
-        field: That field.
+        field: The field that it belongs to.
         index: The number of the component within the field.
         block: The number of the space that holds the field, in a block system.
     """

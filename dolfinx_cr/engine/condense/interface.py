@@ -116,7 +116,7 @@ class Interface:
     row lies whole on its owner, with the couplings to all facets that come before it.
 
     Attributes:
-        entries: Those of this rank's rows, left of the diagonal blocks, by global position.
+        entries: The entries of this rank's rows left of the diagonal blocks, by global position.
     """
 
     def __init__(

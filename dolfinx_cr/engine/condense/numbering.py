@@ -123,7 +123,7 @@ class Numbering:
 
 
 class SystemNumbering:
-    """Does the same for all fields of a system, on the arrays of `Unknowns`.
+    """Moves the loads of all fields to the engine and the solutions back, as arrays of `Unknowns`.
 
     Attributes:
         inside: The interior unknowns of the fields that are not CR fields, (owned cells, count).

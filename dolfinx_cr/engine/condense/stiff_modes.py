@@ -21,7 +21,7 @@ from dolfinx_cr.spaces.layout import Layout
 #: A material is stiff if some cells have eigenvalues of this multiple of their median one. Below
 #: that, CG takes less time than the iteration on a saddle point.
 STIFF = 1_000
-#: Its cells then have as many stiff modes as they typically have eigenvalues of this multiple.
+#: In a stiff material, the eigenvalues above this multiple of the median count as stiff modes.
 _GAP = 20
 #: The multiple to which those are lowered.
 _CAP = 3

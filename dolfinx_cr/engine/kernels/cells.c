@@ -54,7 +54,7 @@ static inline void scatter(const Connectivity *mesh, int64_t cell, int modes, do
 void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
                     const uint8_t *lifted, const Complements *complements, const double *known,
                     double *rhs) {
-  const int interior = group->interior, size = group->size, rim = size - interior;
+  const int interior = group->interior, size = group->size, kept = size - interior;
   const lanes *factors = (const lanes *)group->lower;
   const double *schur = complements->values;
   for (int64_t first = 0; first < group->count; first += LANES, factors += FACTOR_ROW(size)) {
@@ -74,11 +74,11 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
     if (known && lifted[first / LANES]) {
       for (int l = 0; l < LANES; l++)
         gather(mesh, cells[l < used ? l : 0], group->modes, known, x, l);
-      for (int i = 0; i < rim; i++)
+      for (int i = 0; i < kept; i++)
         for (int j = 0; j < (FACETS * group->modes + mesh->jumps) * NC; j++)
           f[interior + i] -=
               *(const lanes *)(schur + complement_at(i, j, complements->shift)) * x[j];
-      schur += LANES * ROW(rim);
+      schur += LANES * ROW(kept);
     }
     for (int l = 0; l < used; l++) {
       for (int i = 0; i < size; i++) loads[(first + l) * size + i] = f[i][l];

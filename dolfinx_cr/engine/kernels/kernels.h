@@ -99,13 +99,13 @@ typedef struct {
 typedef struct {
   int64_t cells, rows, columns;
   const int32_t *entries; /* The velocity entry of each column. */
-  const double *rim, *corner;
+  const double *kept, *corner;
 } Coupling;
 
 /* What a sweep on C + B D B^T needs: copies of B and C, the inverses of the cells' own blocks, and
  * the diagonal D. */
 typedef struct {
-  const float *rim, *corner, *inverse;
+  const float *kept, *corner, *inverse;
   const double *scales;
 } Smoother;
 

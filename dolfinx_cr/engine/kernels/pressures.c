@@ -45,20 +45,20 @@ INLINE void add_product(const Coupling *b, int64_t batch, Values blocks, int is_
 }
 
 /* Add B x to the rows of a batch, with x times `scales` unless that is null. */
-INLINE void add_divergence(const Coupling *b, int64_t batch, Values rim, int is_single,
+INLINE void add_divergence(const Coupling *b, int64_t batch, Values kept, int is_single,
                            const double *x, const double *scales, lanes *restrict sums) {
   const int rows = b->rows;
   const int32_t *entries = b->entries + batch * b->columns * LANES;
   for (int64_t j = 0, n = batch * b->columns * rows; j < b->columns; j++, entries += LANES) {
     lanes value;
     EACH_LANE value[l] = scales ? scales[entries[l]] * x[entries[l]] : x[entries[l]];
-    for (int i = 0; i < rows; i++, n++) sums[i] += entry(rim, is_single, n) * value;
+    for (int i = 0; i < rows; i++, n++) sums[i] += entry(kept, is_single, n) * value;
   }
 }
 
 /* Add B^T times the pressures of a batch to y. The memory is idle meanwhile, so this fetches the
  * columns of the batch that is `next` further on. */
-INLINE void add_gradient(const Coupling *b, int64_t batch, Values rim, int is_single, int next,
+INLINE void add_gradient(const Coupling *b, int64_t batch, Values kept, int is_single, int next,
                          const lanes *pressures, double *y) {
   const int rows = b->rows;
   const int32_t *entries = b->entries + batch * b->columns * LANES;
@@ -66,9 +66,9 @@ INLINE void add_gradient(const Coupling *b, int64_t batch, Values rim, int is_si
   for (int64_t j = 0, n = batch * b->columns * rows; j < b->columns; j++, entries += LANES) {
     lanes sum = {0};
     for (int i = 0; i < rows; i++, n++) {
-      sum += entry(rim, is_single, n) * pressures[i];
-      if (is_single) __builtin_prefetch(rim.singles + (n + ahead) * LANES);
-      else __builtin_prefetch(rim.doubles + (n + ahead) * LANES);
+      sum += entry(kept, is_single, n) * pressures[i];
+      if (is_single) __builtin_prefetch(kept.singles + (n + ahead) * LANES);
+      else __builtin_prefetch(kept.doubles + (n + ahead) * LANES);
     }
     EACH_LANE y[entries[l]] += sum[l];
   }
@@ -81,9 +81,9 @@ void couple_pressures(const Coupling *b, const double *x, const double *pressure
   for (int64_t batch = 0; batch < batches(b); batch++) {
     read_cells(b, batch, pressures, own), read_cells(b, batch, 0, sums);
     add_product(b, batch, DOUBLES(b->corner), -1, own, sums);
-    add_divergence(b, batch, DOUBLES(b->rim), x, 0, sums);
+    add_divergence(b, batch, DOUBLES(b->kept), x, 0, sums);
     write_cells(b, batch, divergence, sums);
-    add_gradient(b, batch, DOUBLES(b->rim), 1, own, gradient);
+    add_gradient(b, batch, DOUBLES(b->kept), 1, own, gradient);
   }
 }
 
@@ -97,10 +97,10 @@ void relax_pressures(const Coupling *b, const Smoother *smoother, const double *
     read_cells(b, batch, rhs, left), read_cells(b, batch, 0, step);
     read_cells(b, batch, is_back ? pressures : 0, own);
     if (is_back) add_product(b, batch, SINGLES(smoother->corner), 1, own, left);
-    add_divergence(b, batch, SINGLES(smoother->rim), gradient, smoother->scales, left);
+    add_divergence(b, batch, SINGLES(smoother->kept), gradient, smoother->scales, left);
     add_product(b, batch, SINGLES(smoother->inverse), -1, left, step);
     for (int i = 0; i < b->rows; i++) own[i] += step[i];
     write_cells(b, batch, pressures, own);
-    add_gradient(b, batch, SINGLES(smoother->rim), is_back ? -1 : 1, step, gradient);
+    add_gradient(b, batch, SINGLES(smoother->kept), is_back ? -1 : 1, step, gradient);
   }
 }

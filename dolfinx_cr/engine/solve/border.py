@@ -50,7 +50,7 @@ class BorderedSolver:
     Attributes:
         operator: The operator.
         solver: The KSP.
-        strategy: That it factors, and why.
+        strategy: The report that it factors, and why.
         needs_refinement: Whether round-off may have spoiled the last solution.
     """
 

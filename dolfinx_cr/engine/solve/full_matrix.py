@@ -52,9 +52,9 @@ class FullMatrix:
 
     Attributes:
         a: The compiled bilinear form, or the nested list of them.
-        preconditioner: The same for the form of the preconditioner, or None.
+        preconditioner: The compiled form of the preconditioner, or None.
         A: The matrix.
-        P: That of the preconditioner, or None.
+        P: The matrix of the preconditioner, or None.
         solver: The KSP.
         needs_refinement: Whether round-off may have spoiled the last solution.
     """

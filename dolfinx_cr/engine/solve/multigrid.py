@@ -23,10 +23,10 @@ SMALLEST = 2_000
 SMALLEST_PER_RANK = 500
 #: What is left is factored up to this many unknowns, and handed to PETSc's multigrid above.
 DIRECT_LIMIT = 20_000
-#: The same on several ranks, where the solves with a factorization do not speed up. The second
+#: The limit on several ranks, where the solves with a factorization do not speed up. The second
 #: holds below levels of our own.
 PARALLEL_DIRECT_LIMITS = 3_000, 200
-#: The same for a solid on tetrahedra, whose factors are denser.
+#: The limit for a solid on tetrahedra, whose factors are denser.
 SOLID_DIRECT_LIMIT = 6_000
 
 _SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP

@@ -28,7 +28,7 @@ _SHARE, _DAMPING = 0.3, 0.5
 
 
 class SaddlePoint:
-    """That system, as the context of a PETSc Python matrix and of a preconditioner.
+    """The system for u and p, as the context of a PETSc Python matrix and of a preconditioner.
 
     Attributes:
         compliance: The smallest entry of C, which is about the ratio of the two moduli.
@@ -141,7 +141,7 @@ class SaddlePoint:
         return 0.0 if known is None else (modes.rows @ known[self._entries, None]).ravel()
 
     def lifted_load(self, lifting: np.ndarray | float) -> np.ndarray:
-        """Return what that takes from the right-hand side of S u = f."""
+        """Return Bᵀ C⁻¹ times a `lifting`, which the right-hand side of S u = f loses."""
         self._p_in.array = lifting / self._compliances
         self._coupling.multTranspose(self._p_in, self._u_in)
         return self._u_in.array_r

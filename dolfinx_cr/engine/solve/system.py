@@ -54,7 +54,7 @@ class System:
 
     Attributes:
         unknowns: The layout of its arrays.
-        prefix: That of its options.
+        prefix: The prefix of its PETSc options.
         solver: The KSP that scripts get.
         is_as_given: Whether that KSP is left to a script, and works as it does in DOLFINx.
         has_preconditioner: Whether there is a form for one.
@@ -179,7 +179,7 @@ class System:
 
     @property
     def has_operator(self) -> bool:
-        """Whether `update` has built one."""
+        """Whether `update` has built an operator."""
         return self._changes.has_accepted
 
     @property
@@ -271,7 +271,7 @@ class System:
             y.array = np.where(fixed, x.array_r, self.multiply(np.where(fixed, 0, x.array_r)))
 
     def apply(self, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve with that matrix, as the context of a PETSc Python preconditioner."""
+        """Solve with the last matrix, as the context of a PETSc Python preconditioner."""
         x.array = np.where(self.unknowns.fixed, b.array_r, self._solve(np.array(b.array_r)))
 
     def solve(
