@@ -6,19 +6,21 @@ RUN = $$(cat build/python)
 MPIEXEC = PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
 # The number of processes that share the tests of one rank.
 JOBS ?= 2
+ONE_RANK = "$(RUN)" -m pytest -q -n $(JOBS) --dist worksteal
 
 # With more processes than cores, MPICH's waiting ranks must sleep or they starve the working ones.
-test test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
-test test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 200
-test test-complex test-releases: export OMPI_MCA_rmaps_base_oversubscribe = 1
-test test-complex test-releases: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+test test-all test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+test test-all test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 200
+test test-all test-complex test-releases: export OMPI_MCA_rmaps_base_oversubscribe = 1
+test test-all test-complex test-releases: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 COMPLEX_TESTS = $(addprefix tests/,spaces engine problems three_dimensions io/test_output.py \
 	io/test_checkpoint.py forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
 QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 
-.PHONY: install demo test test-quick test-complex test-releases test-install lint generated docs bench docker
+.PHONY: install demo test test-all test-quick test-complex test-releases test-install lint generated \
+	docs bench docker
 
 install:
 	@scripts/setup.sh
@@ -28,8 +30,13 @@ demo: install
 
 test:
 	@scripts/setup.sh demos,test
-	"$(RUN)" -m pytest -q -n $(JOBS) --dist worksteal -m "not release"
-	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q
+	$(ONE_RANK) -m core
+	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q -m core
+
+# After `test`, this runs what that has left out.
+test-all: test
+	$(ONE_RANK) -m "not core and not release"
+	$(MPIEXEC) -n 2 "$(RUN)" -m pytest -q -m "not core"
 	$(MPIEXEC) -n 3 "$(RUN)" -m pytest -q
 
 test-quick:

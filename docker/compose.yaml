@@ -38,5 +38,10 @@ services:
   heat: { <<: *demo, command: python3 demos/heat.py }
   hyperelasticity: { <<: *demo, command: python3 demos/hyperelasticity.py }
   transport: { <<: *demo, command: python3 demos/transport.py }
+  mandel: { <<: *demo, command: python3 demos/mandel.py }
+  cahn_hilliard: { <<: *demo, command: python3 demos/cahn_hilliard.py }
+  thermal_stress: { <<: *demo, command: python3 demos/thermal_stress.py }
+  rubber: { <<: *demo, command: python3 demos/rubber.py }
+  sphere: { <<: *demo, command: python3 demos/sphere.py }
   paper: { <<: *demo, command: python3 demos/paper.py }
-  tests: { <<: *demo, command: python3 -m pytest -q }
+  tests: { <<: *demo, command: python3 -m pytest -q -m core }

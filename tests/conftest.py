@@ -3,9 +3,7 @@ import gc
 import importlib.machinery
 import importlib.metadata
 import importlib.util
-import itertools
 import os
-import random
 import time
 import types
 from pathlib import Path
@@ -56,29 +54,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def deal(cases):
-    """Take every other case, in an order that does not follow the grid of parameters."""
-    order = list(range(len(cases)))
-    random.Random(0).shuffle(order)
-    return [cases[index] for index in sorted(order[MPI.COMM_WORLD.size % 2 :: 2])]
-
-
-def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="run every case in parallel too")
-
-
 def pytest_collection_modifyitems(config, items):
     for marker, most_ranks in ("serial", 1), ("long", 2):
         if MPI.COMM_WORLD.size > most_ranks:
             items[:] = [item for item in items if not item.get_closest_marker(marker)]
-    if MPI.COMM_WORLD.size > 1 and not config.getoption("all_cases"):
-        # Every test runs on two and on three ranks, but its cases are dealt out between them.
-        kept = []
-        for function, cases in itertools.groupby(items, lambda item: item.function):
-            cases = list(cases)
-            is_whole = len(cases) < 2 or hasattr(function, "hypothesis")
-            kept += cases if is_whole else deal(cases)
-        items[:] = kept
 
 
 @pytest.fixture

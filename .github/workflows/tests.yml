@@ -13,7 +13,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, test, test-complex, test-install, test-releases]
+        target: [lint, test-all, test-complex, test-install, test-releases]
     steps:
       - uses: actions/checkout@v4
         with:
@@ -23,5 +23,3 @@ jobs:
           python-version: "3.12"
       - run: sudo scripts/system_libraries.sh
       - run: make ${{ matrix.target }}
-        env:
-          PYTEST_ADDOPTS: --all-cases

@@ -14,6 +14,8 @@ from scipy.special import eval_jacobi
 
 import dolfinx_cr as cr
 
+pytestmark = pytest.mark.core
+
 ALL = [(p, q) for p in range(1, 21) for q in range(1, p + 1, 2)]
 BASES = ["modal", "nodal", "moment"]
 POINTS = np.random.default_rng(1).dirichlet([1, 1, 1], 40)

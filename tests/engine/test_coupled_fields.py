@@ -213,6 +213,7 @@ def test_chain_of_eight_species():
 
 
 @pytest.mark.parametrize("n", [4, 14])
+@pytest.mark.core
 def test_units_of_fields_and_equations_change_nothing(n):
     case = Biot(square(n), 3, is_blocked=False)
     for case.units.value in [

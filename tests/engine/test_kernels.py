@@ -12,6 +12,8 @@ from dolfinx_cr.engine import kernels, petsc
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.mesh.topology import facets_of
 
+pytestmark = pytest.mark.core
+
 NARROW = np.dtype(PETSc.IntType) == np.int32
 
 

@@ -311,6 +311,7 @@ def load(form):
     return result.array.copy()
 
 
+@pytest.mark.core
 def test_terms_equal_those_written_by_hand():
     msh = layered(4)
     W = fem.functionspace(

@@ -24,6 +24,8 @@ from helpers import (
 
 import dolfinx_cr as cr
 
+pytestmark = pytest.mark.core
+
 LAST = COMM.rank == COMM.size - 1
 
 

@@ -28,6 +28,8 @@ from ufl import div, dx, grad
 import dolfinx_cr as cr
 from dolfinx_cr.engine.solve import multigrid
 
+pytestmark = pytest.mark.core
+
 
 def space(msh, kind):
     if kind in ("moment", "nodal"):

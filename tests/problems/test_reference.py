@@ -16,6 +16,8 @@ from helpers import (
 
 import dolfinx_cr as cr
 
+pytestmark = pytest.mark.core
+
 DATA = {
     "quintic": lambda x: x[0] ** 3 * x[1] ** 2 - x[1] ** 4 + x[0],
     "linear": lambda x: 1 + x[0] - 2 * x[1],

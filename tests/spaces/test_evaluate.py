@@ -6,6 +6,8 @@ from helpers import COMM, curved, make_mesh, random_degrees, square, square_arra
 
 import dolfinx_cr as cr
 
+pytestmark = pytest.mark.core
+
 POINTS = np.random.default_rng(0).uniform(0, 1, (60, 2))
 
 

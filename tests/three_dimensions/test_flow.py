@@ -66,6 +66,7 @@ def test_full_order_whatever_the_pressure(p, make):
 @pytest.mark.parametrize(
     "options", [{"method": "direct"}, {"method": "iterative"}, {"petsc_options": LU}]
 )
+@pytest.mark.core
 def test_gradient_force_moves_no_fluid(options):
     V = space(cube(2))
     options = {"bcs": [cr.dirichletbc(0, V)], "viscosity": 1e-2, **options}

@@ -117,6 +117,7 @@ def test_dolfinx_solves_with_it_too():
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e4])
+@pytest.mark.core
 def test_fluxes_and_forces_in_any_units(size):
     V = cr.functionspace(cube(2, size=size), 2)
     kappa = np.array([[2, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 3]])
