@@ -54,10 +54,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(config, items):
-    for marker, most_ranks in ("serial", 1), ("long", 2):
-        if MPI.COMM_WORLD.size > most_ranks:
-            items[:] = [item for item in items if not item.get_closest_marker(marker)]
+def pytest_collection_modifyitems(items):
+    if MPI.COMM_WORLD.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
 @pytest.fixture

@@ -51,7 +51,6 @@ def test_open_ends_leave_an_inclined_poiseuille_flow_exact(p):
         assert cr.errornorm(poiseuille, uh) < 1e-9
 
 
-@pytest.mark.long
 def test_channel_that_a_pressure_starts_follows_its_series():
     points, cells = square_arrays(5)
     V, viscosity = space(make_mesh(points * (4, 1), cells), 3), 1 / 300
@@ -191,7 +190,6 @@ def vortices(t):
 
 
 @pytest.mark.parametrize("p", [2, 3, 4])
-@pytest.mark.long
 def test_vortices_cross_both_seams_at_full_order(p):
     errors = []
     for n in 6, 12:

@@ -74,7 +74,6 @@ def polynomial_flow(V, viscosity, time=None):
 @pytest.mark.parametrize(
     ("p", "viscosity", "steps"), [(3, 1e-2, 10), (4, 1, 10), ("standard", 1e-2, 40)]
 )
-@pytest.mark.long
 def test_second_order_in_time_with_data_that_changes(p, viscosity, steps):
     V, errors = velocity_space(square(3), p), []
     time, viscosity = constant(V.mesh, 0), constant(V.mesh, viscosity)
@@ -108,7 +107,6 @@ def test_every_space_holds_a_polynomial_flow(p, options):
 
 
 @pytest.mark.parametrize("p", [1, 3, 4])
-@pytest.mark.long
 def test_rigid_rotation_stays_exact(p):
     def rotation(x):
         return 0.5 - x[1], x[0] - 0.5
@@ -137,7 +135,6 @@ def eddies(x):
 
 
 @pytest.mark.parametrize(("p", "step"), [(3, 0.002), (4, 0.02), (3, 0.3)])
-@pytest.mark.long
 def test_kinetic_energy_does_not_grow(p, step):
     V = velocity_space(square(5), p)
     bcs = [cr.dirichletbc(0, V)]
@@ -325,7 +322,6 @@ def test_meshes_that_do_not_determine_the_pressure():
         cr.NavierStokesProblem(V, 0, bcs=[cr.dirichletbc(0, V)])
 
 
-@pytest.mark.long
 def test_level_of_the_pressure_leaves_the_flow_alone():
     """Air flows over a step in SI units, into a vacuum and into the atmosphere."""
     msh = mesh.create_rectangle(COMM, [(0, -0.05), (1.5, 0.05)], (20, 4))

@@ -35,7 +35,6 @@ class Pulse:
 
 
 @pytest.mark.parametrize("p", [2, 3])
-@pytest.mark.long
 def test_second_order_with_a_length_that_keeps_changing(p):
     flow, errors = Pulse(3, p), []
     for mean in 0.02, 0.01:
@@ -59,7 +58,6 @@ def test_length_may_be_set_between_steps():
     assert cr.errornorm(flow.velocity, run.velocity) < 1e-2
 
 
-@pytest.mark.long
 def test_tolerance_spends_its_steps_on_the_pulse():
     flow, errors = Pulse(20), []
     for tolerance in 1e-3, 1e-3 / 27:

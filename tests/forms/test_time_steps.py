@@ -91,7 +91,6 @@ def newmark(V, support, steps):
     return np.array(energies)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("degree", "support"),
     [(2, "zero"), (2, "fixed"), (4, "fixed"), ("variable", "fixed"), ("curved", "fixed")],

@@ -67,7 +67,6 @@ def test_cells_at_a_corner_are_spread_over_the_ranks():
     assert imbalance(result.mesh_data.mesh) < 1.25
 
 
-@pytest.mark.long
 def test_kellogg_meets_its_tolerance():
     msh, kappa, truth = kellogg()
     result = cr.solve_adaptive(
@@ -79,7 +78,6 @@ def test_kellogg_meets_its_tolerance():
     assert energy_error(result.solution, *truth) < 1e-2 * norm
 
 
-@pytest.mark.long
 def test_round_off_stalls_the_loop():
     msh, kappa, truth = kellogg(centre=1e5)
     with pytest.warns(UserWarning, match="stalled"):

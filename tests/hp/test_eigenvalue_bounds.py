@@ -18,7 +18,6 @@ def check(bounds, values, width):
     assert (bounds[:, 1] - bounds[:, 0] <= width * np.asarray(values)).all()
 
 
-@pytest.mark.long
 def test_lshape():
     bounds = cr.eigenvalue_bounds(cr.lshape_mesh(), 3, tolerance=1e-8)
     check(bounds, [9.639723844021941, 15.197251926454, 2 * np.pi**2], 1e-8)
@@ -30,7 +29,6 @@ def test_square_with_multiplicities_also_where_count_cuts_one(count):
 
 
 @pytest.mark.parametrize(("length", "unit"), [(1 + 1e-7, 1e-6), (12, 1e5)])
-@pytest.mark.long
 def test_clusters_in_any_units(length, unit):
     points, cells = square_arrays(2)
     bounds = cr.eigenvalue_bounds(make_mesh(points * [length, 1] * unit, cells), 2)

@@ -32,7 +32,6 @@ GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-12, "pc_type": "gamg"}
 
 @real_only
 @pytest.mark.parametrize("way", ["poisson", "varying", "auto", "wind", "lu", "gamg", "newton"])
-@pytest.mark.long
 def test_relative_error_does_not_depend_on_units(way):
     errors = []
     for equation, data, size in UNITS:

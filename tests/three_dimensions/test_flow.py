@@ -91,7 +91,6 @@ def test_iterations_hardly_grow_over_ten_times_the_cells(p):
 
 
 @pytest.mark.parametrize("make", [cube, warped])
-@pytest.mark.long
 def test_steady_flow_by_iteration_is_that_of_the_factorization(make):
     errors = []
     for n in 2, 4:
@@ -106,7 +105,6 @@ def test_steady_flow_by_iteration_is_that_of_the_factorization(make):
 
 
 @pytest.mark.parametrize("method", ["direct", "iterative"])
-@pytest.mark.long
 def test_beltrami_flow_decays_in_a_periodic_box(method):
     def beltrami(x):
         return np.sin(2 * np.pi * x[[2, 0, 1]]) + np.cos(2 * np.pi * x[[1, 2, 0]])
@@ -154,7 +152,6 @@ def test_bad_input():
 
 
 @real_only
-@pytest.mark.long
 def test_iteration_in_a_long_duct():
     V = space(mesh.create_box(COMM, [(0, 0, 0), (60, 1, 1)], (30, 1, 2)))
     bcs = [cr.dirichletbc(0, V, facets=side(2, end)) for end in (0, 1)]
@@ -167,7 +164,6 @@ def test_iteration_in_a_long_duct():
 
 
 @real_only
-@pytest.mark.long
 def test_iteration_in_time_under_the_pressure_of_the_atmosphere():
     V, level = space(cube(1)), 101325 / 1.2
     bcs = [
