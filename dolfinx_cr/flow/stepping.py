@@ -199,6 +199,9 @@ class Stepper:
                 is_near=corrector.is_near,
             )
             state = outcome.state if outcome.is_converged else self._by_newton(time, acceleration)
+            if outcome.has_stalled and state is guess:
+                # Round-off hides any gain. But guesses that are left as they are would drift away.
+                state = guess + change
         if is_under_way and gap > 0.1:
             # While the length changes, a step takes two corrections with any corrector.
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)
