@@ -52,8 +52,8 @@ def read_mesh(
     Returns:
         DOLFINx's `MeshData`, with `.mesh`, `.cell_tags`, `.facet_tags` and `.physical_groups`. Tags
         that the file does not have are None. `MeshTags` hold one tag for each entity, so where
-        groups overlap they have the lowest, and a warning names the others. The argument `facets=`
-        finds the whole of each group.
+        groups overlap they have one of the tags, as a rule the lowest, and a warning names the
+        others. The argument `facets=` finds the whole of each group.
 
     Example:
         data = cr.read_mesh("square.msh")

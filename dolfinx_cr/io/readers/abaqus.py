@@ -66,11 +66,8 @@ class _Sets:
             return np.concatenate([np.zeros(0, dtype=np.int64), *map(self.find, words)])
         chosen = np.zeros(len(known), dtype=bool)
         for line in filter(str.strip, body.splitlines()):
-            first, last, step = [
-                *text.integers(abaqus_cards.numbers(line, keyword), f"*{keyword}"),
-                1,
-                1,
-            ][:3]
+            given = text.integers(abaqus_cards.numbers(line, keyword), f"*{keyword}")
+            first, last, step = [*given, 1, 1][:3]
             chosen |= (first <= known) & (known <= last) & ((known - first) % max(step, 1) == 0)
         return known[chosen]
 
@@ -84,8 +81,8 @@ class _Model:
         self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
         #: The element sets that become tags: those of *ELSET, of *ELEMENT, and of sections.
         self.order: tuple[list[str], list[str], list[str]] = [], [], []
-        #: For each surface, its sets of elements with the label of their side, which may be empty.
-        self.surfaces: dict[str, list[tuple[str, str]]] = {}
+        #: For each surface and each label of a side, which may be empty, its sets of elements.
+        self.surfaces: dict[str, dict[str, list[str]]] = {}
         #: For each surface that is given by nodes, its sets of them.
         self.node_surfaces: dict[str, list[str]] = {}
         self.has_shells = False
@@ -97,13 +94,15 @@ class _Model:
         tables = [table[:, 0] for tables in self.elements.values() for table in tables]
         return np.concatenate([np.zeros(0, dtype=np.int64), *tables])
 
-    def part_of_surface(self, surface: str, keyword: str, word: str) -> np.ndarray:
-        """Return a set that a surface names. It may be defined later, or outside the mesh."""
-        try:
-            return self.sets[keyword].find(word)
-        except ValueError:
-            self.notes.append(f"the surface {surface!r} is read without the unknown set {word!r}")
-            return np.zeros(0, dtype=np.int64)
+    def members(self, surface: str, keyword: str, words: list[str]) -> np.ndarray:
+        """Return the union of the sets that a surface names. Some may be no part of the mesh."""
+        found = [np.zeros(0, dtype=np.int64)]
+        for word in words:
+            try:
+                found.append(self.sets[keyword].find(word))
+            except ValueError:
+                self.notes.append(f"the surface {surface!r} lacks the unknown set {word!r}")
+        return np.unique(np.concatenate(found))
 
     def _read_elements(self, options: dict[str, str], body: str) -> None:
         kind = options.get("TYPE", "").upper()
@@ -139,8 +138,9 @@ class _Model:
         if kind == "NODE":
             self.node_surfaces.setdefault(name, []).extend(line[0] for line in lines)
         elif kind == "ELEMENT" and not options.keys() & {"COMBINE", "CROP"}:
-            sides = [(line[0], line[1].strip().upper()) for line in lines]
-            self.surfaces.setdefault(name, []).extend(sides)
+            sides = self.surfaces.setdefault(name, {})
+            for word, label, *_ in lines:
+                sides.setdefault(label.strip().upper(), []).append(word)
         else:
             self.notes.append(f"the surface {name!r} is given by a rule, and stays unread")
 
@@ -206,8 +206,8 @@ def _surface(
     """
     highest, found = max(entities), []
     is_shell = highest == 2 and model.has_shells
-    for word, label in model.surfaces[name]:
-        members = model.part_of_surface(name, "ELSET", word)
+    for label, words in model.surfaces[name].items():
+        members = model.members(name, "ELSET", words)
         for dimension, (numbers, vertices) in entities.items():
             places = np.flatnonzero(np.isin(numbers, members))
             side = int(label[1]) - 1 if re.fullmatch(r"[SE]\d", label) else None
@@ -249,9 +249,9 @@ def parse_abaqus(raw: bytes, folder: Path) -> Contents:
     surfaces = {name: _surface(groups, entities, model, name) for name in model.surfaces}
     # The order in which sets are added gives their numbers, which users' programs rely on.
     for name, sides in model.surfaces.items():
-        if any(re.fullmatch(r"[SE]\d", label) for _, label in sides):
-            for vertices in surfaces.pop(name):
-                groups.add(name, vertices)
+        is_labelled = any(re.fullmatch(r"[SE]\d", label) for label in sides)
+        if is_labelled and [part.shape[1] for part in surfaces[name]] == [highest]:
+            groups.add(name, surfaces.pop(name)[0])
     # Beside the physical groups, Gmsh writes a set for each part of the geometry.
     own, others, of_sections = model.order
     others = [name for name in others if not (own and _GEOMETRY.fullmatch(name))]
@@ -273,10 +273,7 @@ def parse_abaqus(raw: bytes, folder: Path) -> Contents:
         for vertices in parts:
             groups.add_unless_named(name, vertices)
     for name, words in model.node_surfaces.items():
-        members = np.concatenate(
-            [labels[:0], *(model.part_of_surface(name, "NSET", w) for w in words)]
-        )
-        groups.add_nodes(name, text.positions(labels, np.unique(members), "nodes"))
+        groups.add_nodes(name, text.positions(labels, model.members(name, "NSET", words), "nodes"))
     groups.notes += dict.fromkeys(model.notes)
     names = dict.fromkeys([*model.surfaces, *model.node_surfaces, *own, *others, *node_sets])
     if empty := [name for name in names if not groups.has(name)]:

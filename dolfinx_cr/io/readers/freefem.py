@@ -106,12 +106,12 @@ def parse_medit(raw: bytes) -> Contents:
 
 def parse_binary_medit(raw: bytes) -> Contents:
     """Return the mesh in the bytes of a `.meshb` file, of version 1 to 4."""
-    order = "<" if raw[:1] == b"\x01" else ">"
+    is_little_endian = raw[:1] == b"\x01"
     position = 0
 
     def take(kind: Any, count: int = 1) -> np.ndarray:
         nonlocal position
-        dtype = np.dtype(kind).newbyteorder("<" if order == "<" else ">")
+        dtype = np.dtype(kind).newbyteorder("<" if is_little_endian else ">")
         if not 0 <= count * dtype.itemsize <= len(raw) - position:
             raise ValueError("it claims more data than it holds, so it is truncated or corrupt")
         position += count * dtype.itemsize

@@ -16,7 +16,6 @@ from dolfinx_cr.io.contents import (
     note_point_labels,
     refuse_cells,
 )
-from dolfinx_cr.io.readers import text
 
 #: The types that stand for the four lists of cells of a polygonal dataset, in VTK's order.
 POLY_VERTEX, POLY_LINE, POLYGON, STRIP = 2, 4, 7, 6
@@ -172,7 +171,7 @@ def contents_of(pieces: list[Piece], fields: dict[str, np.ndarray]) -> Contents:
     groups = [
         (name, int(values[1]), int(values[0]))
         for name, values in fields.items()
-        if len(values) == 2 and values.dtype.kind == "i" and text.is_whole(values)
+        if len(values) == 2 and values.dtype.kind == "i"
     ]
     names = named_groups(groups, notes, highest - 1)
     return Contents(piece.points, cells, tagged, names, notes, dimension=highest)

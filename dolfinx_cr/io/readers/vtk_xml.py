@@ -49,13 +49,13 @@ class _File:
             self.root = ElementTree.fromstring(head.lstrip() + b"</VTKFile>" * bool(marker))
         except (ElementTree.ParseError, LookupError) as error:
             raise ValueError(f"it is not XML, or is truncated or corrupt ({error})") from error
-        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._is_big_endian = self.root.get("byte_order") == "BigEndian"
         offsets = {int(item.get("offset", 0)) for item in self.root.iterfind(".//*[@offset]")}
         ends = [*sorted(offsets), len(self._appended)]
         self._ends = dict(itertools.pairwise(ends))
 
     def _dtype(self, name: str) -> np.dtype:
-        return np.dtype(name.lower()).newbyteorder(">" if self._order == ">" else "<")
+        return np.dtype(name.lower()).newbyteorder(">" if self._is_big_endian else "<")
 
     def _unpacked(self, block: bytes) -> bytes:
         """Return the bytes of an array, from its header and its perhaps compressed parts."""
