@@ -282,11 +282,15 @@ def load(
     present = mesh.geometry.x[
         mesh.geometry.dofmaps[0][: edges.owned_cells], : space_dimension(mesh)
     ]
-    differs = f"The mesh differs from the one in {path}. Leave it out to get the saved mesh."
     count, *shape = arrays["coordinates"].shape
+    count = comm.allreduce(count)
+    differs = (
+        f"The mesh differs from the one in {path}: its {edges.cell_map.size_global:,} cells are "
+        f"not the {count:,} saved ones. Leave it out to get the saved mesh."
+    )
     parallel.require(
         comm,
-        (edges.cell_map.size_global, *present.shape[1:]) == (comm.allreduce(count), *shape)
+        (edges.cell_map.size_global, *present.shape[1:]) == (count, *shape)
         and mesh.topology.dim == header["dimension"]
         and (maps.degree < 3 or header.get("placement") in (None, maps.lagrange_variant.name)),
         differs,

@@ -31,8 +31,8 @@ class Contents:
         dimension: The dimension of the cells, 2 for triangles and 3 for tetrahedra.
         periodic: For each entity that the file declares a periodic copy of another, its dimension
             and the pairs of nodes that belong together. They are read only when asked for.
-        catch_alls: The dimension and the tag of each set of everything. In `MeshTags`, such a set
-            keeps only the entities that have no other tag.
+        yielding: The dimension and the tag of each set that keeps, in `MeshTags`, only the entities
+            with no other tag. Those are the sets of everything, and those that build a surface.
     """
 
     points: np.ndarray
@@ -43,7 +43,7 @@ class Contents:
     placement: str | None = "equispaced"
     dimension: int = 2
     periodic: list[tuple[int, np.ndarray]] = dataclasses.field(default_factory=list)
-    catch_alls: set[tuple[int, int]] = dataclasses.field(default_factory=set)
+    yielding: set[tuple[int, int]] = dataclasses.field(default_factory=set)
 
     @property
     def corners(self) -> np.ndarray:
@@ -82,7 +82,10 @@ def chosen_tags(arrays: dict[str, np.ndarray], notes: list[str]) -> np.ndarray |
     names = [name for name in names if name != "gmsh:geometrical" and not name.startswith("vtk")]
     names.sort(key=lambda name: (name not in TAG_ARRAYS, arrays[name].dtype.kind == "f"))
     if names[1:]:
-        notes.append(f"the tags are those of {names[0]!r}, and {names[1:]} stay unread")
+        notes.append(
+            f"the tags are those of {names[0]!r}, and {names[1:]} stay unread. To take another "
+            "array, remove the rest or name it 'MaterialIDs'"
+        )
     return arrays[names[0]].astype(np.int64) if names else None
 
 
@@ -172,13 +175,14 @@ def cleaned(contents: Contents) -> Contents:
     _require_cells(points, corners, notes)
     tagged = {}
     for own, (vertices, tags) in contents.tagged.items():
-        last = [tag for kind, tag in contents.catch_alls if kind == own]
+        last = [tag for d, tag in contents.yielding if d == own]
         order = np.lexsort((tags, np.isin(tags, last)))
         vertices, tags = np.sort(numbers[vertices[order]], axis=1), tags[order]
         kept = belong(vertices, corners)
         if len(tags):
-            names = {tag: name for name, (kind, tag) in contents.names.items() if kind == own}
-            notes += _losses(_ENTITIES[max(dimension, own)][own], vertices, tags, kept, names)
+            names = {tag: name for name, (d, tag) in contents.names.items() if d == own}
+            kind = _ENTITIES[max(dimension, own)][own]
+            notes += _losses(kind, vertices, tags, kept, names, last)
         if kept.any():
             tagged[own] = vertices[kept], tags[kept]
     for name, (own, tag) in contents.names.items():
@@ -214,7 +218,12 @@ def _require_cells(points: np.ndarray, corners: np.ndarray, notes: list[str]) ->
 
 
 def _losses(
-    kind: str, vertices: np.ndarray, tags: np.ndarray, kept: np.ndarray, names: dict[int, str]
+    kind: str,
+    vertices: np.ndarray,
+    tags: np.ndarray,
+    kept: np.ndarray,
+    names: dict[int, str],
+    yielding: list[int],
 ) -> list[str]:
     """Describe the tags that `MeshTags` will lack, and raise for those that it would change."""
     if (wide := tags[tags != tags.astype(np.int32)]).size:
@@ -236,11 +245,19 @@ def _losses(
             row_labels(vertices[kept]), return_index=True, return_inverse=True
         )
         tags = tags[kept]
-        if (hidden := tags[tags != tags[first][entities]]).size:
+        winners = tags[first][entities]
+        is_yielding = np.isin(tags, yielding)
+        finder = ". The argument facets= finds them all" * (kind == "facets")
+        if (is_hidden := (tags != winners) & ~is_yielding).any():
             notes.append(
                 f"some {kind} have several tags, and MeshTags keeps one, so measures miss "
-                f"{kind} of the tags {listed(hidden)}"
-                + (". The argument facets= finds them all" if kind == "facets" else "")
+                f"{kind} of the tags {listed(tags[is_hidden])}, which go to "
+                f"{listed(winners[is_hidden])}{finder or '. Let the sets not overlap'}"
+            )
+        if (is_hidden := (tags != winners) & is_yielding).any():
+            notes.append(
+                f"the sets {listed(tags[is_hidden])} give way to the others, so MeshTags has them "
+                f"only on {kind} with no other tag. For the whole mesh, use plain dx or ds"
             )
     return notes
 

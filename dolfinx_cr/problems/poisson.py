@@ -34,7 +34,8 @@ class PoissonProblem:
             a Python function that takes the array x of shape (3, points).
         bcs: Dirichlet conditions from `dirichletbc`.
         neumann: A list of pairs (g, facets) for the condition κ∇u · n = g. The facets are chosen as
-            for `dirichletbc`. The rest of the boundary has zero flux.
+            for `dirichletbc`. The rest of the boundary has zero flux. For a Robin condition, write
+            the form and use `LinearProblem`.
         diffusivity: The coefficient κ, a positive scalar or a symmetric positive definite tensor.
             It may be given in the same ways as f.
         reaction: The coefficient c, zero or positive, likewise.

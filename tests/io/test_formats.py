@@ -356,7 +356,7 @@ def test_labels_of_vertices_alone_are_tags_of_points(folder):
 def test_sets_of_everything_hide_no_others_and_keep_their_numbers(folder):
     content = TEXTS["abaqus.inp"].replace("*Node", "*Node, nset=Nall")
     content = content.replace("*Elset", "*Elset, elset=Eall, generate\n1, 8\n*Elset", 1)
-    with pytest.warns(UserWarning, match="several tags") as caught:
+    with pytest.warns(UserWarning, match="give way to the others") as caught:
         data = cr.read_mesh(put(folder / "job.inp", content))
     assert ["Nall" in str(w.message) or "Eall" in str(w.message) for w in caught] == [True, True]
     tags = {name: group.tag for name, group in data.physical_groups.items()}
@@ -379,6 +379,12 @@ def test_abaqus_surfaces_of_every_kind(folder, cards, length):
     msh = cr.read_mesh(put(folder / "job.inp", in_assembly(cards))).mesh
     problem = cr.PoissonProblem(cr.functionspace(msh, 1), 0, neumann=[(1, "wall")], reaction=1)
     assert integral(problem.solve() * ufl.dx) == pytest.approx(length)
+
+
+def test_abaqus_set_that_builds_a_surface_takes_no_cells_from_a_material(folder):
+    content = in_assembly("*Surface, name=cut\nRIM, S1\n")
+    content = content.replace("*Elset", "*Elset, elset=rim\n5, 7\n*Elset", 1)
+    check(cr.read_mesh(put(folder / "job.inp", content)))
 
 
 def test_abaqus_names_what_it_leaves_out(folder):

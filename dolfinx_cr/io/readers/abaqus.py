@@ -278,4 +278,8 @@ def parse_abaqus(raw: bytes, folder: Path) -> Contents:
     names = dict.fromkeys([*model.surfaces, *model.node_surfaces, *own, *others, *node_sets])
     if empty := [name for name in names if not groups.has(name)]:
         groups.notes.append(f"the sets and surfaces {empty} have no part of the mesh")
-    return groups.contents()
+    # A set that only builds a surface must not take cells from a material.
+    used = (word for sides in model.surfaces.values() for words in sides.values() for word in words)
+    in_surfaces = {word.strip().strip('"').rpartition(".")[2].upper() for word in used}
+    helpers = {name for name in own if name.upper() in in_surfaces} - set(of_sections)
+    return groups.contents(helpers)

@@ -102,8 +102,8 @@ def _add_tags(contents: Contents, path: Path, dimension: int, axes: int) -> None
         contents.notes.append(f"the tags of {path.name} replace its own of dimension {dimension}")
         contents.names = {n: group for n, group in contents.names.items() if group[0] != dimension}
     contents.tagged[dimension] = vertices, tags
-    contents.catch_alls = {group for group in contents.catch_alls if group[0] != dimension}
-    contents.catch_alls |= {group for group in other.catch_alls if group[0] == dimension}
+    contents.yielding = {group for group in contents.yielding if group[0] != dimension}
+    contents.yielding |= {group for group in other.yielding if group[0] == dimension}
     contents.names |= names
     contents.notes += other.notes
 

@@ -1,6 +1,7 @@
 """Tags for the sets of formats that group entities by name, and mark boundaries by their nodes."""
 
 import functools
+from collections.abc import Container
 
 import numpy as np
 
@@ -108,8 +109,12 @@ class Groups:
                         found.add((dimension, tag))
         return found
 
-    def contents(self) -> Contents:
-        """Return the mesh with all sets as tags."""
+    def contents(self, helpers: Container[str] = ()) -> Contents:
+        """Return the mesh with all sets as tags. The sets of cells among `helpers` give way."""
+        yielding = self._catch_alls()
+        yielding |= {
+            (d, tag) for name, d, tag in self._names if d == self._dimension and name in helpers
+        }
         tagged = {
             dimension: (
                 np.concatenate([*sets.values()]),
@@ -126,5 +131,5 @@ class Groups:
             names,
             self.notes,
             dimension=self._dimension,
-            catch_alls=self._catch_alls(),
+            yielding=yielding,
         )
