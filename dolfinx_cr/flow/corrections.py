@@ -5,12 +5,16 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.refinement import WeightedNorm
+from dolfinx_cr.engine.solve.acceptance import Operator
+from dolfinx_cr.engine.solve.refinement import NOISE, WeightedNorm
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.mass import Motion
 from dolfinx_cr.mesh import parallel
+
+#: A factorization is too far off if a correction leaves this much of the error of a linear problem.
+_TOO_FAR = 0.4
 
 
 @dataclasses.dataclass
@@ -89,3 +93,21 @@ def flow_norm(equations: Equations, at: Linearization) -> Norm:
     """Return the norm that suits an operator."""
     inertia = at.speed + (at.frequency + equations.mean_drag) * equations.diameter
     return Norm(equations, at.viscosity_factor * equations.viscosity + inertia * equations.sizes)
+
+
+def is_too_far_off(
+    correction: Operator, norm: Norm, state: np.ndarray, step: np.ndarray, direction: np.ndarray
+) -> bool:
+    """Return whether a corrector fails to undo a known change of a state.
+
+    Then its corrections may be small although the error is not.
+
+    Args:
+        correction: Returns the correction of a state.
+        norm: The measure of corrections.
+        state: The state at which to test.
+        step: The correction of that state.
+        direction: The direction of the change, which should be the one that converged slowest.
+    """
+    change = direction * (max(1e-3 * norm(step), NOISE * norm(state)) / norm(direction))
+    return not norm(change + correction(state + change) - step) < _TOO_FAR * norm(change)

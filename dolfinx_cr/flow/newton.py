@@ -10,12 +10,11 @@ import numpy as np
 
 from dolfinx_cr.engine.solve.refinement import (
     NEAR_PATIENCE,
-    NOISE,
     TOLERANCE,
     corrected,
     has_stalled,
 )
-from dolfinx_cr.flow.corrections import Acceleration, Linearization, flow_norm
+from dolfinx_cr.flow.corrections import Acceleration, Linearization, flow_norm, is_too_far_off
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.policy import Policy, Way
 
@@ -23,8 +22,6 @@ from dolfinx_cr.flow.policy import Policy, Way
 _CORRECTORS, _TRIES = 10, 60
 #: The relative accuracy of the flows on the way.
 ROUGH = 1e-2
-#: A factorization is too far off if a correction leaves this much of the error of a linear problem.
-_TOO_FAR = 0.4
 
 
 class NotReached(Exception):
@@ -88,11 +85,6 @@ class Newton:
             latest = policy.latest.solve(residual, is_first=False)
             return latest
 
-        def is_too_far_off(state: np.ndarray, step: np.ndarray) -> bool:
-            """Test the corrector at a state on the direction that converged slowest."""
-            change = latest * (max(1e-3 * norm(step), NOISE * norm(state)) / norm(latest))
-            return not norm(change + correction(state + change) - step) < _TOO_FAR * norm(change)
-
         for _ in range(_CORRECTORS):
             corrector = policy.create(self._linearization(state, acceleration, viscosity_factor))
             step = correction(state)
@@ -108,8 +100,8 @@ class Newton:
             if outcome.is_converged and not outcome.has_stalled:
                 return outcome.state
             # A stall is round-off only if the factorization is not its cause.
-            is_factored = Way.ITERATIVE < policy.way < Way.FULL
-            if is_factored and (is_near or outcome.has_stalled) and is_too_far_off(state, step):
+            is_suspect = policy.is_condensed_factorization and (is_near or outcome.has_stalled)
+            if is_suspect and is_too_far_off(correction, norm, state, step, latest):
                 is_timed = acceleration is not None and acceleration.frequency > 0
                 has_jumps = equations.couples_jumps or equations.has_drag or is_timed
                 policy.give_way("convection is too strong for a cheaper one", has_jumps)

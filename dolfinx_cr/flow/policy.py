@@ -130,6 +130,11 @@ class Policy:
         is_affordable = self._equations.layout.facets.dimension == 2 or self._size <= LAST_RESORT
         return self._method == "auto" and not self.options and is_affordable
 
+    @property
+    def is_condensed_factorization(self) -> bool:
+        """Whether the present solver factors a condensed matrix, which is not the true one."""
+        return Way.ITERATIVE < self.way < Way.FULL
+
     def give_way(self, reason: str, has_jumps: bool = True) -> None:
         """Take the next solver. Unless the present one `has_jumps`, they can be added first."""
         if self.way == Way.ITERATIVE:
