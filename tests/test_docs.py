@@ -10,7 +10,7 @@ from mesh_files import write_tagged_square
 import dolfinx_cr as cr
 
 pytestmark = pytest.mark.serial
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def code(page):
@@ -54,6 +54,14 @@ def test_tutorial_runs_as_a_script(tmp_path):
     output = run_python(ROOT / "demos" / "tutorial.py", ranks=2, cwd=tmp_path)
     assert float(re.search(r"distance from Lagrange: (\S+)", output)[1]) < 1e-3
     assert len(list(tmp_path.glob("results/tutorial_*.png"))) == 3
+
+
+def test_each_demo_has_its_article():
+    listing = (ROOT / "docs" / "demos.md").read_text()
+    scripts = {path.stem for path in (ROOT / "demos").glob("*.py")}
+    for name in scripts - {"common", "cylinder", "paper", "tutorial"}:
+        assert f"(demos/{name}.md)" in listing
+        assert f"demos/{name}.py)" in (ROOT / "docs" / "demos" / f"{name}.md").read_text()
 
 
 def test_links_lead_somewhere():

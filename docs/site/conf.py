@@ -11,7 +11,7 @@ from latex2mathml.converter import convert
 project = html_title = "dolfinx_cr"
 extensions = ["myst_nb"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "demos/tutorial.ipynb"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md", "demos/tutorial.ipynb"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
@@ -33,11 +33,19 @@ def write_formula(writer: Any, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
-def add_contents(app: Any, name: str, source: list[str]) -> None:
-    """Make the README's table of pages the site's menu."""
-    if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\((.*?)\)", source[0], re.MULTILINE)
-        source[0] += "\n".join(["\n```{toctree}", ":hidden:", *pages, "```\n"])
+def add_menu(app: Any, name: str, source: list[str]) -> None:
+    """Make the tables of pages in the README and in the list of demos the site's menu."""
+    if name in (root_doc, "docs/demos"):
+        for section in re.split(r"(?m)^#+ ", source[0]):
+            if pages := re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", section):
+                caption = [f":caption: {section.splitlines()[0]}"] * (name == root_doc)
+                source[0] += "\n".join(["\n```{toctree}", ":hidden:", *caption, *pages, "```\n"])
+
+
+def add_scripts(app: Any, name: str, source: list[str]) -> None:
+    """Show a script below each link to it that stands alone on its line."""
+    listing = r"\g<0>\n\n```{literalinclude} \1\n```"
+    source[0] = re.sub(r"(?m)^\[`demos/\w+\.py`\]\((.*)\)$", listing, source[0])
 
 
 def add_index(app: Any, error: Exception | None) -> None:
@@ -49,5 +57,6 @@ def add_index(app: Any, error: Exception | None) -> None:
 def setup(app: Any) -> None:
     """Register the functions above."""
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
-    app.connect("source-read", add_contents)
+    app.connect("source-read", add_menu)
+    app.connect("source-read", add_scripts)
     app.connect("build-finished", add_index)
