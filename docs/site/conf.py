@@ -26,7 +26,9 @@ html_static_path, html_css_files = ["site.css"], ["site.css"]
 def write_formula(writer: Any, node: nodes.Element) -> None:
     """Write MathML, which browsers render without a script from elsewhere."""
     is_block = isinstance(node, nodes.math_block)
-    formula = convert(node.astext(), display="block" if is_block else "inline")
+    # Equations that stand side by side become elements of their own, which wrap on a narrow screen.
+    parts = [node.astext()] if "\\begin" in node.astext() else node.astext().split(r"\qquad")
+    formula = "".join(convert(part, display="block" if is_block else "inline") for part in parts)
     if unknown := re.search(r"\\\w+", formula):
         raise ValueError(f"The formula {node.astext()!r} has the unknown command {unknown[0]}.")
     writer.body.append(f'<div class="formula">{formula}</div>' if is_block else formula)
