@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_cr.engine.solve.acceptance import Operator
-from dolfinx_cr.engine.solve.refinement import NOISE, WeightedNorm
+from dolfinx_cr.engine.solve.refinement import NOISE, TOLERANCE, WeightedNorm
 from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.equations import Equations, Residual
@@ -111,3 +111,17 @@ def is_too_far_off(
     """
     change = direction * (max(1e-3 * norm(step), NOISE * norm(state)) / norm(direction))
     return not norm(change + correction(state + change) - step) < _TOO_FAR * norm(change)
+
+
+def is_false_stall(
+    corrector: Corrector, correction: Operator, norm: Norm, state: np.ndarray
+) -> bool:
+    """Return whether corrections have stalled because of a factorization, and not of round-off.
+
+    Under a large pressure, round-off may be so large in the norm that a wrong velocity hides in it.
+    """
+    if corrector.is_near or not corrector.is_condensed:
+        return False
+    step = correction(state)
+    is_noise = norm.of_result(step) <= 100 * TOLERANCE * norm.of_result(state)
+    return not is_noise and is_too_far_off(correction, norm, state, step, step)

@@ -26,6 +26,7 @@ from dolfinx_cr.flow.corrections import (
     Linearization,
     Norm,
     flow_norm,
+    is_false_stall,
 )
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.mass import Motion
@@ -183,11 +184,12 @@ class Stepper:
         if not is_smooth:
             share = LOOSE if is_under_way else _TIGHT[corrector.is_near]
             is_jacobian = self._operators.has_convection and not corrector.is_condensed
+            norm = flow_norm(equations, at)
             outcome = corrected(
                 guess,
                 change,
                 correction,
-                flow_norm(equations, at),
+                norm,
                 lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
                 lambda sizes: (
                     has_stalled(sizes, NEAR_PATIENCE)
@@ -198,8 +200,11 @@ class Stepper:
                 noise=NOISE if is_jacobian else TOLERANCE,
                 is_near=corrector.is_near,
             )
-            state = outcome.state if outcome.is_converged else self._by_newton(time, acceleration)
-            if outcome.has_stalled and state is guess:
+            state = outcome.state
+            is_stuck = outcome.has_stalled and is_false_stall(corrector, correction, norm, state)
+            if is_stuck or not outcome.is_converged:
+                state = self._by_newton(time, acceleration)
+            elif outcome.has_stalled and state is guess:
                 # Round-off hides any gain. But guesses that are left as they are would drift away.
                 state = guess + change
         if is_under_way and gap > 0.1:

@@ -8,7 +8,7 @@ from dolfinx_cr.engine.solve.acceptance import EPS
 from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, TOLERANCE, corrected, has_stalled
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
 from dolfinx_cr.flow import pressure_modes
-from dolfinx_cr.flow.corrections import Corrector, Linearization, Norm, flow_norm, is_too_far_off
+from dolfinx_cr.flow.corrections import Corrector, Linearization, Norm, flow_norm, is_false_stall
 from dolfinx_cr.flow.coupling import StabilityWarning
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.policy import Policy, Way
@@ -97,11 +97,9 @@ class StokesSolver:
             is_near=corrector.is_near,
         )
         if self._is_determined:
-            # A stall is round-off only if the factorization is not its cause.
-            if outcome.has_stalled and policy.is_condensed_factorization and not corrector.is_near:
-                step = correction(outcome.state)
-                if norm(step) and is_too_far_off(correction, norm, outcome.state, step, step):
-                    return None
+            is_suspect = outcome.has_stalled and policy.is_condensed_factorization
+            if is_suspect and is_false_stall(corrector, correction, norm, outcome.state):
+                return None
             return outcome.state if outcome.is_converged else None
         state, norm = outcome.state, Norm(equations, equations.volumes)
         leak = norm(equations.join(0.0, equations.residual(state).continuity))

@@ -228,6 +228,8 @@ def test_porous_layers_in_series(p):
         for problem in problems:
             uh, _ = problem.solve()
             assert cr.errornorm((6 / size, 0), uh) < 1e-9 / size + 1e-12
+    uh, _ = last(problems[1].steps((0, 0), 1e3, 6e3, progress=False))
+    assert cr.errornorm((6e-6, 0), uh) < 1e-11
     drag.x.array[:] = 0
     with pytest.raises(ValueError, match="free up to a constant"):
         problems[0].solve()
