@@ -34,12 +34,11 @@ def _nearest_rows(comm: MPI.Comm, centres: np.ndarray, saved: np.ndarray) -> np.
 
     rows = np.arange(len(saved)) + (comm.exscan(len(saved)) or 0)
     saved, rows = parallel.exchange(comm, np.searchsorted(cuts, saved @ direction), [saved, rows])
-    slices = np.searchsorted(cuts, centres @ direction)
-    asked, askers = parallel.exchange(comm, slices, [centres, np.full(len(centres), comm.rank)])
-    found = rows[KDTree(saved).query(asked)[1]] if len(saved) else np.zeros(len(asked), dtype=int)
-    result = np.empty(len(centres), dtype=np.int64)
-    (result[np.argsort(slices, kind="stable")],) = parallel.exchange(comm, askers, [found])
-    return result
+
+    def nearest(asked: np.ndarray) -> np.ndarray:
+        return rows[KDTree(saved).query(asked)[1]] if len(saved) else np.zeros(len(asked), int)
+
+    return parallel.ask(comm, np.searchsorted(cuts, centres @ direction), centres, nearest)
 
 
 def _in_saved_cell(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -68,12 +67,11 @@ def matched_cells(
     """
     comm, count = mesh.comm, mesh.topology.dim + 1
     rounding = 1e-12 * parallel.largest(comm, saved)
-    if not np.isfinite(rounding):
+    if not np.isfinite(rounding + parallel.largest(comm, present)):
         return None
     rows, corners = creation_order(mesh), np.tile(np.arange(count), (len(present), 1))
-    if not parallel.anywhere(
-        comm, (abs(parallel.fetch(comm, saved, rows) - present) > rounding).any()
-    ):
+    found = parallel.fetch(comm, saved, rows)
+    if not parallel.anywhere(comm, not np.allclose(found, present, 0, rounding)):
         return rows, corners
     # Sorted, the same corners give the same centre to the last bit.
     centres = (np.sort(cells[:, :count], axis=1).mean(axis=1) for cells in (present, saved))
@@ -85,10 +83,9 @@ def matched_cells(
     for order, cells in _orientations(corners):
         distances = abs(_in_saved_cell(nodes, order)[:, None] - nodes).sum(axis=2)
         found[cells] = found[cells][:, distances.argmin(axis=1)]
-    differs = (abs(found - present) > rounding).any() or (
-        np.sort(corners) != np.arange(count)
-    ).any()
-    return None if parallel.anywhere(comm, differs) else (rows, corners)
+    is_same = np.allclose(found, present, 0, rounding)
+    is_permutation = (np.sort(corners) == np.arange(count)).all()
+    return None if parallel.anywhere(comm, not (is_same and is_permutation)) else (rows, corners)
 
 
 def reoriented(V: fem.FunctionSpace, coefficients: np.ndarray, corners: np.ndarray) -> np.ndarray:

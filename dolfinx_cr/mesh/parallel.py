@@ -2,7 +2,7 @@
 
 import contextlib
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -119,17 +119,27 @@ def exchange(comm: MPI.Comm, targets: np.ndarray, arrays: list[np.ndarray]) -> l
     return results
 
 
+def ask(
+    comm: MPI.Comm,
+    targets: np.ndarray,
+    questions: np.ndarray,
+    answer: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Return for each row i of `questions` what `answer` gives for it on the rank `targets[i]`."""
+    asked, askers = exchange(comm, targets, [questions, np.full(len(questions), comm.rank)])
+    (answers,) = exchange(comm, askers, [answer(asked)])
+    result = np.empty_like(answers)
+    result[np.argsort(targets, kind="stable")] = answers
+    return result
+
+
 def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Return the wanted rows of the array that the `rows` of all ranks make up, in their order."""
     if comm.size == 1:
         return rows[wanted]
     starts = np.cumsum([0, *comm.allgather(len(rows))])
     owners = np.searchsorted(starts, wanted, side="right") - 1
-    asked, askers = exchange(comm, owners, [wanted, np.full(len(wanted), comm.rank)])
-    (answers,) = exchange(comm, askers, [rows[asked - starts[comm.rank]]])
-    result = np.empty_like(answers)
-    result[np.argsort(owners, kind="stable")] = answers
-    return result
+    return ask(comm, owners, wanted, lambda asked: rows[asked - starts[comm.rank]])
 
 
 def slab(count: int, comm: MPI.Comm, rank: int | None = None) -> slice:
