@@ -168,6 +168,7 @@ class Equations:
         self.regions = ClosedRegions(layout, self.data.parts)
         self.reconstruction = Reconstruction(layout, self.data.parts, self._is_broken)
         vars(self).pop("mass", None)
+        vars(self).pop("wall_friction", None)
         dimension = mesh.topology.dim
         exactness = layout.degree + dimension * mesh.geometry.cmaps[0].degree
         points, weights = simplices.cell_rule(exactness, dimension)
