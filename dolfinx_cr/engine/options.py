@@ -10,6 +10,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx.mesh import Mesh
+
 from dolfinx_cr.mesh import memory
 
 Options = Mapping[str, Any]
@@ -78,15 +80,17 @@ def direct_options(factorization: str = "lu") -> dict[str, Any]:
     return options
 
 
-def options_for_tetrahedra(comm: MPI.Comm, size: int) -> dict[str, Any]:
-    """Return further options for the factorization of a matrix that comes from tetrahedra.
+def options_for_factors(mesh: Mesh, size: int) -> dict[str, Any]:
+    """Return further options for the factorization of a matrix of some size on a mesh.
 
-    Its factors need an ordering by nested dissection, which MUMPS chooses if it has one. With a
-    limit on its memory, MUMPS stops after its analysis if the factors will not fit.
+    On tetrahedra the factors need an ordering by nested dissection, which MUMPS chooses if it has
+    one. With a limit on its memory, MUMPS stops after its analysis if the factors will not fit.
     """
+    if mesh.topology.dim < 3:
+        return {}
     options = {"mat_mumps_icntl_7": 7}
     if size > 10_000:
-        megabytes = max(int(0.8 * memory.share_of_rank(comm) / 1e6), 1)
+        megabytes = max(int(0.8 * memory.share_of_rank(mesh.comm) / 1e6), 1)
         options |= {"mat_mumps_icntl_14": 30, "mat_mumps_icntl_23": megabytes}
     return options
 

@@ -5,11 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine.options import Options, direct_options, merged, options_set
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.options import Options, options_set
 
 _Reason = PETSc.KSP.ConvergedReason
 _NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
@@ -49,6 +51,19 @@ class SolverError(RuntimeError):
         except cr.SolverError:
             print("no real solution")  # no real solution
     """
+
+
+class WayFailed(SolverError):
+    """Raised on all ranks where one way of solving has failed, and another may succeed.
+
+    Attributes:
+        reason: What the strategy says if another way takes over. Otherwise the user gets the
+            message.
+    """
+
+    def __init__(self, reason: str, message: str = "") -> None:
+        super().__init__(message or reason)
+        self.reason = reason
 
 
 class Strategy(NamedTuple):
@@ -134,6 +149,20 @@ class Solver(PETSc.KSP):
             self.setFromOptions()
         return self
 
+    def configure_for(
+        self, context: object, size: int, comm: MPI.Comm, prefix: str, options: Options
+    ) -> Self:
+        """Configure the KSP for an object that has a Python matrix's `mult` and a PC's `apply`.
+
+        `size` is the number of owned unknowns. The KSP does not keep the object alive.
+        """
+        context, sizes = petsc.WeakContext(context), (size, PETSc.DECIDE)
+        matrix = PETSc.Mat().createPython((sizes, sizes), context, comm).setUp()
+        self.configure(matrix, prefix, options)
+        self.getPC().setType(PETSc.PC.Type.PYTHON)
+        self.getPC().setPythonContext(context)
+        return self
+
     def _mumps_code(self) -> int:
         pc = self.getPC()
         if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
@@ -161,16 +190,6 @@ class Solver(PETSc.KSP):
         self.options, operators = {**self.options, **options}, self.getOperators()
         self.reset()
         super().setOperators(*operators)
-
-    def leftover(self, rhs: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec | None:
-        """Return the residual of a direct solve, if it is more than round-off.
-
-        A factorization reports success on a matrix that only round-off keeps from being singular.
-        """
-        residual = rhs.duplicate()
-        self.getOperators()[0].mult(x, residual)
-        residual.aypx(-1, rhs)
-        return residual if residual.norm() > 1e-6 * rhs.norm() else None
 
     def require_success(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Raise on every rank unless a finished solve converged to finite values."""
@@ -202,8 +221,3 @@ class Solver(PETSc.KSP):
         raise SolverError(
             f"The solver failed {outcome if reason <= 0 else 'by overflow'}. {advice}"
         )
-
-
-def direct_solver(matrix: PETSc.Mat, prefix: str, chosen: Options) -> Solver:
-    """Return a KSP that factors a matrix."""
-    return Solver().configure(matrix, prefix, merged(direct_options(), chosen))

@@ -16,9 +16,9 @@ import basix
 import numpy as np
 
 from dolfinx_cr.elements import simplices
+from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.flow import sides
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.local import slices
 from dolfinx_cr.flow.mass import tested
 from dolfinx_cr.flow.open_boundaries import OpenBoundaries
 from dolfinx_cr.mesh import geometry, parallel

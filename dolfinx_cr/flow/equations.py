@@ -24,11 +24,11 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
 from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.flow.closed_regions import ClosedRegions
 from dolfinx_cr.flow.coupling import require_velocity
-from dolfinx_cr.flow.local import slices
 from dolfinx_cr.flow.mass import Mass, Motion
 from dolfinx_cr.flow.reconstruction import Reconstruction
 from dolfinx_cr.flow.viscous import viscous_term
@@ -83,7 +83,7 @@ class Equations:
         has_drag: Whether there is a σ, which may be zero at present.
         mean_drag: The mean of the drag σ in each cell, in the same shape.
         drag: The term of the drag, or None.
-        is_rounded: Whether a slip wall is. No corrector then has the exact divergence.
+        is_rounded: Whether a slip wall is. No linear system then has the exact divergence.
         diameter: The diagonal of the mesh's bounding box.
         form_data: The values that compiled forms read at the last `update`.
         version: A number that changes with the mesh, the viscous term and the drag.
@@ -184,6 +184,11 @@ class Equations:
         self.volumes = pressures[0, 0] * self.integrals[:, :1]
         self._to_means = (pressures[0, 0] * jacobians.mean(axis=3)) / self.volumes[:, 0]
         self.sizes = self.volumes ** (1 / dimension)
+        # A velocity of size 1 has at most about this divergence in the rows of each cell.
+        areas = np.linalg.norm(geometry.adjugates(jacobians), axis=(0, 1)).max(
+            axis=1, keepdims=True
+        )
+        self._outflows = areas * np.linalg.norm(np.vstack(self.reconstruction.divergence), 2)
         x = mesh.geometry.x
         box = np.concatenate([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
@@ -360,12 +365,13 @@ class Equations:
         continuity -= self._means(continuity[:, 0])[:, None] * self.integrals
         return Residual(on_unknowns, on_flux, continuity)
 
-    def momentum(self, residual: Residual, pressure: np.ndarray | None = None) -> np.ndarray:
-        """Return the momentum's residual on the free unknowns, less the load of a pressure."""
-        on_flux = (
-            residual.on_flux if pressure is None else residual.on_flux - self.gradient(pressure)
-        )
-        load = residual.on_unknowns + self.reconstruction.transposed(on_flux)
+    def leak(self, residual: Residual) -> float:
+        """Return about the least norm of a velocity that removes the residual of div u = 0."""
+        return parallel.norm(self.comm, residual.continuity / self._outflows)
+
+    def momentum(self, residual: Residual) -> np.ndarray:
+        """Return the momentum's residual on the free unknowns."""
+        load = residual.on_unknowns + self.reconstruction.transposed(residual.on_flux)
         load[self.unknowns.fixed] = 0
         return load
 

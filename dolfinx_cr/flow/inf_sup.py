@@ -15,10 +15,10 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
 from dolfinx_cr.engine.solve.compaction import without_round_off
-from dolfinx_cr.engine.solver import SolverError, direct_solver, solver_errors
+from dolfinx_cr.engine.solver import Solver, SolverError, solver_errors
 from dolfinx_cr.flow import rigid_motions
-from dolfinx_cr.flow.assembled_stokes import saddle_point
 from dolfinx_cr.flow.equations import Equations, Model
+from dolfinx_cr.flow.full_matrix import saddle_point
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.conditions import dirichletbc
@@ -35,7 +35,9 @@ class _ShiftedInverse:
         parts = norm, equations.coupling_matrix(), -_SHIFT * mass, equations.unknowns.fixed
         matrix = saddle_point(*parts)
         self._solution, self._rhs = matrix.createVecs()
-        self._solver = direct_solver(matrix, unique_prefix(equations.comm, "direct"), {})
+        self._solver = Solver().configure(
+            matrix, unique_prefix(equations.comm, "direct"), direct_options()
+        )
         self._mass, self._work = mass, mass.createVecLeft()
         self._pressures = slice(equations.unknowns.size, None)
 

@@ -5,7 +5,6 @@ a multiple of L_q. Of the enriched element's jump, only the part of degree p cou
 """
 
 import functools
-from collections.abc import Iterator
 
 from petsc4py import PETSc
 
@@ -14,17 +13,10 @@ import numpy as np
 from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.reference import reference_cell
-from dolfinx_cr.engine.kernels.memory import LANES
 from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.flow import sides
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout, local_basis, tabulate
-
-
-def slices(count: int, width: int) -> Iterator[slice]:
-    """Yield slices of whole batches of cells, whose arrays of some width stay in the cache."""
-    step = LANES * max(1, 2**17 // (LANES * width))
-    return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
 class LocalVelocity:

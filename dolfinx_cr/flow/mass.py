@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.elements import simplices
-from dolfinx_cr.flow.local import slices
+from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.flow.reconstruction import Reconstruction
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.geometry import times

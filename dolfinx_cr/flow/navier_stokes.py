@@ -8,17 +8,18 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.solve.policy import Way
 from dolfinx_cr.engine.solver import SolverError, Strategy
 from dolfinx_cr.flow import pressure_modes, rigid_motions
 from dolfinx_cr.flow.convection import Convection
-from dolfinx_cr.flow.corrections import Acceleration, Linearization
 from dolfinx_cr.flow.coupling import warn_if_unstable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
+from dolfinx_cr.flow.linearization import Acceleration, Linearization
 from dolfinx_cr.flow.newton import ROUGH, Newton, NotReached
-from dolfinx_cr.flow.policy import Policy, Way
 from dolfinx_cr.flow.run import Run, Schedule, StepLength
 from dolfinx_cr.flow.stepping import Stepper
+from dolfinx_cr.flow.system import FlowSystems
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.spaces.data import Value
@@ -99,27 +100,27 @@ class NavierStokesProblem:
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model, drag)
         equations.regions.require_no_net_flux()
         warn_if_unstable(equations.layout)
-        self._policy = Policy(equations, petsc_options, method, has_inertia=True)
-        self._newton = Newton(equations, self._policy)
+        self._systems = FlowSystems(equations, petsc_options, method, has_inertia=True)
+        self._newton = Newton(self._systems)
         self._forces = Forces(equations)
 
     @property
     def solver(self) -> PETSc.KSP | None:
         """The PETSc linear solver that was set up last, or None before the first solve."""
-        return self._policy.latest.ksp if self._policy.latest else None
+        return self._systems.latest.method.solver.ksp if self._systems.latest else None
 
     @property
     def strategy(self) -> Strategy:
         """A `Strategy` that tells how the last linear system was solved, and why."""
-        return self._policy.strategy
+        return self._systems.strategy
 
     def _update(self) -> None:
         self._forces.record(None)
         equations = self._equations
         equations.update()
-        self._policy.restart()
+        self._systems.restart()
         if pressure_modes.may_exist(equations) and pressure_modes.exist(
-            equations, self._policy.create(Linearization())
+            equations, self._systems.create(Linearization())
         ):
             raise SolverError(pressure_modes.UNDETERMINED.format("the system is singular"))
 
@@ -150,7 +151,7 @@ class NavierStokesProblem:
                 f"Newton's method found no steady flow {where}. There may be none. "
                 "Refine the mesh, or follow the flow in time with .steps."
                 + other
-                * (self._policy.way == Way.ITERATIVE)
+                * (self._systems.policy.way == Way.ITERATE)
             ) from None
         functions = equations.functions()
         equations.store(state, *functions)

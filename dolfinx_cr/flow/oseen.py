@@ -5,6 +5,8 @@ reconstruction. So it is only near the true one, but it is a sum of cell matrice
 same for each component. An added viscosity stands for the upwinding, and keeps the sweeps stable.
 """
 
+import functools
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,8 +14,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.engine.condense.condensation import CellMatrices
-from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations
+from dolfinx_cr.flow.linearization import Linearization
 from dolfinx_cr.flow.viscous import ViscousByForms
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.spaces.data import cell_function
@@ -34,10 +36,15 @@ class Oseen:
     """Keeps the compiled kernels of that operator."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, mesh = equations, equations.data.mesh
-        self._factor = fem.Constant(mesh, PETSc.ScalarType(1))
-        self._fields = [cell_function(mesh, np.zeros(0)) for _ in range(2 + mesh.topology.dim)]
+        self._equations = equations
+        self._factor = fem.Constant(equations.data.mesh, PETSc.ScalarType(1))
         self._sources: dict[bool, list[CellMatrices]] = {}
+
+    @functools.cached_property
+    def _fields(self) -> list[fem.Function]:
+        """The σ, the added viscosity and the components of w."""
+        mesh = self._equations.data.mesh
+        return [cell_function(mesh, np.zeros(0)) for _ in range(2 + mesh.topology.dim)]
 
     def sources(self, at: Linearization) -> list[CellMatrices]:
         """Return the cell matrices of each component, or of the whole field."""

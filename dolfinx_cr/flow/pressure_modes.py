@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from dolfinx_cr.flow.corrections import Corrector, Norm
 from dolfinx_cr.flow.equations import Equations, Residual
+from dolfinx_cr.flow.linearization import Norm
+from dolfinx_cr.flow.system import FlowSystem
 from dolfinx_cr.mesh import parallel
 
 UNDETERMINED = (
@@ -34,22 +35,22 @@ def may_exist(equations: Equations) -> bool:
     return parallel.anywhere(edges.comm, is_alone or (edges.sum_over_cells(is_hemmed) == 2).any())
 
 
-def hidden_part(equations: Equations, solver: Corrector, state: np.ndarray) -> np.ndarray:
-    """Return the state of that part of a pressure which a solver does not recover from its load."""
+def hidden_part(equations: Equations, system: FlowSystem, state: np.ndarray) -> np.ndarray:
+    """Return the state of that part of a pressure which a system does not recover from its load."""
     pressure = equations.split(state)[1]
     residual = Residual(0.0, equations.gradient(pressure), np.zeros_like(pressure))
-    found = equations.split(solver.solve(residual, is_first=False))[1]
+    found = equations.split(system.step(residual))[1]
     return equations.centred(equations.join(0.0, pressure - found))
 
 
-def exist(equations: Equations, solver: Corrector) -> bool:
+def exist(equations: Equations, system: FlowSystem) -> bool:
     """Return whether a random pressure has a part that stays hidden."""
     norm, rng = Norm(equations, equations.viscosity), np.random.default_rng(equations.comm.rank)
     noise = rng.standard_normal(equations.integrals.shape) * equations.viscosity / equations.sizes
     state = equations.centred(equations.join(0.0, noise))
     # Along a hidden pressure the noise has a size near 1, and below this only once in 10,000 times.
     for _ in range(6):
-        state, before = hidden_part(equations, solver, state), state
+        state, before = hidden_part(equations, system, state), state
         if norm(state) < 1e-4:
             return False
         if norm(state - before) < 1e-4 * norm(state):

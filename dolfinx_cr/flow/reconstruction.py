@@ -15,8 +15,9 @@ import scipy.linalg
 from dolfinx import fem
 
 from dolfinx_cr.elements import simplices
+from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.flow.coupling import require_velocity
-from dolfinx_cr.flow.local import LocalVelocity, slices
+from dolfinx_cr.flow.local import LocalVelocity
 from dolfinx_cr.flow.sides import DataOnSides, all_points
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.geometry import times

@@ -19,8 +19,8 @@ from dolfinx_cr.engine import kernels, petsc
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.solve.multigrid import Multigrid
-from dolfinx_cr.flow.corrections import Linearization
 from dolfinx_cr.flow.equations import Equations
+from dolfinx_cr.flow.linearization import Linearization
 from dolfinx_cr.mesh import geometry, parallel
 
 #: A domain is a long duct if the friction of its walls exceeds this multiple of ν / diameter². That

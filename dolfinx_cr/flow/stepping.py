@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_cr.engine.solve.policy import Way
 from dolfinx_cr.engine.solve.refinement import (
     NEAR_PATIENCE,
     NOISE,
@@ -20,18 +21,11 @@ from dolfinx_cr.engine.solve.refinement import (
 )
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.flow.convection import Convection
-from dolfinx_cr.flow.corrections import (
-    Acceleration,
-    Corrector,
-    Linearization,
-    Norm,
-    flow_norm,
-    is_false_stall,
-)
-from dolfinx_cr.flow.equations import Equations
+from dolfinx_cr.flow.equations import Equations, Residual
+from dolfinx_cr.flow.linearization import Acceleration, Linearization, Norm, flow_norm
 from dolfinx_cr.flow.mass import Motion
 from dolfinx_cr.flow.newton import Newton, NotReached
-from dolfinx_cr.flow.policy import Policy, Way
+from dolfinx_cr.flow.system import FlowSystem, FlowSystems
 from dolfinx_cr.mesh import parallel
 
 #: The first step ends at these parts of itself, so that its Euler start hardly counts.
@@ -42,7 +36,7 @@ SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
 #: error of BDF2.
 LOOSE = 0.15
-#: That error in the first steps, whose guesses are poor. The second is for an inexact corrector.
+#: That error in the first steps, whose guesses are poor. The second is for a rough system.
 _TIGHT = 1e-5, 1e-3
 #: Beyond this many corrections in a step, it pays to factor the Jacobian.
 _MOST_CORRECTIONS = 30
@@ -75,7 +69,7 @@ class Step(NamedTuple):
 
 
 class _Operators:
-    """Keeps the correctors of a few step lengths, and makes a new one once that would have paid.
+    """Keeps the systems of a few step lengths, and makes a new one once that would have paid.
 
     Attributes:
         has_convection: Whether they need it, as they do once Newton's method has been called.
@@ -84,29 +78,29 @@ class _Operators:
     #: How many it keeps, and about how many corrections a new one costs.
     KEPT, COST = 3, 8
 
-    def __init__(self, policy: Policy) -> None:
-        self._policy, self._debt, self.has_convection = policy, 0, False
-        self._kept: list[tuple[float, Corrector]] = []
+    def __init__(self, systems: FlowSystems) -> None:
+        self._systems, self._debt, self.has_convection = systems, 0, False
+        self._kept: list[tuple[float, FlowSystem]] = []
 
     def take_jacobian(self, frequency: float) -> None:
-        """Keep only the corrector that Newton's method has left."""
-        assert self._policy.latest
-        self._kept, self._debt, self.has_convection = [(frequency, self._policy.latest)], 0, True
+        """Keep only the system that Newton's method has left."""
+        assert self._systems.latest
+        self._kept, self._debt, self.has_convection = [(frequency, self._systems.latest)], 0, True
 
-    def nearest(self, at: Linearization, may_create: bool = True) -> tuple[Corrector, float]:
-        """Return a corrector, and by about what share its frequency is off."""
+    def nearest(self, at: Linearization, may_create: bool = True) -> tuple[FlowSystem, float]:
+        """Return a system, and by about what share its frequency is off."""
         gaps = [abs(math.log(at.frequency / own)) for own, _ in self._kept]
         is_off = min(gaps, default=math.inf) > (0.01 if self._debt >= self.COST else 1)
         if is_off and may_create:
             self._kept, self._debt = self._kept[1 - self.KEPT :], 0
             wanted = at if self.has_convection else Linearization(frequency=at.frequency)
-            self._kept.append((at.frequency, self._policy.create(wanted)))
+            self._kept.append((at.frequency, self._systems.create(wanted)))
             return self._kept[-1][1], 0.0
         self._kept.append(self._kept.pop(int(np.argmin(gaps))))
         return self._kept[-1][1], min(gaps)
 
     def charge(self, corrections: int) -> None:
-        """Note corrections that a corrector of the right frequency would have spared."""
+        """Note corrections that a system of the right frequency would have spared."""
         self._debt += corrections
 
 
@@ -124,7 +118,7 @@ class Stepper:
 
     def __init__(self, equations: Equations, newton: Newton) -> None:
         self._equations, self._newton = equations, newton
-        self._convection, self._operators = Convection(equations), _Operators(newton.policy)
+        self._convection, self._operators = Convection(equations), _Operators(newton.systems)
         self._norm, self.solves = Norm(equations, np.inf), 0
         if not equations.layout.is_enriched:
             equations.viscous.matrix()  # Its product is faster than that of the cell matrices.
@@ -167,54 +161,56 @@ class Stepper:
         guess = equations.with_data(np.dot(_lagrange(times, time), [entry.state for entry in past]))
         spread = math.prod(time - earlier for earlier in times)
         at = self._linearization(acceleration.frequency)
-        corrector, gap = self._operators.nearest(at, self._count >= len(START))
+        system, gap = self._operators.nearest(at, self._count >= len(START))
         before = self.solves
-        if corrector.is_near and not self._count:
-            guess = self._with_first_pressure(guess, acceleration, corrector)
+        if system.is_rough and not self._count:
+            guess = self._with_first_pressure(guess, acceleration, system)
 
-        def correction(state: np.ndarray) -> np.ndarray:
+        def residual(state: np.ndarray) -> Residual:
             self.solves += 1
-            return corrector.solve(equations.residual(state, acceleration), is_first=False)
+            return equations.residual(state, acceleration)
 
-        change = correction(guess)
+        correction = system.corrector(residual)
+        first = correction(guess)
+        change = first.step
         state, is_smooth = guess + change, False
-        if latest and is_under_way and gap < 0.1 and not corrector.is_near:
+        if latest and is_under_way and gap < 0.1 and not system.is_rough:
             expected = (latest.state - latest.guess) * (spread / latest.spread)
             is_smooth = size(change - expected) <= SMOOTH * size(change)
+            is_smooth = is_smooth and not first.is_blind(self._norm)
         if not is_smooth:
-            share = LOOSE if is_under_way else _TIGHT[corrector.is_near]
-            is_jacobian = self._operators.has_convection and not corrector.is_condensed
+            share = LOOSE if is_under_way else _TIGHT[system.is_rough]
+            is_jacobian = self._operators.has_convection and system.way == Way.FULL
             norm = flow_norm(equations, at)
             outcome = corrected(
                 guess,
-                change,
+                first,
                 correction,
                 norm,
                 lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
                 lambda sizes: (
                     has_stalled(sizes, NEAR_PATIENCE)
-                    if corrector.is_near
+                    if system.is_rough
                     else len(sizes) > _MOST_CORRECTIONS
                 ),
                 # The Stokes operator also stalls where convection is too strong for it.
                 noise=NOISE if is_jacobian else TOLERANCE,
-                is_near=corrector.is_near,
+                is_near=system.is_rough,
             )
             state = outcome.state
-            is_stuck = outcome.has_stalled and is_false_stall(corrector, correction, norm, state)
-            if is_stuck or not outcome.is_converged:
+            if not outcome.is_converged:
                 state = self._by_newton(time, acceleration)
             elif outcome.has_stalled and state is guess:
                 # Round-off hides any gain. But guesses that are left as they are would drift away.
                 state = guess + change
         if is_under_way and gap > 0.1:
-            # While the length changes, a step takes two corrections with any corrector.
+            # While the length changes, a step takes two corrections with any system.
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)
             self._operators.charge(max(self.solves - before - 2 + is_steady, 0))
         return Step(time, state, acceleration, guess, spread)
 
     def _with_first_pressure(
-        self, state: np.ndarray, acceleration: Acceleration, corrector: Corrector
+        self, state: np.ndarray, acceleration: Acceleration, system: FlowSystem
     ) -> np.ndarray:
         """Return a state with about the pressure of the first step, found with its convection.
 
@@ -228,9 +224,7 @@ class Stepper:
             changes = (acceleration.frequency * (a - b) for a, b in zip(motion, start, strict=True))
             return Motion(*map(np.add, loads, equations.mass(Motion(*changes))))
 
-        def correction(state: np.ndarray) -> np.ndarray:
-            return corrector.solve(equations.residual(state, linearized), is_first=False)
-
+        correction = system.corrector(lambda state: equations.residual(state, linearized))
         found = corrected(
             state,
             correction(state),
@@ -307,7 +301,7 @@ class Stepper:
             equations.speed(equations.flux(start)) or equations.diameter * acceleration.frequency
         )
         smallest = 1 / parallel.largest(equations.comm, 1 / equations.sizes)
-        solver = " for the iteration" * (self._newton.policy.way == Way.ITERATIVE)
+        solver = " for the iteration" * (self._newton.systems.policy.way == Way.ITERATE)
         return (
             f"the step is too long{solver}. At the present speed of {speed:.3g}, steps up to "
             f"{smallest / speed:.2g} follow the fluid through the smallest cell."

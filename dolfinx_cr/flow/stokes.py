@@ -13,8 +13,8 @@ from dolfinx_cr.flow import rigid_motions
 from dolfinx_cr.flow.coupling import warn_if_unstable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
-from dolfinx_cr.flow.policy import Policy
 from dolfinx_cr.flow.stokes_solver import StokesSolver
+from dolfinx_cr.flow.system import FlowSystems
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.spaces.data import Value
 
@@ -81,23 +81,23 @@ class StokesProblem:
     ) -> None:
         model = Model(coupling, pressure_robust, symmetric_stress, eta)
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model, drag)
-        self._policy = Policy(equations, petsc_options, method, has_inertia=False)
+        self._systems = FlowSystems(equations, petsc_options, method, has_inertia=False)
         rigid_motions.require_held(equations)
         equations.regions.require_no_net_flux()
         warn_if_unstable(equations.layout)
-        self._solver = StokesSolver(equations, self._policy)
-        self._solver.corrector()
+        self._solver = StokesSolver(self._systems)
+        self._solver.system()
         self._forces = Forces(equations)
 
     @property
     def solver(self) -> PETSc.KSP:
         """PETSc's linear solver, a KSP."""
-        return self._solver.corrector().ksp
+        return self._solver.system().method.solver.ksp
 
     @property
     def strategy(self) -> Strategy:
         """A `Strategy` that tells how the problem is solved, and why."""
-        return self._policy.strategy
+        return self._systems.strategy
 
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions with the velocity and the pressure for the present data."""

@@ -5,106 +5,101 @@ import warnings
 import numpy as np
 
 from dolfinx_cr.engine.solve.acceptance import EPS
-from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, TOLERANCE, corrected, has_stalled
-from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
+from dolfinx_cr.engine.solve.policy import Way
+from dolfinx_cr.engine.solve.refinement import (
+    MAX_CORRECTIONS,
+    NEAR_PATIENCE,
+    TOLERANCE,
+    Correction,
+    corrected,
+    counted_once,
+    has_stalled,
+)
+from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError, WayFailed
 from dolfinx_cr.flow import pressure_modes
-from dolfinx_cr.flow.corrections import Corrector, Linearization, Norm, flow_norm, is_false_stall
 from dolfinx_cr.flow.coupling import StabilityWarning
-from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.policy import Policy, Way
+from dolfinx_cr.flow.linearization import Linearization, Norm, flow_norm
+from dolfinx_cr.flow.system import FlowSystem, FlowSystems
 
 
 class StokesSolver:
-    """Solves the Stokes equations, and keeps its corrector while their operator stays the same."""
+    """Solves the Stokes equations, and keeps their system while its operator stays the same."""
 
-    def __init__(self, equations: Equations, policy: Policy) -> None:
-        self._equations, self._policy = equations, policy
-        self._prepared_for: tuple[int, Way] | None = None
+    def __init__(self, systems: FlowSystems) -> None:
+        self._equations, self._systems = systems.equations, systems
+        self._version = 0
 
-    def corrector(self) -> Corrector:
-        """Return the corrector of the present operator."""
-        policy = self._policy
-        if policy.latest is None or self._prepared_for != (self._equations.version, policy.way):
-            policy.create(Linearization())
-            self._prepared_for = self._equations.version, policy.way
-            self._is_checked, self._is_determined = False, True
-        assert policy.latest
-        return policy.latest
-
-    def _check_pressure(self) -> None:
-        """Warn if the mesh leaves some pressures free."""
-        self.corrector()
-        if not self._is_checked and pressure_modes.may_exist(self._equations):
-            self._is_determined = not pressure_modes.exist(self._equations, self.corrector())
-        if not self._is_determined and self._policy.way == Way.ITERATIVE:
-            self._policy.give_way("the pressure is not determined")
-            self.corrector()
-            self._is_determined = False
-        if not (self._is_determined or self._is_checked):
-            message = pressure_modes.UNDETERMINED.format("it is one of many")
-            warnings.warn(message, StabilityWarning, stacklevel=4)
-        self._is_checked = True
+    def system(self) -> FlowSystem:
+        """Return the system of the present operator."""
+        if self._systems.latest is None or self._version != self._equations.version:
+            self._systems.create(Linearization())
+            self._version = self._equations.version
+            self._is_determined: bool | None = None
+        assert self._systems.latest
+        return self._systems.latest
 
     def solve(self) -> np.ndarray:
         """Return the state for the present data."""
-        policy = self._policy
-        while True:
-            try:
-                self._check_pressure()
-                state = self._solve()
-            except SolverError:
-                if not (policy.way == Way.ITERATIVE and policy.may_give_way):
-                    raise
-                state = None
-            if state is not None:
-                return state
-            is_iterative = policy.way == Way.ITERATIVE
-            if not policy.may_give_way:
-                advice = "Try method='direct'." if is_iterative else SINGULAR_ADVICE
-                raise SolverError(f"Corrections do not settle the Stokes flow. {advice}")
-            policy.give_way(
-                "the iteration stalled" if is_iterative else "round-off spoils the condensed one"
+        equations, system = self._equations, self.system()
+        if self._is_determined is None:
+            is_free = pressure_modes.may_exist(equations) and pressure_modes.exist(
+                equations, system
             )
+            self._is_determined = not is_free
+            if is_free:
+                message = pressure_modes.UNDETERMINED.format("it is one of many")
+                warnings.warn(message, StabilityWarning, stacklevel=3)
+        if not self._is_determined and system.way == Way.ITERATE:
+            system.policy.give_way("the pressure is not determined")
+            system = self._systems.create(Linearization())
+        return system.by_some_way(lambda: self._solve(system))
 
-    def _solve(self) -> np.ndarray | None:
-        equations, corrector, policy = self._equations, self.corrector(), self._policy
-        state = equations.with_data()
-        step = corrector.solve(equations.residual(state))
-        is_loose = policy.options.keys() & {"ksp_rtol", "ksp_atol"} and policy.strategy.is_iterative
-        if is_loose and not corrector.is_near:
+    def _solve(self, system: FlowSystem) -> np.ndarray:
+        equations, state = self._equations, self._equations.with_data()
+        residual = equations.residual(state)
+        step = system.step(residual, is_accurate=not system.is_rough)
+        solver = system.method.solver
+        if solver.is_loose and not system.is_rough:
             return state + step
+        # Our iteration solves with the true operator, and has checked its own result.
+        is_exact = system.way == Way.ITERATE and not (system.is_rough or solver.needs_refinement())
         # Round-off drives the free pressures, so they must not count.
-        norm = (
-            flow_norm(equations, Linearization())
-            if self._is_determined
-            else Norm(equations, np.inf)
-        )
-
-        def correction(state: np.ndarray) -> np.ndarray:
-            return corrector.solve(equations.residual(state), is_first=False)
-
-        outcome = corrected(
-            state,
-            step,
-            correction,
-            norm,
-            lambda state: TOLERANCE * norm.of_result(state),
-            lambda sizes: (
-                has_stalled(sizes, NEAR_PATIENCE) if corrector.is_near else len(sizes) > 30
-            ),
-            corrector.accuracy,
-            best_rate=0.1 if corrector.is_near else 1e-5,
-            is_near=corrector.is_near,
-        )
+        norm = Norm(equations, np.inf)
         if self._is_determined:
-            is_suspect = outcome.has_stalled and policy.is_condensed_factorization
-            if is_suspect and is_false_stall(corrector, correction, norm, outcome.state):
-                return None
-            return outcome.state if outcome.is_converged else None
-        state, norm = outcome.state, Norm(equations, equations.volumes)
-        leak = norm(equations.join(0.0, equations.residual(state).continuity))
+            norm = flow_norm(equations, Linearization())
+        with counted_once(solver.ksp, unless=system.is_rough):
+            outcome = corrected(
+                state,
+                Correction(step, equations.leak(residual)),
+                system.corrector(equations.residual),
+                norm,
+                lambda state: TOLERANCE * norm.of_result(state),
+                lambda sizes: (
+                    has_stalled(sizes, NEAR_PATIENCE)
+                    if system.is_rough
+                    else len(sizes) > MAX_CORRECTIONS
+                ),
+                1e-13 if is_exact else 1.0,
+                best_rate=0.1 if system.is_rough else 1e-5,
+                is_near=system.is_rough,
+            )
+        if not self._is_determined:
+            return self._without_free_pressures(system, outcome.state)
+        if outcome.is_converged:
+            return outcome.state
+        advice = "Try method='direct'." if system.way == Way.ITERATE else SINGULAR_ADVICE
+        raise WayFailed(
+            "corrections by a cheaper solver do not settle",
+            f"Corrections do not settle the Stokes flow. {advice}",
+        )
+
+    def _without_free_pressures(self, system: FlowSystem, state: np.ndarray) -> np.ndarray:
+        """Return a solution less the pressures that no velocity feels, or raise if it is none."""
+        equations = self._equations
+        continuity = equations.join(0.0, equations.residual(state).continuity)
+        leak = Norm(equations, equations.volumes)(continuity)
         for _ in range(3):
-            state = state - pressure_modes.hidden_part(equations, corrector, state)
+            state = state - pressure_modes.hidden_part(equations, system, state)
         if not leak <= EPS**0.6 * Norm(equations, equations.viscosity)(state):
             reason = "the Stokes system is singular, and no velocity fits the boundary data"
             raise SolverError(pressure_modes.UNDETERMINED.format(reason))

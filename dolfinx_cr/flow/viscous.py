@@ -22,12 +22,13 @@ from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellMatrices
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.fields import CellFields
+from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
 from dolfinx_cr.flow.curvature import Curvature
-from dolfinx_cr.flow.local import LocalVelocity, slices
+from dolfinx_cr.flow.local import LocalVelocity
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.forms.slip_terms import wall_measure, with_slip_terms

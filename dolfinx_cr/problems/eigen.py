@@ -18,7 +18,7 @@ from dolfinx_cr.elements.family import checked_integer
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, chosen_options, options_set, unique_prefix
-from dolfinx_cr.engine.solve.system import System, as_blocks, space_of
+from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.checks import TermsCheck
@@ -74,7 +74,7 @@ class _ShiftInvert:
     It acts on loads, so what M does not see, such as a pressure, stays out of the iteration.
     """
 
-    def __init__(self, system: System, mass: PETSc.Mat) -> None:
+    def __init__(self, system: FormSystem, mass: PETSc.Mat) -> None:
         self._system, self._mass = system, mass
         self._work = mass.createVecs()
         self.failure: SolverError | None = None
@@ -162,13 +162,13 @@ class EigenProblem:
         self._target = _target_of(options, target)
         self._options = {key: value for key, value in options.items() if key.startswith("eps_")}
         linear = {k.removeprefix("st_"): v for k, v in options.items() if k not in self._options}
-        self._system = System(
+        self._system = FormSystem(
             shifted if self._is_blocked else shifted[0][0],
             bcs,
             self._prefix,
             linear,
             compiler,
-            preference="factor",
+            preference="reuse",
             may_be_singular=True,
         )
         self._checks = []

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
-from dolfinx_cr.engine.solve.system import System, as_blocks, space_of
+from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
@@ -24,7 +24,7 @@ from dolfinx_cr.problems.user_forms import prepared, with_slip
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
-def create_vector(system: System, is_blocked: bool, name: str) -> PETSc.Vec:
+def create_vector(system: FormSystem, is_blocked: bool, name: str) -> PETSc.Vec:
     """Return a vector of the kind that DOLFINx pairs with the matrix of a system."""
     spaces, kind = system.unknowns.spaces, None
     if is_blocked:
@@ -104,7 +104,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "linear") if prefix is None else prefix
         self._compiler = compiler_settings(**kwargs)
-        self._system = system = System(
+        self._system = system = FormSystem(
             a,
             list(self.bcs),
             prefix,

@@ -1,4 +1,4 @@
-"""The callbacks through which a SNES runs Newton's method on a `System`."""
+"""The callbacks through which a SNES runs Newton's method on a `FormSystem`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.engine.solve.acceptance import FieldNorms, NewtonProgress
-from dolfinx_cr.engine.solve.system import System
+from dolfinx_cr.engine.solve.form_system import FormSystem
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.mesh import parallel
@@ -31,21 +31,20 @@ class Newton:
         uses_matrix: Whether the SNES solves its steps itself, with the assembled Jacobian.
     """
 
-    def __init__(self, system: System, loads: Loads, functions: Sequence[fem.Function]) -> None:
+    def __init__(self, system: FormSystem, loads: Loads, functions: Sequence[fem.Function]) -> None:
         self._system, self._loads, self._functions = system, loads, functions
-        self._field_norms = FieldNorms(system.unknowns.comm, system.unknowns.fields)
+        unknowns = system.unknowns
+        self._field_norms = FieldNorms(unknowns.comm, unknowns.fields, unknowns.field_groups)
         self.may_change_search = True
         self.uses_matrix = False
-        self.start(system.unknowns.zeros())
+        self.start(unknowns.zeros())
 
     def start(self, guess: np.ndarray) -> None:
         """Get ready for a solve with the present data."""
         self._known = self._system.unknowns.known()
         self._weight = float(self.uses_matrix)
         self._is_stale = True
-        self._progress = NewtonProgress(
-            self._field_norms, self._system.unknowns.field_groups, guess
-        )
+        self._progress = NewtonProgress(self._field_norms, guess)
         self.failure: Exception | None = None
         self._last: Any = None
         self._norms: list[float] = []

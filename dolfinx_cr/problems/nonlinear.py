@@ -22,7 +22,7 @@ from dolfinx_cr.engine.options import (
     options_set,
     unique_prefix,
 )
-from dolfinx_cr.engine.solve.system import System
+from dolfinx_cr.engine.solve.form_system import FormSystem
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
@@ -110,7 +110,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         )
         linear = {key: value for key, value in options.items() if not key.startswith("snes_")}
         self._linear_options = linear
-        self._system = system = System(
+        self._system = system = FormSystem(
             _expanded(J), as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
         )
         self._check = TermsCheck(

@@ -10,7 +10,7 @@ from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solve.system import System
+from dolfinx_cr.engine.solve.form_system import FormSystem
 from dolfinx_cr.engine.solver import Solver, Strategy
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
@@ -74,7 +74,7 @@ class ByForms:
         # With our own penalty, only round-off can make the matrix look indefinite.
         preference: Any = "iterate" if problem.eta is None else "definite"
         settings = self._prefix, self._options, compiler
-        self._system = System(a, bcs, *settings, preference=preference, is_definite=True)
+        self._system = FormSystem(a, bcs, *settings, preference=preference, is_definite=True)
         self._loads = Loads([L], self._system.unknowns, compiler)
 
     def _anchors(self, floating: np.ndarray) -> np.ndarray:

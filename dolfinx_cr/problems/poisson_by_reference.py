@@ -1,5 +1,6 @@
 """Diffusion problems whose cell matrices are combinations of reference matrices."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,66 +10,92 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.changes import ChangeTracker
-from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.condense.reference import ReferenceCell
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solve import refinement
 from dolfinx_cr.engine.solve.acceptance import FieldNorms
-from dolfinx_cr.engine.solve.facet_solver import FacetSolver
+from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
+from dolfinx_cr.engine.solve.linear_system import LinearSystem
+from dolfinx_cr.engine.solve.policy import Policy, Traits
 from dolfinx_cr.engine.solver import Solver, Strategy
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
 
 
-def condensed(matrices: ReferenceMatrices, floating: np.ndarray | None = None) -> CondensedOperator:
-    """Return the operator with its walls fixed, and one bubble of each floating piece."""
-    edges = matrices.layout.facets
-    vectors = FacetVectors(edges, matrices.layout.degrees.facets)
-    fixed = matrices.walls.repeat(vectors.sizes)
-    if floating is not None and floating.any():
-        anchors = np.bincount(
-            edges.of_cell[edges.pieces.anchors(floating), 0], minlength=edges.count
-        )
-        fixed[vectors.start[np.flatnonzero(parallel.summed(edges.index_map, anchors))]] = True
-    return CondensedOperator(matrices, vectors, fixed)
+class _CellArrays:
+    """The `Transfer` of arrays that hold those of the cells one after another, then a facet vector.
+
+    Loads are computed cell by cell, so they need not be summed over the unknowns of the space.
+    """
+
+    def __init__(self, matrices: ReferenceMatrices, vectors: FacetVectors) -> None:
+        self._shapes = [(len(group.cells), group.size) for group in matrices.groups]
+        self._ends = np.cumsum([count * size for count, size in self._shapes])
+        self._owned = vectors.owned
+
+    def parts(self, whole: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        *arrays, facets = np.split(whole, self._ends)
+        return list(map(np.reshape, arrays, self._shapes)), facets
+
+    def fixed(self, held: np.ndarray) -> np.ndarray:
+        return held[: self._owned]
+
+    known = fixed
+
+    def split(self, load: np.ndarray, cells: list[np.ndarray]) -> float:
+        for target, values in zip(cells, self.parts(load)[0], strict=True):
+            target[:] = values
+        return 0.0
+
+    def joined(self, cells: list[np.ndarray], facets: np.ndarray) -> np.ndarray:
+        return np.concatenate([*(array.ravel() for array in cells), facets])
 
 
-class _Component:
-    """The operator of one component, and its solver."""
+class _Component(LinearSystem):
+    """The system of one component. Its held and known values are facet vectors."""
 
-    def __init__(
-        self,
-        matrices: ReferenceMatrices,
-        floating: np.ndarray,
-        prefix: str,
-        options: Options,
-        eta: float | None,
-    ) -> None:
+    def __init__(self, matrices: ReferenceMatrices, floating: np.ndarray, policy: Policy) -> None:
+        super().__init__(policy)
         self._matrices, self._floating = matrices, floating
-        self._operator = condensed(matrices, floating)
-        # With our own penalty, only round-off can make the matrix look indefinite.
-        self.edges = FacetSolver(
-            self._operator, prefix, options, "iterate" if eta is None else "definite"
-        )
+        self._vectors = FacetVectors(matrices.layout.facets, matrices.layout.degrees.facets)
+        self._arrays = _CellArrays(matrices, self._vectors)
         self._numbering = Numbering(matrices.layout, matrices.groups)
-        self._is_loose = "ksp_rtol" in options
+        policy.choose(Traits(policy.mesh.comm.allreduce(self._vectors.owned)))
+        self._build()
 
-    def solve(self, problem: Diffusion, component: int, target: np.ndarray) -> None:
+    def _condensed(self) -> CondensedSystem:
+        """Return the operator with its walls fixed, and one bubble of each floating piece."""
+        edges, vectors = self._matrices.layout.facets, self._vectors
+        fixed = self._matrices.walls.repeat(vectors.sizes)
+        if self._floating.any():
+            cells = edges.pieces.anchors(self._floating)
+            anchors = np.bincount(edges.of_cell[cells, 0], minlength=edges.count)
+            fixed[vectors.start[np.flatnonzero(parallel.summed(edges.index_map, anchors))]] = True
+        return CondensedSystem(self._matrices, self._arrays, fixed, self.policy)
+
+    def _multiply(self, array: np.ndarray) -> np.ndarray:
+        cells, facets = self._arrays.parts(array)
+        products = [self._matrices.apply(*pair) for pair in enumerate(cells)]
+        return self._arrays.joined(products, np.zeros_like(facets))
+
+    @functools.cached_property
+    def _norms(self) -> FieldNorms:
+        size = sum(len(group.cells) * group.size for group in self._matrices.groups)
+        return FieldNorms(self._vectors.comm, np.zeros(size + self._vectors.start[-1], np.int8))
+
+    def solve_for(self, problem: Diffusion, component: int, target: np.ndarray) -> None:
         """Solve, and write the coefficients to a column of a function's array."""
-        cells, known = self._loads(problem, component)
-        values = self.edges.solve(cells, known)
-        if self.edges.needs_refinement and not self._is_loose:
-            cells, values = self._refined(self._loads(problem, component)[0], cells, values)
+        loads, known = self._loads(problem, component)
+        load = self._arrays.joined(loads, np.zeros_like(known))
+        del loads
+        cells, values = self._arrays.parts(self.solve(load, known))
         if self._floating.any():
             self._remove_mean(cells, values)
         self._numbering.store(cells, values, target)
 
     def _loads(self, problem: Diffusion, component: int) -> tuple[list[np.ndarray], np.ndarray]:
-        loads = ReferenceLoads(
-            self._matrices, self._operator.vectors, component, bool(self._floating.any())
-        )
+        loads = ReferenceLoads(self._matrices, self._vectors, component, bool(self._floating.any()))
         loads.add_source(problem.source)
         for flux in problem.fluxes:
             loads.add_neumann(flux)
@@ -76,34 +103,6 @@ class _Component:
         if self._floating.any():
             self._balance(loads)
         return loads.arrays, loads.known
-
-    def _refined(
-        self, loads: list[np.ndarray], cells: list[np.ndarray], values: np.ndarray
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return the coefficients of the cells and of the edges, corrected for round-off."""
-        ends = np.cumsum([array.size for array in cells])
-
-        def joined(cells: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-            return np.concatenate([*(array.ravel() for array in cells), values])
-
-        def parts(whole: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-            *arrays, values = np.split(whole, ends)
-            return [a.reshape(load.shape) for a, load in zip(arrays, loads, strict=True)], values
-
-        def multiply(whole: np.ndarray) -> np.ndarray:
-            products = [self._matrices.apply(*pair) for pair in enumerate(parts(whole)[0])]
-            return joined(products, np.zeros_like(values))
-
-        def solve(residual: np.ndarray) -> np.ndarray:
-            cells = parts(residual.copy())[0]
-            return joined(
-                cells, self.edges.solve(cells, None, None, refinement.CORRECTION_TOLERANCE)
-            )
-
-        arrays = joined(cells, values), joined(loads, np.zeros_like(values))
-        norms = FieldNorms(self._operator.vectors.comm, np.zeros(len(arrays[0]), dtype=np.int8))
-        with refinement.counted_once(self.edges.solver):
-            return parts(refinement.refined(norms, *arrays, multiply, solve))
 
     def _cell_products(
         self, arrays: list[np.ndarray], vector: Callable[[ReferenceCell], np.ndarray]
@@ -139,7 +138,7 @@ class _Component:
             one = group.reference.one
             array[:, : len(one)] -= shift[group.cells, None] * one
         # Of the functions of an edge, a constant has only the bubble.
-        bubbles = self._operator.vectors.start[:-1]
+        bubbles = self._vectors.start[:-1]
         values[bubbles] -= edges.sum_over_cells(shift) / (2 - edges.on_boundary)
 
 
@@ -155,12 +154,12 @@ class ByReference:
     @property
     def solver(self) -> Solver:
         """The KSP of the first component."""
-        return self._components[0].edges.solver
+        return self._components[0].method.solver.ksp
 
     @property
     def strategy(self) -> Strategy:
         """Its way of solving."""
-        return self._components[0].edges.strategy
+        return self._components[0].strategy
 
     def _prepare(self) -> None:
         problem, mesh = self._problem, self._problem.mesh
@@ -177,9 +176,11 @@ class ByReference:
             matrices = ReferenceMatrices(
                 problem.layout, walls, diffusivity[:, 0], reaction[:, 0], eta
             )
-            self._components.append(
-                _Component(matrices, floating, self._prefix, self._options, eta)
+            # With our own penalty, only round-off can make the matrix look indefinite.
+            policy = Policy(
+                mesh, self._prefix, self._options, "iterate" if eta is None else "definite"
             )
+            self._components.append(_Component(matrices, floating, policy))
         self._inputs.accept()
 
     def solve(self, uh: fem.Function) -> None:
@@ -187,5 +188,5 @@ class ByReference:
         self._prepare()
         target = uh.x.array.reshape(-1, self._problem.layout.size)
         for index, component in enumerate(self._components):
-            component.solve(self._problem, index, target[:, index : index + 1])
+            component.solve_for(self._problem, index, target[:, index : index + 1])
         uh.x.scatter_forward()

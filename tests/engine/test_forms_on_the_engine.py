@@ -196,7 +196,7 @@ def test_mixed_forms_lose_their_zeros():
     ("case", "words"),
     [
         ("elastic", "iterates on the condensed matrix"),
-        ("incompressible", "factors the condensed matrix: its parts differ"),
+        ("incompressible", "factors the condensed matrix: the iteration stalled"),
         ("waves", "factors the condensed matrix: it is not positive definite"),
         ("windy", "factors the condensed matrix"),
     ],

@@ -8,8 +8,9 @@ from helpers import COMM, make_mesh, random_degrees, real_only, square_arrays
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
 from dolfinx_cr.engine.condense.interface import turns_of_ranks
-from dolfinx_cr.problems.poisson_by_reference import condensed
 from dolfinx_cr.spaces.layout import Layout
 
 
@@ -18,9 +19,9 @@ def facet_matrix(degree, stretch=1):
     msh = make_mesh(points * [stretch, 1], cells)
     layout = Layout(cr.functionspace(msh, degree or random_degrees(msh, 1, 6)))
     ones = np.ones(layout.facets.owned_cells)
-    return condensed(
-        ReferenceMatrices(layout, layout.facets.on_boundary, ones, 0 * ones, None)
-    ).matrix
+    walls, vectors = layout.facets.on_boundary, FacetVectors(layout.facets, layout.degrees.facets)
+    source = ReferenceMatrices(layout, walls, ones, 0 * ones, None)
+    return CondensedOperator(source, vectors, walls.repeat(vectors.sizes)).matrix
 
 
 def dense(apply, template):
@@ -42,8 +43,8 @@ def test_products_and_copies_equal_the_matrix_as_assembled(degree):
     before = matrix.assembled()
     expected = dense(before.mult, before)
     assert matrix.prepare()
-    for form in (matrix.shell(), matrix.assembled()):
-        assert np.abs(dense(form.mult, before) - expected).max() < 1e-13 * expected.max()
+    for multiply in (lambda x, y: matrix.mult(None, x, y), matrix.assembled().mult):
+        assert np.abs(dense(multiply, before) - expected).max() < 1e-13 * expected.max()
 
 
 @real_only

@@ -47,6 +47,7 @@ def test_solution_of_zero_mean_has_full_order(p, order):
 
 
 @pytest.mark.parametrize(("dimension", "p"), [(2, 1), (2, 4), (3, 2)])
+@pytest.mark.filterwarnings("ignore:The matrix is singular")
 def test_laminate_has_its_effective_conductivity(dimension, p):
     msh = torus(4, dimension)
     kappa = fem.Function(fem.functionspace(msh, ("DG", 0)))

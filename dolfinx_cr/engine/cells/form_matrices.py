@@ -1,6 +1,7 @@
 """Cell matrices from a form's compiled kernels: the second source of the engine."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -70,6 +71,7 @@ class FormMatrices:
         ]
         self.is_symmetric = True
         self.is_penalized = False
+        self._is_reading = False
         self.walls = np.zeros(layout.facets.count, dtype=bool)
         self.held = np.zeros((layout.facets.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
@@ -121,14 +123,31 @@ class FormMatrices:
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         """Hold the present values of the form's data."""
-        comm = self.layout.facets.comm
+        if self._is_reading:
+            yield
+            return
         self._data = [tensors.pack() for tensors in self._tensors]
         if self._terms:
-            self._couplings = self._terms.couplings(kernels.load(comm, len(self.elements)))
-        self.is_penalized = False
-        yield
-        self.is_penalized = parallel.anywhere(comm, self.is_penalized)
-        self._data, self._couplings = [], {}
+            self._couplings = self._terms.couplings(self._kernels())
+        self.is_penalized, self._is_reading = False, True
+        try:
+            yield
+        finally:
+            self._data, self._couplings, self._is_reading = [], {}, False
+
+    def _kernels(self) -> Kernels:
+        facets = self.layout.facets
+        return kernels.load(facets.comm, len(self.elements), facets.dimension)
+
+    def has_constraint(self) -> bool:
+        """Return whether the first cells of some rank need the penalty. This is collective."""
+        if not any(own.element(0).dim > own.shared for own in self.fields.others):
+            return False
+        with self.reading():
+            for chunk, data in itertools.islice(self._tabulated(self._kernels(), 0), 1):
+                held = self.held[self.groups[0].cells[chunk]]
+                self._prepare_pivots(data, self._places(self.groups[0]), held)
+        return parallel.anywhere(self.layout.facets.comm, self.is_penalized)
 
     def _places(self, group: CellGroup) -> np.ndarray:
         """Return where each entry of a cell's matrix lies in its row of data."""
@@ -150,7 +169,7 @@ class FormMatrices:
             places[np.ix_(jump, jump)] = first + 2 * size * count + parts[:, None] * size + parts
         return places % (count**2 + 3 * self._width(degree) + 2)
 
-    def _components(self, group: CellGroup) -> np.ndarray:
+    def components(self, group: CellGroup) -> np.ndarray:
         """Return the component of each real row of a cell's matrix."""
         places = self.fields.places(self._degree(group))
         of_function = np.empty(sum(map(len, places)), dtype=np.int32)
@@ -187,9 +206,11 @@ class FormMatrices:
             data[:, _ONE] = 1
             yield chunk, data
 
-    def matrices(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield slices of a group's cells, each with their real matrices, (cells, size, size)."""
-        offsets, signs = _as_real(self._places(self.groups[index]))
+    def matrices(
+        self, kernels: Kernels, index: int, order: np.ndarray | slice = slice(None)
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of a group's cells, each with their real matrices in some order of rows."""
+        offsets, signs = _as_real(self._places(self.groups[index])[order][:, order])
         for chunk, data in self._tabulated(kernels, index):
             yield chunk, petsc.as_reals(data).take(offsets, axis=1) * signs
 
@@ -208,16 +229,24 @@ class FormMatrices:
         data[cells[:, None], places[rows]] = data[cells[:, None], places.T[rows]] = 0
         data[cells, diagonal[rows]] = 1
 
-    def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
-        """Tabulate and factor the matrices of a group, some cells at a time."""
-        places = self._places(self.groups[index])
+    def factor(
+        self,
+        kernels: Kernels,
+        index: int,
+        group: Struct,
+        complements: Struct,
+        part: np.ndarray | None = None,
+    ) -> int:
+        """Tabulate and factor the matrices of a group, or the `part` of their rows and columns."""
+        places, components = self._places(self.groups[index]), self.components(self.groups[index])
+        if part is not None:
+            places, components = places[np.ix_(part, part)], components[part]
         offsets, signs = _as_real(places)
-        components = self._components(self.groups[index])
         # The rows of a constraint grow however stable the elimination is, so the result must tell.
         growth = 1e100 if self.fields.others else GROWTH
         work = zeros(offsets.size * LANES)
         for chunk, data in self._tabulated(kernels, index):
-            if self.held.size:
+            if self.held.size and part is None:
                 self._prepare_pivots(data, places, self.held[self.groups[index].cells[chunk]])
             reals = petsc.as_reals(data)
             rows = chunk.start, len(reals), reals, reals.shape[1], offsets, signs, components

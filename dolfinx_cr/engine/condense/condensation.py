@@ -15,8 +15,6 @@ import math
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from dolfinx_cr.elements import shapes
@@ -29,7 +27,6 @@ from dolfinx_cr.engine.condense.reference import ReferenceCell, reference_cell
 from dolfinx_cr.engine.condense.stiff_modes import split_off_stiff_modes
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, PADDING, zeros
-from dolfinx_cr.engine.petsc import as_reals
 from dolfinx_cr.engine.solver import NOT_FINITE_ADVICE, SolverError
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
@@ -104,7 +101,7 @@ class CellMatrices(Protocol):
         walls: Whether the jump on each facet is a cell's own trace, as it is on the boundary.
         groups: The cells.
         is_symmetric: False once a matrix has been found not to be.
-        is_penalized: Whether the matrices hold a large penalty on a constraint.
+        is_penalized: Whether this rank's matrices hold a large penalty on a constraint.
     """
 
     layout: Layout
@@ -159,6 +156,7 @@ class CondensedOperator:
         groups: The owned cells by degree.
         displacements: As in the source of the cell matrices.
         has_jumps: Whether the cells are coupled through them.
+        is_penalized: Whether the matrices hold a large penalty on a constraint, on some rank.
         vectors: The layout of facet vectors.
         fixed: Whether each of their entries is held. Its row is that of the identity.
         fixed_entries: The positions of those entries.
@@ -217,9 +215,10 @@ class CondensedOperator:
         )
         with source.reading():
             storage, offsets = self._factor(source)
+        self.is_penalized = parallel.anywhere(facets.comm, source.is_penalized)
         self.stiff_modes = None
         is_solid = self.displacements == [0] and width == 3 and len(storage) == 1
-        if may_split and is_solid:
+        if may_split and is_solid and not self.is_penalized:
             shape = -1, _triangle(self.groups[0].size - self.groups[0].interior) // LANES, LANES
             self.stiff_modes = split_off_stiff_modes(layout, storage.reshape(shape))
         involved = np.c_[facets.of_cell[: facets.owned_cells], outer]
@@ -253,6 +252,7 @@ class CondensedOperator:
         is_whole = counts == self.vectors.sizes
         self.matrix = self._assemble(source.jumps, storage, positions, is_whole)
         self.matrix.hold(fixed, is_coupled=not is_whole[held].all())
+        self._work, self._work_array = vectors.create()
 
     def _factor(self, source: CellMatrices) -> tuple[np.ndarray, np.ndarray]:
         """Factor the cell matrices. Return the Schur complements, and where each group's start."""
@@ -359,26 +359,47 @@ class CondensedOperator:
         places = [array.reshape(cells, math.prod(array.shape[1:])) for array in (entries, others)]
         return result, np.hstack(places)
 
-    def condense(self, loads: list[np.ndarray], known: np.ndarray | None, rhs: PETSc.Vec) -> None:
-        """Set the right-hand side of the facet unknowns.
+    def condense(self, loads: list[np.ndarray], known: np.ndarray | None = None) -> None:
+        """Eliminate the interior from the cell loads, which keep what `recover` needs."""
+        self._work_array[:] = 0
+        for group, load, lifted in zip(self._factored, loads, self._lifted, strict=True):
+            self.kernels.condense_loads(
+                group, self.connectivity, load, *lifted, known, self._work_array
+            )
+
+    def right_hand_side(
+        self, loads: list[np.ndarray], known: np.ndarray | None, on_facets: np.ndarray | float
+    ) -> np.ndarray:
+        """Condense the cell loads, and return the right-hand side of the owned facet unknowns.
 
         Args:
             loads: The cell loads. They keep what `recover` needs.
             known: A facet vector with the values of the fixed entries and zeros elsewhere, or None.
-            rhs: A ghosted facet vector for the result, which is zero at the fixed entries.
+            on_facets: Further loads on the owned facet unknowns.
         """
-        with rhs.localForm() as local:
-            local.set(0)
-            array = as_reals(local.array)
-            for group, load, lifted in zip(self._factored, loads, self._lifted, strict=True):
-                self.kernels.condense_loads(group, self.connectivity, load, *lifted, known, array)
-            array[self.fixed_entries] = 0
-        add_ghosts(rhs)
+        self.condense(loads, known)
+        add_ghosts(self._work)
+        self._work_array[: self.vectors.owned] += on_facets
+        self._work_array[self.fixed_entries] = 0
+        return self._work.array_r.copy()
 
-    def recover(self, loads: list[np.ndarray], solution: np.ndarray) -> None:
+    def recover(
+        self, loads: list[np.ndarray], solution: np.ndarray, known: np.ndarray | None
+    ) -> np.ndarray:
         """Overwrite condensed loads with the coefficients and jumps of their cells.
 
-        `solution` is the facet vector with its ghost entries.
+        Args:
+            loads: The loads that `right_hand_side` has left.
+            solution: The solution of the owned facet unknowns for that right-hand side.
+            known: The same values that it was given.
+
+        Returns:
+            The facet vector with those values and with ghosts, until the operator is used again.
         """
+        self._work.array = solution
+        self._work.ghostUpdate()
+        if known is not None:
+            self._work_array += known
         for group, load in zip(self._factored, loads, strict=True):
-            self.kernels.recover_cells(group, self.connectivity, load, solution)
+            self.kernels.recover_cells(group, self.connectivity, load, self._work_array)
+        return self._work_array

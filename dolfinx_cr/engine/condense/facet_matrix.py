@@ -134,23 +134,6 @@ class FacetMatrix:
         starts = starts.astype(np.int32) if len(values) < 2**31 else starts
         return scipy.sparse.csr_array((values, columns, starts), shape=(size, size))
 
-    def typical_conditioning(self) -> float:
-        """Return the scaled condition number that a quarter of the diagonal blocks reach."""
-        count = self.vectors.owned_facets
-        sizes = self.vectors.sizes[:count]
-        size = int(np.median(sizes)) if count else 0
-        facets = np.flatnonzero(sizes == size)[:: 1 + count // 200]
-        blocks = self._diagonal[self._blocks[facets, None] + np.arange(size**2)]
-        blocks = blocks.reshape(len(facets), size, size)
-        with np.errstate(all="ignore"):
-            scales = np.abs(blocks.diagonal(axis1=1, axis2=2)) ** -0.5
-            blocks = np.nan_to_num(
-                blocks * scales[:, :, None] * scales[:, None], posinf=0, neginf=0
-            )
-            local = np.linalg.cond(blocks) if len(facets) else np.zeros(0)
-        numbers = np.concatenate([[1.0], *self.vectors.comm.allgather(local)])
-        return float(np.quantile(numbers, 0.75, method="lower"))
-
     def prepare(self, may_be_negative: bool = False) -> bool:
         """Set up products and sweeps. Return whether all diagonal blocks have positive pivots.
 
@@ -197,11 +180,6 @@ class FacetMatrix:
         interface = self._interface
         with interface.backward(x, work) if interface else contextlib.nullcontext():
             self._backward(as_reals(x.array), as_reals(work.array))
-
-    def shell(self) -> PETSc.Mat:
-        """Return a PETSc matrix that applies this one, once it is prepared."""
-        size, context = (self.vectors.owned // petsc.WIDTH, PETSc.DECIDE), petsc.WeakContext(self)
-        return PETSc.Mat().createPython((size, size), context, self.vectors.comm).setUp()
 
     def assembled(self, is_upper_half: bool = False) -> PETSc.Mat:
         """Return a copy in PETSc's AIJ format, or one of the entries on and above the diagonal."""

@@ -1,6 +1,6 @@
 """Between the unknowns of the spaces, in any basis, and the modal ones of the engine."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from petsc4py import PETSc
 
@@ -31,16 +31,16 @@ class Numbering:
         layout: Layout,
         groups: list[CellGroup],
         dofs: np.ndarray | None = None,
-        columns: list[np.ndarray] | None = None,
+        columns: list[np.ndarray] | int = 0,
     ) -> None:
-        """Number a whole space, or with the last two arguments one component of a larger system.
+        """Number a whole space, or with the last two arguments a part of a larger system.
 
         Args:
             layout: The field.
             groups: The cells.
             dofs: The row of each function of each cell.
             columns: For each group, the positions of the interior and then the facet functions in
-                the array of a cell.
+                the array of a cell. If they follow each other, the first position is enough.
         """
         self._layout, self._columns = layout, columns
         dofs = layout.space.dofmap.list if dofs is None else dofs
@@ -71,7 +71,9 @@ class Numbering:
         return values.reshape(-1, self._layout.degree, values.shape[-1])
 
     def _first_columns(self, group: int, count: int) -> Any:
-        return slice(count) if self._columns is None else self._columns[group][:count]
+        if isinstance(self._columns, int):
+            return slice(self._columns, self._columns + count)
+        return self._columns[group][:count]
 
     def fixed(self, held: np.ndarray) -> np.ndarray:
         """Return which owned entries of a facet vector are fixed, given the held unknowns."""
@@ -120,6 +122,22 @@ class Numbering:
             local = as_scalars(array)[:, self._first_columns(group, count * width)]
             local = local.reshape(len(array), count, width)
             target[dofs] = local if self._is_native else self._inside @ local
+
+
+class Transfer(Protocol):
+    """Moves the arrays of a whole system to the cells and facets of the engine, and back."""
+
+    def fixed(self, held: np.ndarray) -> np.ndarray:
+        """Return which owned entries of a facet vector are fixed, given the held unknowns."""
+
+    def known(self, values: np.ndarray) -> np.ndarray:
+        """Return the owned part of the facet vector that has the values of the held unknowns."""
+
+    def split(self, load: np.ndarray, cells: list[np.ndarray]) -> Any:
+        """Put the interior part of a load in the arrays of the cells, and return the facet part."""
+
+    def joined(self, cells: list[np.ndarray], facets: np.ndarray) -> np.ndarray:
+        """Return the array with the coefficients of the cells and of a facet vector."""
 
 
 class SystemNumbering:

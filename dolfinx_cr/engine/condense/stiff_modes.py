@@ -7,7 +7,7 @@ few are near the bulk modulus. Lowering those few to a cap splits it exactly as
     S = Ŝ + Bᵀ C⁻¹ B,
 
 where Ŝ is the matrix of a compressible material, B has a row for each stiff mode, and C is a small
-diagonal matrix. A penalty on the divergence, or a DG pressure, gives such modes too.
+diagonal matrix. A penalty on the divergence gives such modes too.
 """
 
 from typing import NamedTuple
@@ -35,11 +35,13 @@ class StiffModes(NamedTuple):
         rows: B on the cell's facet unknowns, (cells, modes, unknowns).
         compliances: The diagonal of C, (cells, modes).
         smooth: What linear displacements add to B Ŝ⁻¹ Bᵀ, (cells, modes, modes).
+        stiffness: About the size of the diagonal entries of Ŝ, (cells,).
     """
 
     rows: np.ndarray
     compliances: np.ndarray
     smooth: np.ndarray
+    stiffness: np.ndarray
 
 
 class _Cells:
@@ -121,15 +123,16 @@ def split_off_stiff_modes(layout: Layout, schur: np.ndarray) -> StiffModes | Non
         return None
     count = int(np.median(counts[counts[:, 0] > 0, 1]))
     size, owned = 3 * 4 * layout.facet_size(layout.degree), layout.facets.owned_cells
-    shapes = (count, size), (count,), (count, count)
+    shapes = (count, size), (count,), (count, count), ()
     modes = StiffModes(*(np.empty((owned, *shape)) for shape in shapes))
     step = 1 + 2**16 // size**2
     for first in range(0, len(schur), step):
         batches = np.arange(first, min(first + step, len(schur)))
-        values, rows, linear = cells.spectra(batches)
+        values, every, linear = cells.spectra(batches)
         cap = _CAP * np.abs(np.median(values, axis=1, keepdims=True))
-        excess, rows = np.maximum(values[:, -count:] - cap, 0), rows[:, -count:]
+        excess, rows = np.maximum(values[:, -count:] - cap, 0), every[:, -count:]
         cells.subtract(batches, rows * np.sqrt(excess)[:, :, None])
+        diagonal = np.einsum("cm,cmi,cmi->c", np.minimum(values, cap), every, every) / size
         rows = rows * (excess > 0)[:, :, None]
         on_linear = rows @ linear
         own = slice(first * LANES, min((first + step) * LANES, owned))
@@ -137,4 +140,5 @@ def split_off_stiff_modes(layout: Layout, schur: np.ndarray) -> StiffModes | Non
         modes.rows[own] = (rows * np.sqrt(cap)[:, :, None])[used]
         modes.compliances[own] = (cap / np.where(excess > 0, excess, cap))[used]
         modes.smooth[own] = (on_linear @ on_linear.swapaxes(1, 2))[used]
+        modes.stiffness[own] = diagonal[used]
     return modes

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import mmap
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,12 @@ def zeros(length: int | np.integer, dtype: type = np.float64) -> np.ndarray:
             pages.madvise(mmap.MADV_HUGEPAGE)
         storage, boundary = np.frombuffer(pages, dtype=np.uint8), _HUGE_PAGE
     return storage[-storage.ctypes.data % boundary :][:size].view(dtype)
+
+
+def slices(count: int, width: int) -> Iterator[slice]:
+    """Yield slices of whole batches of cells, whose arrays of some width stay in the cache."""
+    step = LANES * max(1, 2**17 // (LANES * width))
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
 def batched(cells: int, *shape: int, dtype: type = np.float64) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Judging a solution field by field, so that no unit changes the verdict.
 
 A norm over all unknowns sees only the field with the largest numbers. Here the residual of each
-field is compared with the terms in its own rows, which gives its backward error.
+field is compared with the terms in its own rows, which gives its backward error. A small residual
+may still hide a wrong mode of almost no energy, so the effect of round-off is measured too.
 """
 
 from collections.abc import Callable
@@ -14,19 +15,29 @@ import numpy as np
 from dolfinx_cr.mesh import parallel
 
 EPS = float(np.finfo(PETSc.RealType).eps)
+#: The backward error of a field above which a solution that should be exact is refused.
+BACKWARD_ERROR = max(1e-9, 1e4 * EPS)
+#: The relative error that round-off in a matrix may leave in a field.
+SOFT_ERROR = max(1e-8, 1e4 * EPS)
 
 #: A linear map between arrays of owned unknowns.
 Operator = Callable[[np.ndarray], np.ndarray]
+#: Takes the residual of the fields that fail, and the factor by which it has to fall. It returns
+#: their correction, or None if it finds none.
+Improver = Callable[[np.ndarray, float], np.ndarray | None]
 
 
 class FieldNorms:
     """The largest absolute value of each field in an array of owned unknowns."""
 
-    def __init__(self, comm: MPI.Comm, fields: np.ndarray) -> None:
-        """Take the number of the scalar field of each unknown."""
+    def __init__(
+        self, comm: MPI.Comm, fields: np.ndarray, groups: np.ndarray | None = None
+    ) -> None:
+        """Take the scalar field of each unknown, and for each field the vector that holds it."""
         self.comm = comm
         self.fields = fields
         self.count = comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
+        self._groups = np.arange(self.count) if groups is None else groups[: self.count]
 
     def __call__(self, array: np.ndarray) -> np.ndarray:
         """Return the norms, the same on all ranks. NaN counts as infinite."""
@@ -36,6 +47,10 @@ class FieldNorms:
         norms[np.isnan(norms)] = np.inf
         self.comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
         return norms
+
+    def shared(self, sizes: np.ndarray) -> np.ndarray:
+        """Return for each field the largest size among the components of its vector or tensor."""
+        return np.where(self._groups[:, None] == self._groups, sizes, 0).max(axis=1)
 
     def of_terms(self, multiply: Operator, x: np.ndarray) -> np.ndarray:
         """Return for each field the size of the terms that a product with x sums in its rows."""
@@ -62,7 +77,8 @@ class FieldNorms:
             return 0.0
         ones = [(self.fields == field).astype(x.dtype) for field in range(self.count)]
         blocks = np.column_stack([self.of_terms(multiply, one) for one in ones])
-        terms = (blocks @ self(x))[:, None]
+        # A constraint also carries round-off from one component of a vector to the others.
+        terms = (blocks @ (self(x) if np.diag(blocks).all() else self.shared(self(x))))[:, None]
         sizes = np.divide(terms, blocks, out=np.full_like(blocks, np.inf), where=blocks > 0)
         sizes = np.where(np.diag(blocks) > 0, np.diag(sizes), sizes.min(axis=0))
         return np.nan_to_num(sizes, posinf=0)
@@ -71,10 +87,10 @@ class FieldNorms:
 def is_accepted(
     norms: FieldNorms,
     multiply: Operator,
-    rhs: np.ndarray,
+    residual_of: Operator,
     x: np.ndarray,
     limit: float,
-    solve: Callable[[np.ndarray, float], np.ndarray | None] | None = None,
+    solve: Improver | None = None,
     sizes: np.ndarray | float = 0.0,
 ) -> bool:
     """Return whether each field of a solution has a small backward error, if need be once improved.
@@ -82,16 +98,15 @@ def is_accepted(
     Args:
         norms: The fields.
         multiply: The product with the matrix.
-        rhs: The right-hand side.
+        residual_of: Returns the residual of a solution.
         x: The solution, which is improved in place.
         limit: The residual that a field may have, relative to the terms in its rows.
-        solve: Takes the residual of the fields that fail, and the factor by which it has to fall.
-            It returns their correction, or None if it finds none.
+        solve: What improves the fields that fail.
         sizes: A lower bound for the terms of each field, which may spare a product.
     """
     limits = np.full(norms.count, limit) * sizes
     for attempts_left in reversed(range(norms.count + 2)):
-        residual = rhs - multiply(x)
+        residual = residual_of(x)
         errors = norms(residual)
         if np.isinf(errors).any():
             return False
@@ -109,31 +124,40 @@ def is_accepted(
     return not is_wrong.any()
 
 
-class RoundOffTest:
-    """Tells whether round-off in a matrix may have spoiled a solution, which no residual shows.
+def round_off_error(
+    norms: FieldNorms,
+    multiply: Operator,
+    invert: Operator,
+    diagonal: np.ndarray,
+    x: np.ndarray,
+) -> float:
+    """Return the relative error that round-off in a matrix may give a field, unseen by residuals.
 
-    That round-off is about ε xᵀDx, with the diagonal D. It matters unless it is far below the
-    energy xᵀb, as it does under a weak reaction or in a nearly incompressible solid.
+    That round-off acts as a load of about ε D x, with the diagonal D. Its effect is large along
+    modes of almost no energy, such as the constants under a weak reaction or in a stiff inclusion.
+
+    Args:
+        norms: The fields.
+        multiply: The product with the matrix, with each row divided by its diagonal entry.
+        invert: Solves with the matrix. A rough solve is enough if it knows the soft modes.
+        diagonal: The magnitudes of the diagonal entries.
+        x: A solution.
     """
-
-    def __init__(self, comm: MPI.Comm, diagonal: np.ndarray, contrast: float = 1.0) -> None:
-        """Take the magnitudes of the diagonal, and the ratio of stiffest to softest part."""
-        self._comm, self._diagonal = comm, diagonal
-        # The energy of the stiff part then hides the soft one, from this test and from CG.
-        self._has_contrast = contrast > 1e5
-
-    def fails(self, rhs: np.ndarray, x: np.ndarray) -> bool:
-        """Return whether a solution needs refinement."""
-        local = np.array([np.vdot(x, self._diagonal * x), np.vdot(x, rhs)])
-        size, energy = np.abs(parallel.total(self._comm, local))
-        return bool(size > 0 and (self._has_contrast or EPS * size > 1e-8 * energy))
-
-
-def contrast(comm: MPI.Comm, sizes: np.ndarray) -> float:
-    """Return the ratio of the largest to the smallest of the positive sizes on all ranks."""
-    extremes = np.array([sizes.max(initial=0), -sizes[sizes > 0].min(initial=np.inf)], float)
-    comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-    return -extremes[0] / extremes[1]
+    sizes = norms(x)
+    # The noise brings in the soft modes that this solution lacks, but a later one may have.
+    noise = np.random.default_rng(norms.comm.rank).random(len(x), dtype=np.float32)
+    load = EPS * diagonal * (x + noise * sizes[norms.fields] / 2)
+    response = invert(load)
+    errors = norms(response)
+    if (errors > SOFT_ERROR * sizes).any():
+        # A field that is zero holds the round-off of the fields that are coupled to it.
+        sizes = np.maximum(sizes, norms.of_terms(multiply, x))
+    largest = np.divide(errors, sizes, out=np.zeros(norms.count), where=sizes > 0).max()
+    # A pressure may take up most of that load. The response then still consists of the soft modes,
+    # and its Rayleigh quotient tells how soft they are.
+    local = np.array([np.vdot(response, diagonal * response), np.vdot(response, load)])
+    size, energy = np.abs(parallel.total(norms.comm, local))
+    return float(np.nan_to_num(max(largest, EPS * size / energy if energy else 0), nan=np.inf))
 
 
 class NewtonProgress:
@@ -143,10 +167,9 @@ class NewtonProgress:
     #: the residual has stopped falling.
     _ROUND_OFF = 0.8, 0.5
 
-    def __init__(self, norms: FieldNorms, groups: np.ndarray, start: np.ndarray) -> None:
-        """Take the first guess, and for each field the number of its vector or tensor."""
+    def __init__(self, norms: FieldNorms, start: np.ndarray) -> None:
+        """Take the first guess."""
         self._norms = norms
-        self._groups = groups[: norms.count]
         self._start = start
         self._residuals: list[np.ndarray] = []
         self._step: np.ndarray | None = None
@@ -185,7 +208,6 @@ class NewtonProgress:
         eps, terms = float(np.finfo(x.dtype).eps), self._norms.of_terms(multiply, x)
         tight, loose = eps ** np.array(self._ROUND_OFF)
         # A component that is zero has no terms of its own, but the round-off of the others.
-        shared = (terms * (self._groups[:, None] == self._groups)).max(axis=1)
-        stalled = np.maximum(loose * terms, 10 * eps * shared)
+        stalled = np.maximum(loose * terms, 10 * eps * self._norms.shared(terms))
         limits = np.where(contraction > 0.5, stalled, tight * terms)
         return bool((is_accurate | (residual <= limits)).all())

@@ -15,11 +15,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.condense.condensation import CondensedOperator, NotCondensable
-from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
-from dolfinx_cr.engine.petsc import WIDTH, Sparse, as_reals, as_scalars
-from dolfinx_cr.engine.solve import acceptance
-from dolfinx_cr.engine.solver import Solver, Strategy
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
+from dolfinx_cr.engine.petsc import WIDTH, Sparse, as_scalars
 
 
 def _blocks(operator: CondensedOperator, numbers: np.ndarray, count: int) -> list[list[PETSc.Mat]]:
@@ -44,78 +41,35 @@ def _blocks(operator: CondensedOperator, numbers: np.ndarray, count: int) -> lis
     return [[operator.matrix.assembled(), matrices[0]], matrices[1:]]
 
 
-class BorderedSolver:
-    """Solves with a condensed operator that has shared unknowns.
+class Border:
+    """The shared unknowns of a condensed operator. They follow the facet unknowns of each rank.
 
     Attributes:
-        operator: The operator.
-        solver: The KSP.
-        strategy: The report that it factors, and why.
-        needs_refinement: Whether round-off may have spoiled the last solution.
+        unknowns: The position of each owned one in an array of the whole system.
+        matrix: The facet matrix with its border.
     """
 
     def __init__(
-        self,
-        operator: CondensedOperator,
-        numbers: np.ndarray,
-        count: int,
-        prefix: str,
-        options: Options,
+        self, operator: CondensedOperator, unknowns: np.ndarray, numbers: np.ndarray
     ) -> None:
-        """Assemble the matrix.
-
-        Args:
-            operator: The operator.
-            numbers: The global number of each shared unknown of each owned cell, or -1 if held.
-            count: How many of those numbers this rank owns.
-            prefix: The prefix of the options.
-            options: Those that were chosen for the KSP.
-        """
-        if options.get("ksp_type", "preonly") != "preonly":
-            raise NotCondensable("the options ask for an iteration")
-        self.operator, comm = operator, operator.vectors.comm
+        """Take the global number of each shared unknown of each owned cell, or -1 if it is held."""
+        self._groups, self._shape, comm = operator.groups, numbers.shape, operator.vectors.comm
+        self.unknowns = unknowns
         rows = (comm.exscan(numbers.size) or 0) + np.arange(numbers.size)
-        shape = numbers.size, count
+        shape = numbers.size, len(unknowns)
         self._to_cells = Sparse(petsc.from_entries(comm, shape, rows, numbers, np.ones(len(rows))))
-        self._width = numbers.shape[1]
-        matrix = petsc.from_blocks(_blocks(operator, numbers, count))
+        self.matrix = petsc.from_blocks(_blocks(operator, numbers, len(unknowns)))
         operator.borders.clear()
-        is_symmetric = operator.matrix.is_symmetric and WIDTH == 1
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
-        defaults = direct_options("cholesky" if is_symmetric else "lu")
-        if operator.layout.facets.dimension == 3:
-            defaults |= options_for_tetrahedra(comm, matrix.getSize()[0])
-        self.solver = Solver().configure(matrix, prefix, merged(defaults, options))
-        self.strategy = Strategy(True, False, "it has a Lagrange or a real field")
-        self.needs_refinement = False
-        self._solution, self._rhs = matrix.createVecs()
-        self._facet_rhs, _ = operator.vectors.create()
-        self._round_off = acceptance.RoundOffTest(comm, np.abs(matrix.getDiagonal().array_r))
 
-    def solve(
-        self,
-        loads: list[np.ndarray],
-        known: np.ndarray | None,
-        facet_loads: np.ndarray,
-        shared_loads: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve as `FacetSolver` does, and return the owned shared unknowns too."""
-        operator, owned = self.operator, self.operator.vectors.owned
-        operator.condense(loads, known, self._facet_rhs)
-        shared = np.empty((operator.layout.facets.owned_cells, self._width), dtype=PETSc.ScalarType)
-        for group, load in zip(operator.groups, loads, strict=True):
-            shared[group.cells] = as_scalars(load)[:, -self._width :]
-        on_facets = self._facet_rhs.array_r + as_scalars(facet_loads * ~operator.fixed[:owned])
-        self._rhs.array = np.r_[on_facets, shared_loads + self._to_cells.transposed(shared)]
-        self.solver.run(self._rhs, self._solution)
-        self.solver.require_success(self._rhs, self._solution)
-        solution = self._solution.array_r
-        self.needs_refinement = self._round_off.fails(self._rhs.array_r, solution)
-        shared = self._to_cells(solution[len(on_facets) :]).reshape(shared.shape)
-        for group, load in zip(operator.groups, loads, strict=True):
-            as_scalars(load)[:, -self._width :] = shared[group.cells]
-        values = operator.vectors.with_ghosts(as_reals(solution)[:owned])
-        if known is not None:
-            values += known
-        operator.recover(loads, values)
-        return values, solution[len(on_facets) :]
+    def loads(self, cells: list[np.ndarray], load: np.ndarray) -> np.ndarray:
+        """Return their right-hand side, from the condensed loads of the cells and the whole one."""
+        shared = np.empty(self._shape, dtype=PETSc.ScalarType)
+        for group, array in zip(self._groups, cells, strict=True):
+            shared[group.cells] = as_scalars(array)[:, -self._shape[1] :]
+        return load[self.unknowns] + self._to_cells.transposed(shared)
+
+    def store(self, cells: list[np.ndarray], values: np.ndarray) -> None:
+        """Put their values in the arrays of the cells."""
+        shared = self._to_cells(values).reshape(self._shape)
+        for group, array in zip(self._groups, cells, strict=True):
+            as_scalars(array)[:, -self._shape[1] :] = shared[group.cells]

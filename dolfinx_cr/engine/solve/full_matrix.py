@@ -12,10 +12,11 @@ from dolfinx import fem, la
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import Compiler
-from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
-from dolfinx_cr.engine.solve import acceptance, refinement
+from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_factors
+from dolfinx_cr.engine.solve.checked_solver import CheckedSolver
 from dolfinx_cr.engine.solve.compaction import balance_fields, without_round_off
-from dolfinx_cr.engine.solver import Solver, SolverError
+from dolfinx_cr.engine.solve.policy import Policy
+from dolfinx_cr.engine.solver import Solver
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import compile_forms
 from dolfinx_cr.forms.fields import enriched_parts
@@ -25,10 +26,6 @@ NULL_SPACE_ADVICE = (
     "The null space of the matrix is not one. In the modal and moment bases of CR elements, a "
     "vector of ones is not a constant function. Make the null space from the normalized "
     "dolfinx_cr.interpolate(1, V).x.petsc_vec, or use basis='nodal'."
-)
-OVERLOOKED_ADVICE = (
-    "The iteration reports convergence, but the residual of a field is still large. Lower "
-    "ksp_rtol, choose another preconditioner, or leave petsc_options out to get a direct solver."
 )
 _PETSC_RTOL = 1e-5
 
@@ -47,6 +44,38 @@ class _Scaling:
         x.array = x.array_r * self._factors
 
 
+class _FullSolver(CheckedSolver):
+    """The solver of a full matrix, which may have a null space, or factors that are scaled."""
+
+    scales: np.ndarray | float = 1.0
+
+    def _precondition(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        rhs.array = rhs.array_r * self.scales
+        super()._precondition(rhs, x)
+        x.array = x.array_r * self.scales
+
+    @property
+    def _null_space(self) -> PETSc.NullSpace:
+        """The loads that no solution can balance. A symmetric matrix need not name them twice."""
+        matrix = self.ksp.getOperators()[0]
+        return matrix.getTransposeNullSpace() or matrix.getNullSpace()
+
+    def _consistent(self, residual: np.ndarray) -> np.ndarray:
+        if not self._null_space:
+            return residual
+        vector = self._rhs.duplicate()
+        vector.array = residual
+        self._null_space.remove(vector)
+        return vector.array_r.copy()
+
+    def needs_refinement(self, tolerance: float | None = None) -> bool:
+        """Return whether round-off may have spoiled the last solution."""
+        if self._null_space:
+            # The null space is softer than any mode, so only the residual can tell.
+            return not (self.is_iterative or self.fits_load())
+        return super().needs_refinement(tolerance)
+
+
 class FullMatrix:
     """DOLFINx's matrices and vectors for a form, and a KSP for them.
 
@@ -55,9 +84,10 @@ class FullMatrix:
         preconditioner: The compiled form of the preconditioner, or None.
         A: The matrix.
         P: The matrix of the preconditioner, or None.
-        solver: The KSP.
-        needs_refinement: Whether round-off may have spoiled the last solution.
+        solver: The solver of the matrix that was prepared last.
     """
+
+    is_near = False
 
     def __init__(
         self, a: Any, P: Any, kind: Any, unknowns: Unknowns, compiler: Compiler, prefix: str
@@ -74,7 +104,8 @@ class FullMatrix:
                 matrix.setOptionsPrefix(prefix + name)
         self._is_nested = self.A.getType() == PETSc.Mat.Type.NEST
         self._values = [fem.Function(V, dtype=PETSc.ScalarType) for V in unknowns.spaces]
-        self._state, self.needs_refinement, self._is_compact = None, False, False
+        self._state = None
+        self._is_compact = False
         self.hold(unknowns)
 
     def hold(self, unknowns: Unknowns) -> None:
@@ -90,16 +121,17 @@ class FullMatrix:
 
     def configure(self, chosen: Options, solver: Solver, as_given: bool, is_definite: bool) -> None:
         """Set up a KSP. Unless `as_given`, it factors a scaled copy without the zeros."""
-        self.solver, self._is_definite = solver, is_definite and petsc.WIDTH == 1
+        self._ksp = solver
+        self._is_definite = is_definite and petsc.WIDTH == 1
         self._has_chosen_method = "ksp_type" in chosen
         defaults: dict[str, Any] = {"ksp_atol": 0}
         if "pc_type" not in chosen and chosen.get("ksp_type", "preonly") == "preonly":
             defaults |= direct_options("cholesky" if self._is_definite else "lu")
         elif is_definite:
             defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
-        is_solid = any(V.mesh.topology.dim == 3 for V in self._unknowns.spaces)
-        if is_solid and chosen.get("pc_type", "lu") in ("lu", "cholesky"):
-            defaults |= options_for_tetrahedra(self._unknowns.comm, self.A.getSize()[0])
+        if chosen.get("pc_type", "lu") in ("lu", "cholesky"):
+            mesh = max((V.mesh for V in self._unknowns.spaces), key=lambda m: m.topology.dim)
+            defaults |= options_for_factors(mesh, self.A.getSize()[0])
         solver.setPreSolve(None)
         solver.setPostSolve(None)
         solver.configure(self.A, self._prefix, merged(defaults, chosen), P=self.P)
@@ -127,12 +159,12 @@ class FullMatrix:
     @property
     def _is_factored(self) -> bool:
         """Whether the preconditioner is a factorization of the matrix itself."""
-        return self.solver.getPC().getType() in ("lu", "cholesky") and self.P is None
+        return self._ksp.getPC().getType() in ("lu", "cholesky") and self.P is None
 
     def name_fields(self, names: list[str]) -> None:
         """Tell a field-split preconditioner the blocks of a nested matrix."""
         if self._is_nested and not self._is_compact:
-            self.solver.getPC().setFieldSplitIS(*zip(names, self.A.getNestISs()[0], strict=True))
+            self._ksp.getPC().setFieldSplitIS(*zip(names, self.A.getNestISs()[0], strict=True))
 
     def assemble(self) -> None:
         """Assemble the matrices."""
@@ -153,44 +185,41 @@ class FullMatrix:
         """Whether a script has given the matrix one."""
         return bool(self.A.getNullSpace() or self.A.getTransposeNullSpace())
 
-    def prepare(self, may_be_singular: bool) -> None:
+    def prepare(self, policy: Policy, may_be_singular: bool) -> None:
         """Give the KSP the assembled matrix."""
-        matrix, comm, fields = self.A, self._unknowns.comm, self._unknowns.fields
+        matrix, fields = self.A, self._unknowns.fields
         scales: np.ndarray | float = 1.0
         if self._is_compact:
-            self.solver.reset()
+            self._ksp.reset()
             plain = matrix.convert("aij", PETSc.Mat()) if self._is_nested else matrix
             matrix = without_round_off(plain, fields)
             scales = balance_fields(matrix, self._unknowns)
             scaling = _Scaling(scales)
-            self.solver.setPreSolve(scaling.before)
-            self.solver.setPostSolve(scaling.after)
+            self._ksp.setPreSolve(scaling.before)
+            self._ksp.setPostSolve(scaling.after)
             if self._is_definite:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
-            PETSc.KSP.setOperators(self.solver, self.A, matrix)
+            PETSc.KSP.setOperators(self._ksp, self.A, matrix)
         if may_be_singular or self.has_null_space:
-            self.solver.options = {"mat_mumps_icntl_24": 1, **self.solver.options}
-        self._solution, self._rhs = matrix.createVecs()
-        diagonal = np.where(self._unknowns.fixed, 0, np.abs(matrix.getDiagonal().array_r))
-        # The functions of a basis differ in scale, as those of the facets do not.
-        contrast = acceptance.contrast(comm, diagonal) / 1e3
-        diagonal = diagonal / scales**2
-        self._round_off = acceptance.RoundOffTest(comm, diagonal, contrast)
-        self._require_null_space(diagonal)
+            self._ksp.options = {"mat_mumps_icntl_24": 1, **self._ksp.options}
+        diagonal = np.abs(matrix.getDiagonal().array_r) / scales**2
+        self.solver = _FullSolver(self._ksp, policy, fields, diagonal, matrix.createVecs())
+        self.solver.scales = scales
+        self._require_null_space(*matrix.createVecs())
 
-    def _require_null_space(self, diagonal: np.ndarray) -> None:
+    def _require_null_space(self, ones: PETSc.Vec, image: PETSc.Vec) -> None:
         pairs = (self.A.getNullSpace(), "mult"), (self.A.getTransposeNullSpace(), "multTranspose")
         for space, product in (pair for pair in pairs if pair[0]):
-            self._solution.set(1)
-            for vector in [self._solution] * space.hasConstant() + space.getVecs():
-                getattr(self.A, product)(vector, self._rhs)
-                image, reach = self._rhs.norm(), vector.norm()
+            ones.set(1)
+            for vector in [ones] * space.hasConstant() + space.getVecs():
+                getattr(self.A, product)(vector, image)
+                size, reach = image.norm(), vector.norm()
                 # Random signs show how large an image is that does not cancel.
-                signs = np.random.default_rng(0).choice([-1, 1], len(diagonal))
+                signs = np.random.default_rng(0).choice([-1, 1], self._unknowns.size)
                 noise = vector.duplicate()
                 noise.array = vector.array_r * signs
-                getattr(self.A, product)(noise, self._rhs)
-                if not (reach and image <= 1e-6 * self._rhs.norm()):
+                getattr(self.A, product)(noise, image)
+                if not (reach and size <= 1e-6 * image.norm()):
                     raise ValueError(NULL_SPACE_ADVICE)
 
     def lifted(self, load: np.ndarray, known: np.ndarray | None) -> np.ndarray:
@@ -210,55 +239,19 @@ class FullMatrix:
             load = load + unknowns.join([vector.array for vector in vectors])
         return np.where(unknowns.fixed, 0, load)
 
-    def solve(self, load: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+    def solve(
+        self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None
+    ) -> np.ndarray:
         """Return the solution. The known values stay out of the residual, whose units differ."""
-        rhs, solution, solver = self._rhs, self._solution, self.solver
-        rhs.array = lifted = self.lifted(load, known)
-        if solver.getType() == "preonly" and not (self._is_factored or self._has_chosen_method):
+        ksp = self._ksp
+        if ksp.getType() == "preonly" and not (self._is_factored or self._has_chosen_method):
             # Our default of no iteration was meant for a factorization of the matrix itself.
-            solver.setType(PETSc.KSP.Type.GMRES)
-            solver.setNormType(PETSc.KSP.NormType.DEFAULT)
-            solver.setTolerances(rtol=1e-10 if solver.rtol == _PETSC_RTOL else None)
-        if solver.getInitialGuessNonzero():
-            solution.array = np.where(self._unknowns.fixed, 0, solution.array_r)
-        solver.run(rhs, solution)
-        solver.require_success(rhs, solution)
-        result = solution.array_r.copy()
-        # With a null space, PETSc leaves the part of the load that does not fit in the residual.
-        is_claimed = solver.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        if is_claimed and not self.has_null_space:
-            self._accept_iteration(lifted, result)
-        # An iteration has the accuracy that its options ask for, and a null space has no energy.
-        self.needs_refinement = False
-        if solver.getType() == "preonly" and self._is_factored:
-            is_left = solver.leftover(rhs, solution) is not None
-            self.needs_refinement = is_left or (
-                self._round_off.fails(lifted, result) and not self.has_null_space
-            )
-        return result if known is None else np.where(self._unknowns.fixed, known, result)
-
-    def _accept_iteration(self, rhs: np.ndarray, x: np.ndarray) -> None:
-        """Solve again for the fields that the norm of an iteration has overlooked, or raise."""
-        solver, (vector, result) = self.solver, self.A.createVecs()
-
-        def multiply(array: np.ndarray) -> np.ndarray:
-            vector.array = array
-            solver.getOperators()[0].mult(vector, result)
-            return result.array_r.copy()
-
-        def solve(residual: np.ndarray, reduction: float) -> np.ndarray | None:
-            vector.array = residual
-            result.set(0)
-            with refinement.counted_once(solver):
-                solver.run(vector, result)
-            return result.array_r.copy() if solver.getConvergedReason() > 0 else None
-
-        norms = acceptance.FieldNorms(self._unknowns.comm, self._unknowns.fields)
-        # The script's norm may differ much from ours, so only a gross failure counts.
-        limit = max(solver.rtol, acceptance.EPS) ** 0.5
-        if not acceptance.is_accepted(norms, multiply, rhs, x, limit, solve, norms(rhs)):
-            raise SolverError(OVERLOOKED_ADVICE)
+            ksp.setType(PETSc.KSP.Type.GMRES)
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+            ksp.setTolerances(rtol=1e-10 if ksp.rtol == _PETSC_RTOL else None)
+        result = self.solver.solve(self.lifted(load, known))
+        return result.copy() if known is None else np.where(self._unknowns.fixed, known, result)
 
     def set_guess(self, array: np.ndarray) -> None:
         """Set the start of an iteration whose options ask for one."""
-        self._solution.array = array
+        self.solver.set_guess(np.where(self._unknowns.fixed, 0, array))

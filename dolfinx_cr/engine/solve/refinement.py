@@ -3,7 +3,10 @@
 Two kinds of solver are only near. One has a penalty in the place of a constraint. The other is
 spoiled by round-off in its matrix, which acts like a small term on the constants and the other
 soft modes. A residual that is evaluated from the form has neither fault, so corrections by it reach
-the true solution. Linear systems, Stokes flow and time steps all end here, in `corrected`.
+the true solution. Linear systems, steady flow and time steps all end here, in `corrected`.
+
+The error of a state is taken to be the larger of two measures. Its correction shows the soft modes,
+which the residual hides. Its residual shows the modes that the solver is blind to.
 """
 
 import contextlib
@@ -17,7 +20,6 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine.solve.acceptance import EPS, FieldNorms, Operator
-from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError
 from dolfinx_cr.mesh import parallel
 
 #: The relative error of a solution that is as accurate as the precision allows.
@@ -35,6 +37,23 @@ NEAR_PATIENCE, _NEAR_DAMPING = 15, 0.15
 
 #: Maps a state and its correction to the next state.
 Mixer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Correction(NamedTuple):
+    """What a solver proposes for a state.
+
+    Attributes:
+        step: The change to the state.
+        defect: The norm of the least error that could cause the residual of the state. It does not
+            depend on the solver.
+    """
+
+    step: np.ndarray
+    defect: float
+
+    def is_blind(self, norm: "WeightedNorm") -> bool:
+        """Return whether the step is far too short to remove the residual."""
+        return self.defect > 10 * norm(self.step)
 
 
 class WeightedNorm:
@@ -98,15 +117,16 @@ class _Galerkin:
     """
 
     def __init__(
-        self, norm: WeightedNorm, load: np.ndarray, multiply: Operator, solve: Operator
+        self, norm: WeightedNorm, residual_of: Operator, multiply: Operator, solve: Operator
     ) -> None:
-        self._norm, self._load, self._multiply, self._solve = norm, load, multiply, solve
+        self._norm, self._residual_of = norm, residual_of
+        self._multiply, self._solve = multiply, solve
         self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=6)
 
-    def correction(self, state: np.ndarray) -> np.ndarray:
-        """Return the correction of a state."""
-        self._residual = self._load - self._multiply(state)
-        return self._solve(self._residual)
+    def step(self, state: np.ndarray) -> np.ndarray:
+        """Return the change that the solver proposes for a state, and keep the `residual`."""
+        self.residual = self._residual_of(state)
+        return self._solve(self.residual)
 
     def __call__(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Return the next state after the one whose correction was asked for last."""
@@ -114,7 +134,7 @@ class _Galerkin:
             return state + step
         self._history.append((step, self._multiply(step)))
         steps, images = map(np.array, zip(*self._history, strict=True))
-        products = steps.conj() @ np.vstack([images, self._residual]).T
+        products = steps.conj() @ np.vstack([images, self.residual]).T
         return state + _least_squares(parallel.total(self._norm.comm, products), 1e-8) @ steps
 
 
@@ -124,18 +144,20 @@ class Outcome(NamedTuple):
     Attributes:
         state: The last state that was an improvement.
         is_converged: Whether that is the solution.
+        last: The last correction that was computed.
         has_stalled: Whether it counts as that only because small corrections stopped shrinking.
     """
 
     state: np.ndarray
     is_converged: bool
+    last: Correction
     has_stalled: bool = False
 
 
 def corrected(
     state: np.ndarray,
-    step: np.ndarray,
-    correction: Operator,
+    first: Correction,
+    correction: Callable[[np.ndarray], Correction],
     norm: WeightedNorm,
     tolerance: Callable[[np.ndarray], float],
     is_slow: Callable[[list[float]], bool],
@@ -149,12 +171,12 @@ def corrected(
 
     Args:
         state: The start.
-        step: The correction of that start.
+        first: The correction of that start.
         correction: Returns the correction of another state.
         norm: The measure of corrections.
         tolerance: Returns the error that a state may have.
         is_slow: Tells from the norms of the corrections whether to give up.
-        accuracy: A bound on the relative error of `step`.
+        accuracy: A bound on the relative error of the first correction.
         noise: The relative size below which corrections that stop shrinking count as round-off.
         best_rate: The least factor by which a correction is trusted to reduce the error. A mode
             that converges slowly may hide behind the others.
@@ -163,56 +185,65 @@ def corrected(
     """
     mixer = mixer or _Anderson(norm, _NEAR_DAMPING if is_near else 1.0)
     sizes: list[float] = []
-    best = state
-    scale = norm(state + step)
+    best, latest = state, first
+    scale = norm(state + first.step)
     # A large constant pressure, as that of the atmosphere, adds no more than its own round-off.
-    round_off = noise * norm.of_result(state + step) + min(noise, TOLERANCE) * scale
+    result = norm.of_result(state + first.step)
+    round_off = noise * result + min(noise, TOLERANCE) * scale
     while True:
-        sizes.append(size := norm(step))
+        sizes.append(size := float(np.maximum(norm(latest.step), latest.defect)))
         if not size < EPS**-4 * sizes[0] and size != 0:
-            return Outcome(best, False)
+            return Outcome(best, False, latest)
         least = min(sizes)
-        best = state if size == least else best
+        if size == least:
+            # A wrong velocity may hide in the round-off of a large pressure, but not its defect.
+            is_explained = latest.defect <= noise * result + EPS * scale
+            best, is_round_off = state, least <= round_off and is_explained
         if len(sizes) > 1:
             rate = min(max(size / sizes[-2], best_rate), 0.9)
             accuracy = rate / (1 - rate)
-        following = mixer(state, step)
+        following = mixer(state, latest.step)
         # A stalled correction is small, but the mixer makes a long step of it.
         size = float(np.maximum(size, norm(following - state)))
         if not np.isfinite(size):
-            return Outcome(best, False)
-        if accuracy * size <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
-            return Outcome(following, True)
-        if least <= round_off and has_stalled(sizes, NEAR_PATIENCE if is_near else 3):
-            return Outcome(best, True, has_stalled=True)
-        if least > round_off and is_slow(sizes):
-            return Outcome(best, False)
-        state, step = following, correction(following)
+            return Outcome(best, False, latest)
+        error = size if latest.defect and latest.is_blind(norm) else accuracy * size
+        if error <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
+            return Outcome(following, True, latest)
+        if is_round_off and has_stalled(sizes, NEAR_PATIENCE if is_near else 3):
+            return Outcome(best, True, latest, has_stalled=True)
+        if not is_round_off and is_slow(sizes):
+            return Outcome(best, False, latest)
+        state, latest = following, correction(following)
 
 
 @contextlib.contextmanager
-def counted_once(solver: PETSc.KSP) -> Iterator[None]:
-    """Keep a solver's count of iterations as it is, while it solves for corrections."""
-    count = solver.getIterationNumber()
-    yield
-    solver.setIterationNumber(count)
+def counted_once(solver: PETSc.KSP, unless: bool = False) -> Iterator[None]:
+    """Keep a solver's count of iterations and its outcome, while it solves for corrections."""
+    count, reason = solver.getIterationNumber(), solver.getConvergedReason()
+    try:
+        yield
+    finally:
+        if not unless:
+            solver.setIterationNumber(count)
+            solver.setConvergedReason(reason)
 
 
 def refined(
     norms: FieldNorms,
     x: np.ndarray,
-    load: np.ndarray,
+    residual_of: Operator,
     multiply: Operator,
     solve: Operator,
     is_near: bool = False,
     tolerance: float = 0.0,
-) -> np.ndarray:
-    """Return the solution of a linear system at which the correction of each field vanishes.
+) -> Outcome:
+    """Correct the solution of a linear system until the correction of each field vanishes.
 
     Args:
         norms: The fields.
         x: The first solution.
-        load: The right-hand side.
+        residual_of: Returns the accurate residual of a solution.
         multiply: The accurate product with the matrix.
         solve: The approximate solution for a residual, with zeros at the fixed unknowns.
         is_near: Whether `solve` has another matrix, such as one with a penalty for a constraint.
@@ -220,16 +251,24 @@ def refined(
     """
     tolerance = max(tolerance, CORRECTION_TOLERANCE * _LINEAR_NOISE)
 
-    def attempt(floors: np.ndarray | float, patience: int) -> np.ndarray | None:
+    def attempt(floors: np.ndarray | float, patience: int) -> Outcome:
         norm = WeightedNorm(norms.comm, 1.0)
-        galerkin = _Galerkin(norm, load, multiply, solve)
-        step = galerkin.correction(x)
-        norm.weights = norms.weights(np.maximum(norms(np.abs(x) + np.abs(step)), floors))
+        galerkin = _Galerkin(norm, residual_of, multiply, solve)
+        step = galerkin.step(x)
+        sizes = np.maximum(norms(np.abs(x) + np.abs(step)), floors)
+        norm.weights = norms.weights(sizes)
         size = norm(x)
+        # Only a solver with another matrix can be blind to a part of the residual.
+        terms = norms.of_terms(multiply, sizes[norms.fields]) if is_near else 0 * sizes
+        scales = np.divide(size, terms, out=np.zeros_like(terms), where=terms > 0)
+
+        def with_defect(step: np.ndarray) -> Correction:
+            return Correction(step, float((scales * norms(galerkin.residual)).max()))
+
         outcome = corrected(
             x,
-            step,
-            galerkin.correction,
+            with_defect(step),
+            lambda state: with_defect(galerkin.step(state)),
             norm,
             lambda state: tolerance * norm(state),
             lambda sizes: len(sizes) > MAX_CORRECTIONS or has_stalled(sizes, patience),
@@ -239,17 +278,13 @@ def refined(
             mixer=None if is_near else galerkin,
         )
         # The solution of a singular system with data that does not fit runs away.
-        is_bounded = norm(outcome.state) <= 1e6 * size
-        return outcome.state if outcome.is_converged and is_bounded else None
+        return outcome if norm(outcome.state) <= 1e6 * size else Outcome(x, False, outcome.last)
 
-    solution = attempt(0.0, 2) if norms.count > 1 else None
-    if solution is None:
-        # A field that is zero holds only the round-off of the others, which never settles.
-        floors = _LINEAR_NOISE * norms.induced_sizes(multiply, x)
-        solution = attempt(floors, 5 if is_near else MAX_CORRECTIONS)
-    if solution is None:
-        raise SolverError(f"Round-off decides the solution. {SINGULAR_ADVICE}")
-    return solution
+    if norms.count > 1 and (outcome := attempt(0.0, 2)).is_converged:
+        return outcome
+    # A field that is zero holds only the round-off of the others, which never settles.
+    floors = _LINEAR_NOISE * norms.induced_sizes(multiply, x)
+    return attempt(floors, 5 if is_near else NEAR_PATIENCE)
 
 
 def has_stalled(sizes: list[float], patience: int, factor: float = 0.5) -> bool:

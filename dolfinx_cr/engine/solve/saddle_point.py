@@ -1,163 +1,239 @@
-"""The iteration for a nearly incompressible material on tetrahedra.
+"""The iteration on a saddle point, whose unknowns are those of the facets and some in each cell.
 
-With the `StiffModes` of S = Ŝ + Bᵀ C⁻¹ B and the pressures p = C⁻¹ B u, the system S u = f is
+The latter are the pressures of a flow, or those of a nearly incompressible solid. The system is
 
-    [[Ŝ, Bᵀ],   [[u],    [[f],
-     [B, -C]] ·  [p]] =   [0]].
+    [[A, Bᵀ],   [[u],    [[f],
+     [B, -C]] ·  [p]] =   [g]].
 
-MINRES solves it. The preconditioner has the two-level method for Ŝ, and a symmetric Gauss-Seidel
-sweep on C + B diag(Ŝ)⁻¹ Bᵀ, with a share of the smooth displacements, for the pressures.
+GMRES solves it, with a block triangular preconditioner. For A that has the two-level method. For
+the Schur complement it has a symmetric Gauss-Seidel sweep on C + B diag(A)⁻¹ Bᵀ, which knows the
+weak pressures at the vertices, with a share for what smooth velocities add.
 """
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.condense.facet_vectors import add_ghosts
-from dolfinx_cr.engine.options import Options, merged
+from dolfinx_cr.engine.kernels import Struct
+from dolfinx_cr.engine.kernels.memory import batched, fill
+from dolfinx_cr.engine.options import merged
+from dolfinx_cr.engine.solve.acceptance import Operator
+from dolfinx_cr.engine.solve.checked_solver import CheckedSolver
+from dolfinx_cr.engine.solve.policy import Policy
 from dolfinx_cr.engine.solve.two_level import TwoLevel
 from dolfinx_cr.engine.solver import Solver, StallTest
+from dolfinx_cr.mesh import parallel
 
-_MINRES = {"ksp_type": "minres", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 10_000}
-_SWEEPS = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
-#: The weight of the smooth displacements, and the factor on the pressures that the sweep finds.
-#: Both were chosen by the iterations at degrees 2 and 3, on 768 and 1,500 cells.
-_SHARE, _DAMPING = 0.3, 0.5
+GMRES = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_gmres_restart": 40,
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0,
+    "ksp_max_it": 2000,
+}
+#: The sweep finds too small a pressure, so it is multiplied by this. It was chosen by the
+#: iterations of Stokes flow at degrees 1 to 6, on unstructured meshes of 50 to 3,200 cells.
+_OVERRELAXATION = 2
+#: The most steps of a rough solve.
+_ROUGH_STEPS = 200
 
 
-class SaddlePoint:
-    """The system for u and p, as the context of a PETSc Python matrix and of a preconditioner.
+class CellBlocks(NamedTuple):
+    """The blocks of a slice of the owned cells, with the pressures scaled like the velocities.
 
     Attributes:
-        compliance: The smallest entry of C, which is about the ratio of the two moduli.
+        chunk: The slice.
+        columns: Bᵀ, (cells, entries, pressures).
+        entries: The positions of its rows, among the facet vectors of all blocks one after another.
+        corner: C, (cells, pressures, pressures).
+        smooth: What smooth velocities add to the Schur complement, in the same shape.
     """
 
-    def __init__(self, operator: CondensedOperator) -> None:
-        """Assemble B, and the matrix of the pressures' preconditioner."""
-        modes, vectors = operator.stiff_modes, operator.vectors
-        assert modes
-        self._operator, comm = operator, vectors.comm
-        cells, count, size = modes.rows.shape
-        self._entries = vectors.entries(operator.layout.facets.of_cell[:cells].ravel())
-        self._entries = self._entries.reshape(cells, size)
-        first = comm.exscan(cells * count) or 0
-        pressures = (first + np.arange(cells * count)).reshape(cells, count, 1)
-        free = np.where(operator.fixed, -1, vectors.numbers())[self._entries][:, None]
-        entries = np.broadcast_arrays(pressures, free, modes.rows)
-        self._coupling = petsc.from_entries(comm, (cells * count, vectors.owned), *entries)
-        self._compliances = modes.compliances.ravel()
-        self.compliance = min(comm.allgather(self._compliances.min(initial=1)))
-        # The parts of what a product or the preconditioner takes, and of what it gives.
-        self._u_in, self._p_in = self._coupling.createVecs()
-        self._u_out, self._p_out = self._coupling.createVecs()
+    chunk: slice
+    columns: np.ndarray
+    entries: np.ndarray
+    corner: np.ndarray
+    smooth: np.ndarray
 
-        blocks = _SHARE * modes.smooth + modes.compliances[:, :, None] * np.eye(count)
-        entries = np.broadcast_arrays(pressures, pressures.swapaxes(1, 2), blocks)
-        self._schur = self._weighted_square(1 / operator.matrix.diagonal())
-        self._schur.axpy(1, petsc.from_entries(comm, (cells * count,) * 2, *entries))
-        self._schur.scale(1 / _DAMPING)
 
-    def _weighted_square(self, weights: np.ndarray) -> PETSc.Mat:
-        transposed = self._coupling.transpose(PETSc.Mat())
-        self._u_in.array = weights
-        transposed.diagonalScale(self._u_in)
-        return self._coupling.matMult(transposed)
+class _Block:
+    """One or all components of the velocity, with their operator and two facet vectors."""
 
-    def stiff_matrix(self) -> PETSc.Mat:
-        """Return Bᵀ C⁻¹ B."""
-        scaled = self._coupling.copy()
-        self._p_out.array = 1 / self._compliances
-        scaled.diagonalScale(self._p_out)
-        return self._coupling.transposeMatMult(scaled)
+    def __init__(
+        self, operator: CondensedOperator, two_level: TwoLevel, arrays: np.ndarray
+    ) -> None:
+        self.operator = operator
+        self.two_level = two_level
+        self.input, _ = operator.vectors.create(arrays[0])
+        self.output, self._output_array = operator.vectors.create(arrays[1])
+        self.product, _ = operator.vectors.create()
 
-    def stiff_diagonal(self) -> np.ndarray:
-        """Return the owned part of its diagonal."""
-        modes, (vector, array) = self._operator.stiff_modes, self._operator.vectors.create()
-        assert modes
-        sums = np.einsum("cmi,cmi,cm->ci", modes.rows, modes.rows, 1 / modes.compliances)
-        array += np.bincount(self._entries.ravel(), sums.ravel(), len(array))
-        add_ghosts(vector)
-        return vector.array_r.copy()
+    def gradient(self) -> np.ndarray:
+        """Return the owned part of `output`, to which the cells have added."""
+        self._output_array[self.operator.fixed_entries] = 0
+        add_ghosts(self.output)
+        return self.output.array_r
 
-    def _split(self, vector: PETSc.Vec) -> None:
-        self._u_in.array, self._p_in.array = np.split(vector.array_r, [self._u_in.getLocalSize()])
 
-    def _join(self, vector: PETSc.Vec) -> None:
-        parts = self._u_out.array_r, self._p_out.array_r
-        np.concatenate(parts, out=vector.array_w)
+class SaddlePoint(CheckedSolver):
+    """GMRES on a saddle point. Its arrays hold the facet vector of each block, then the pressures.
 
-    def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to the product with x."""
-        self._split(x)
-        self._operator.matrix.mult(None, self._u_in, self._u_out)
-        self._coupling.multTransposeAdd(self._p_in, self._u_out, self._u_out)
-        self._coupling.mult(self._u_in, self._p_out)
-        self._p_out.array -= self._compliances * self._p_in.array_r
-        self._join(y)
+    Attributes:
+        coarse: A further term of the pressures' preconditioner, or None. It returns pressures for
+            the negative of their residual, both with shape (cells, pressures).
+    """
 
-    def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Set x by the preconditioner."""
-        self._split(rhs)
-        self._two_level.apply(None, self._u_in, self._u_out)
-        self._schur.SOR(self._p_in, self._p_out, sortype=_SWEEPS)
-        self._join(x)
+    _is_ours = True
+    _defaults = GMRES
 
-    def create_solver(
-        self, two_level: TwoLevel, prefix: str, options: Options, tests: list[StallTest]
-    ) -> Solver:
-        """Return the KSP, given the preconditioner of Ŝ and further tests of convergence."""
-        self._two_level, context = two_level, petsc.WeakContext(self)
-        size = sum(self._coupling.getLocalSize()), PETSc.DECIDE
-        matrix = PETSc.Mat().createPython((size, size), context, self._coupling.comm).setUp()
-        self._solver = Solver().configure(matrix, prefix, merged(_MINRES, options))
-        self._solver.getPC().setType(PETSc.PC.Type.PYTHON)
-        self._solver.getPC().setPythonContext(context)
-        self._solution, self._rhs = matrix.createVecs()
-        self._tests, self._first_norm = tests, 0.0
-        self._solver.addConvergenceTest(petsc.weak_callback(self._tighten), prepend=True)
-        return self._solver
+    def __init__(
+        self,
+        operators: list[CondensedOperator],
+        cells: Iterable[CellBlocks],
+        stiffness: np.ndarray,
+        policy: Policy,
+        is_rough: bool = False,
+    ) -> None:
+        """Set up, or raise `WayFailed`.
 
-    def _tighten(self, solver: PETSc.KSP, count: int, norm: float) -> int:
-        """Keep the iteration going until its residual is small beside the displacement's energy.
-
-        The right-hand side is no measure. A load that the pressure takes up may exceed the rest by
-        the ratio of the two moduli.
+        Args:
+            operators: A, for each component of the velocity or for all together.
+            cells: The other blocks.
+            stiffness: For each pressure about the size of the entries of A, (cells, pressures).
+            policy: The settings of the problem.
+            is_rough: Whether the system is only near the true one. A solve is then not checked, and
+                may stop short of its tolerance.
         """
-        if count == 0:
-            self._first_norm, self._wanted = norm, solver.rtol
-        elif norm <= solver.rtol * self._first_norm:
-            self._split(solver.buildSolution())
-            self._operator.matrix.mult(None, self._u_in, self._u_out)
-            share = np.sqrt(abs(self._u_in.dot(self._u_out))) / self._first_norm
-            solver.setTolerances(rtol=max(self._wanted * min(share, 1), 1e-15))
-        return min((test(solver, count, norm) for test in self._tests), default=0)
+        self._shape, self._is_rough = stiffness.shape, is_rough
+        self.coarse: Operator | None = None
+        vectors, comm = operators[0].vectors, policy.mesh.comm
+        diagonals = [operator.matrix.diagonal() for operator in operators]
+        prefix, inner = f"{policy.prefix}velocity_", policy.options_of("velocity_")
+        inner |= {key: value for key, value in policy.options.items() if key.startswith("mg_")}
+        two_levels = {own: TwoLevel(own, prefix, inner) for own in dict.fromkeys(operators)}
+        self._arrays = np.zeros((2, len(operators), vectors.start[-1]))
+        self._blocks = [
+            _Block(own, two_levels[own], self._arrays[:, k]) for k, own in enumerate(operators)
+        ]
+        pairs = zip(operators, diagonals, strict=True)
+        weights = [vectors.with_ghosts(1 / diagonal) * ~own.fixed for own, diagonal in pairs]
+        self._couple_blocks(cells, np.concatenate(weights))
+        self._velocities = len(operators) * vectors.owned
+        logarithms = np.log(stiffness)
+        total, count = parallel.total(comm, np.array([logarithms.sum(), logarithms.size]))
+        self._mean_stiffness = np.exp(total / count)
 
-    def lifting(self, known: np.ndarray | None) -> np.ndarray | float:
-        """Return B times a facet vector, with ghosts, that holds the fixed values."""
-        modes = self._operator.stiff_modes
-        assert modes
-        return 0.0 if known is None else (modes.rows @ known[self._entries, None]).ravel()
+        diagonal = np.concatenate([*diagonals, stiffness.ravel()])
+        defaults = self._defaults | ({"ksp_max_it": _ROUGH_STEPS} if is_rough else {})
+        options = merged(defaults, policy.own_options)
+        ksp = Solver().configure_for(self, len(diagonal), comm, policy.prefix, options)
+        # All unknowns have the units of a velocity, so they count as one field.
+        super().__init__(ksp, policy, np.zeros(len(diagonal), dtype=np.int8), diagonal)
+        if policy.may_give_way and not is_rough:
+            has_plateaus = ksp.getType() == PETSc.KSP.Type.MINRES
+            size, dimension = self._rhs.getSize(), policy.mesh.topology.dim
+            ksp.addConvergenceTest(StallTest(size, dimension, has_plateaus))
+        if policy.is_free:
+            policy.reason = "it is a large saddle point, so GMRES"
 
-    def lifted_load(self, lifting: np.ndarray | float) -> np.ndarray:
-        """Return Bᵀ C⁻¹ times a `lifting`, which the right-hand side of S u = f loses."""
-        self._p_in.array = lifting / self._compliances
-        self._coupling.multTranspose(self._p_in, self._u_in)
-        return self._u_in.array_r
+    def _couple_blocks(self, chunks: Iterable[CellBlocks], weights: np.ndarray) -> None:
+        """Store B and C for the kernels, given the reciprocal diagonal of A."""
+        (cells, rows), operator = self._shape, self._blocks[0].operator
+        layout = operator.layout
+        columns = layout.facets.per_cell * layout.facet_size(layout.degree) + 6 * operator.has_jumps
+        columns *= len(self._blocks) * operator.kernels.components
+        kept, entries = batched(cells, columns, rows), batched(cells, columns, dtype=np.int32)
+        corner, inverse = batched(cells, rows, rows), batched(cells, rows, rows, dtype=np.float32)
+        for own in chunks:
+            product = (own.columns * weights[own.entries, None]).swapaxes(1, 2) @ own.columns
+            fill(kept, own.chunk, own.columns)
+            fill(entries, own.chunk, own.entries)
+            fill(corner, own.chunk, own.corner)
+            inverses = np.linalg.inv(own.corner + product + own.smooth)
+            fill(inverse, own.chunk, (inverses + inverses.swapaxes(1, 2)) / 2)
+        sizes = {"cells": cells, "rows": rows, "columns": columns}
+        coupling = Struct("Coupling", entries=entries, kept=kept, corner=corner, **sizes)
+        copies = {"kept": kept.astype(np.float32), "corner": corner.astype(np.float32)}
+        smoother = Struct("Smoother", inverse=inverse, scales=weights, **copies)
+        self._couple = operator.kernels.bind("couple_pressures", coupling)
+        self._relax = operator.kernels.bind("relax_pressures", coupling, smoother)
 
-    def run(self, rhs: PETSc.Vec, x: PETSc.Vec, lifting: np.ndarray | float) -> None:
-        """Solve for the displacement."""
-        self._rhs.array[: rhs.getLocalSize()] = rhs.array_r
-        self._rhs.array[rhs.getLocalSize() :] = -lifting
-        self._solver.run(self._rhs, self._solution)
-        x.array = self._solution.array_r[: rhs.getLocalSize()]
+    def velocities(self, array: np.ndarray) -> np.ndarray:
+        """Return a view of the facet vectors in an array, one row for each block."""
+        shape = len(self._blocks), self._velocities // len(self._blocks)
+        return array[: self._velocities].reshape(shape)
 
-    def is_solved(self, tolerance: float) -> bool:
-        """Return whether the true residual of the last run is near the one that MINRES reports."""
-        residual, preconditioned = self._rhs.duplicate(), self._rhs.duplicate()
-        self.mult(None, self._solution, residual)
-        residual.aypx(-1, self._rhs)
-        self.apply(None, residual, preconditioned)
-        # Round-off keeps the true one from falling as far, so only a gross failure counts.
-        return bool(abs(residual.dot(preconditioned)) <= tolerance * self._first_norm**2)
+    def pressures(self, array: np.ndarray) -> np.ndarray:
+        """Return a view of the pressures in an array, (cells, pressures)."""
+        return array[self._velocities :].reshape(self._shape)
+
+    def _parts(self, *arrays: np.ndarray) -> zip:
+        """Pair each block with its part of some arrays."""
+        return zip(self._blocks, *map(self.velocities, arrays), strict=True)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product with x, as a PETSc Python matrix."""
+        given, wanted, (inputs, outputs) = x.array_r, y.array, self._arrays
+        for block, velocity in self._parts(given):
+            block.input.array = velocity
+            block.input.ghostUpdate()
+        outputs[:] = 0
+        self._couple(inputs, self.pressures(given), outputs, self.pressures(wanted))
+        for block, momentum in self._parts(wanted):
+            block.operator.matrix.mult(matrix, block.input, block.product)
+            np.add(block.product.array_r, block.gradient(), out=momentum)
+
+    def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Solve roughly for the pressure and then the velocity, as a PETSc preconditioner."""
+        given, wanted, outputs = rhs.array_r, result.array, self._arrays[1]
+        outputs[:] = 0
+        self._relax(_OVERRELAXATION * self.pressures(given), self.pressures(wanted), outputs)
+        if self.coarse:
+            smooth = self.coarse(-self.pressures(given))
+            self.pressures(wanted)[:] += smooth
+            self._couple(self._arrays[0], smooth, outputs, np.empty_like(smooth))
+        for block, momentum, velocity in self._parts(given, wanted):
+            np.subtract(momentum, block.gradient(), out=block.input.array)
+            block.two_level.apply(None, block.input, block.output)
+            velocity[:] = block.output.array_r
+
+    def add_soft_pressure(self, mode: np.ndarray) -> None:
+        """Let the preconditioner solve for a pressure that may have almost no effect.
+
+        Such is the constant in a closed domain, if a condition holds it at only one point.
+        """
+        comm, state = self._norms.comm, np.concatenate([np.zeros(self._velocities), mode.ravel()])
+        load = self._on_array(self._product, state)
+        energy = -np.vdot(mode, self.pressures(load))
+        self.pressures(load)[:] = 0
+        energy = comm.allreduce(energy + np.vdot(load, self._on_array(self._precondition, load)))
+        if energy > 0:
+            self.coarse = lambda rhs: mode * (comm.allreduce(np.vdot(mode, rhs)) / energy)
+
+    def _run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Iterate, but not below the residual that round-off leaves on a fine mesh."""
+        if not (self.is_loose or self._is_rough):
+            self.apply(None, rhs, x)
+            self.ksp.setTolerances(atol=max(1e-13 * self._mean_stiffness * x.norm(), 1e-150))
+        self.ksp.run(rhs, x)
+
+    def solve(self, rhs: np.ndarray, tolerance: float | None = None) -> np.ndarray:
+        """Return the solution, as `CheckedSolver` does. That of a rough solve may be NaN."""
+        if not self._is_rough:
+            return super().solve(rhs, tolerance)
+        ksp, count = self.ksp, self.ksp.getIterationNumber()
+        if not self.is_loose:
+            ksp.setTolerances(rtol=tolerance)
+        self._rhs.array = rhs
+        ksp.run(self._rhs, self._solution)
+        ksp.setIterationNumber(count + ksp.getIterationNumber())
+        # A solve that has stalled gives a small correction, which must not pass for convergence.
+        if ksp.getConvergedReason() < 0 and not ksp.getResidualNorm() < self._rhs.norm() / 2:
+            self._solution.set(np.nan)
+        return self._solution.array

@@ -6,18 +6,26 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.petsc import WIDTH, as_reals
 from dolfinx_cr.engine.solve.multigrid import Multigrid
+from dolfinx_cr.engine.solve.policy import NOT_DEFINITE
 from dolfinx_cr.engine.solve.slivers import Slivers
+from dolfinx_cr.engine.solver import INDEFINITE_ADVICE, WayFailed
 
 
 class TwoLevel:
     """A forward sweep over the facets, a correction by hat functions, and a backward sweep.
 
     Solves on the faces of slivers come before and after. It has the `apply` of a PETSc Python
-    preconditioner.
+    preconditioner, and the `mult` of the matrix.
     """
 
     def __init__(self, operator: CondensedOperator, prefix: str, options: Options) -> None:
-        """Set up for an operator whose matrix is prepared."""
+        """Set up, or raise `WayFailed` if the sweeps cannot work on the matrix."""
+        # The equations of coupled fields may have any sign, so only an attempt tells whether the
+        # iteration suits them.
+        is_coupled = operator.kernels.components > WIDTH and not operator.matrix.is_symmetric
+        if not operator.matrix.prepare(may_be_negative=is_coupled):
+            raise WayFailed(NOT_DEFINITE, INDEFINITE_ADVICE)
+        self.mult = operator.matrix.mult
         self._matrix, self._hats = operator.matrix, operator.hats
         self._residual, _ = operator.vectors.create()
         matrix, is_symmetric = operator.hats.assemble(), operator.matrix.is_symmetric

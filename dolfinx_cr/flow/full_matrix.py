@@ -5,10 +5,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.options import Options, direct_options, merged, options_for_tetrahedra
+from dolfinx_cr.engine.options import direct_options, merged, options_for_factors
+from dolfinx_cr.engine.solve.checked_solver import CheckedSolver
+from dolfinx_cr.engine.solve.policy import Policy
 from dolfinx_cr.engine.solver import Solver
-from dolfinx_cr.flow.corrections import Linearization
-from dolfinx_cr.flow.equations import Equations, Residual
+from dolfinx_cr.flow.equations import Equations
+from dolfinx_cr.flow.linearization import Linearization
 from dolfinx_cr.mesh import parallel
 
 #: The relative size of the pressure block. It keeps the matrix regular where the pressure is not
@@ -26,21 +28,18 @@ def saddle_point(
     return matrix
 
 
-class AssembledStokes:
-    """Solves with the exact operator, by LU or as the options say.
+class FullSaddlePoint:
+    """The `Method` that solves with the exact operator, by LU or as the options say.
 
     Attributes:
-        ksp: The KSP.
+        solver: The solver, whose unknowns all have the units of a velocity.
     """
 
-    is_condensed, accuracy = False, 1.0
+    is_near = False
 
-    def __init__(
-        self, equations: Equations, prefix: str, options: Options, at: Linearization
-    ) -> None:
+    def __init__(self, equations: Equations, at: Linearization, policy: Policy) -> None:
         """Assemble."""
-        self.is_near = equations.is_rounded
-        self._equations, coupling, sizes = equations, equations.coupling_matrix(), equations.sizes
+        coupling, sizes, options = equations.coupling_matrix(), equations.sizes, policy.own_options
         momentum = at.viscosity_factor * equations.viscous.matrix()
         if equations.drag:
             momentum.axpy(1, equations.drag.matrix())
@@ -63,17 +62,14 @@ class AssembledStokes:
         diagonal = -COMPRESSIBILITY * factors_it * scales**2 * equations.volumes / stiffest
         corner = petsc.from_entries(equations.comm, (len(rows), len(rows)), rows, rows, diagonal)
         matrix = saddle_point(momentum, coupling, corner, equations.unknowns.fixed)
-        defaults = direct_options()
-        if equations.layout.facets.dimension == 3:
-            defaults |= options_for_tetrahedra(equations.comm, matrix.getSize()[0])
-        self.ksp = Solver().configure(matrix, prefix, merged(defaults, options))
-        self._solution, self._rhs = matrix.createVecs()
+        defaults = direct_options() | options_for_factors(policy.mesh, matrix.getSize()[0])
+        ksp = Solver().configure(matrix, policy.prefix, merged(defaults, options))
+        # Without a diagonal, the residuals of all rows are compared as they are.
+        zeros = np.zeros(len(self._scales), dtype=np.int8)
+        self.solver = CheckedSolver(ksp, policy, zeros, zeros)
 
-    def solve(self, residual: Residual, is_first: bool = True) -> np.ndarray:
-        """Return the correction of a state."""
-        self._rhs.array = self._scales * self._equations.join(
-            self._equations.momentum(residual), residual.continuity
-        )
-        self.ksp.run(self._rhs, self._solution)
-        self.ksp.require_success(self._rhs, self._solution)
-        return self._equations.centred(self._scales * self._solution.array_r)
+    def solve(
+        self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None
+    ) -> np.ndarray:
+        """Return the solution for a load. All known values must be zero."""
+        return self._scales * self.solver.solve(self._scales * load)

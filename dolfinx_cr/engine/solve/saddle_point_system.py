@@ -1,0 +1,158 @@
+"""A velocity and a discontinuous pressure, condensed to the saddle point that GMRES solves.
+
+Only the velocities inside the cells are eliminated. With their block L D Lᵀ and their columns Bᵢ of
+the constraint, let E = L⁻¹ Bᵢᵀ. The elimination then adds Eᵀ D⁻¹ E to the pressures' block C.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dolfinx_cr.engine.condense.condensation import CellMatrices, CondensedOperator, new_loads
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.condense.numbering import Numbering
+from dolfinx_cr.engine.kernels.memory import slices
+from dolfinx_cr.engine.solve.acceptance import Operator
+from dolfinx_cr.engine.solve.policy import Policy
+from dolfinx_cr.engine.solve.saddle_point import CellBlocks, SaddlePoint
+from dolfinx_cr.engine.solver import WayFailed
+from dolfinx_cr.mesh import parallel
+
+#: What smooth velocities add to the Schur complement of a cell's mean pressure and of its other
+#: pressures, relative to their mass. The second also keeps a pressure that is not determined in
+#: bounds. Both were chosen with `saddle_point._OVERRELAXATION`.
+_SHARES = 1.0, 1e-2
+
+
+@dataclasses.dataclass
+class SaddlePointCells:
+    """The cell matrices [[A, Bᵀ], [B, -C]] of a uniform degree.
+
+    Attributes:
+        velocity: A, for each component or for all together.
+        blocks: Returns for a slice of the cells B with shape (cells, pressures, size), then C, and
+            then the pressures' mass matrix divided by the viscosity.
+        constant: The coefficients of the pressure 1.
+        stiffness: For each cell about the size of the entries of A, (cells, 1).
+        masses: The diagonals of those mass matrices, (cells, pressures).
+        rows: For each function of each cell, its row among the velocities. By default, its unknown.
+        coarse: A further term of the pressures' preconditioner, as `SaddlePoint` has it, or None.
+        is_rough: Whether A is only near the true operator.
+    """
+
+    velocity: list[CellMatrices]
+    blocks: Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    constant: np.ndarray
+    stiffness: np.ndarray
+    masses: np.ndarray
+    rows: np.ndarray | None = None
+    coarse: Operator | None = None
+    is_rough: bool = False
+
+
+class SaddlePointSystem:
+    """Solves for arrays that hold the owned velocities, and then the pressures cell by cell.
+
+    Attributes:
+        solver: The iteration.
+        is_near: Whether its operator is only near the true one.
+    """
+
+    def __init__(self, cells: SaddlePointCells, held: np.ndarray, policy: Policy) -> None:
+        """Condense, given which entries of such an array are held at zero."""
+        self.is_near = cells.is_rough
+        self._layout = layout = cells.velocity[0].layout
+        self._count = len(held) - cells.masses.size
+        self._numbering = Numbering(layout, cells.velocity[0].groups, cells.rows)
+        self._operators = self._condensed(cells, held)
+        self._is_free = ~held[self._count :].reshape(cells.masses.shape)
+        # With these factors on the pressure functions all unknowns are velocities, and the Schur
+        # complement is about as large as the entries of A.
+        self._scales = scales = np.sqrt(cells.stiffness / cells.masses)
+        stiffness = np.broadcast_to(cells.stiffness, scales.shape)
+        self.solver = SaddlePoint(
+            self._operators, self._cell_blocks(cells), stiffness, policy, cells.is_rough
+        )
+        if coarse := cells.coarse:
+            self.solver.coarse = lambda rhs: coarse(rhs / scales) / scales
+        elif parallel.anywhere(layout.facets.comm, not self._is_free.all()):
+            self.solver.add_soft_pressure(self._is_free * cells.constant / scales)
+
+    def _by_block(self, array: np.ndarray, count: int) -> list[np.ndarray]:
+        """Return a view of each block's velocities in an array, with a column for a component."""
+        velocities = array[: self._count].reshape(-1, self._layout.facets.dimension)
+        return np.split(velocities, count, axis=1)
+
+    def _condensed(self, cells: SaddlePointCells, held: np.ndarray) -> list[CondensedOperator]:
+        """Return the operator of each block. Blocks with equal matrices share theirs."""
+        facets, sources = self._layout.facets, cells.velocity
+        sizes = self._layout.facet_size(self._layout.degrees.facets) * len(sources[0].elements)
+        vectors, parts = FacetVectors(facets, sizes), self._by_block(held, len(sources))
+        operators: list[CondensedOperator] = []
+        for k, source in enumerate(sources):
+            is_new = k == 0 or source is not sources[k - 1]
+            if is_new or parallel.anywhere(facets.comm, (parts[k] != parts[k - 1]).any()):
+                fixed = vectors.with_ghosts(self._numbering.fixed(parts[k])) != 0
+                operator = CondensedOperator(source, vectors, fixed)
+                if not (operator.matrix.is_symmetric or cells.is_rough):
+                    raise WayFailed("it is a saddle point that is not symmetric")
+            operators.append(operator)
+        return operators
+
+    def _cell_blocks(self, cells: SaddlePointCells) -> Iterator[CellBlocks]:
+        """Eliminate the interior velocities from B, and keep E and D⁻¹ for the solves."""
+        operators, scales = self._operators, self._scales
+        group, (count, rows) = operators[0].groups[0], scales.shape
+        chunks = list(slices(count, len(operators) * group.size * rows))
+        loads = np.empty((len(operators), rows, count, group.size))
+        corners, smooth = np.empty((2, count, rows, rows))
+        for chunk in chunks:
+            coupling, corner, mass = cells.blocks(chunk)
+            own = scales[chunk] * self._is_free[chunk]
+            coupling, products = coupling * own[:, :, None], own[:, :, None] * own[:, None]
+            for k, target in enumerate(loads):
+                columns = coupling[:, :, k :: len(operators)]
+                target[:, chunk] = columns[:, :, : group.size].swapaxes(0, 1)
+            identity = (cells.stiffness[chunk] * ~self._is_free[chunk])[:, None] * np.eye(rows)
+            corners[chunk] = corner * products + identity
+            means = mass @ cells.constant
+            of_mean = means[:, :, None] * (means / (means @ cells.constant)[:, None])[:, None]
+            smooth[chunk] = (_SHARES[1] * mass + (_SHARES[0] - _SHARES[1]) * of_mean) * products
+        for operator, part in zip(operators, loads, strict=True):
+            for load in part:
+                operator.condense([load])
+        self._inside = loads[..., : group.interior].transpose(0, 2, 3, 1).copy()
+        self._pivots = np.array([operator.reciprocal_pivots(0) for operator in operators])
+        for chunk in chunks:
+            inside = self._inside[:, chunk]
+            corner = ((inside * self._pivots[:, chunk, :, None]).swapaxes(2, 3) @ inside).sum(0)
+            kept = loads[:, :, chunk, group.interior :].transpose(0, 2, 3, 1)
+            parts, places = zip(*(operators[0].on_entries(own, chunk) for own in kept), strict=True)
+            length = operators[0].vectors.start[-1]
+            entries = np.hstack([own + k * length for k, own in enumerate(places)])
+            columns = np.concatenate(parts, axis=1)
+            yield CellBlocks(chunk, columns, entries, corners[chunk] + corner, smooth[chunk])
+
+    def solve(
+        self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None
+    ) -> np.ndarray:
+        """Return the solution for a load. All known values must be zero."""
+        operators, numbering, solver = self._operators, self._numbering, self.solver
+        interior = operators[0].groups[0].interior
+        pressures = load[self._count :].reshape(self._scales.shape) * self._scales * self._is_free
+        rhs, arrays = [], []
+        for k, part in enumerate(self._by_block(load, len(operators))):
+            arrays.append(cells := new_loads(operators[k].groups))
+            rhs.append(operators[k].right_hand_side(cells, None, numbering.split(part, cells)))
+            inside = cells[0][:, :interior] * self._pivots[k]
+            pressures -= np.einsum("ci,cip->cp", inside, self._inside[k])
+        values = solver.solve(np.concatenate([*rhs, pressures.ravel()]), tolerance)
+        pressures = solver.pressures(values)
+        solution = np.empty_like(load)
+        solution[self._count :] = (self._scales * pressures).ravel()
+        for k, target in enumerate(self._by_block(solution, len(operators))):
+            arrays[k][0][:, :interior] -= np.einsum("cip,cp->ci", self._inside[k], pressures)
+            facets = operators[k].recover(arrays[k], solver.velocities(values)[k], None)
+            numbering.store(arrays[k], facets, target)
+        return solution
