@@ -107,12 +107,18 @@ class StallTest:
 
     The promise is that of the mean rate over the last steps. An iteration on a saddle point has
     long plateaus, so it is given a number of steps instead.
+
+    CG's residual cannot grow by more than the square root of the condition number. So a residual
+    that grows by the factor `growth` in the first steps proves that many more would follow.
     """
 
     _WINDOW = 10
 
-    def __init__(self, unknowns: int, dimension: int = 2, has_plateaus: bool = False) -> None:
+    def __init__(
+        self, unknowns: int, dimension: int, has_plateaus: bool = False, growth: float = math.inf
+    ) -> None:
         self._has_plateaus = has_plateaus
+        self._growth = growth
         self._budget = 150 + unknowns // (10_000 if dimension == 2 else 200)
         self._norms: list[float] = []
 
@@ -122,7 +128,8 @@ class StallTest:
             return int(_Reason.DIVERGED_MAX_IT if count > 500 + self._budget else _Reason.ITERATING)
         self._norms[count:] = [norm]
         if count < 1.5 * self._WINDOW or not norm > 0:
-            return int(_Reason.ITERATING)
+            has_grown = norm / self._growth > min(self._norms)
+            return int(_Reason.DIVERGED_MAX_IT if has_grown else _Reason.ITERATING)
         steps = max(self._WINDOW, count // 2)
         gain = math.log(self._norms[-1 - steps] / norm) / steps
         left = math.log(

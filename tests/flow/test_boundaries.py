@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import (
+    LU,
     cell_of,
     constant,
     disc,
@@ -267,3 +268,16 @@ def test_bad_input():
         cr.StokesProblem(V, 0, bcs=floor, traction=[(0.1, side(0, 0))])
     with pytest.raises(TypeError, match=r"\(value, facets\) pairs"):
         cr.StokesProblem(V, 0, bcs=floor, traction=[("left", (1, 0))])
+
+
+@pytest.mark.parametrize("make", [square, layered])
+@pytest.mark.parametrize("size", [1e9, 1e11, 3e11])
+def test_time_steps_beside_a_region_of_huge_drag(make, size):
+    """Round-off in the penalty hides some velocities from the condensed factorization."""
+    V = cr.functionspace(make(4), 1, shape=(2,))
+    drag = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    drag.interpolate(lambda x: size * (x[0] > 0.5))
+    data = {"bcs": [cr.dirichletbc(0, V, facets=side(1, end)) for end in (0, 1)], "drag": drag}
+    problems = (cr.NavierStokesProblem(V, (1, 0), petsc_options=o, **data) for o in (None, LU))
+    uh, truth = (last(problem.steps(0, 0.01, 0.03, progress=False))[0] for problem in problems)
+    assert cr.errornorm(truth, uh) < 1e-3 * cr.errornorm(0, truth)

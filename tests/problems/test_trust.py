@@ -1,5 +1,7 @@
 """No result depends on units, and no solver reports success with a wrong answer."""
 
+from petsc4py import PETSc
+
 import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
@@ -252,3 +254,61 @@ def test_stiff_block_system_whose_blocks_have_their_own_tags():
     ]
     uh, _ = cr.LinearProblem(a, [None, inner(1, q) * dx]).solve()
     assert cr.errornorm(lambda x: 1 + x[0], uh) < 1e-6
+
+
+def weak_reaction(route, n, c):
+    """Return a problem whose load has almost no mean, and its solution."""
+    V = cr.functionspace(square(n), 3)
+    x, c = ufl.SpatialCoordinate(V.mesh)[0], constant(V.mesh, c)
+    exact = 1 + x**2 * (3 - 2 * x)
+    f = c * exact - div(grad(exact))
+    if route == "poisson":
+        return cr.PoissonProblem(V, f, reaction=c), exact
+    u, v = fem.Function(V) if route == "newton" else ufl.TrialFunction(V), ufl.TestFunction(V)
+    F = (inner(grad(u), grad(v)) + inner(c * u - f, v)) * dx
+    if route == "newton":
+        return cr.NonlinearProblem(F, u), exact
+    return cr.LinearProblem(*ufl.system(F), petsc_options=LU if route == "lu" else None), exact
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("route", ["poisson", "ufl", "lu", "newton"])
+@pytest.mark.parametrize("n", [6, 24])
+def test_soft_constant_under_a_load_of_almost_no_mean(route, n):
+    """The energy of the solution is large here, and tells nothing of its constant."""
+    problem, exact = weak_reaction(route, n, 1e-7)
+    assert cr.errornorm(exact, problem.solve()) < 1e-6
+
+
+@pytest.mark.parametrize("route", ["ufl", "lu"])
+@pytest.mark.parametrize("n", [6, 24])
+def test_singular_system_with_data_that_fits_gives_a_solution_and_a_warning(route, n):
+    problem, exact = weak_reaction(route, n, 0)
+    with pytest.warns(UserWarning, match="singular.*one of many"):
+        assert cr.errornorm(exact, problem.solve(), "H1") < 1e-8
+
+
+@pytest.mark.parametrize("n", [6, 16])
+def test_weak_reaction_in_one_component(n):
+    V = cr.functionspace(square(n), 3, shape=(2,))
+    u, v, weak = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 1e-12)
+    F = inner(grad(u), grad(v)) + inner(u[0] - 1, v[0]) + weak * inner(u[1] - 1, v[1])
+    assert cr.errornorm((1, 1), cr.LinearProblem(*ufl.system(F * dx)).solve()) < 1e-8
+
+
+@real_only
+@pytest.mark.parametrize("surplus", [0, 1e-3])
+def test_iteration_with_a_null_space_overlooks_no_field(surplus):
+    V = cr.functionspace(square(8), 3, shape=(2,), basis="nodal")
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
+    exact = ufl.as_vector([x**2, 1e-14 * x**2 * (3 - 2 * x)])
+    # The first component has converged after one step, which ends the iteration.
+    F = (u[0] - exact[0]) * v[0] * dx + inner(grad(u[1] - exact[1]), grad(v[1])) * dx
+    F += constant(V.mesh, 1e-14 * surplus) * v[1] * dx
+    options = LU | {"ksp_type": "gmres", "ksp_rtol": 1e-9, "ksp_gmres_restart": 200}
+    P = inner(u, v) * dx + inner(grad(u[1]), grad(v[1])) / 50 * dx
+    problem = cr.LinearProblem(*ufl.system(F), P=P, petsc_options=options)
+    one = cr.interpolate((0, 1), V)
+    one.x.petsc_vec.normalize()
+    problem.A.setNullSpace(PETSc.NullSpace().create(vectors=[one.x.petsc_vec], comm=V.mesh.comm))
+    assert cr.errornorm(exact[1], problem.solve().sub(1), "H1") < 1e-14 * max(1e-6, surplus)

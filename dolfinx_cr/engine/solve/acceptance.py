@@ -6,6 +6,7 @@ may still hide a wrong mode of almost no energy, so the effect of round-off is m
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -37,13 +38,16 @@ class FieldNorms:
         self.comm = comm
         self.fields = fields
         self.count = comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
+        # The components of one vector alternate, which needs no lists.
+        self._members: list[Any] = [slice(k, None, self.count) for k in range(self.count)]
+        if not all((fields[own] == k).all() for k, own in enumerate(self._members)):
+            self._members = [np.flatnonzero(fields == k) for k in range(self.count)]
         self._groups = np.arange(self.count) if groups is None else groups[: self.count]
 
     def __call__(self, array: np.ndarray) -> np.ndarray:
         """Return the norms, the same on all ranks. NaN counts as infinite."""
         sizes = np.abs(array)
-        parts = [sizes] if self.count == 1 else (sizes[self.fields == k] for k in range(self.count))
-        norms = np.array([part.max(initial=0) for part in parts], dtype=np.float64)
+        norms = np.array([sizes[own].max(initial=0) for own in self._members], dtype=np.float64)
         norms[np.isnan(norms)] = np.inf
         self.comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
         return norms
@@ -146,18 +150,18 @@ def round_off_error(
     sizes = norms(x)
     # The noise brings in the soft modes that this solution lacks, but a later one may have.
     noise = np.random.default_rng(norms.comm.rank).random(len(x), dtype=np.float32)
-    load = EPS * diagonal * (x + noise * sizes[norms.fields] / 2)
+    load = diagonal * (x + noise * (sizes / 2)[norms.fields])
     response = invert(load)
-    errors = norms(response)
-    if (errors > SOFT_ERROR * sizes).any():
-        # A field that is zero holds the round-off of the fields that are coupled to it.
-        sizes = np.maximum(sizes, norms.of_terms(multiply, x))
-    largest = np.divide(errors, sizes, out=np.zeros(norms.count), where=sizes > 0).max()
-    # A pressure may take up most of that load. The response then still consists of the soft modes,
-    # and its Rayleigh quotient tells how soft they are.
+    # The response consists of the soft modes, and its Rayleigh quotient tells how soft they are.
     local = np.array([np.vdot(response, diagonal * response), np.vdot(response, load)])
     size, energy = np.abs(parallel.total(norms.comm, local))
-    return float(np.nan_to_num(max(largest, EPS * size / energy if energy else 0), nan=np.inf))
+    overall = np.nan_to_num(EPS * size / energy, nan=np.inf) if energy else 0.0
+    # That quotient shows only the field with the largest numbers.
+    errors = EPS * norms(response)
+    if (errors > max(overall, SOFT_ERROR) * sizes).any():
+        # A field that is zero holds the round-off of the fields that are coupled to it.
+        sizes = np.maximum(sizes, norms.of_terms(multiply, x))
+    return float(np.divide(errors, sizes, out=0 * sizes, where=sizes > 0).max(initial=overall))
 
 
 class NewtonProgress:

@@ -59,7 +59,7 @@ class CheckedSolver:
         self._diagonal = diagonal
         # A residual that is divided by the diagonal has the units of the solution, also where the
         # coefficients differ by many orders. The rows of a constraint have to stay as they are.
-        self._has_diagonal = norms(1.0 * (diagonal == 0)) == 0
+        self._has_diagonal = norms((diagonal == 0).view(np.int8)) == 0
         self._row_sizes = diagonal
         if not self._has_diagonal.all():
             self._row_sizes = np.where(self._has_diagonal[fields], diagonal, 1)
@@ -93,11 +93,13 @@ class CheckedSolver:
     def _on_array(
         self, method: Callable[[PETSc.Vec, PETSc.Vec], None], array: np.ndarray
     ) -> np.ndarray:
-        given, result = self._rhs.duplicate(), self._rhs.duplicate()
-        given.array = array
-        result.set(0)
-        method(given, result)
-        return result.array_r.copy()
+        """Return what a method on two vectors writes to the second, given an array as the first."""
+        array = np.require(array, PETSc.ScalarType, "CW")
+        result, size = np.zeros(len(array), dtype=array.dtype), self._rhs.getSizes()
+        method(
+            *(PETSc.Vec().createWithArray(a, size, comm=self._rhs.comm) for a in (array, result))
+        )
+        return result
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         return self._on_array(self._product, x) / self._row_sizes
@@ -185,10 +187,11 @@ class CheckedSolver:
         """
         if self.is_iterative and (self.is_loose or not self._is_ours):
             return False  # Such an iteration has the accuracy that its options ask for.
-        x = self._solution.array_r
-        if not self._is_judged.all() and ((self._norms(x) > 0) & ~self._is_judged).any():
-            self._is_judged |= self._norms(x) > 0
-            self._round_off_error = max(self._round_off_error, self._measure_round_off(x))
+        if not self._is_judged.all():
+            x = self._solution.array
+            if (is_new := (self._norms(x) > 0) & ~self._is_judged).any():
+                self._is_judged |= is_new
+                self._round_off_error = max(self._round_off_error, self._measure_round_off(x))
         return self._round_off_error > max(acceptance.SOFT_ERROR, tolerance or 0)
 
     def _measure_round_off(self, x: np.ndarray) -> float:

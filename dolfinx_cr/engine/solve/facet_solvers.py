@@ -14,6 +14,9 @@ from dolfinx_cr.engine.solve.policy import NOT_DEFINITE, Policy
 from dolfinx_cr.engine.solve.two_level import TwoLevel
 from dolfinx_cr.engine.solver import Solver, StallTest
 
+#: The growth of CG's residual at which a solid is factored, as a nearly incompressible one must be.
+_GROWTH = 10
+
 
 def _tolerance(operator: CondensedOperator) -> float:
     """Return the factor by which an iteration reduces the error."""
@@ -55,8 +58,12 @@ class FacetIteration(CheckedSolver):
         )
         super().__init__(ksp, policy, _components(operator), diagonal)
         if policy.is_free:
-            ksp.addConvergenceTest(StallTest(self._rhs.getSize(), policy.mesh.topology.dim))
+            size, dimension = self._rhs.getSize(), policy.mesh.topology.dim
             is_symmetric = operator.matrix.is_symmetric
+            # The few large eigenvalues that jumps in a scalar's diffusivity cause do little harm.
+            is_impatient = is_symmetric and self._norms.count > 1 and policy.prefers_factors
+            growth = _GROWTH if is_impatient else np.inf
+            ksp.addConvergenceTest(StallTest(size, dimension, growth=growth))
             policy.reason = (
                 "it is symmetric, so CG" if is_symmetric else "it is not symmetric, so GMRES"
             )

@@ -50,9 +50,7 @@ class _FullSolver(CheckedSolver):
     scales: np.ndarray | float = 1.0
 
     def _precondition(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
-        rhs.array = rhs.array_r * self.scales
-        super()._precondition(rhs, x)
-        x.array = x.array_r * self.scales
+        x.array = self._on_array(super()._precondition, rhs.array_r * self.scales) * self.scales
 
     @property
     def _null_space(self) -> PETSc.NullSpace:
@@ -63,10 +61,9 @@ class _FullSolver(CheckedSolver):
     def _consistent(self, residual: np.ndarray) -> np.ndarray:
         if not self._null_space:
             return residual
-        vector = self._rhs.duplicate()
-        vector.array = residual
+        vector = PETSc.Vec().createWithArray(residual, self._rhs.getSizes(), comm=self._rhs.comm)
         self._null_space.remove(vector)
-        return vector.array_r.copy()
+        return residual
 
     def needs_refinement(self, tolerance: float | None = None) -> bool:
         """Return whether round-off may have spoiled the last solution."""

@@ -170,10 +170,18 @@ class Policy:
         """Whether a factorization costs less than a slow iteration, as it does in the plane."""
         return self.mesh.topology.dim == 2 or self._traits.size <= WORTH_FACTORING[3]
 
+    @property
+    def _is_worth_factoring(self) -> bool:
+        return self._traits.size <= WORTH_FACTORING[self.mesh.topology.dim]
+
+    @property
+    def prefers_factors(self) -> bool:
+        """Whether the first sign of a slow iteration is reason enough to factor."""
+        return self.preference == "auto" and self._is_worth_factoring
+
     def has_paid_for_factors(self, iterations: int) -> bool:
         """Return whether an operator whose solves have taken so many steps should be factored."""
-        is_affordable = self._traits.size <= WORTH_FACTORING[self.mesh.topology.dim]
-        return iterations >= REUSE and is_affordable and self.is_free
+        return iterations >= REUSE and self._is_worth_factoring and self.is_free
 
     @property
     def may_give_way(self) -> bool:
