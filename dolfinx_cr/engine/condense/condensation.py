@@ -184,6 +184,7 @@ class CondensedOperator:
         self.displacements = source.displacements
         self.vectors = vectors
         self.has_jumps = source.jumps > 0
+        self._has_several_degrees = len(set(source.elements)) > 1
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
         held = np.searchsorted(self.vectors.start, self.fixed_entries, side="right") - 1
         counts = np.bincount(held, minlength=facets.count)
@@ -314,6 +315,11 @@ class CondensedOperator:
                     *mesh, *cells, diagonal, counts, columns, values[half]
                 ):
                     raise MemoryError("Out of memory while assembling. Use more ranks.")
+        if jumps and self._has_several_degrees:
+            # A field of odd degree needs no couplings through the jumps that another one has.
+            arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
+            rows = Struct("Rows", count=len(counts), start=self.vectors.start, **arrays)
+            self.kernels.drop_zero_columns(rows)
         return FacetMatrix(self.kernels, self.vectors, diagonal, counts, columns, values)
 
     def reciprocal_pivots(self, index: int) -> np.ndarray:

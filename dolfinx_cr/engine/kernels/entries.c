@@ -39,6 +39,28 @@ void list_marked(const Rows *matrix, const uint8_t *marked, const uint8_t *invol
   }
 }
 
+/* Close the gaps of the columns that hold only zeros, in the matrix and in its mirror image. */
+void drop_zero_columns(const Rows *matrix) {
+  int32_t *counts = matrix->counts, *columns = matrix->columns;
+  double *lower = matrix->lower, *upper = matrix->upper;
+  int64_t read = 0, written = 0, from = 0, to = 0;
+  for (int64_t list = 0; list < 2 * matrix->count; list++) {
+    int rows = list % 2 ? COMPONENTS : matrix->start[list / 2 + 1] - matrix->start[list / 2];
+    int64_t first = written;
+    for (int c = 0; c < counts[list]; c++, read++, from += rows) {
+      int is_used = 0;
+      for (int r = 0; r < rows; r++) {
+        double left = lower[from + r], right = upper[from + r];
+        lower[to + r] = left, upper[to + r] = right;
+        is_used |= (left != 0) | (right != 0);
+      }
+      columns[written] = columns[read];
+      written += is_used, to += is_used * rows;
+    }
+    counts[list] = written - first;
+  }
+}
+
 /* Write the upper triangle of the matrix, or unless `mirrored` that of its transpose, in CSR format
  * with sorted columns. The first `blocks` facets have a diagonal block. Each entry advances its row
  * in `ends`. So a call with no `values` and zeros there counts, and one with the starts fills. */

@@ -160,6 +160,7 @@ int invert_blocks(const Rows *matrix, const double *diagonal, double *inverse);
 int64_t count_marked(const Rows *matrix, const uint8_t *marked, uint8_t *involved);
 void list_marked(const Rows *matrix, const uint8_t *marked, const uint8_t *involved,
                  int64_t remove, const Entries *found);
+void drop_zero_columns(const Rows *matrix);
 void transpose_rows(const Rows *matrix, int64_t mirrored, const double *diagonal, int64_t blocks,
                     int64_t *ends, int32_t *columns, double *values);
 void mark_significant(const Sparse *matrix, int64_t width, int64_t fields, const int32_t *field,
