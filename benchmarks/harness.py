@@ -17,6 +17,14 @@ from typing import Any
 HERE = Path(__file__).parent
 #: A comparison starts no further round once it has taken this many seconds.
 ROUND_LIMIT = 15
+#: A virtual machine may hand its free memory back to the host, and then takes seconds for each
+#: gigabyte that a program touches. So another process touches a gigabyte just before a measurement.
+TOUCH_MEMORY = """
+import mmap
+pages = mmap.mmap(-1, 2**30, flags=mmap.MAP_PRIVATE)
+pages.madvise(mmap.MADV_HUGEPAGE)
+pages[::4096] = bytes(2**18)
+"""
 
 
 def launch(script: str, *arguments: object, ranks: int = 1, python: str = "", **env: str) -> Any:
@@ -33,8 +41,15 @@ def launch(script: str, *arguments: object, ranks: int = 1, python: str = "", **
     return json.loads(result.stdout.splitlines()[-1])
 
 
-def start_clock(is_warm: bool) -> float:
-    """Return the time. After the warm-up, a run that passes `BENCH_BUDGET` seconds is ended."""
+def start_clock(is_warm: bool, comm: Any = None) -> float:
+    """Return the time, when all ranks are ready and the machine has memory at hand.
+
+    After the warm-up, a run that passes `BENCH_BUDGET` seconds is ended.
+    """
+    if is_warm and (comm is None or comm.rank == 0):
+        subprocess.run([sys.executable, "-S", "-c", TOUCH_MEMORY], check=True)
+    if comm is not None:
+        comm.barrier()
     signal.setitimer(signal.ITIMER_REAL, float(os.environ.get("BENCH_BUDGET", 0)) * is_warm)
     return time.perf_counter()
 
@@ -46,12 +61,15 @@ def stop_clock(start: float) -> float:
 
 
 def race(
-    runs: dict[Any, Callable[..., dict]], repeats: int, rivals: dict[Any, Any] | None = None
+    runs: dict[Any, Callable[..., dict]],
+    repeats: int,
+    rivals: dict[Any, Any] | None = None,
+    limit: float = ROUND_LIMIT,
 ) -> dict[Any, dict]:
     """Return the medians of measurements that take turns, so that a slow spell hits them all.
 
     One that is much slower than its rival is ended, and counts as infinitely slow. A comparison
-    that has passed `ROUND_LIMIT` is not repeated.
+    that has passed `limit` seconds is not repeated.
     """
     series: dict[Any, list] = {name: [] for name in runs}
     start = time.perf_counter()
@@ -61,7 +79,7 @@ def race(
             if not (series[name] and series[name][-1]["seconds"] == math.inf):
                 budget = {"BENCH_BUDGET": str(1.3 * medians(rival)["seconds"])} if rival else {}
                 series[name].append(run(**budget))
-        if time.perf_counter() - start > ROUND_LIMIT:
+        if time.perf_counter() - start > limit:
             break
     return {name: medians(results) for name, results in series.items()}
 

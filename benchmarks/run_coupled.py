@@ -16,7 +16,18 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from harness import start_clock, stop_clock
-from run_dolfinx import COMM, JIT, LU, create_mesh, flow, memory, solution, walls
+from run_dolfinx import (
+    COMM,
+    JIT,
+    LU,
+    begin_log,
+    create_mesh,
+    flow,
+    memory,
+    messages,
+    solution,
+    walls,
+)
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -78,13 +89,13 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
     """Warm up, and then measure."""
     for size in (4, divisions):
         msh = create_mesh(size)
-        COMM.barrier()
-        start = start_clock(size == divisions)
+        begin_log(size == divisions)
+        start = start_clock(size == divisions, COMM)
         wh, problem = solve(case, method, msh, degree)
         seconds = COMM.allreduce(stop_clock(start), op=MPI.MAX)
     strategy = str(getattr(problem, "strategy", ""))
     result = {"seconds": seconds, "iterations": problem.solver.getIterationNumber(), **memory()}
-    result["unknowns"] = wh.x.index_map.size_global
+    result |= {"unknowns": wh.x.index_map.size_global, **messages()}
     square = fem.assemble_scalar(fem.form(inner(wh, wh) * dx))
     result |= {"norm": np.sqrt(COMM.allreduce(square)), "iterates": strategy.startswith("iterates")}
     if COMM.rank == 0:

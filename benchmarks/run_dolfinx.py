@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -66,6 +67,19 @@ def memory() -> dict[str, float]:
     """Return the peak memory of all ranks together, and that of the one with the most."""
     own = peak_megabytes()
     return {"megabytes": COMM.allreduce(own), "most on a rank": COMM.allreduce(own, op=MPI.MAX)}
+
+
+def messages() -> dict[str, float]:
+    """Return the most messages and kilobytes that a rank has had in PETSc's solves, if logged."""
+    counts = PETSc.Log.Event("KSPSolve").getPerfInfo() if PETSc.Log.isActive() else {}
+    own = counts.get("numMessages", 0), counts.get("messageLength", 0) / 1024
+    return dict(zip(("messages", "kB sent"), np.max(COMM.allgather(own), axis=0), strict=True))
+
+
+def begin_log(is_warm: bool) -> None:
+    """Let PETSc count its messages from now on, if `BENCH_MESSAGES` asks for that."""
+    if is_warm and "BENCH_MESSAGES" in os.environ:
+        PETSc.Log.begin()
 
 
 def poisson_form(V: fem.FunctionSpace) -> tuple[ufl.Form, Any, Any]:
@@ -209,14 +223,15 @@ def main(method: str, degree: int, divisions: int) -> None:
     # On a coarser mesh there may be no steady flow.
     small = 10 if method in ("navier_stokes", "taylor_hood_newton") else 4
     for msh in map(create_mesh, (small, divisions)):
-        COMM.barrier()
-        start = start_clock(bool(seconds))
+        begin_log(bool(seconds))
+        start = start_clock(bool(seconds), COMM)
         uh, solver = METHODS[method](msh, degree)
         seconds.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))
     dofmap = uh.function_space.dofmap
     result = {
         "seconds": seconds[1],
         **memory(),
+        **messages(),
         "iterations": solver.getIterationNumber(),
         "unknowns": dofmap.index_map.size_global * dofmap.index_map_bs,
         "error": cr.errornorm(flow(msh)[0] if uh.ufl_shape else solution(msh), uh),

@@ -133,8 +133,7 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
     times = []
     for size in (divisions if case in FEW_CELLS else 4, divisions):
         msh = create_mesh(size, is_curved=case == "curved")
-        COMM.barrier()
-        start = start_clock(size == divisions)
+        start = start_clock(size == divisions, COMM)
         if method in ("cr", "by_hand"):
             uh, count = with_cr(case, msh, degree, is_derived=method == "cr")
         else:

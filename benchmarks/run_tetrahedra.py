@@ -100,8 +100,7 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
     """Warm up on a small mesh, and then measure."""
     times = []
     for msh in map(create_mesh, (6, divisions)):
-        COMM.barrier()
-        start = start_clock(bool(times))
+        start = start_clock(bool(times), COMM)
         given = case, msh, degree
         problem = with_cr(*given) if method == "cr" else with_lagrange(*given, method)
         times.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))

@@ -1,6 +1,7 @@
 """Further measurements: scaling, ranks, and variable degree."""
 
 import argparse
+import math
 from functools import partial
 
 from harness import launch, print_table, race
@@ -13,11 +14,19 @@ MILLION = [("tuned", 3, 302), ("biot", 3, 174), ("stokes", 3, 213)]
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
-    "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2, 4, 8, 16)],
+    "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2)],
+    # Each rank keeps its share of the mesh, which reaches a million unknowns on 16 ranks.
+    "shares": [
+        (method, degree, round(divisions * (ranks / 16) ** 0.5), ranks)
+        for method, degree, divisions in MILLION
+        for ranks in (1, 4, 8, 16)
+    ],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
 }
-# With more ranks than cores, MPICH's waiting ranks must sleep.
+# With more ranks than cores, MPICH's waiting ranks must sleep. Times then mean nothing, so the
+# messages are counted.
 OVERSUBSCRIBED = {
+    "BENCH_MESSAGES": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
 }
@@ -27,6 +36,8 @@ COLUMNS = {
     "megabytes": ".0f",
     "most on a rank": ".0f",
     "iterations": ".0f",
+    "messages": ",.0f",
+    "kB sent": ",.0f",
 }
 
 
@@ -46,7 +57,11 @@ def main() -> None:
         cases = STUDIES[study]
         for divisions in {4, *(case[2] for case in cases)}:
             jittered_square(divisions)
-        results = race({case: partial(measure, *case) for case in cases}, options.repeats)
+        runs = {case: partial(measure, *case) for case in cases}
+        results = {}
+        for method in dict.fromkeys(case[0] for case in cases):
+            own = {case: run for case, run in runs.items() if case[0] == method}
+            results |= race(own, 1 if study == "shares" else options.repeats, limit=math.inf)
         rows = []
         for (method, degree, divisions, ranks), result in results.items():
             values = (format(result[key], style) for key, style in COLUMNS.items())
