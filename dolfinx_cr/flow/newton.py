@@ -124,7 +124,7 @@ class Newton:
                 return outcome.state
             # A stall is round-off only if the factorization is not its cause.
             is_suspect = system.way == Way.FACTOR and (is_near or outcome.has_stalled)
-            if is_suspect and outcome.last.is_blind(norm):
+            if is_suspect and outcome.last.is_blind(norm(outcome.last.step)):
                 systems.improve("a cheaper one does not conserve mass")
             elif is_suspect and _is_too_far_off(
                 correction, norm, state, first.step, outcome.last.step

@@ -176,8 +176,8 @@ class Stepper:
         state, is_smooth = guess + change, False
         if latest and is_under_way and gap < 0.1 and not system.is_rough:
             expected = (latest.state - latest.guess) * (spread / latest.spread)
-            is_smooth = size(change - expected) <= SMOOTH * size(change)
-            is_smooth = is_smooth and not first.is_blind(self._norm)
+            length = size(change)
+            is_smooth = size(change - expected) <= SMOOTH * length and not first.is_blind(length)
         if not is_smooth:
             share = LOOSE if is_under_way else _TIGHT[system.is_rough]
             is_jacobian = self._operators.has_convection and system.way == Way.FULL

@@ -16,7 +16,7 @@ NOTHING = np.iinfo(np.int64).max
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether the condition holds on some rank."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    return bool(total(comm, np.array([bool(condition)], dtype=np.int32))[0])
 
 
 def require(comm: MPI.Comm, condition: object, message: str) -> None:
@@ -33,8 +33,8 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first < comm.size:
+    if anywhere(comm, failure is not None):
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
         shared = comm.bcast(_portable(failure), root=first)
         raise failure or shared
 
@@ -89,12 +89,14 @@ def lowest(index_map: IndexMap, indices: np.ndarray, values: np.ndarray) -> np.n
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """Return the largest absolute value on any rank, or NaN if there is one."""
-    return float(np.max(comm.allgather(np.abs(values).max(initial=0))))
+    everyones = np.empty(comm.size)
+    comm.Allgather(np.array([np.abs(values).max(initial=0)], dtype=np.float64), everyones)
+    return float(everyones.max())
 
 
 def norm(comm: MPI.Comm, values: np.ndarray) -> float:
     """Return the Euclidean norm of the values of all ranks."""
-    return float(np.sqrt(comm.allreduce(float(np.vdot(values, values).real))))
+    return float(np.sqrt(total(comm, np.array([np.vdot(values, values).real], np.float64))[0]))
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

@@ -55,6 +55,11 @@ class CheckedSolver:
         self.ksp = ksp
         self._policy = policy
         self._solution, self._rhs = vectors or ksp.getOperators()[0].createVecs()
+        # These two borrow the memory of other arrays.
+        self._given = PETSc.Vec().createWithArray(
+            np.empty(len(fields), PETSc.ScalarType), self._rhs.getSizes(), comm=self._rhs.comm
+        )
+        self._result = self._given.duplicate()
         self._norms = norms = FieldNorms(policy.mesh.comm, fields)
         self._diagonal = diagonal
         # A residual that is divided by the diagonal has the units of the solution, also where the
@@ -94,11 +99,13 @@ class CheckedSolver:
         self, method: Callable[[PETSc.Vec, PETSc.Vec], None], array: np.ndarray
     ) -> np.ndarray:
         """Return what a method on two vectors writes to the second, given an array as the first."""
-        array = np.require(array, PETSc.ScalarType, "CW")
-        result, size = np.zeros(len(array), dtype=array.dtype), self._rhs.getSizes()
-        method(
-            *(PETSc.Vec().createWithArray(a, size, comm=self._rhs.comm) for a in (array, result))
-        )
+        self._given.placeArray(array := np.require(array, PETSc.ScalarType, "CW"))
+        self._result.placeArray(result := np.zeros_like(array))
+        try:
+            method(self._given, self._result)
+        finally:
+            self._given.resetArray()
+            self._result.resetArray()
         return result
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:

@@ -50,7 +50,10 @@ class _FullSolver(CheckedSolver):
     scales: np.ndarray | float = 1.0
 
     def _precondition(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.array = self._on_array(super()._precondition, rhs.array_r * self.scales) * self.scales
+        scaled = rhs.duplicate()
+        scaled.array = rhs.array_r * self.scales
+        super()._precondition(scaled, x)
+        x.array = x.array_r * self.scales
 
     @property
     def _null_space(self) -> PETSc.NullSpace:

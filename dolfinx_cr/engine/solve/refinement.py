@@ -51,9 +51,9 @@ class Correction(NamedTuple):
     step: np.ndarray
     defect: float
 
-    def is_blind(self, norm: "WeightedNorm") -> bool:
-        """Return whether the step is far too short to remove the residual."""
-        return self.defect > 10 * norm(self.step)
+    def is_blind(self, length: float) -> bool:
+        """Return whether the step, of this norm, is far too short to remove the residual."""
+        return self.defect > 10 * length
 
 
 class WeightedNorm:
@@ -191,7 +191,8 @@ def corrected(
     result = norm.of_result(state + first.step)
     round_off = noise * result + min(noise, TOLERANCE) * scale
     while True:
-        sizes.append(size := float(np.maximum(norm(latest.step), latest.defect)))
+        length = norm(latest.step)
+        sizes.append(size := float(np.maximum(length, latest.defect)))
         if not size < EPS**-4 * sizes[0] and size != 0:
             return Outcome(best, False, latest)
         least = min(sizes)
@@ -207,7 +208,7 @@ def corrected(
         size = float(np.maximum(size, norm(following - state)))
         if not np.isfinite(size):
             return Outcome(best, False, latest)
-        error = size if latest.defect and latest.is_blind(norm) else accuracy * size
+        error = size if latest.is_blind(length) else accuracy * size
         if error <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True, latest)
         if is_round_off and has_stalled(sizes, NEAR_PATIENCE if is_near else 3):
