@@ -62,7 +62,8 @@ class StokesSolver:
         if solver.is_loose and not system.is_rough:
             return state + step
         # Our iteration solves with the true operator, and has checked its own result.
-        is_exact = system.way == Way.ITERATE and not (system.is_rough or solver.needs_refinement())
+        is_checked = system.way == Way.ITERATE and solver.has_met_tolerance and not system.is_rough
+        is_exact = is_checked and not solver.needs_refinement()
         # Round-off drives the free pressures, so they must not count.
         norm = Norm(equations, np.inf)
         if self._is_determined:

@@ -288,6 +288,19 @@ def test_iteration_that_the_user_cuts_short_raises():
         cr.StokesProblem(V, (1, 0), bcs=[cr.dirichletbc(0, V)], petsc_options=options).solve()
 
 
+@real_only
+@pytest.mark.parametrize("steps", [{"ksp_type": "preonly"}, {"ksp_type": "richardson"}], ids=str)
+def test_set_number_of_steps_never_passes_for_the_solution(steps):
+    V, options = velocity_space(square(3), 3), steps | {"ksp_norm_type": "none", "ksp_max_it": 2}
+    problem = cr.StokesProblem(
+        V, (1, 0), bcs=[cr.dirichletbc(0, V)], petsc_options=options, method="iterative"
+    )
+    try:
+        assert cr.errornorm(lambda x: x[0] - 0.5, problem.solve()[1]) < 1e-8
+    except cr.SolverError as error:
+        assert "do not settle" in str(error)
+
+
 def test_singular_system_is_an_error():
     V = cr.functionspace(mesh.create_unit_square(COMM, 1, 1), 4, shape=(2,))
     bcs = [cr.dirichletbc(lambda x: (x[1] ** 7, x[0] ** 5), V)]

@@ -82,6 +82,11 @@ class CheckedSolver:
         """Whether the user has chosen the accuracy of an iteration."""
         return self.is_iterative and bool({"ksp_rtol", "ksp_atol"} & self._policy.options.keys())
 
+    @property
+    def has_met_tolerance(self) -> bool:
+        """Whether the last solve ended by a tolerance, and not after a set number of steps."""
+        return self.ksp.getConvergedReason() in (_Reason.CONVERGED_RTOL, _Reason.CONVERGED_ATOL)
+
     def _run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         self.ksp.run(rhs, x)
 
@@ -99,7 +104,7 @@ class CheckedSolver:
         self, method: Callable[[PETSc.Vec, PETSc.Vec], None], array: np.ndarray
     ) -> np.ndarray:
         """Return what a method on two vectors writes to the second, given an array as the first."""
-        self._given.placeArray(array := np.require(array, PETSc.ScalarType, "CW"))
+        self._given.placeArray(array := np.require(array, PETSc.ScalarType, ["C", "W"]))
         self._result.placeArray(result := np.zeros_like(array))
         try:
             method(self._given, self._result)
@@ -129,7 +134,7 @@ class CheckedSolver:
         Returns:
             An array that the next solve overwrites.
         """
-        ksp, usual = self.ksp, self.ksp.rtol
+        ksp, usual = self.ksp, self.ksp.getTolerances()
         if self._is_ours and tolerance is not None and "ksp_rtol" not in self._policy.options:
             ksp.setTolerances(rtol=tolerance)
         try:
@@ -141,7 +146,7 @@ class CheckedSolver:
                 self.iterations += ksp.getIterationNumber() * (tolerance is None)
                 self._accept_iteration(x)
         finally:
-            ksp.setTolerances(rtol=usual)
+            ksp.setTolerances(*usual)
         return x
 
     def _require_success(self) -> None:
@@ -160,8 +165,8 @@ class CheckedSolver:
         tolerance = max(ksp.rtol, 1e-14)
         if reason == _Reason.CONVERGED_ATOL and self._is_ours:
             # An absolute tolerance stands for the reduction that it has brought about.
-            tolerance = max(tolerance, ksp.atol / (self._rhs.norm() or 1.0))
-            tolerance = max(tolerance, ksp.atol / (self._solution.norm() or 1.0))
+            size = min(self._rhs.norm(), self._solution.norm())
+            tolerance = max(tolerance, ksp.atol / (size or 1.0))
         elif reason != _Reason.CONVERGED_RTOL:
             return  # The user has asked for no reduction.
 

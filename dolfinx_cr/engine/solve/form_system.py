@@ -113,7 +113,7 @@ class FormSystem(LinearSystem):
         self._matrix: FullMatrix | None = None
         #: The way on the full matrix for which the KSP is configured.
         self._configured: Way | None = None
-        self._suits_iteration = True
+        self._is_saddle_point, self._suits_iteration = False, True
         self.is_as_given = False
         self.solver = UserSolver()
         self.solver.attach(self, self._mesh.comm, prefix)
@@ -256,7 +256,7 @@ class FormSystem(LinearSystem):
             self.hand_over("the script has changed the solver or the matrix")
         self.solver.note_changes()
         self.policy.options = {**self._options, **self.solver.chosen}
-        is_stale = self._is_full and not self.full.is_assembled
+        is_stale = self._method is None or (self._is_full and not self.full.is_assembled)
         if not self._changes.have_changed(self._arrays) and not is_stale:
             return
         self._changes.forget()

@@ -14,6 +14,8 @@ from dolfinx_cr.engine.solve.policy import Policy, Way
 from dolfinx_cr.engine.solve.system import System
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError, WayFailed
 
+#: A matrix counts as singular if its round-off may change a solution by this share.
+_SINGULAR = 1e-3
 UNSETTLED = f"Round-off decides the solution. {SINGULAR_ADVICE}"
 NEARLY_SINGULAR = (
     "The matrix is singular, or so nearly that round-off decides a part of the solution, such as a "
@@ -109,7 +111,7 @@ class LinearSystem(System):
                 )
         except WayFailed:
             # No iteration converges for the round-off in the residual of a singular system.
-            if not has_solution:
+            if not (has_solution and solver.needs_refinement(_SINGULAR)):
                 raise
             is_converged = False
         if is_converged:
