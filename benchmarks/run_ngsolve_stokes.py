@@ -6,10 +6,9 @@ penalty on that and two corrections leave a sparse Cholesky factorization.
 
 import json
 import sys
-import time
 
 import ngsolve as ngs
-from harness import peak_megabytes
+from harness import peak_megabytes, start_clock, stop_clock
 from ngsolve import Grad, InnerProduct, div, dx, x, y
 from run_ngsolve import EXACT, create_mesh
 
@@ -55,9 +54,9 @@ def main(degree: int, divisions: int) -> None:
     """Warm up on a small mesh, and then measure."""
     ngs.SetNumThreads(1)
     for mesh in map(create_mesh, (4, divisions)):
-        start = time.perf_counter()
+        start = start_clock(mesh.ne > 100)
         uh = solve(mesh, degree)
-        result = {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
+        result = {"seconds": stop_clock(start), "megabytes": peak_megabytes()}
     error = uh - ngs.CF(VELOCITY)
     result["error"] = ngs.Integrate(error * error, mesh, order=2 * degree + 8) ** 0.5
     print(json.dumps(result))
