@@ -284,8 +284,9 @@ def test_soft_constant_under_a_load_of_almost_no_mean(route, n):
 @pytest.mark.parametrize("n", [6, 24])
 def test_singular_system_with_data_that_fits_gives_a_solution_and_a_warning(route, n):
     problem, exact = weak_reaction(route, n, 0)
-    with pytest.warns(UserWarning, match="singular.*one of many"):
-        assert cr.errornorm(exact, problem.solve(), "H1") < 1e-8
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="singular.*one of many"):
+            assert cr.errornorm(exact, problem.solve(), "H1") < 1e-8
 
 
 @pytest.mark.parametrize("n", [6, 16])

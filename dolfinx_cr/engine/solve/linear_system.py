@@ -55,6 +55,7 @@ class LinearSystem(System):
     def _build(self) -> None:
         super()._build()
         self._is_verified = not self._needs_verification or self.way > Way.FACTOR
+        self._is_singular = False
 
     def _solve_once(
         self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None
@@ -99,6 +100,9 @@ class LinearSystem(System):
         if not is_doubtful and (self._may_be_singular or not solver.needs_refinement(tolerance)):
             return x
         has_solution = not is_doubtful and solver.fits_load()
+        if has_solution and self._is_singular:
+            warnings.warn(NEARLY_SINGULAR, stacklevel=2)
+            return x
         residual = functools.partial(self._residual, load)
 
         def solve(load: np.ndarray) -> np.ndarray:
@@ -117,6 +121,7 @@ class LinearSystem(System):
         if is_converged:
             return x
         if has_solution:
+            self._is_singular = solver.needs_refinement(_SINGULAR)
             warnings.warn(NEARLY_SINGULAR, stacklevel=2)
             return x
         raise self._refusal()
