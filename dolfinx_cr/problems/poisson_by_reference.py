@@ -17,7 +17,7 @@ from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.acceptance import FieldNorms
 from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
 from dolfinx_cr.engine.solve.linear_system import LinearSystem
-from dolfinx_cr.engine.solve.policy import Policy, Traits
+from dolfinx_cr.engine.solve.policy import Policy, Traits, Way
 from dolfinx_cr.engine.solver import Solver, Strategy
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
@@ -178,7 +178,11 @@ class ByReference:
             )
             # With our own penalty, only round-off can make the matrix look indefinite.
             policy = Policy(
-                mesh, self._prefix, self._options, "iterate" if eta is None else "definite"
+                mesh,
+                self._prefix,
+                self._options,
+                "iterate" if eta is None else "definite",
+                Way.FACTOR,
             )
             self._components.append(_Component(matrices, floating, policy))
         self._inputs.accept()

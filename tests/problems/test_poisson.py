@@ -172,6 +172,13 @@ def test_options_override_the_solver(options, make):
     assert problem.solver.getPC().getType() == options.get("pc_type", problem.solver.pc.type)
 
 
+@pytest.mark.parametrize("make", [square, curved])
+def test_iteration_of_the_options_that_fails_raises(make):
+    V, options = cr.functionspace(make(3), 2), {"pc_type": "jacobi", "ksp_max_it": 1}
+    with pytest.raises(cr.SolverError, match="MAX_IT"):
+        cr.PoissonProblem(V, 1.0, bcs=[cr.dirichletbc(1.0, V)], petsc_options=options).solve()
+
+
 @pytest.mark.parametrize("p", [10, 20])
 def test_default_tolerance_leaves_high_degrees_their_accuracy(p):
     V = cr.functionspace(square(4), p)

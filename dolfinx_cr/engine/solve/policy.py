@@ -98,8 +98,15 @@ class Policy:
     """
 
     def __init__(
-        self, mesh: Mesh, prefix: str, options: Options, preference: Preference = "auto"
+        self,
+        mesh: Mesh,
+        prefix: str,
+        options: Options,
+        preference: Preference = "auto",
+        last: Way = Way.FULL,
     ) -> None:
+        """`last` is the last way that the problem's systems have."""
+        self._last = last
         self.mesh = mesh
         self.prefix = prefix
         self.options = options
@@ -188,7 +195,7 @@ class Policy:
         """Whether another way may take over from the present one."""
         if self.way == Way.ITERATE:
             return self.is_free and self._traits.size <= self._traits.most_factored
-        return self.way != Way.FULL
+        return self.way != self._last
 
     def give_way(self, reason: str) -> None:
         """Take the next way."""
