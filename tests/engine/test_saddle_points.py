@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, constant, real_only, square
+from helpers import COMM, LU, constant, largest, real_only, square
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -81,3 +81,36 @@ def test_form_that_does_not_suit_the_iteration_is_factored():
     for wind in 30, 0:
         assert case.errors(1, 1, 1, 0, wind).max() < 1e-9
         assert case.problem.strategy[:2] == (True, False)
+
+
+def test_script_keeps_the_solver_of_an_iterated_saddle_point(monkeypatch):
+    monkeypatch.setattr(policy, "REUSE", 1000)
+    case, norms = Channel(3, is_pinned=False, basis="nodal"), []
+    case.errors(1, 1, 1, 0, 0)
+    problem, x = case.problem, case.problem.x.duplicate()
+    problem.solver.setMonitor(lambda ksp, count, norm: norms.append(norm))
+    problem.solver.setTolerances(rtol=1e-5)
+    problem.solver.solve(1e-20 * problem.b, x)
+    assert problem.strategy.is_iterative
+    assert norms[-1] <= 1e-5 * norms[0] < norms[-2]
+    assert (1e20 * x - problem.x).norm() < 1e-2 * problem.x.norm()
+    problem.solver.solveTranspose(problem.b, x)
+    assert (x - problem.x).norm() < 1e-8 * problem.x.norm()
+
+
+def test_newton_iterates_on_the_steps_of_a_fluid_whose_viscosity_varies():
+    msh, results = square(5), []
+    parts = [cr.element(3, shape=(2,)), basix.ufl.element("DG", "triangle", 2)]
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    wh, (v, q) = fem.Function(W), ufl.TestFunctions(W)
+    (u, s), y = ufl.split(wh), ufl.SpatialCoordinate(msh)[1]
+    F = (1 + inner(grad(u), grad(u))) * inner(grad(u), grad(v)) - s * div(v) - q * div(u)
+    bcs = [cr.dirichletbc(0, W.sub(0), facets=lambda x: x[0] < 0.99)]
+    for options in None, LU:
+        wh.x.array[:] = 0
+        problem = cr.NonlinearProblem(
+            (F - 50 * y * v[0]) * dx(degree=6), wh, bcs=bcs, petsc_options=options
+        )
+        results.append(problem.solve().x.array.copy())
+        assert problem.strategy.is_iterative == (options is None)
+    assert largest(results[0] - results[1]) < 1e-8 * largest(results[1])
