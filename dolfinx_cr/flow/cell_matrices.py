@@ -28,7 +28,7 @@ from dolfinx_cr.flow.smooth_pressures import SmoothPressures, is_long_duct
 
 #: γ. The round-off of a solve grows with it, and is about as large as the error of the constraint.
 PENALTY = 3e6
-#: In the iteration, a drag σ counts in the size of A as the viscosity σ h² over this does.
+#: For the scales of the iteration, a drag σ counts as an added viscosity of σ h² / `_REACH`.
 _REACH = 10
 
 
@@ -133,7 +133,7 @@ def saddle_point_cells(
     equations: Equations,
     at: Linearization,
     velocity: list[CellMatrices],
-    is_rough: bool,
+    is_simplified: bool,
     policy: Policy,
 ) -> SaddlePointCells:
     """Return what the iteration needs, given the cell matrices of A or of a simpler operator."""
@@ -147,11 +147,17 @@ def saddle_point_cells(
         return _coupling(equations, chunk), 0 * identity, masses[chunk, None] * identity
 
     coarse = None
-    if is_rough or is_long_duct(equations):
+    if is_simplified or is_long_duct(equations):
         options = policy.options_of("pressure_")
         coarse = SmoothPressures(equations, at, f"{policy.prefix}pressure_", options)
     stiffness = resistance * equations.volumes / sizes**2
     diagonals = masses.repeat(count, axis=1)
     return SaddlePointCells(
-        velocity, blocks, identity[0], stiffness, diagonals, coarse=coarse, is_rough=is_rough
+        velocity,
+        blocks,
+        identity[0],
+        stiffness,
+        diagonals,
+        coarse=coarse,
+        is_simplified=is_simplified,
     )

@@ -35,7 +35,7 @@ class FullSaddlePoint:
         solver: The solver, whose unknowns all have the units of a velocity.
     """
 
-    is_near = False
+    is_approximate = False
 
     def __init__(self, equations: Equations, at: Linearization, policy: Policy) -> None:
         """Assemble."""

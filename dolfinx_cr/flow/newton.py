@@ -71,8 +71,8 @@ class Newton:
     def _is_slow(self, sizes: list[float]) -> bool:
         """Return whether corrections have grown, or a few of them have gained less than 30%."""
         assert self.systems.latest
-        # A rough system overshoots, until the mixing of corrections has learned how.
-        patience, growth = (NEAR_PATIENCE, 30) if self.systems.latest.is_rough else (2, 2)
+        # A simplified system overshoots, until the mixing of corrections has learned how.
+        patience, growth = (NEAR_PATIENCE, 30) if self.systems.latest.may_overshoot else (2, 2)
         return has_stalled(sizes, patience, 0.7) or sizes[-1] > growth * min(sizes)
 
     def _linearization(
@@ -118,7 +118,7 @@ class Newton:
                 norm,
                 lambda state: max(tolerance, floor) * norm.of_result(state),
                 self._is_slow,
-                is_near=system.is_rough,
+                may_overshoot=system.may_overshoot,
             )
             if outcome.is_converged and not outcome.has_stalled:
                 return outcome.state

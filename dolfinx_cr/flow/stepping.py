@@ -36,7 +36,7 @@ SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
 #: error of BDF2.
 LOOSE = 0.15
-#: That error in the first steps, whose guesses are poor. The second is for a rough system.
+#: That error in the first steps, whose guesses are poor. The second is for a simplified system.
 _TIGHT = 1e-5, 1e-3
 #: Beyond this many corrections in a step, it pays to factor the Jacobian.
 _MOST_CORRECTIONS = 30
@@ -163,7 +163,7 @@ class Stepper:
         at = self._linearization(acceleration.frequency)
         system, gap = self._operators.nearest(at, self._count >= len(START))
         before = self.solves
-        if system.is_rough and not self._count:
+        if system.may_overshoot and not self._count:
             guess = self._with_first_pressure(guess, acceleration, system)
 
         def residual(state: np.ndarray) -> Residual:
@@ -174,12 +174,12 @@ class Stepper:
         first = correction(guess)
         change = first.step
         state, is_smooth = guess + change, False
-        if latest and is_under_way and gap < 0.1 and not system.is_rough:
+        if latest and is_under_way and gap < 0.1 and not system.may_overshoot:
             expected = (latest.state - latest.guess) * (spread / latest.spread)
             length = size(change)
             is_smooth = size(change - expected) <= SMOOTH * length and not first.is_blind(length)
         if not is_smooth:
-            share = LOOSE if is_under_way else _TIGHT[system.is_rough]
+            share = LOOSE if is_under_way else _TIGHT[system.may_overshoot]
             is_jacobian = self._operators.has_convection and system.way == Way.FULL
             norm = flow_norm(equations, at)
             outcome = corrected(
@@ -190,12 +190,12 @@ class Stepper:
                 lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
                 lambda sizes: (
                     has_stalled(sizes, NEAR_PATIENCE)
-                    if system.is_rough
+                    if system.may_overshoot
                     else len(sizes) > _MOST_CORRECTIONS
                 ),
                 # The Stokes operator also stalls where convection is too strong for it.
                 noise=NOISE if is_jacobian else TOLERANCE,
-                is_near=system.is_rough,
+                may_overshoot=system.may_overshoot,
             )
             state = outcome.state
             if not outcome.is_converged:
@@ -232,7 +232,7 @@ class Stepper:
             flow_norm(equations, Linearization(frequency=acceleration.frequency)),
             lambda found: 0.1 * self._norm.of_result(found - state),
             lambda sizes: has_stalled(sizes, NEAR_PATIENCE),
-            is_near=True,
+            may_overshoot=True,
         ).state
         return equations.join(start.unknowns, equations.split(found)[1])
 

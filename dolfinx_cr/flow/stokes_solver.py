@@ -57,18 +57,20 @@ class StokesSolver:
     def _solve(self, system: FlowSystem) -> np.ndarray:
         equations, state = self._equations, self._equations.with_data()
         residual = equations.residual(state)
-        step = system.step(residual, is_accurate=not system.is_rough)
+        step = system.step(residual, is_accurate=not system.may_overshoot)
         solver = system.method.solver
-        if solver.is_loose and not system.is_rough:
+        if solver.has_user_tolerance and not system.may_overshoot:
             return state + step
         # Our iteration solves with the true operator, and has checked its own result.
-        is_checked = system.way == Way.ITERATE and solver.has_met_tolerance and not system.is_rough
+        is_checked = (
+            system.way == Way.ITERATE and solver.has_met_tolerance and not system.may_overshoot
+        )
         is_exact = is_checked and not solver.needs_refinement()
         # Round-off drives the free pressures, so they must not count.
         norm = Norm(equations, np.inf)
         if self._is_determined:
             norm = flow_norm(equations, Linearization())
-        with counted_once(solver.ksp, unless=system.is_rough):
+        with counted_once(solver.ksp, unless=system.may_overshoot):
             outcome = corrected(
                 state,
                 Correction(step, equations.leak(residual)),
@@ -77,12 +79,12 @@ class StokesSolver:
                 lambda state: TOLERANCE * norm.of_result(state),
                 lambda sizes: (
                     has_stalled(sizes, NEAR_PATIENCE)
-                    if system.is_rough
+                    if system.may_overshoot
                     else len(sizes) > MAX_CORRECTIONS
                 ),
                 1e-13 if is_exact else 1.0,
-                best_rate=0.1 if system.is_rough else 1e-5,
-                is_near=system.is_rough,
+                best_rate=0.1 if system.may_overshoot else 1e-5,
+                may_overshoot=system.may_overshoot,
             )
         if not self._is_determined:
             return self._without_free_pressures(system, outcome.state)

@@ -23,8 +23,8 @@ from dolfinx_cr.flow.oseen import Oseen
 #: On tetrahedra, the most velocity unknowns for which a factorization takes over from the
 #: iteration.
 LAST_RESORT = 100_000
-#: The relative tolerance of the iteration for a correction, and of one on a rough operator.
-_CORRECTION_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 0.1
+#: The relative tolerance of the iteration for a correction, and of one on a simplified operator.
+_CORRECTION_TOLERANCE, _SIMPLIFIED_TOLERANCE = 1e-4, 0.1
 
 
 class FlowSystem(System):
@@ -47,9 +47,9 @@ class FlowSystem(System):
 
     def _saddle_point(self) -> Method:
         equations, at = self._equations, self._at
-        is_rough = not self._is_stokes or at.viscosity_factor != 1
-        sources = self._oseen.sources(at) if is_rough else equations.viscous.sources()
-        cells = saddle_point_cells(equations, at, sources, is_rough, self.policy)
+        is_simplified = not self._is_stokes or at.viscosity_factor != 1
+        sources = self._oseen.sources(at) if is_simplified else equations.viscous.sources()
+        cells = saddle_point_cells(equations, at, sources, is_simplified, self.policy)
         held = np.pad(equations.unknowns.held, (0, equations.integrals.size))
         return SaddlePointSystem(cells, held, self.policy)
 
@@ -58,9 +58,14 @@ class FlowSystem(System):
         return FullSaddlePoint(self._equations, self._at, self.policy) if is_wanted else None
 
     @property
-    def is_rough(self) -> bool:
+    def _is_simplified(self) -> bool:
+        """Whether it iterates on the operator of `oseen.py`."""
+        return self.way == Way.ITERATE and self.method.is_approximate
+
+    @property
+    def may_overshoot(self) -> bool:
         """Whether its corrections come from a simpler operator, and may overshoot by far."""
-        return self._equations.is_rounded or (self.way == Way.ITERATE and self.method.is_near)
+        return self._equations.is_rounded or self._is_simplified
 
     def step(self, residual: Residual, is_accurate: bool = False) -> np.ndarray:
         """Return the change that a residual asks for, with zero mean pressure on closed pieces."""
@@ -68,8 +73,7 @@ class FlowSystem(System):
         load = equations.join(equations.momentum(residual), residual.continuity)
 
         def solve() -> np.ndarray:
-            is_rough = self.way == Way.ITERATE and self.method.is_near
-            tolerance = _ROUGH_TOLERANCE if is_rough else _CORRECTION_TOLERANCE
+            tolerance = _SIMPLIFIED_TOLERANCE if self._is_simplified else _CORRECTION_TOLERANCE
             return self.method.solve(load, None, None if is_accurate else tolerance)
 
         return equations.centred(self.by_some_way(solve))

@@ -110,7 +110,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             prefix,
             chosen_options(comm, prefix, petsc_options),
             self._compiler,
-            preference="iterate" if preconditioner else "auto",
+            preference="try_iteration" if preconditioner else "auto",
             P=P,
             kind=kind,
         )

@@ -72,7 +72,7 @@ class ByForms:
             form -= ufl.inner(self._neumann, v) * self._ds
         (a, L), compiler = ufl.system(form), compiler_settings()
         # With our own penalty, only round-off can make the matrix look indefinite.
-        preference: Any = "iterate" if problem.eta is None else "definite"
+        preference: Any = "try_iteration" if problem.eta is None else "definite"
         settings = self._prefix, self._options, compiler
         self._system = FormSystem(a, bcs, *settings, preference=preference, is_definite=True)
         self._loads = Loads([L], self._system.unknowns, compiler)

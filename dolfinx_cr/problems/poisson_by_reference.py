@@ -181,7 +181,7 @@ class ByReference:
                 mesh,
                 self._prefix,
                 self._options,
-                "iterate" if eta is None else "definite",
+                "try_iteration" if eta is None else "definite",
                 Way.FACTOR,
             )
             self._components.append(_Component(matrices, floating, policy))

@@ -1,7 +1,7 @@
 """The cell matrices of a form with a discontinuous pressure, taken apart as a saddle point.
 
 Only the numbers are looked at, so the form may be written in any way and in any units. If it is
-not of the kind that the iteration suits, that stalls or its result is refused.
+not of the kind that the iteration suits, the iteration stalls, or its result is refused.
 """
 
 import numpy as np
@@ -52,7 +52,7 @@ class Constraint:
 
     Attributes:
         order: The unknowns of the system, in the order of a `SaddlePointSystem`.
-        factors: For each of those, what its equation is divided by. It is 1, or the s of its cell.
+        row_scales: What the equation of each is divided by. It is 1, or the s of its cell.
         cells: The cell matrices.
     """
 
@@ -67,7 +67,7 @@ class Constraint:
         count, size = numbering.inside.shape
         self._coupling = np.empty((count, self._rows.size, size))
         self._corners, self._masses = np.empty((2, count, size, size))
-        self._stiffness, self._factors = np.empty((2, count, 1))
+        self._stiffness, self._scales = np.empty((2, count, 1))
         library = kernels.load(comm, len(source.elements), source.layout.facets.dimension)
         is_scalar = True
         with source.reading(), np.errstate(all="ignore"):
@@ -77,7 +77,7 @@ class Constraint:
                 ):
                     is_scalar &= self._read(chunk, matrices, source)
                 diagonals = self._masses.diagonal(axis1=1, axis2=2)
-                sizes = diagonals, self._stiffness, np.abs(self._factors)
+                sizes = diagonals, self._stiffness, np.abs(self._scales)
                 is_regular = all(((own > 0) & (own < np.inf)).all() for own in sizes)
             except np.linalg.LinAlgError:
                 is_regular = False
@@ -94,7 +94,7 @@ class Constraint:
         owned = places[first < len(unknowns.split(unknowns.held)[block])]
         velocities = unknowns.starts[block] + dofs.reshape(-1, len(rows))[owned]
         self.order = np.concatenate([velocities.ravel(), numbering.inside.ravel()])
-        self.factors = np.concatenate([np.ones(velocities.size), self._factors.repeat(size)])
+        self.row_scales = np.concatenate([np.ones(velocities.size), self._scales.repeat(size)])
         constant = fields.others[0].element(0).basix_element.interpolation_matrix.sum(axis=1)
         coupling, corners, masses = self._coupling, self._corners, self._masses
         self.cells = SaddlePointCells(
@@ -115,8 +115,8 @@ class Constraint:
         first = size * dimension
         coupling = matrices[:, :first, first:]
         products = np.einsum("cpi,cip->c", matrices[:, first:, :first], coupling)
-        self._factors[chunk, 0] = products / np.einsum("cip,cip->c", coupling, coupling)
-        self._corners[chunk] = -matrices[:, first:, first:] / self._factors[chunk, None]
+        self._scales[chunk, 0] = products / np.einsum("cip,cip->c", coupling, coupling)
+        self._corners[chunk] = -matrices[:, first:, first:] / self._scales[chunk, None]
         coupling = coupling.reshape(cells, dimension, size, -1).swapaxes(1, 2)
         self._coupling[chunk] = coupling.reshape(cells, first, -1)
 

@@ -1,5 +1,7 @@
 """Judging a solution field by field, so that no unit changes the verdict.
 
+A field here is a scalar one, such as one component of a displacement.
+
 A norm over all unknowns sees only the field with the largest numbers. Here the residual of each
 field is compared with the terms in its own rows, which gives its backward error. A small residual
 may still hide a wrong mode of almost no energy, so the effect of round-off is measured too.
@@ -167,8 +169,8 @@ def round_off_error(
 class NewtonProgress:
     """Follows the iterates of Newton's method, and tells when every field has converged."""
 
-    #: A backward error below the first is round-off. One below the second is round-off too, if
-    #: the residual has stopped falling.
+    #: Two exponents of ε. A backward error below the first power is round-off. One below the second
+    #: is round-off too, if the residual has stopped falling.
     _ROUND_OFF = 0.8, 0.5
 
     def __init__(self, norms: FieldNorms, start: np.ndarray) -> None:

@@ -32,7 +32,7 @@ class CheckedSolver:
         iterations: The steps of all solves that were to be as accurate as possible.
     """
 
-    #: Whether the KSP has our preconditioner, under which its norm measures the error.
+    #: Whether the KSP has our preconditioner and norm, so that we know what its tolerance means.
     _is_ours = False
 
     def __init__(
@@ -78,7 +78,7 @@ class CheckedSolver:
         return bool(self.ksp.getType() != "preonly")
 
     @property
-    def is_loose(self) -> bool:
+    def has_user_tolerance(self) -> bool:
         """Whether the user has chosen the accuracy of an iteration."""
         return self.is_iterative and bool({"ksp_rtol", "ksp_atol"} & self._policy.options.keys())
 
@@ -197,7 +197,7 @@ class CheckedSolver:
 
         It may leave as large an error as the `tolerance` of that solve.
         """
-        if self.is_iterative and (self.is_loose or not self._is_ours):
+        if self.is_iterative and (self.has_user_tolerance or not self._is_ours):
             return False  # Such an iteration has the accuracy that its options ask for.
         if not self._is_judged.all():
             x = self._solution.array

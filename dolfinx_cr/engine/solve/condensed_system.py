@@ -27,7 +27,7 @@ class CondensedSystem:
     Attributes:
         operator: The operator.
         solver: The solver of the unknowns that are not eliminated, once `set_up` has made one.
-        is_near: Whether its matrix is only near the true one.
+        is_approximate: Whether its matrix is only near the true one.
     """
 
     solver: CheckedSolver
@@ -45,12 +45,12 @@ class CondensedSystem:
         sizes = layout.facet_size(layout.degrees.facets) * len(source.elements)
         vectors = FacetVectors(layout.facets, sizes)
         fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
-        must_iterate = policy.preference == "iterate" or not policy.is_factoring_cheap
+        must_iterate = policy.preference == "try_iteration" or not policy.is_factoring_cheap
         may_split = policy.way == Way.ITERATE and must_iterate and WIDTH == 1
         self.operator = CondensedOperator(source, vectors, fixed, may_split)
-        self.is_near = self.operator.is_penalized
+        self.is_approximate = self.operator.is_penalized
         # The shifted matrix of an eigenvalue problem is meant to be nearly singular.
-        self._may_be_hopeless = self.is_near and policy.preference != "reuse"
+        self._may_be_hopeless = self.is_approximate and policy.preference != "reuse"
         self._border = Border(self.operator, *shared) if shared else None
 
     def set_up(self, policy: Policy) -> None:

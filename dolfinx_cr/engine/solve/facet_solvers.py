@@ -57,7 +57,7 @@ class FacetIteration(CheckedSolver):
             self._two_level, len(diagonal), policy.mesh.comm, policy.prefix, options
         )
         super().__init__(ksp, policy, _components(operator), diagonal)
-        if policy.is_free:
+        if policy.may_switch:
             size, dimension = self._rhs.getSize(), policy.mesh.topology.dim
             is_symmetric = operator.matrix.is_symmetric
             # The few large eigenvalues that jumps in a scalar's diffusivity cause do little harm.

@@ -174,7 +174,7 @@ class FormSystem(LinearSystem):
         solver, policy = self.solver, self.policy
         solver.note_changes()
         options = {**self._options, **solver.chosen, **solver.changed_types()}
-        if policy.preference in ("iterate", "definite") and "ksp_type" in options:
+        if policy.preference in ("try_iteration", "definite") and "ksp_type" in options:
             options.setdefault("pc_type", "lu")
         trial = {}
         is_large = self.full.A.getSize()[0] > WORTH_FACTORING[3] and self._mesh.topology.dim == 3
@@ -302,7 +302,7 @@ class FormSystem(LinearSystem):
         assert source
         shared = numbering.shared(held) if numbering.has_shared else None
         condensed = CondensedSystem(source, numbering, held, self.policy, shared)
-        condensed.is_near |= source.lacks_upwinding
+        condensed.is_approximate |= source.lacks_upwinding
         return condensed
 
     def _saddle_point(self) -> Method | None:
@@ -311,8 +311,8 @@ class FormSystem(LinearSystem):
         constraint = Constraint(self._source, self._numbering, self.unknowns)
         held = self.unknowns.held[constraint.order]
         system = SaddlePointSystem(constraint.cells, held, self.policy)
-        system.is_near = self._source.lacks_upwinding
-        self._order, self._row_factors = constraint.order, constraint.factors
+        system.is_approximate = self._source.lacks_upwinding
+        self._order, self._row_scales = constraint.order, constraint.row_scales
         return system
 
     def _full(self) -> Method:
@@ -392,7 +392,7 @@ class FormSystem(LinearSystem):
             load = load - self._multiply(values)
         if is_saddle_point:
             solution = self.unknowns.zeros()
-            solution[others] = self.method.solve(load[others] / self._row_factors, None, tolerance)
+            solution[others] = self.method.solve(load[others] / self._row_scales, None, tolerance)
         else:
             solution = self.method.solve(load, known, tolerance)
         held = others[self.unknowns.held[others]]

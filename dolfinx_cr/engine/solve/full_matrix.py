@@ -87,7 +87,7 @@ class FullMatrix:
         solver: The solver of the matrix that was prepared last.
     """
 
-    is_near = False
+    is_approximate = False
 
     def __init__(
         self, a: Any, P: Any, kind: Any, unknowns: Unknowns, compiler: Compiler, prefix: str

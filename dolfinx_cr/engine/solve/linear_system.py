@@ -25,7 +25,11 @@ NEARLY_SINGULAR = (
 
 
 class LinearSystem(System):
-    """A system whose product is evaluated from gradients, without the round-off of a matrix."""
+    """A system whose product is evaluated from gradients, without the round-off of a matrix.
+
+    An unknown is held if a Dirichlet condition gives its value. It is fixed if it is held, or if
+    the space does not use it.
+    """
 
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy)
@@ -96,7 +100,7 @@ class LinearSystem(System):
         """Solve by the present method, and refine the solution if the check asks for that."""
         x = self._solve_once(load, known, tolerance)
         solver = self.method.solver
-        is_doubtful = self.method.is_near or not self._verify(load, x, tolerance)
+        is_doubtful = self.method.is_approximate or not self._verify(load, x, tolerance)
         if not is_doubtful and (self._may_be_singular or not solver.needs_refinement(tolerance)):
             return x
         has_solution = not is_doubtful and solver.fits_load()

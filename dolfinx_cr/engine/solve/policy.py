@@ -15,10 +15,10 @@ from dolfinx_cr.engine.options import Options
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of
 
-#: What a problem knows beforehand. "reuse" expects many solves with one matrix. "iterate" tries the
-#: iteration at any size, and "definite" also takes an indefinite matrix for an error. "direct" and
-#: "iterative" are a user's own choice.
-Preference = Literal["auto", "reuse", "iterate", "definite", "direct", "iterative"]
+#: What a problem knows beforehand. "reuse" expects many solves with one matrix. "try_iteration"
+#: starts with the iteration at any size, and "definite" also takes an indefinite matrix for an
+#: error. "direct" and "iterative" are the user's own choice of `method`, and are kept to.
+Preference = Literal["auto", "reuse", "try_iteration", "definite", "direct", "iterative"]
 
 #: Up to this many facet unknowns, a factorization costs next to nothing.
 SMALL = 2_000
@@ -27,9 +27,9 @@ REUSE = 60
 #: By the dimension of the cells, the most unknowns for which a factorization pays if it serves many
 #: solves, or spares a slow iteration. On tetrahedra its cost grows with their square.
 WORTH_FACTORING = {2: 1_000_000, 3: 30_000}
-#: The number of velocity unknowns up to which a saddle point in the plane is factored: where cells
-#: meet only through their edges' unknowns or the element may be unstable, and where jumps make the
-#: factors far denser.
+#: The number of velocity unknowns up to which a saddle point in the plane is factored. The second
+#: limit holds where jumps make the factors far denser. At degree 2 the first holds all the same,
+#: since that element may be unstable, which stalls the iteration.
 SADDLE_POINT_LIMITS = 500_000, 30_000
 #: A domain is slender if its perimeter exceeds that of a square of its area by this factor.
 SLENDER = 1.5
@@ -70,7 +70,7 @@ class Traits(NamedTuple):
 
 
 def _is_slender(mesh: Mesh) -> bool:
-    """Return whether the domain or its mesh is, which slows GMRES and helps a factorization."""
+    """Return whether the domain or its mesh is slender, which slows GMRES and helps MUMPS."""
     edges = facets_of(mesh)
     on_boundary = edges.on_boundary[edges.of_cell[: edges.owned_cells]]
     vectors = geometry.edge_vectors(mesh, slice(edges.owned_cells))
@@ -166,7 +166,7 @@ class Policy:
         return self.preference == "iterative"
 
     @property
-    def is_free(self) -> bool:
+    def may_switch(self) -> bool:
         """Whether the user has left it to us when an iteration is given up."""
         # A limit on the iterations asks for an iteration only where the problem prefers one.
         choices = {"ksp_type", "pc_type"} | (set() if self.preference == "auto" else {"ksp_max_it"})
@@ -188,13 +188,13 @@ class Policy:
 
     def has_paid_for_factors(self, iterations: int) -> bool:
         """Return whether an operator whose solves have taken so many steps should be factored."""
-        return iterations >= REUSE and self._is_worth_factoring and self.is_free
+        return iterations >= REUSE and self._is_worth_factoring and self.may_switch
 
     @property
     def may_give_way(self) -> bool:
         """Whether another way may take over from the present one."""
         if self.way == Way.ITERATE:
-            return self.is_free and self._traits.size <= self._traits.most_factored
+            return self.may_switch and self._traits.size <= self._traits.most_factored
         return self.way != self._last
 
     def give_way(self, reason: str) -> None:

@@ -1,9 +1,10 @@
 """Correcting a solution by its residual, with a solver that need only be near.
 
-Two kinds of solver are only near. One has a penalty in the place of a constraint. The other is
-spoiled by round-off in its matrix, which acts like a small term on the constants and the other
-soft modes. A residual that is evaluated from the form has neither fault, so corrections by it reach
-the true solution. Linear systems, steady flow and time steps all end here, in `corrected`.
+A solver may have a penalty in the place of a constraint, or lack some terms such as the upwinding.
+Or it is spoiled by round-off in its matrix, which acts like a small term on the constants and the
+other soft modes. A residual that is evaluated from the form has none of these faults, so
+corrections by it reach the true solution.
+Linear systems, steady flow and time steps all end here, in `corrected`.
 
 The error of a state is taken to be the larger of two measures. Its correction shows the soft modes,
 which the residual hides. Its residual shows the modes that the solver is blind to.
@@ -145,7 +146,8 @@ class Outcome(NamedTuple):
         state: The last state that was an improvement.
         is_converged: Whether that is the solution.
         last: The last correction that was computed.
-        has_stalled: Whether it counts as that only because small corrections stopped shrinking.
+        has_stalled: Whether convergence was declared only because small corrections stopped
+            shrinking.
     """
 
     state: np.ndarray
@@ -165,7 +167,7 @@ def corrected(
     noise: float = NOISE,
     best_rate: float = 0.1,
     mixer: Mixer | None = None,
-    is_near: bool = False,
+    may_overshoot: bool = False,
 ) -> Outcome:
     """Correct a state until its error is small, or until that turns out to be too slow.
 
@@ -181,9 +183,9 @@ def corrected(
         best_rate: The least factor by which a correction is trusted to reduce the error. A mode
             that converges slowly may hide behind the others.
         mixer: What combines the corrections. By default it is Anderson's acceleration.
-        is_near: Whether the corrections come from another operator, and may overshoot by far.
+        may_overshoot: Whether the corrections come from another operator, and may overshoot by far.
     """
-    mixer = mixer or _Anderson(norm, _NEAR_DAMPING if is_near else 1.0)
+    mixer = mixer or _Anderson(norm, _NEAR_DAMPING if may_overshoot else 1.0)
     sizes: list[float] = []
     best, latest = state, first
     scale = norm(state + first.step)
@@ -211,7 +213,7 @@ def corrected(
         error = size if latest.is_blind(length) else accuracy * size
         if error <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
             return Outcome(following, True, latest)
-        if is_round_off and has_stalled(sizes, NEAR_PATIENCE if is_near else 3):
+        if is_round_off and has_stalled(sizes, NEAR_PATIENCE if may_overshoot else 3):
             return Outcome(best, True, latest, has_stalled=True)
         if not is_round_off and is_slow(sizes):
             return Outcome(best, False, latest)
@@ -236,7 +238,7 @@ def refined(
     residual_of: Operator,
     multiply: Operator,
     solve: Operator,
-    is_near: bool = False,
+    is_doubtful: bool = False,
     tolerance: float = 0.0,
 ) -> Outcome:
     """Correct the solution of a linear system until the correction of each field vanishes.
@@ -247,7 +249,8 @@ def refined(
         residual_of: Returns the accurate residual of a solution.
         multiply: The accurate product with the matrix.
         solve: The approximate solution for a residual, with zeros at the fixed unknowns.
-        is_near: Whether `solve` has another matrix, such as one with a penalty for a constraint.
+        is_doubtful: Whether `solve` is off by more than the round-off of its matrix, as it is with
+            a penalty for a constraint.
         tolerance: The relative error that a field may keep, if more than round-off.
     """
     tolerance = max(tolerance, CORRECTION_TOLERANCE * _LINEAR_NOISE)
@@ -259,8 +262,8 @@ def refined(
         sizes = np.maximum(norms(np.abs(x) + np.abs(step)), floors)
         norm.weights = norms.weights(sizes)
         size = norm(x)
-        # Only a solver with another matrix can be blind to a part of the residual.
-        terms = norms.of_terms(multiply, sizes[norms.fields]) if is_near else 0 * sizes
+        # Only such a solver can be blind to a part of the residual.
+        terms = norms.of_terms(multiply, sizes[norms.fields]) if is_doubtful else 0 * sizes
         scales = np.divide(size, terms, out=np.zeros_like(terms), where=terms > 0)
 
         def with_defect(step: np.ndarray) -> Correction:
@@ -276,7 +279,7 @@ def refined(
             accuracy=max(norm(step) / (size or 1.0), CORRECTION_TOLERANCE),
             noise=_LINEAR_NOISE,
             best_rate=CORRECTION_TOLERANCE,
-            mixer=None if is_near else galerkin,
+            mixer=None if is_doubtful else galerkin,
         )
         # The solution of a singular system with data that does not fit runs away.
         return outcome if norm(outcome.state) <= 1e6 * size else Outcome(x, False, outcome.last)
@@ -285,7 +288,7 @@ def refined(
         return outcome
     # A field that is zero holds only the round-off of the others, which never settles.
     floors = _LINEAR_NOISE * norms.induced_sizes(multiply, x)
-    return attempt(floors, 5 if is_near else NEAR_PATIENCE)
+    return attempt(floors, 5 if is_doubtful else NEAR_PATIENCE)
 
 
 def has_stalled(sizes: list[float], patience: int, factor: float = 0.5) -> bool:

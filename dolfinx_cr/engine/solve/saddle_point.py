@@ -40,8 +40,8 @@ GMRES = {
 #: The sweep finds too small a pressure, so it is multiplied by this. It was chosen by the
 #: iterations of Stokes flow at degrees 1 to 6, on unstructured meshes of 50 to 3,200 cells.
 _OVERRELAXATION = 2
-#: The most steps of a rough solve.
-_ROUGH_STEPS = 200
+#: The most steps of a solve with a simplified operator.
+_SIMPLIFIED_STEPS = 200
 
 
 class CellBlocks(NamedTuple):
@@ -98,7 +98,7 @@ class SaddlePoint(CheckedSolver):
         cells: Iterable[CellBlocks],
         stiffness: np.ndarray,
         policy: Policy,
-        is_rough: bool = False,
+        is_simplified: bool = False,
     ) -> None:
         """Set up, or raise `WayFailed`.
 
@@ -107,10 +107,10 @@ class SaddlePoint(CheckedSolver):
             cells: The other blocks.
             stiffness: For each pressure about the size of the entries of A, (cells, pressures).
             policy: The settings of the problem.
-            is_rough: Whether the system is only near the true one. A solve is then not checked, and
-                may stop short of its tolerance.
+            is_simplified: Whether the system is only near the true one. A solve is then not
+                checked, and may stop short of its tolerance.
         """
-        self._shape, self._is_rough = stiffness.shape, is_rough
+        self._shape, self._is_simplified = stiffness.shape, is_simplified
         self.coarse: Operator | None = None
         vectors, comm = operators[0].vectors, policy.mesh.comm
         diagonals = [operator.matrix.diagonal() for operator in operators]
@@ -130,16 +130,16 @@ class SaddlePoint(CheckedSolver):
         self._mean_stiffness = np.exp(total / count)
 
         diagonal = np.concatenate([*diagonals, stiffness.ravel()])
-        defaults = self._defaults | ({"ksp_max_it": _ROUGH_STEPS} if is_rough else {})
+        defaults = self._defaults | ({"ksp_max_it": _SIMPLIFIED_STEPS} if is_simplified else {})
         options = merged(defaults, policy.own_options)
         ksp = Solver().configure_for(self, len(diagonal), comm, policy.prefix, options)
         # All unknowns have the units of a velocity, so they count as one field.
         super().__init__(ksp, policy, np.zeros(len(diagonal), dtype=np.int8), diagonal)
-        if policy.may_give_way and not is_rough:
+        if policy.may_give_way and not is_simplified:
             has_plateaus = ksp.getType() == PETSc.KSP.Type.MINRES
             size, dimension = self._rhs.getSize(), policy.mesh.topology.dim
             ksp.addConvergenceTest(StallTest(size, dimension, has_plateaus))
-        if policy.is_free:
+        if policy.may_switch:
             policy.reason = "it is a large saddle point, so GMRES"
 
     def _couple_blocks(self, chunks: Iterable[CellBlocks], weights: np.ndarray) -> None:
@@ -218,17 +218,17 @@ class SaddlePoint(CheckedSolver):
 
     def _run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Iterate, but not below the residual that round-off leaves on a fine mesh."""
-        if not (self.is_loose or self._is_rough):
+        if not (self.has_user_tolerance or self._is_simplified):
             self.apply(None, rhs, x)
             self.ksp.setTolerances(atol=max(1e-13 * self._mean_stiffness * x.norm(), 1e-150))
         self.ksp.run(rhs, x)
 
     def solve(self, rhs: np.ndarray, tolerance: float | None = None) -> np.ndarray:
-        """Return the solution, as `CheckedSolver` does. That of a rough solve may be NaN."""
-        if not self._is_rough:
+        """Return the solution, as `CheckedSolver` does. If simplified, it may be NaN."""
+        if not self._is_simplified:
             return super().solve(rhs, tolerance)
         ksp, count = self.ksp, self.ksp.getIterationNumber()
-        if not self.is_loose:
+        if not self.has_user_tolerance:
             ksp.setTolerances(rtol=tolerance)
         self._rhs.array = rhs
         ksp.run(self._rhs, self._solution)

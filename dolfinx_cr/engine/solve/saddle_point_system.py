@@ -38,7 +38,7 @@ class SaddlePointCells:
         masses: The diagonals of those mass matrices, (cells, pressures).
         rows: For each function of each cell, its row among the velocities. By default, its unknown.
         coarse: A further term of the pressures' preconditioner, as `SaddlePoint` has it, or None.
-        is_rough: Whether A is only near the true operator.
+        is_simplified: Whether A is only near the true operator.
     """
 
     velocity: list[CellMatrices]
@@ -48,7 +48,7 @@ class SaddlePointCells:
     masses: np.ndarray
     rows: np.ndarray | None = None
     coarse: Operator | None = None
-    is_rough: bool = False
+    is_simplified: bool = False
 
 
 class SaddlePointSystem:
@@ -56,12 +56,12 @@ class SaddlePointSystem:
 
     Attributes:
         solver: The iteration.
-        is_near: Whether its operator is only near the true one.
+        is_approximate: Whether its operator is only near the true one.
     """
 
     def __init__(self, cells: SaddlePointCells, held: np.ndarray, policy: Policy) -> None:
         """Condense, given which entries of such an array are held at zero."""
-        self.is_near = cells.is_rough
+        self.is_approximate = cells.is_simplified
         self._layout = layout = cells.velocity[0].layout
         self._count = len(held) - cells.masses.size
         self._numbering = Numbering(layout, cells.velocity[0].groups, cells.rows)
@@ -72,7 +72,7 @@ class SaddlePointSystem:
         self._scales = scales = np.sqrt(cells.stiffness / cells.masses)
         stiffness = np.broadcast_to(cells.stiffness, scales.shape)
         self.solver = SaddlePoint(
-            self._operators, self._cell_blocks(cells), stiffness, policy, cells.is_rough
+            self._operators, self._cell_blocks(cells), stiffness, policy, cells.is_simplified
         )
         if coarse := cells.coarse:
             self.solver.coarse = lambda rhs: coarse(rhs / scales) / scales
@@ -95,7 +95,7 @@ class SaddlePointSystem:
             if is_new or parallel.anywhere(facets.comm, (parts[k] != parts[k - 1]).any()):
                 fixed = vectors.with_ghosts(self._numbering.fixed(parts[k])) != 0
                 operator = CondensedOperator(source, vectors, fixed)
-                if not (operator.matrix.is_symmetric or cells.is_rough):
+                if not (operator.matrix.is_symmetric or cells.is_simplified):
                     raise WayFailed("it is a saddle point that is not symmetric")
             operators.append(operator)
         return operators

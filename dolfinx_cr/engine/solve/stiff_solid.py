@@ -48,7 +48,7 @@ class StiffSolid(SaddlePoint):
         )
         super().__init__([operator], blocks, stiffness.repeat(count, axis=1), policy)
         self._compliance = min(vectors.comm.allgather(modes.compliances.min(initial=1)))
-        if policy.is_free:
+        if policy.may_switch:
             policy.reason = "it is nearly incompressible, so MINRES on a saddle point"
 
     def apply(self, pc: PETSc.PC | None, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -79,7 +79,7 @@ class StiffSolid(SaddlePoint):
 
     def needs_refinement(self, tolerance: float | None = None) -> bool:
         """Return whether round-off, or the error of a large pressure, may have spoiled u."""
-        if tolerance is not None or self.is_loose:
+        if tolerance is not None or self.has_user_tolerance:
             return False
         x, comm = self._solution.array_r, self._norms.comm
         sizes = [parallel.largest(comm, part(x)) for part in (self.velocities, self.pressures)]

@@ -27,7 +27,7 @@ class Method(Protocol):
         """The solver of the unknowns that are not eliminated."""
 
     @property
-    def is_near(self) -> bool:
+    def is_approximate(self) -> bool:
         """Whether its matrix is only near the true one, so that solutions have to be corrected."""
 
     def solve(
