@@ -214,7 +214,8 @@ class SaddlePoint(CheckedSolver):
         self.pressures(load)[:] = 0
         energy = comm.allreduce(energy + np.vdot(load, self._on_array(self._precondition, load)))
         if energy > 0:
-            self.coarse = lambda rhs: mode * (comm.allreduce(np.vdot(mode, rhs)) / energy)
+            weight = _OVERRELAXATION / energy
+            self.coarse = lambda rhs: mode * (weight * comm.allreduce(np.vdot(mode, rhs)))
 
     def _run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Iterate, but not below the residual that round-off leaves on a fine mesh."""
