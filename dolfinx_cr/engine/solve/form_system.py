@@ -267,7 +267,9 @@ class FormSystem(LinearSystem):
                 try:
                     geometry.require_volume(self._mesh)
                     source.held = self.unknowns.held[self._numbering.inside]
-                    reading.enter_context(source.reading())
+                    if source.fields.others:
+                        # The test for a constraint and the build then share one reading.
+                        reading.enter_context(source.reading())
                     self.policy.choose(self._traits(source))
                 except NotCondensable as refusal:
                     self.policy.take(Way.ITERATE_FULL, str(refusal))
