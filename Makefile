@@ -82,7 +82,7 @@ bench:
 	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/tetrahedra.py --ngsolve .venv-ngsolve/bin/python
 	"$(RUN)" benchmarks/bounds.py
-	"$(RUN)" benchmarks/studies.py ranks shares
+	"$(RUN)" benchmarks/studies.py ranks shares --repeats 5
 
 docker:
 	docker/build.sh
