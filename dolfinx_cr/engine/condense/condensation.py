@@ -184,7 +184,6 @@ class CondensedOperator:
         self.displacements = source.displacements
         self.vectors = vectors
         self.has_jumps = source.jumps > 0
-        self._has_several_degrees = len(set(source.elements)) > 1
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
         held = np.searchsorted(self.vectors.start, self.fixed_entries, side="right") - 1
         counts = np.bincount(held, minlength=facets.count)
@@ -251,7 +250,7 @@ class CondensedOperator:
             self._lifted.append((lifted, _complements(kept.reshape(len(storage), -1))))
 
         is_whole = counts == self.vectors.sizes
-        self.matrix = self._assemble(source.jumps, storage, positions, is_whole)
+        self.matrix = self._assemble(source, storage, positions, is_whole)
         self.matrix.hold(fixed, is_coupled=not is_whole[held].all())
         self._work, self._work_array = vectors.create()
 
@@ -285,9 +284,14 @@ class CondensedOperator:
         return storage, offsets
 
     def _assemble(
-        self, jumps: int, storage: np.ndarray, positions: np.ndarray, fixed_facets: np.ndarray
+        self,
+        source: CellMatrices,
+        storage: np.ndarray,
+        positions: np.ndarray,
+        fixed_facets: np.ndarray,
     ) -> FacetMatrix:
         layout, facets, width = self.layout, self.layout.facets, self.kernels.components
+        jumps = source.jumps
         # No cell has more entries below the diagonal blocks than its local matrix over its own
         # unknowns and six outer bubbles. The pages that stay unused are never touched.
         modes = layout.facet_size(layout.degrees.highest[: facets.owned_cells].astype(np.int64))
@@ -315,12 +319,9 @@ class CondensedOperator:
                     *mesh, *cells, diagonal, counts, columns, values[half]
                 ):
                     raise MemoryError("Out of memory while assembling. Use more ranks.")
-        if jumps and self._has_several_degrees:
-            # A field of odd degree needs no couplings through the jumps that another one has.
-            arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
-            rows = Struct("Rows", count=len(counts), start=self.vectors.start, **arrays)
-            self.kernels.drop_zero_columns(rows)
-        return FacetMatrix(self.kernels, self.vectors, diagonal, counts, columns, values)
+        # A field of odd degree needs no couplings through the jumps that another one has.
+        has_zeros = jumps > 0 and len(set(source.elements)) > 1
+        return FacetMatrix(self.kernels, self.vectors, diagonal, counts, columns, values, has_zeros)
 
     def reciprocal_pivots(self, index: int) -> np.ndarray:
         """Return 1/D of A_ii = L D U for a group, with shape (cells, interior unknowns)."""

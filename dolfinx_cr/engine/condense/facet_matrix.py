@@ -36,8 +36,12 @@ class FacetMatrix:
         counts: np.ndarray,
         columns: np.ndarray,
         values: np.ndarray,
+        has_zeros: bool,
     ) -> None:
-        """Take the arrays. `values` has a row for L, and unless it is symmetric one for U."""
+        """Take the arrays. `values` has a row for L, and unless it is symmetric one for U.
+
+        With `has_zeros`, the columns that hold only zeros are dropped.
+        """
         self._kernels, self.vectors, self.is_symmetric = kernels, vectors, len(values) == 1
         self._counts, sizes = counts, vectors.sizes.astype(np.int64)
         self._blocks = np.concatenate([[0], np.cumsum(sizes**2)])
@@ -49,6 +53,8 @@ class FacetMatrix:
             Struct("Rows", count=count, start=vectors.start, **arrays)
             for count in (vectors.owned_facets, len(counts))
         )
+        if has_zeros:
+            kernels.drop_zero_columns(self._all_rows)
         full, single = counts[: vectors.owned_facets].T
         singles = single.sum()
         stored = full @ sizes[: len(full)] + kernels.components * singles
