@@ -139,7 +139,6 @@ class Interface:
         comm, facets = vectors.comm, np.flatnonzero(shared[: vectors.owned_facets])
         self._own, sizes = vectors.entries(facets), vectors.sizes[facets]
         turns, self.entries = _sent_to_later_rows(vectors, shared.repeat(vectors.sizes), entries)
-        self._is_my_turn = [turn == turns[comm.rank] for turn in range(turns.max() + 1)]
 
         places = np.empty(vectors.owned, dtype=np.int32)
         places[self._own] = np.arange(len(self._own))
@@ -161,6 +160,14 @@ class Interface:
         array = petsc.as_scalars(np.empty(vectors.owned))
         whole = PETSc.Vec().createWithArray(array, (len(array), PETSc.DECIDE), comm=comm)
         self._exchange = PETSc.Scatter().create(whole, wanted, self._x, None)
+        # In a turn only the ranks that relax have to exchange values. So the number of messages
+        # does not grow with the number of turns.
+        none, every = (PETSc.IS().createStride(n, 0, 1, comm=alone) for n in (0, len(numbers)))
+        self._turns = []
+        for turn in range(turns.max() + 1):
+            is_mine = turn == turns[comm.rank]
+            sources, targets = (wanted, every) if is_mine else (none, none)
+            self._turns.append((is_mine, PETSc.Scatter().create(whole, sources, self._x, targets)))
 
         start = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
         arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
@@ -182,8 +189,8 @@ class Interface:
         """Continue a forward sweep over the other facets, and complete its residual."""
         self._loads.fill(0)
         self._own_load[:] = as_reals(rhs.array_r)[self._own]
-        for is_mine in self._is_my_turn:
-            self._exchange.scatter(x, self._x)
+        for is_mine, exchange in self._turns:
+            exchange.scatter(x, self._x)
             if is_mine:
                 self._forward()
                 as_reals(x.array)[self._own] = self._own_x
@@ -193,11 +200,11 @@ class Interface:
     def backward(self, x: PETSc.Vec, load: PETSc.Vec) -> Iterator[None]:
         """Begin a backward sweep, which the body continues over the other facets."""
         self._exchange.scatter(x, self._x)
-        for is_mine in reversed(self._is_my_turn):
-            self._loads.fill(0)
+        self._loads.fill(0)
+        for is_mine, exchange in reversed(self._turns):
             if is_mine:
                 self._own_load[:] = as_reals(load.array_r)[self._own]
                 self._backward()
-            self._exchange.scatter(self._load, load, *_ADD)
+            exchange.scatter(self._load, load, *_ADD)
         yield
         as_reals(x.array)[self._own] = self._own_x
