@@ -37,6 +37,9 @@ GMRES = {
     "ksp_atol": 0,
     "ksp_max_it": 2000,
 }
+#: Orthogonalization waits for memory, which ranks share. In the plane this restart costs about two
+#: more steps, and a factorization takes over where it is too short.
+_SHORT_RESTART = 20
 #: The sweep finds too small a pressure, so it is multiplied by this. It was chosen by the
 #: iterations of Stokes flow at degrees 1 to 6, on unstructured meshes of 50 to 3,200 cells.
 _OVERRELAXATION = 2
@@ -112,6 +115,7 @@ class SaddlePoint(CheckedSolver):
         """
         self._shape, self._is_simplified = stiffness.shape, is_simplified
         self.coarse: Operator | None = None
+        self._soft: tuple[np.ndarray, np.ndarray, float] | None = None
         vectors, comm = operators[0].vectors, policy.mesh.comm
         diagonals = [operator.matrix.diagonal() for operator in operators]
         prefix, inner = f"{policy.prefix}velocity_", policy.options_of("velocity_")
@@ -131,6 +135,8 @@ class SaddlePoint(CheckedSolver):
 
         diagonal = np.concatenate([*diagonals, stiffness.ravel()])
         defaults = self._defaults | ({"ksp_max_it": _SIMPLIFIED_STEPS} if is_simplified else {})
+        if policy.mesh.topology.dim == 2 and policy.may_give_way and not is_simplified:
+            defaults["ksp_gmres_restart"] = _SHORT_RESTART
         options = merged(defaults, policy.own_options)
         ksp = Solver().configure_for(self, len(diagonal), comm, policy.prefix, options)
         # All unknowns have the units of a velocity, so they count as one field.
@@ -198,6 +204,11 @@ class SaddlePoint(CheckedSolver):
             smooth = self.coarse(-self.pressures(given))
             self.pressures(wanted)[:] += smooth
             self._couple(self._arrays[0], smooth, outputs, np.empty_like(smooth))
+        if self._soft:
+            mode, gradient, weight = self._soft
+            amplitude = -weight * self._norms.comm.allreduce(np.vdot(mode, self.pressures(given)))
+            self.pressures(wanted)[:] += amplitude * mode
+            outputs += amplitude * gradient
         for block, momentum, velocity in self._parts(given, wanted):
             np.subtract(momentum, block.gradient(), out=block.input.array)
             block.two_level.apply(None, block.input, block.output)
@@ -214,8 +225,9 @@ class SaddlePoint(CheckedSolver):
         self.pressures(load)[:] = 0
         energy = comm.allreduce(energy + np.vdot(load, self._on_array(self._precondition, load)))
         if energy > 0:
-            weight = _OVERRELAXATION / energy
-            self.coarse = lambda rhs: mode * (weight * comm.allreduce(np.vdot(mode, rhs)))
+            gradient = np.zeros_like(self._arrays[1])
+            self._couple(self._arrays[0], mode, gradient, np.empty_like(mode))
+            self._soft = mode, gradient, _OVERRELAXATION / energy
 
     def _run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Iterate, but not below the residual that round-off leaves on a fine mesh."""
