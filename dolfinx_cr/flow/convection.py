@@ -119,12 +119,14 @@ class Convection:
         inflow = -np.einsum("a...p,ap->...p", values, self._normals)
         return inflow, times(self._along[:, :, chunk], values)
 
-    def _upwinding(self, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _upwinding(
+        self, flux: np.ndarray, with_data: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return where a side takes the upwind value, the inflow everywhere, and the jumps."""
         inflow, jumps = self._on_sides(flux, slice(None))
         for tangential, given in zip(jumps, self._given, strict=True):
             upwind = self._across(tangential).reshape(-1, len(self._points))
-            upwind[self._sides] += given
+            upwind[self._sides] += with_data * given
             tangential -= upwind.reshape(inflow.shape)
         return (inflow.real > 0) & self._has_upwind, inflow, jumps
 
@@ -162,6 +164,23 @@ class Convection:
             fields = self._at_points(flux[:, chunk])
             loads[:, chunk] += self._cell_loads([(fields[0], fields)], chunk)
         return loads
+
+    def derivative(self, flux: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the product of the derivative at a flux array with a change to that array."""
+        is_entering, inflow, jumps = self._upwinding(flux)
+        slope = self._open.resistance(inflow)[1]
+
+        def product(change: np.ndarray) -> np.ndarray:
+            _, entering, differences = self._upwinding(change, with_data=False)
+            values = is_entering * (inflow * differences + jumps * entering)
+            loads = self._side_loads(values, slope * entering, slice(None))
+            for chunk in slices(flux.shape[1], 4 * len(flux) ** 2 * len(self._tests)):
+                fields, changes = (self._at_points(own[:, chunk]) for own in (flux, change))
+                pairs = [(fields[0], changes), (changes[0], fields)]
+                loads[:, chunk] += self._cell_loads(pairs, chunk)
+            return loads
+
+        return product
 
     def _linearized(
         self, flux: np.ndarray

@@ -229,7 +229,7 @@ class Equations:
         if self.form_data.have_changed(self._read):
             self.form_data.accept()
         self._wall_load = self.viscous.load()
-        self._load = self._traction.assemble() if self._traction else 0.0
+        self._load: Any = self._traction.assemble() if self._traction else 0.0
         self._force: Any = 0.0
         if not self.data.source.is_zero:
             if self.model.pressure_robust:
@@ -353,10 +353,33 @@ class Equations:
 
         `acceleration` gives the load of the inertia, and `viscosity_factor` multiplies ν.
         """
-        motion = self.motion(state)
-        viscous = viscosity_factor * (self._wall_load - self.viscous.multiply(motion.unknowns))
-        on_unknowns = self._load + viscous
-        on_flux = self._force - self.gradient(self.split(state)[1])
+        loads = Motion(self._load + viscosity_factor * self._wall_load, self._force)
+        pressure = self.split(state)[1]
+        return self._less_terms(loads, self.motion(state), pressure, acceleration, viscosity_factor)
+
+    def product(
+        self,
+        change: np.ndarray,
+        acceleration: Callable[[Motion], Motion] | None,
+        viscosity_factor: float,
+    ) -> np.ndarray:
+        """Return the load of a change to a state, with an acceleration that is linear."""
+        velocity, pressure = self.split(change)
+        motion, none = Motion(velocity, self.reconstruction.of_solution(velocity)), np.zeros(1)
+        terms = motion, pressure, acceleration, viscosity_factor
+        return -self.load(self._less_terms(Motion(none, none), *terms))
+
+    def _less_terms(
+        self,
+        given: Motion,
+        motion: Motion,
+        pressure: np.ndarray,
+        acceleration: Callable[[Motion], Motion] | None,
+        viscosity_factor: float,
+    ) -> Residual:
+        """Return given loads less the terms of the equations."""
+        on_unknowns = given.unknowns - viscosity_factor * self.viscous.multiply(motion.unknowns)
+        on_flux = given.flux - self.gradient(pressure)
         for loads in [term(motion) for term in (acceleration, self.drag) if term]:
             on_unknowns -= loads.unknowns
             on_flux -= loads.flux
@@ -369,11 +392,20 @@ class Equations:
         """Return about the least norm of a velocity that removes the residual of div u = 0."""
         return parallel.norm(self.comm, residual.continuity / self._outflows)
 
-    def momentum(self, residual: Residual) -> np.ndarray:
-        """Return the momentum's residual on the free unknowns."""
-        load = residual.on_unknowns + self.reconstruction.transposed(residual.on_flux)
-        load[self.unknowns.fixed] = 0
-        return load
+    def row_sizes(self, resistance: np.ndarray) -> np.ndarray:
+        """Return about the load of a velocity of size 1 in each row, given each cell's ν."""
+        dofmap = self.layout.space.dofmap
+        dofs = dofmap.list[: len(resistance)]
+        of_cell = (resistance * self.volumes / self.sizes**2).repeat(dofs.shape[1])
+        sums = np.bincount(dofs.ravel(), of_cell, parallel.local_size(dofmap.index_map))
+        sums = parallel.summed(dofmap.index_map, sums.astype(np.float64))
+        return self.join(sums.repeat(dofmap.bs)[: self.unknowns.size], self._outflows).real
+
+    def load(self, residual: Residual) -> np.ndarray:
+        """Return a residual in the shape of a state, with zeros at the fixed unknowns."""
+        momentum = residual.on_unknowns + self.reconstruction.transposed(residual.on_flux)
+        momentum[self.unknowns.fixed] = 0
+        return self.join(momentum, residual.continuity)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         regions = self.regions

@@ -39,7 +39,7 @@ class FullSaddlePoint:
 
     def __init__(self, equations: Equations, at: Linearization, policy: Policy) -> None:
         """Assemble."""
-        coupling, sizes, options = equations.coupling_matrix(), equations.sizes, policy.own_options
+        coupling, options = equations.coupling_matrix(), policy.own_options
         momentum = at.viscosity_factor * equations.viscous.matrix()
         if equations.drag:
             momentum.axpy(1, equations.drag.matrix())
@@ -47,9 +47,7 @@ class FullSaddlePoint:
             momentum.axpy(at.frequency, equations.mass.matrix())
         if at.convection:
             momentum.axpy(1, at.convection.jacobian(at.flux))
-        # This is the size of that operator in each cell, in the units of ν.
-        resistance = (at.speed + (at.frequency + equations.mean_drag) * sizes) * sizes
-        resistance += at.viscosity_factor * equations.viscosity
+        resistance = at.resistance(equations)
         # With these factors on the pressure functions, all unknowns are velocities.
         factors = coupling.createVecLeft()
         scales = np.broadcast_to(resistance / equations.sizes, equations.integrals.shape)

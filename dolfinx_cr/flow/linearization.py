@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from dolfinx_cr.engine.solve.acceptance import Operator
 from dolfinx_cr.engine.solve.refinement import WeightedNorm
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.equations import Equations
@@ -48,6 +49,27 @@ class Linearization:
     flux: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     speed: float = 0.0
 
+    def resistance(self, equations: Equations, reach: float | None = None) -> np.ndarray:
+        """Return the size of the momentum operator in each cell, in the units of ν.
+
+        The drag and the mass act over the length `reach`, which is by default that of the cell.
+        """
+        reaction = (self.frequency + equations.mean_drag) * (reach or equations.sizes)
+        viscosity = self.viscosity_factor * equations.viscosity
+        return viscosity + (self.speed + reaction) * equations.sizes
+
+    def product(self, equations: Equations) -> Operator:
+        """Return the product of the exact Jacobian with a change to a state."""
+        carried = self.convection.derivative(self.flux) if self.convection else np.zeros_like
+
+        def inertia(change: Motion) -> Motion:
+            if not self.frequency:
+                return Motion(np.zeros(1), carried(change.flux))
+            on_unknowns, on_flux = (self.frequency * load for load in equations.mass(change))
+            return Motion(on_unknowns, on_flux + carried(change.flux))
+
+        return lambda change: equations.product(change, inertia, self.viscosity_factor)
+
 
 class Norm(WeightedNorm):
     """A norm of states in which a pressure counts as the velocity that it would drive."""
@@ -64,5 +86,4 @@ class Norm(WeightedNorm):
 
 def flow_norm(equations: Equations, at: Linearization) -> Norm:
     """Return the norm that suits an operator."""
-    inertia = at.speed + (at.frequency + equations.mean_drag) * equations.diameter
-    return Norm(equations, at.viscosity_factor * equations.viscosity + inertia * equations.sizes)
+    return Norm(equations, at.resistance(equations, equations.diameter))

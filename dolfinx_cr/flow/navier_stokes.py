@@ -16,7 +16,7 @@ from dolfinx_cr.flow.coupling import warn_if_unstable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
 from dolfinx_cr.flow.linearization import Acceleration, Linearization
-from dolfinx_cr.flow.newton import ROUGH, Newton, NotReached
+from dolfinx_cr.flow.newton import FlowNewton, NotReached
 from dolfinx_cr.flow.run import Run, Schedule, StepLength
 from dolfinx_cr.flow.stepping import Stepper
 from dolfinx_cr.flow.system import FlowSystems
@@ -65,7 +65,8 @@ class NavierStokesProblem:
             tangential velocity, which keeps the flow stable. Facets with a tangential traction are
             left as they are.
         petsc_options: Options of PETSc's linear solver, the KSP. A `pc_type` acts on the assembled
-            matrix of velocity and pressure.
+            matrix of velocity and pressure. Newton's method takes `snes_rtol`, `snes_max_it`,
+            `snes_monitor`, `snes_converged_reason` and `snes_view`.
         method: "direct", "iterative", or "auto" to let the problem choose. "iterative" needs the
             enriched element.
 
@@ -101,7 +102,7 @@ class NavierStokesProblem:
         equations.regions.require_no_net_flux()
         warn_if_unstable(equations.layout)
         self._systems = FlowSystems(equations, petsc_options, method, has_inertia=True)
-        self._newton = Newton(self._systems)
+        self._newton = FlowNewton(self._systems)
         self._forces = Forces(equations)
 
     @property
@@ -138,20 +139,19 @@ class NavierStokesProblem:
         acceleration.convection.update()
         try:
             state = newton.continued(
-                lambda viscosity_factor: newton.solve(
-                    equations.with_data(), None, viscosity_factor, ROUGH
-                ),
+                newton.stokes,
                 acceleration,
             )
         except NotReached as failure:
             lowest = f"below {failure.viscosity_factor:.3g} times the viscosity"
             where = lowest if failure.viscosity_factor < np.inf else "at any viscosity"
-            other = " The iteration may be the cause, so method='direct' may find one too."
+            advice = "Refine the mesh, or follow the flow in time with .steps."
+            if self._systems.policy.way == Way.ITERATE:
+                advice += " The iteration may be the cause, so method='direct' may find one too."
+            if "snes_max_it" in self._systems.policy.options:
+                advice += " Or raise snes_max_it."
             raise SolverError(
-                f"Newton's method found no steady flow {where}. There may be none. "
-                "Refine the mesh, or follow the flow in time with .steps."
-                + other
-                * (self._systems.policy.way == Way.ITERATE)
+                f"Newton's method found no steady flow {where}. There may be none. {advice}"
             ) from None
         functions = equations.functions()
         equations.store(state, *functions)

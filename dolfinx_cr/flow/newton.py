@@ -1,32 +1,43 @@
-"""Newton's method for a flow with inertia, with continuation in the viscosity.
+"""The equations of a flow with inertia for Newton's method, and continuation in the viscosity.
 
-A linear system need only be near the Jacobian, since `corrected` works on the true residual. The
-cheapest one is tried first, and the next if a product with the Jacobian shows it too far off.
+FGMRES solves each step with the exact Jacobian, whose product needs no matrix. Its preconditioner
+is a `FlowSystem`, which need only be near the Jacobian. So one serves for several steps, and a
+dearer one is made only where FGMRES gains too slowly.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from dolfinx_cr.engine.solve.acceptance import FieldNorms
+from dolfinx_cr.engine.solve.flexible import FlexibleGMRES
+from dolfinx_cr.engine.solve.newton import Newton
 from dolfinx_cr.engine.solve.policy import Way
-from dolfinx_cr.engine.solve.refinement import (
-    NEAR_PATIENCE,
-    NOISE,
-    TOLERANCE,
-    Correction,
-    corrected,
-    has_stalled,
-)
-from dolfinx_cr.flow.linearization import Acceleration, Linearization, Norm, flow_norm
-from dolfinx_cr.flow.system import FlowSystems
+from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, NOISE, has_stalled
+from dolfinx_cr.engine.solver import SolverError
+from dolfinx_cr.flow.linearization import Acceleration, Linearization, flow_norm
+from dolfinx_cr.flow.system import FlowSystem, FlowSystems
+from dolfinx_cr.mesh import parallel
 
-#: The linear systems of one try, and the tries of one continuation.
-_SYSTEMS, _TRIES = 10, 60
-#: The relative accuracy of the flows on the way.
-ROUGH = 1e-2
-#: A factorization is too far off if a correction leaves this much of the error of a linear problem.
-_TOO_FAR = 0.4
+#: The tries of one continuation.
+_TRIES = 60
+#: The factor by which the residual falls in the Stokes flow at the start, and in the flows on the
+#: way.
+_START, _ROUGH = 1e-4, 1e-2
+#: Continuation is cheaper than a line search, so a try takes whole steps, and ends early.
+_SNES = {
+    "snes_rtol": 1e-11,
+    "snes_max_it": 15,
+    "snes_linesearch_type": "basic",
+    "snes_divergence_tolerance": 3,
+}
+#: The options of the SNES that are the user's. Others from the command line are meant for forms.
+_CHOICES = "snes_rtol", "snes_max_it", "snes_monitor", "snes_converged_reason", "snes_view"
+#: FGMRES gives up a factorization after four iterations at this mean rate, or at any rate after
+#: about as many as two new ones would cost.
+_SLOW_RATE, _MOST_ITERATIONS = 0.7, 25
+#: A step is worth taking if it reduces the linear residual by this factor.
+_USEFUL = 0.2
 
 
 class NotReached(Exception):
@@ -36,108 +47,147 @@ class NotReached(Exception):
         self.viscosity_factor = viscosity_factor
 
 
-def _is_too_far_off(
-    correction: Callable[[np.ndarray], Correction],
-    norm: Norm,
-    state: np.ndarray,
-    step: np.ndarray,
-    direction: np.ndarray,
-) -> bool:
-    """Return whether a linear system fails to undo a known change of a state.
-
-    Then a better first state would not help, as it does where the equations are only nonlinear.
-
-    Args:
-        correction: Returns the correction of a state.
-        norm: The measure of corrections.
-        state: The state at which to test.
-        step: The correction of that state.
-        direction: The direction of the change, which should be the one that converged slowest.
-    """
-    change = direction * (max(1e-3 * norm(step), NOISE * norm(state)) / norm(direction))
-    return not norm(change + correction(state + change).step - step) < _TOO_FAR * norm(change)
+class _TooFar(SolverError):
+    """The state is too far from the solution for Newton's method."""
 
 
-class Newton:
+class FlowNewton(Newton):
     """Solves the equations with an acceleration.
+
+    The unknowns and the residuals of the SNES are scaled to have the units of a velocity.
 
     Attributes:
         systems: What makes its linear systems. The latest may serve for nearby states too.
     """
 
+    # `_solve_from` sets these for each try.
+    _acceleration: Acceleration | None
+    _viscosity_factor: float
+    #: The factors from a state to an iterate, and from a residual of the SNES to a load.
+    _weights: np.ndarray
+    _row_sizes: np.ndarray
+    #: Whether the latest system has proved too slow for another step.
+    _is_outdated: bool
+    _shortest_step: float
+    _krylov: FlexibleGMRES
+
     def __init__(self, systems: FlowSystems) -> None:
-        self._equations, self.systems = systems.equations, systems
+        self._equations = equations = systems.equations
+        self.systems = systems
+        fields, policy = equations.join(0, 1).real.astype(np.int8), systems.policy
+        norms = FieldNorms(equations.comm, fields, groups=np.zeros(2))
+        chosen = {key: value for key, value in policy.options.items() if key.startswith(_CHOICES)}
+        super().__init__(norms, policy.prefix, _SNES | chosen)
+        self._tolerance = self.snes.rtol
+
+    @property
+    def _fixed(self) -> np.ndarray:
+        return np.pad(self._equations.unknowns.fixed, (0, self._equations.integrals.size))
+
+    def _residual(self, x: np.ndarray) -> np.ndarray:
+        state = x / self._weights
+        residual = self._equations.residual(state, self._acceleration, self._viscosity_factor)
+        return self._equations.load(residual) / -self._row_sizes
+
+    def _linearization(self, state: np.ndarray) -> Linearization:
+        if (acceleration := self._acceleration) is None:
+            return Linearization(self._viscosity_factor)
+        flux = self._equations.flux(state)
+        inertia = acceleration.frequency, acceleration.convection
+        return Linearization(self._viscosity_factor, *inertia, flux, self._equations.speed(flux))
+
+    def _linearize(self, x: np.ndarray) -> None:
+        if self._history:  # The first is made in `_solve_from`.
+            self._at = self._linearization(x / self._weights)
+        self._product = self._at.product(self._equations)
+
+    def _multiply(self, array: np.ndarray) -> np.ndarray:
+        return self._product(np.where(self._fixed, 0, array) / self._weights) / self._row_sizes
+
+    @property
+    def _system(self) -> FlowSystem:
+        assert self.systems.latest
+        return self.systems.latest
+
+    def _precondition(self, rhs: np.ndarray) -> np.ndarray:
+        return self._weights * self._system.solve(rhs * self._row_sizes)
 
     def _is_slow(self, sizes: list[float]) -> bool:
-        """Return whether corrections have grown, or a few of them have gained less than 30%."""
-        assert self.systems.latest
-        # A simplified system overshoots, until the mixing of corrections has learned how.
-        patience, growth = (NEAR_PATIENCE, 30) if self.systems.latest.may_overshoot else (2, 2)
-        return has_stalled(sizes, patience, 0.7) or sizes[-1] > growth * min(sizes)
+        if self._system.may_overshoot:
+            return has_stalled(sizes, NEAR_PATIENCE, 0.7)
+        count = len(sizes) - 1
+        return count > _MOST_ITERATIONS or (count >= 4 and sizes[-1] > _SLOW_RATE**count * sizes[0])
 
-    def _linearization(
-        self, state: np.ndarray, acceleration: Acceleration | None, viscosity_factor: float
-    ) -> Linearization:
-        if acceleration is None:
-            return Linearization(viscosity_factor)
-        flux = self._equations.flux(state)
-        speed = self._equations.speed(flux)
-        return Linearization(
-            viscosity_factor, acceleration.frequency, acceleration.convection, flux, speed
-        )
+    def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
+        # This is Eisenstat and Walker's rule. A step need not be more exact than the linearization.
+        gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else 1.0
+        tolerance = min(max(0.9 * gain**2 * bool(self._acceleration), 0.3 * needed), 0.1)
+        # The operator of an iteration costs little to make.
+        self._is_outdated |= self._system.way == Way.ITERATE
+        while True:
+            if self._is_outdated and self._system.at is not self._at:
+                self.systems.create(self._at)
+            step, reduction = self._krylov.solve(rhs, tolerance)
+            self._is_outdated = not reduction <= tolerance
+            if reduction <= _USEFUL:
+                break
+            if self._system.at is self._at:
+                self._improve_system()
+        size = parallel.norm(self._norms.comm, step)
+        # Steps grow if the method diverges, and at the end also by round-off.
+        if size > max(2 * self._shortest_step, NOISE * self.x.norm()):
+            raise _TooFar
+        self._shortest_step = min(self._shortest_step, size)
+        return step
 
-    def solve(
+    def _improve_system(self) -> None:
+        """Make a system that is nearer to the Jacobian, or raise `_TooFar`."""
+        if not (self._is_near and self._system.way == Way.FACTOR):
+            raise _TooFar
+        equations = self._equations
+        has_jumps = equations.couples_jumps or equations.has_drag or self._at.frequency > 0
+        self.systems.improve("convection is too strong for a cheaper one", has_jumps)
+        self.systems.create(self._at)
+
+    def _solve_from(
         self,
         state: np.ndarray,
         acceleration: Acceleration | None,
-        viscosity_factor: float = 1,
-        tolerance: float = TOLERANCE,
+        viscosity_factor: float,
+        tolerance: float,
         is_near: bool = True,
+        keeps_system: bool = False,
     ) -> np.ndarray | None:
-        """Return the solution near a state, or None. A linear system serves while it gains.
+        """Return the solution that Newton's method finds from a state, or None.
 
-        Unless the state `is_near` the solution, a dearer system is not worth trying.
+        Args:
+            state: The first guess, with the Dirichlet values.
+            acceleration: The inertia, or None for Stokes flow.
+            viscosity_factor: The factor on ν.
+            tolerance: The factor by which the residual has to fall.
+            is_near: Whether the guess is good enough for a dearer system to be worth trying.
+            keeps_system: Whether the latest system is tried first.
         """
-        equations, systems = self._equations, self.systems
-        norm = flow_norm(equations, self._linearization(state, acceleration, viscosity_factor))
-        residual = functools.partial(
-            equations.residual, acceleration=acceleration, viscosity_factor=viscosity_factor
-        )
-        # The last digits of an iteration cost as much as the first, and no mesh is fine enough for
-        # them.
-        floor = 50 * TOLERANCE * (systems.policy.way == Way.ITERATE)
-        for _ in range(_SYSTEMS):
-            system = correction = None  # Their memory is needed for the next.
-            system = systems.create(self._linearization(state, acceleration, viscosity_factor))
-            correction = system.corrector(residual)
-            first = correction(state)
-            outcome = corrected(
-                state,
-                first,
-                correction,
-                norm,
-                lambda state: max(tolerance, floor) * norm.of_result(state),
-                self._is_slow,
-                may_overshoot=system.may_overshoot,
-            )
-            if outcome.is_converged and not outcome.has_stalled:
-                return outcome.state
-            # A stall is round-off only if the factorization is not its cause.
-            is_suspect = system.way == Way.FACTOR and (is_near or outcome.has_stalled)
-            if is_suspect and outcome.last.is_blind(norm(outcome.last.step)):
-                systems.improve("a cheaper one does not conserve mass")
-            elif is_suspect and _is_too_far_off(
-                correction, norm, state, first.step, outcome.last.step
-            ):
-                is_timed = acceleration is not None and acceleration.frequency > 0
-                has_jumps = equations.couples_jumps or equations.has_drag or is_timed
-                systems.improve("convection is too strong for a cheaper one", has_jumps)
-            elif outcome.is_converged:
-                return outcome.state
-            elif outcome.state is state:
-                break
-            state = outcome.state
-        return None
+        self._acceleration, self._viscosity_factor = acceleration, viscosity_factor
+        self._at = at = self._linearization(state)
+        self._weights = np.asarray(flow_norm(self._equations, at).weights)
+        self._row_sizes = self._equations.row_sizes(at.resistance(self._equations))
+        self._is_near, self._is_outdated, self._shortest_step = is_near, False, np.inf
+        if not keeps_system:
+            self.systems.create(at)
+        self.snes.setTolerances(rtol=tolerance)
+        self._krylov = FlexibleGMRES(self.b, self._multiply, self._precondition, self._is_slow)
+        try:
+            failure = self._attempt(state * self._weights)
+        finally:
+            del self._krylov  # It holds many vectors, and refers to this object.
+        if self._step_error and not isinstance(self._step_error, _TooFar):
+            raise SolverError(str(self._step_error))
+        return None if failure else self._equations.with_data(self.x.array_r / self._weights)
+
+    def stokes(self, viscosity_factor: float) -> np.ndarray | None:
+        """Return about the flow without inertia, or None."""
+        return self._solve_from(self._equations.with_data(), None, viscosity_factor, _START)
 
     def continued(
         self, start: Callable[[float], np.ndarray | None], acceleration: Acceleration
@@ -159,22 +209,25 @@ class Newton:
     def _continued(
         self, start: Callable[[float], np.ndarray | None], acceleration: Acceleration
     ) -> np.ndarray:
-        state, reached, viscosity_factor, stride = None, np.inf, 1.0, 4.0
+        state, found, reached, factor, stride = None, None, np.inf, 1.0, 4.0
+        is_steady = acceleration.frequency == 0
         for _ in range(_TRIES):
-            first, count = start(viscosity_factor) if state is None else state, self.systems.count
-            tolerance = TOLERANCE if viscosity_factor == 1 else ROUGH
-            found = None
+            first = start(factor) if state is None else state
             if first is not None:
-                is_near = state is not None or acceleration.frequency > 0
-                found = self.solve(first, acceleration, viscosity_factor, tolerance, is_near)
-            if found is not None and viscosity_factor == 1:
+                tolerance = self._tolerance if factor == 1 else _ROUGH
+                is_near = state is not None or not is_steady
+                keeps_system = is_steady and found is not None
+                found = self._solve_from(
+                    first, acceleration, factor, tolerance, is_near, keeps_system
+                )
+            if found is not None and factor == 1:
                 return found
             if found is not None:
-                stride **= 1.5 if state is not None and self.systems.count == count + 1 else 1
-                state, reached = found, viscosity_factor
+                stride **= 1.5 if state is not None and self.snes.its <= 3 else 1
+                state, reached = found, factor
             elif state is not None:
-                stride = (reached / viscosity_factor) ** 0.5
-            if stride < 1.02 or viscosity_factor > 1e20:
+                stride = (reached / factor) ** 0.5
+            if stride < 1.02 or factor > 1e20:
                 break
-            viscosity_factor = 10 * viscosity_factor if state is None else max(reached / stride, 1)
+            factor = 10 * factor if state is None else max(reached / stride, 1)
         raise NotReached(reached)

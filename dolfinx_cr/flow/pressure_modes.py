@@ -39,7 +39,7 @@ def hidden_part(equations: Equations, system: FlowSystem, state: np.ndarray) -> 
     """Return the state of that part of a pressure which a system does not recover from its load."""
     pressure = equations.split(state)[1]
     residual = Residual(0.0, equations.gradient(pressure), np.zeros_like(pressure))
-    found = equations.split(system.step(residual))[1]
+    found = equations.split(system.solve(equations.load(residual)))[1]
     return equations.centred(equations.join(0.0, pressure - found))
 
 

@@ -24,7 +24,7 @@ from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.equations import Equations, Residual
 from dolfinx_cr.flow.linearization import Acceleration, Linearization, Norm, flow_norm
 from dolfinx_cr.flow.mass import Motion
-from dolfinx_cr.flow.newton import Newton, NotReached
+from dolfinx_cr.flow.newton import FlowNewton, NotReached
 from dolfinx_cr.flow.system import FlowSystem, FlowSystems
 from dolfinx_cr.mesh import parallel
 
@@ -116,7 +116,7 @@ class Stepper:
         solves: The number of corrections so far.
     """
 
-    def __init__(self, equations: Equations, newton: Newton) -> None:
+    def __init__(self, equations: Equations, newton: FlowNewton) -> None:
         self._equations, self._newton = equations, newton
         self._convection, self._operators = Convection(equations), _Operators(newton.systems)
         self._norm, self.solves = Norm(equations, np.inf), 0

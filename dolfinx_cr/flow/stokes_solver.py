@@ -57,7 +57,7 @@ class StokesSolver:
     def _solve(self, system: FlowSystem) -> np.ndarray:
         equations, state = self._equations, self._equations.with_data()
         residual = equations.residual(state)
-        step = system.step(residual, is_accurate=not system.may_overshoot)
+        step = system.solve(equations.load(residual), is_accurate=not system.may_overshoot)
         solver = system.method.solver
         if solver.has_user_tolerance and not system.may_overshoot:
             return state + step

@@ -28,11 +28,15 @@ _CORRECTION_TOLERANCE, _SIMPLIFIED_TOLERANCE = 1e-4, 0.1
 
 
 class FlowSystem(System):
-    """The Stokes operator with the terms of a `Linearization`. Its arrays are states."""
+    """The Stokes operator with the terms of a `Linearization`. Its arrays are states.
+
+    Attributes:
+        at: That linearization.
+    """
 
     def __init__(self, systems: "FlowSystems", at: Linearization) -> None:
         super().__init__(systems.policy)
-        self._equations, self._oseen, self._at = systems.equations, systems.oseen, at
+        self._equations, self._oseen, self.at = systems.equations, systems.oseen, at
         self._with_jumps = systems.with_jumps
         self._is_stokes = not (self._equations.has_drag or at.frequency or at.convection)
         self._build()
@@ -42,11 +46,11 @@ class FlowSystem(System):
         if equations.layout.is_enriched and not self._is_stokes:
             # The engine cannot couple cells of the enriched element through their jumps, as Π does.
             raise NotCondensable("its drag or inertia couples the cells of the enriched element")
-        source = PenalizedMatrices(equations, self._at, self._with_jumps)
+        source = PenalizedMatrices(equations, self.at, self._with_jumps)
         return CondensedSystem(source, source, equations.unknowns.held, self.policy)
 
     def _saddle_point(self) -> Method:
-        equations, at = self._equations, self._at
+        equations, at = self._equations, self.at
         is_simplified = not self._is_stokes or at.viscosity_factor != 1
         sources = self._oseen.sources(at) if is_simplified else equations.viscous.sources()
         cells = saddle_point_cells(equations, at, sources, is_simplified, self.policy)
@@ -55,7 +59,7 @@ class FlowSystem(System):
 
     def _full(self) -> Method | None:
         is_wanted = self.policy.way == Way.FULL
-        return FullSaddlePoint(self._equations, self._at, self.policy) if is_wanted else None
+        return FullSaddlePoint(self._equations, self.at, self.policy) if is_wanted else None
 
     @property
     def _is_simplified(self) -> bool:
@@ -67,16 +71,14 @@ class FlowSystem(System):
         """Whether its corrections come from a simpler operator, and may overshoot by far."""
         return self._equations.is_rounded or self._is_simplified
 
-    def step(self, residual: Residual, is_accurate: bool = False) -> np.ndarray:
-        """Return the change that a residual asks for, with zero mean pressure on closed pieces."""
-        equations = self._equations
-        load = equations.join(equations.momentum(residual), residual.continuity)
+    def solve(self, load: np.ndarray, is_accurate: bool = False) -> np.ndarray:
+        """Return the change that a load asks for, with zero mean pressure on closed pieces."""
 
-        def solve() -> np.ndarray:
+        def task() -> np.ndarray:
             tolerance = _SIMPLIFIED_TOLERANCE if self._is_simplified else _CORRECTION_TOLERANCE
             return self.method.solve(load, None, None if is_accurate else tolerance)
 
-        return equations.centred(self.by_some_way(solve))
+        return self._equations.centred(self.by_some_way(task))
 
     def corrector(
         self, residual_of: Callable[[np.ndarray], Residual]
@@ -84,8 +86,8 @@ class FlowSystem(System):
         """Return the function that corrects a state, for `refinement.corrected`."""
 
         def correction(state: np.ndarray) -> Correction:
-            residual = residual_of(state)
-            return Correction(self.step(residual), self._equations.leak(residual))
+            equations, residual = self._equations, residual_of(state)
+            return Correction(self.solve(equations.load(residual)), equations.leak(residual))
 
         return correction
 

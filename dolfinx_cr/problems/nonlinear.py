@@ -7,42 +7,23 @@ from typing import Any
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import derivative_block
 
-from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.options import (
-    Options,
-    chosen_options,
-    direct_options,
-    merged,
-    options_set,
-    unique_prefix,
-)
+from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solve.form_system import FormSystem
-from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
+from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
 from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.linear import field_names
-from dolfinx_cr.problems.newton import Newton, Reason
+from dolfinx_cr.problems.newton import FormNewton
 from dolfinx_cr.problems.user_forms import prepared, with_slip
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
-from dolfinx_cr.upstream.elements import is_nonconforming
-
-_NAMES = {value: name for name, value in vars(Reason).items() if name.isupper()}
-#: All of these are relative, so they suit any units.
-_DEFAULTS = {
-    "snes_rtol": 1e-10,
-    "snes_stol": 1e-10,
-    "snes_atol": 0,
-    "snes_divergence_tolerance": -1,
-}
 
 
 class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
@@ -109,7 +90,6 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             compiler_settings(**kwargs),
         )
         linear = {key: value for key, value in options.items() if not key.startswith("snes_")}
-        self._linear_options = linear
         self._system = system = FormSystem(
             _expanded(J), as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
         )
@@ -120,29 +100,10 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         if self._is_blocked:
             system.name_fields(field_names(self._functions))
         self._forms = list(map(compilable, forms, system.unknowns.spaces))
-        self._newton = Newton(
-            system, Loads(self._forms, system.unknowns, self._compiler), self._functions
-        )
-
-        self._x, self._b = (system.unknowns.vector(system.unknowns.zeros()) for _ in range(2))
-        context, sizes = petsc.WeakContext(self._newton), (self._x.getSizes(),) * 2
-        self._snes = PETSc.SNES().create(comm)
-        self._snes.setOptionsPrefix(prefix)
-        self._snes.setFunction(petsc.weak_callback(self._newton.residual), self._b)
-        shell = PETSc.Mat().createPython(sizes, context, comm).setUp()
-        self._snes.setJacobian(petsc.weak_callback(self._newton.jacobian), shell)
-        self._snes.setConvergenceTest(petsc.weak_callback(self._newton.converged))
-        self._options = _DEFAULTS | {k: v for k, v in options.items() if k not in linear}
-        self._search = "" if "snes_linesearch_type" in options else "bt"
-        # A failure is ours to raise.
-        self._options.pop("snes_error_if_not_converged", None)
-        steps = self._snes.getKSP()
-        steps.setOptionsPrefix(f"{prefix}step_")
-        with solver_errors(), options_set(prefix, self._options):
-            self._snes.setFromOptions()
-        steps.setType(PETSc.KSP.Type.PREONLY)
-        steps.getPC().setType(PETSc.PC.Type.PYTHON)
-        steps.getPC().setPythonContext(context)
+        loads = Loads(self._forms, system.unknowns, self._compiler)
+        self._newton = newton = FormNewton(system, loads, self._functions, options)
+        # DOLFINx's properties return these.
+        self._snes, self._x, self._b = newton.snes, newton.x, newton.b
 
     def __del__(self) -> None:
         # As in LinearProblem, the solvers must not be destroyed at different times on the ranks.
@@ -155,34 +116,20 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
 
     def solve(self) -> Any:
         """Run Newton's method from the present values of `u`, and return `u`."""
-        system, snes = self._system, self._snes
+        system = self._system
         self._forces.forget()
         if system.set_conditions(as_list(self._bcs)):
             rows = by_row(self._forms)
             self._check = TermsCheck(rows, system.unknowns.bcs, self._compiler, self._functions)
         unknowns = system.unknowns
         update_all(unknowns.bcs)
-        is_ours = (snes.ksp.getType(), snes.ksp.pc.getType()) == ("preonly", "python")
-        if not self._newton.uses_matrix and (snes.getType().startswith("vi") or not is_ours):
-            self._use_matrix()
         guess = unknowns.join([w.x.array for w in self._functions])
-        may_search = snes.getType() == "newtonls" and snes.getLineSearch().getType() == self._search
-        self._newton.may_change_search = may_search
         try:
-            failure = self._attempt(guess)
-            if failure and may_search and snes.getIterationNumber() and not self._newton.failure:
-                # Whole steps may cross a ridge of the residual that stops every line search.
-                snes.getLineSearch().setType("basic")
-                failure = self._attempt(guess) and failure
-            if failure:
-                raise SolverError(failure)
+            solution = self._newton.solve(guess)
         except Exception:
             unknowns.assign(guess, self._functions)
             raise
-        finally:
-            if may_search:
-                snes.getLineSearch().setType(self._search)
-        unknowns.assign(self._x.array_r, self._functions)
+        unknowns.assign(solution, self._functions)
         self._forces.record(unknowns)
         self._check.on_solution(self._functions)
         return self._u
@@ -204,53 +151,6 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             gives a list of them. H(div) and H(curl) fields give NaN.
         """
         return self._forces(facets, space, self._is_blocked)
-
-    def _use_matrix(self) -> None:
-        """Let the SNES solve its steps itself from now on, as it does in DOLFINx."""
-        system, steps = self._system, self._snes.getKSP()
-        if self._snes.getType().startswith("vi") and any(map(_has_moments, system.unknowns.spaces)):
-            raise ValueError(
-                "The bounds of a variational inequality act on the unknowns, which in this CR "
-                "space are not values at points. Use basis='nodal' at an odd degree."
-            )
-        system.use_full_matrix("the SNES needs it")
-        self._newton.uses_matrix = True
-        self._snes.setJacobian(
-            petsc.weak_callback(self._newton.jacobian), system.full.A, system.full.P
-        )
-        chosen = dict(self._linear_options)
-        if steps.getType() != "preonly":
-            chosen["ksp_type"] = steps.getType()
-        if steps.pc.getType() != "python":
-            chosen["pc_type"] = steps.pc.getType()
-        is_exact = chosen.get("pc_type", "lu") in ("lu", "cholesky") and system.full.P is None
-        options = merged(direct_options() | ({} if is_exact else {"ksp_type": "gmres"}), chosen)
-        if steps.pc.getType() in ("lu", "cholesky") and steps.pc.getFactorSolverType():
-            options["pc_factor_mat_solver_type"] = steps.pc.getFactorSolverType()
-        self._options |= {f"step_{key}": value for key, value in options.items()}
-        with solver_errors(), options_set(self._snes.getOptionsPrefix(), self._options):
-            steps.setFromOptions()
-
-    def _attempt(self, guess: np.ndarray) -> str:
-        """Run the SNES, and return why it failed, or an empty string."""
-        snes, newton = self._snes, self._newton
-        self._x.array = guess
-        newton.start(guess)
-        with solver_errors(), options_set(snes.getOptionsPrefix(), self._options):
-            snes.solve(None, self._x)
-        reason, count = snes.getConvergedReason(), snes.getIterationNumber()
-        if newton.failure:
-            return f"Step {count + 1} of Newton's method failed. {newton.failure}"
-        if reason == Reason.DIVERGED_LINE_SEARCH and newton.is_at_round_off(snes):
-            snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
-        if snes.getConvergedReason() > 0:
-            return ""
-        advice = "Start closer to the solution: raise the load in steps, or shorten the time step."
-        if not np.isfinite(self._b.norm()) and count == 0 and not newton.has_stepped:
-            advice = "The residual is NaN or infinite at the first guess. Check it, and the data."
-        elif reason == Reason.DIVERGED_MAX_IT:
-            advice += " Or raise snes_max_it."
-        return f"Newton's method failed with {_NAMES[reason]} after {count} steps. {advice}"
 
     @property
     def linear_solver(self) -> PETSc.KSP:
@@ -288,11 +188,6 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     def F(self) -> Any:
         """The residual, compiled by DOLFINx."""
         return compile_forms(self._forms if self._is_blocked else self._forms[0], self._compiler)
-
-
-def _has_moments(V: fem.FunctionSpace) -> bool:
-    """Return whether this is a CR space whose unknowns are not all values at points."""
-    return is_nonconforming(V.element) and not V.element.interpolation_ident
 
 
 def _expanded(J: Any) -> Any:

@@ -25,6 +25,8 @@ from ufl import div, grad
 
 import dolfinx_cr as cr
 from dolfinx_cr.flow import newton, stepping
+from dolfinx_cr.flow.convection import Convection
+from dolfinx_cr.flow.linearization import Acceleration, Linearization
 
 
 def velocity_space(msh, p, **options):
@@ -271,6 +273,43 @@ def test_failure_of_newton_names_the_cause(monkeypatch):
     with pytest.raises(cr.SolverError, match=r"step is too long.* steps up to"):
         next(run)
     assert np.isfinite(run.velocity.x.array).all()
+
+
+@pytest.mark.parametrize(("p", "make"), [(3, square), (4, curved), ("standard", square)])
+def test_product_with_the_jacobian_is_the_derivative_of_the_residual(p, make):
+    V = velocity_space(make(3), p)
+    bcs = [cr.dirichletbc((1, 2), V)]
+    equations = cr.NavierStokesProblem(V, (1, 2), bcs=bcs, viscosity=0.1, drag=2)._equations
+    equations.update()
+    convection, rng = Convection(equations), np.random.default_rng(COMM.rank)
+    convection.update()
+    state, change = rng.normal(size=(2, len(equations.with_data())))
+    state, change = equations.with_data(state), equations.with_data(change) - equations.with_data()
+    inertia = Acceleration(equations, convection, 5.0, equations.motion(equations.with_data()))
+    product = Linearization(3.0, 5.0, convection, equations.flux(state)).product(equations)(change)
+    before, after = (
+        equations.load(equations.residual(state + step * change, inertia, 3.0))
+        for step in (-1e-6, 1e-6)
+    )
+    assert largest((before - after) / 2e-6 - product) < 1e-8 * largest(product)
+
+
+def test_options_reach_newtons_method(capfd):
+    steps, flows = [], []
+    for options in {}, {"snes_rtol": 1e-3, "snes_type": "ngmres"}:
+        flows.append(cavity(5e-3, petsc_options=options | {"snes_monitor": None}).solve()[0])
+        steps.append(COMM.bcast(capfd.readouterr().out.count("SNES Function norm")))
+    assert steps[0] > steps[1] > 0
+    values = [cr.evaluate(uh, [(0.4, 0.8)]) for uh in flows]
+    assert 1e-10 < np.abs(np.subtract(*values)).max() < 1e-3
+    with pytest.raises(cr.SolverError, match="Or raise snes_max_it"):
+        cavity(5e-3, petsc_options={"snes_max_it": 1}).solve()
+
+
+def test_failure_of_a_linear_solver_in_a_newton_step_is_named():
+    options = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_max_it": 2}
+    with pytest.raises(cr.SolverError, match=r"^The solver failed .* Raise ksp_max_it"):
+        cavity(1e-2, petsc_options=options).solve()
 
 
 def test_bad_input():

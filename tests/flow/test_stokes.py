@@ -406,6 +406,7 @@ def test_force_balances_the_source_and_beats_the_stress(options):
     )
 
 
+@real_only
 @pytest.mark.parametrize("p", [3, 4])
 def test_long_channel_is_factored(p, monkeypatch):
     monkeypatch.setattr(policy, "SADDLE_POINT_LIMITS", (10_000, 0))

@@ -161,8 +161,8 @@ def test_slender_solid_that_only_whole_steps_bend():
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e14, 0), (1e-14, 0), (1e14, 1e4)])
-@pytest.mark.parametrize("is_blocked", [False, True])
-def test_each_field_converges_whatever_its_unit_and_offset(unit, offset, is_blocked):
+@pytest.mark.parametrize(("is_blocked", "own_ksp"), [(False, False), (True, False), (False, True)])
+def test_each_field_converges_whatever_its_unit_and_offset(unit, offset, is_blocked, own_ksp):
     msh = square(4)
     (x, y), unit, offset = ufl.SpatialCoordinate(msh), constant(msh, unit), constant(msh, offset)
     if is_blocked:
@@ -180,8 +180,23 @@ def test_each_field_converges_whatever_its_unit_and_offset(unit, offset, is_bloc
     ]
     exact = unit * x**2, offset + 2 * y
     bcs = list(map(cr.dirichletbc, exact, spaces))
-    result = cr.NonlinearProblem(F if is_blocked else sum(F), unknown, bcs=bcs).solve()
+    problem = cr.NonlinearProblem(F if is_blocked else sum(F), unknown, bcs=bcs)
+    if own_ksp:
+        problem.solver.getKSP().getPC().setType("lu")
+    result = problem.solve()
     assert cr.errornorm(exact[1], result[1] if is_blocked else result.sub(1)) < 1e-8
+
+
+def test_divergence_tolerance_ends_the_iteration():
+    V = cr.functionspace(square(3), 3)
+    uh, v = cr.interpolate(0.01, V), ufl.TestFunction(V)
+    # The first whole step goes to 50, from where the method finds its way back to 1.
+    F, options = inner(uh**2 - 1, v) * dx, {"snes_linesearch_type": "basic"}
+    with pytest.raises(cr.SolverError, match="DIVERGED_DTOL after 1 steps"):
+        cr.NonlinearProblem(
+            F, uh, petsc_options=options | {"snes_divergence_tolerance": 100}
+        ).solve()
+    assert cr.errornorm(1, cr.NonlinearProblem(F, uh, petsc_options=options).solve()) < 1e-9
 
 
 def test_variational_inequality():

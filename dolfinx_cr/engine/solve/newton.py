@@ -1,0 +1,203 @@
+"""Newton's method for forms and for flow: a SNES whose convergence is judged field by field."""
+
+import abc
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.options import Options, options_set
+from dolfinx_cr.engine.solve.acceptance import FieldNorms, NewtonProgress
+from dolfinx_cr.engine.solver import SolverError, solver_errors
+
+Reason = PETSc.SNES.ConvergedReason
+_NAMES = {value: name for name, value in vars(Reason).items() if name.isupper()}
+#: All of these are relative, so they suit any units.
+_DEFAULTS = {
+    "snes_rtol": 1e-10,
+    "snes_stol": 1e-10,
+    "snes_atol": 0,
+    "snes_divergence_tolerance": -1,
+}
+
+
+class Newton(abc.ABC):
+    """A SNES with its callbacks. A subclass supplies the equations, on arrays of owned unknowns.
+
+    Attributes:
+        snes: The SNES.
+        x: Its iterate.
+        b: Its residual.
+    """
+
+    def __init__(self, norms: FieldNorms, prefix: str, options: Options) -> None:
+        """Create the SNES. Of the options, it takes those that start with `snes_`."""
+        self._norms, comm = norms, norms.comm
+        self.x = PETSc.Vec().createMPI((len(norms.fields), PETSc.DECIDE), comm=comm)
+        self.b = self.x.duplicate()
+        context = petsc.WeakContext(self)
+        self.snes = snes = PETSc.SNES().create(comm)
+        snes.setOptionsPrefix(prefix)
+        snes.setFunction(petsc.weak_callback(self._on_residual), self.b)
+        shell = PETSc.Mat().createPython((self.x.getSizes(),) * 2, context, comm).setUp()
+        snes.setJacobian(petsc.weak_callback(self._on_jacobian), shell)
+        snes.setConvergenceTest(petsc.weak_callback(self._verdict))
+        self._options = _DEFAULTS | {k: v for k, v in options.items() if k.startswith("snes_")}
+        self._options.pop("snes_error_if_not_converged", None)  # A failure is ours to raise.
+        steps = snes.getKSP()
+        steps.setOptionsPrefix(f"{prefix}step_")
+        with solver_errors(), options_set(prefix, self._options):
+            snes.setFromOptions()
+        steps.setType(PETSc.KSP.Type.PREONLY)
+        steps.getPC().setType(PETSc.PC.Type.PYTHON)
+        steps.getPC().setPythonContext(context)
+        self._may_change_search = False
+        self._start(self.x.array_r.copy())
+
+    @property
+    @abc.abstractmethod
+    def _fixed(self) -> np.ndarray:
+        """Whether each unknown has a given value."""
+
+    @abc.abstractmethod
+    def _residual(self, x: np.ndarray) -> np.ndarray:
+        """Return the residual of an iterate."""
+
+    @abc.abstractmethod
+    def _linearize(self, x: np.ndarray) -> None:
+        """Let `_multiply` and `_solve` use the Jacobian at an iterate."""
+
+    @abc.abstractmethod
+    def _multiply(self, array: np.ndarray) -> np.ndarray:
+        """Return the product with the Jacobian."""
+
+    @abc.abstractmethod
+    def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
+        """Solve with the Jacobian. The residual has yet to fall by the factor `needed`."""
+
+    def _start(self, guess: np.ndarray) -> None:
+        """Get ready for an attempt with the present data."""
+        self._progress = NewtonProgress(self._norms, guess)
+        #: What the solver of a step has raised. PETSc would garble it on the way.
+        self._step_error: Exception | None = None
+        self._last: Any = None
+        self._is_first_solve = True
+        #: The norm of the residual at each iterate from which a step was begun.
+        self._history: list[float] = []
+
+    def _on_residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array = self._residual(x.array_r)
+
+    def _on_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._linearize(x.array_r)
+        self._last = None
+        self._is_first_solve = True
+        self._history.append(snes.getFunctionNorm())
+        # In a slender solid, a good step raises the residual, and backtracking only creeps. The
+        # search that watches the size of the next correction does not, but costs a further solve.
+        is_creeping = len(self._history) > 1 and self._history[-1] > 0.9 * self._history[-2]
+        if is_creeping and self._may_change_search and snes.getLineSearch().getType() == "bt":
+            snes.getLineSearch().setType("nleqerr")
+
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Solve with the Jacobian, as the preconditioner of the SNES's KSP."""
+        goal = max(self.snes.rtol * self._history[0], self.snes.atol)
+        try:
+            step.array = self._solve(np.array(rhs.array_r), goal / (self._history[-1] or 1.0))
+        except (SolverError, ValueError) as error:
+            self._step_error = error.with_traceback(None)
+            step.set(np.nan)
+        self._last = step.array_r.copy(), rhs.array_r.copy()
+        if self._is_first_solve:
+            self._progress.record_step(step.array_r)
+        self._is_first_solve = False
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Multiply by the Jacobian. The line search asks for the step's product, which is known."""
+        is_step = self._last is not None and np.array_equal(x.array_r, self._last[0])
+        is_step = self._norms.comm.allreduce(is_step) == matrix.comm.size
+        y.array = self._last[1] if is_step else self._multiply(x.array_r)
+
+    def _has_converged(self) -> bool:
+        x, fixed = self.snes.getSolution().array_r, self._fixed
+
+        def multiply(array: np.ndarray) -> np.ndarray:
+            return np.where(fixed, 0, self._multiply(array))
+
+        return self._progress.has_converged(x, max(100 * self.snes.rtol, 1e-8), multiply)
+
+    def _verdict(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
+        """Return PETSc's usual verdict, unless some field has not converged yet."""
+        size, step, residual = norms
+        self._latest_residual = np.where(self._fixed, 0, snes.getFunction()[0].array_r)
+        self._progress.record_residual(self._latest_residual)
+        if count and self._is_first_solve and snes.getType() == "newtonls":
+            # The user's own KSP has solved this step.
+            self._progress.record_step(snes.getSolutionUpdate().array_r)
+        if count == 0:
+            self._first_norm = residual
+        if not np.isfinite(residual):
+            return int(Reason.DIVERGED_FUNCTION_NANORINF)
+        if residual <= snes.atol:
+            return int(Reason.CONVERGED_FNORM_ABS)
+        has_risen = bool(count and self._history) and residual >= self._history[-1]
+        if count and residual <= snes.rtol * self._first_norm:
+            reason = Reason.CONVERGED_FNORM_RELATIVE
+        elif count and step <= snes.stol * size:
+            reason = Reason.CONVERGED_SNORM_RELATIVE
+        elif has_risen and self._progress.is_step_small(snes.getSolution().array_r):
+            reason = Reason.CONVERGED_SNORM_RELATIVE  # Round-off may be all that is left.
+        elif 0 < snes.getDivergenceTolerance() * self._first_norm < residual:
+            return int(Reason.DIVERGED_DTOL)
+        else:
+            return int(Reason.ITERATING)
+        if self._has_converged():
+            return int(reason)
+        # The norm of the residual shows only its largest field, so it cannot guide the others.
+        if self._may_change_search:
+            snes.getLineSearch().setType("basic")
+        return int(Reason.ITERATING)
+
+    def _attempt(self, guess: np.ndarray, search: str = "bt") -> str:
+        """Run the SNES from a guess, and return why it failed, or an empty string.
+
+        It begins with the line search `search`, unless the user has chosen one.
+        """
+        snes = self.snes
+        self._may_change_search = (
+            snes.getType() == "newtonls"
+            and snes.getLineSearch().getType() == "bt"
+            and "snes_linesearch_type" not in self._options
+        )
+        if self._may_change_search:
+            snes.getLineSearch().setType(search)
+        self.x.array = guess
+        self._start(guess)
+        try:
+            with solver_errors(), options_set(snes.getOptionsPrefix(), self._options):
+                snes.solve(None, self.x)
+        finally:
+            if self._may_change_search:
+                snes.getLineSearch().setType("bt")
+        reason, count = snes.getConvergedReason(), snes.getIterationNumber()
+        if self._step_error:
+            return f"Step {count + 1} of Newton's method failed. {self._step_error}"
+        if reason == Reason.DIVERGED_LINE_SEARCH and self._is_at_round_off():
+            snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
+        if snes.getConvergedReason() > 0:
+            return ""
+        advice = "Start closer to the solution: raise the load in steps, or shorten the time step."
+        if not np.isfinite(self.b.norm()) and count == 0 and not self._history:
+            advice = "The residual is NaN or infinite at the first guess. Check it, and the data."
+        elif reason == Reason.DIVERGED_MAX_IT:
+            advice += " Or raise snes_max_it."
+        return f"Newton's method failed with {_NAMES[reason]} after {count} steps. {advice}"
+
+    def _is_at_round_off(self) -> bool:
+        """Return whether a line search has failed only because the residual is round-off."""
+        if not self._progress.is_step_small(self.snes.getSolution().array_r):
+            return False
+        self._progress.record_residual(self._latest_residual)
+        return self._has_converged()
