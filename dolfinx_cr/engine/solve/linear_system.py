@@ -104,31 +104,33 @@ class LinearSystem(System):
         if not is_doubtful and (self._may_be_singular or not solver.needs_refinement(tolerance)):
             return x
         has_solution = not is_doubtful and solver.fits_load()
-        if has_solution and self._is_singular:
-            warnings.warn(NEARLY_SINGULAR, stacklevel=2)
-            return x
+        if not (has_solution and self._is_singular):
+            try:
+                x, is_converged, *_ = self._refined(load, x, is_doubtful, tolerance or 0)
+                if is_converged:
+                    return x
+            except WayFailed:
+                # No iteration converges for the round-off in the residual of a singular system.
+                if not (has_solution and solver.needs_refinement(_SINGULAR)):
+                    raise
+            if not has_solution:
+                raise self._refusal()
+            self._is_singular = solver.needs_refinement(_SINGULAR)
+        warnings.warn(NEARLY_SINGULAR, stacklevel=2)
+        return x
+
+    def _refined(
+        self, load: np.ndarray, x: np.ndarray, is_doubtful: bool, tolerance: float
+    ) -> refinement.Outcome:
         residual = functools.partial(self._residual, load)
 
         def solve(load: np.ndarray) -> np.ndarray:
             return self._solve_once(load, None, refinement.CORRECTION_TOLERANCE)
 
-        try:
-            with refinement.counted_once(solver.ksp):
-                x, is_converged, *_ = refinement.refined(
-                    self._norms, x, residual, self._multiply, solve, is_doubtful, tolerance or 0
-                )
-        except WayFailed:
-            # No iteration converges for the round-off in the residual of a singular system.
-            if not (has_solution and solver.needs_refinement(_SINGULAR)):
-                raise
-            is_converged = False
-        if is_converged:
-            return x
-        if has_solution:
-            self._is_singular = solver.needs_refinement(_SINGULAR)
-            warnings.warn(NEARLY_SINGULAR, stacklevel=2)
-            return x
-        raise self._refusal()
+        with refinement.counted_once(self.method.solver.ksp):
+            return refinement.refined(
+                self._norms, x, residual, self._multiply, solve, is_doubtful, tolerance
+            )
 
     def _refusal(self) -> Exception:
         """Return what to raise when corrections do not settle."""
