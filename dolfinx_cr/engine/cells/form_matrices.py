@@ -212,7 +212,8 @@ class FormMatrices:
         """Yield slices of a group's cells, each with their real matrices in some order of rows."""
         offsets, signs = _as_real(self._places(self.groups[index])[order][:, order])
         for chunk, data in self._tabulated(kernels, index):
-            yield chunk, petsc.as_reals(data).take(offsets, axis=1) * signs
+            matrices = petsc.as_reals(data).take(offsets, axis=1)
+            yield chunk, matrices * signs if petsc.WIDTH == 2 else matrices
 
     def _prepare_pivots(self, data: np.ndarray, places: np.ndarray, held: np.ndarray) -> None:
         """Make sure of the pivots of the interior unknowns of the fields that are not CR fields."""
