@@ -101,7 +101,7 @@ class Surface:
             forms: Linear forms on the space, whose sum has the residual's facet integrals.
             compiler: The settings for compiling forms.
         """
-        self._space, self._marked, self._owned = V, marked, len(constrained)
+        self._space, self._owned = V, len(constrained)
         self._fields = Fields()
         self._starts = self._fields.of(ufl.TestFunction(V))
         self._size = sum(field.size for field in self._starts)
