@@ -20,7 +20,7 @@ from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellMatrices
-from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.petsc import Sparse
@@ -47,8 +47,7 @@ class ViscousByReference:
     forms: tuple[ufl.Form, ...] = ()
 
     def __init__(self, data: Diffusion) -> None:
-        self._data, layout = data, data.layout
-        self._vectors = FacetVectors(layout.facets, layout.degrees.facets)
+        self._data = data
 
     def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
         """Take the present mesh and coefficients."""
@@ -102,7 +101,7 @@ class ViscousByReference:
             return 0.0
         local = np.empty((2, self._local.cells, self._local.size))
         for index, source in enumerate(self._sources):
-            loads = ReferenceLoads(source, self._vectors, index)
+            loads = ReferenceLoads(source, facet_vectors(source.layout), index)
             loads.add_dirichlet(self._data.parts)
             local[index] = loads.arrays[0]
         return self._local.scatter(local)

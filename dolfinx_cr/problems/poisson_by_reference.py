@@ -10,7 +10,7 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.changes import ChangeTracker
-from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, facet_vectors
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.condense.reference import ReferenceCell
 from dolfinx_cr.engine.options import Options
@@ -58,7 +58,7 @@ class _Component(LinearSystem):
     def __init__(self, matrices: ReferenceMatrices, floating: np.ndarray, policy: Policy) -> None:
         super().__init__(policy)
         self._matrices, self._floating = matrices, floating
-        self._vectors = FacetVectors(matrices.layout.facets, matrices.layout.degrees.facets)
+        self._vectors = facet_vectors(matrices.layout)
         self._arrays = _CellArrays(matrices, self._vectors)
         self._numbering = Numbering(matrices.layout, matrices.groups)
         policy.choose(Traits(policy.mesh.comm.allreduce(self._vectors.owned)))

@@ -1,5 +1,7 @@
 """Distributed vectors with one block of unknowns per facet."""
 
+import weakref
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -8,6 +10,7 @@ import numpy as np
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import Facets
+from dolfinx_cr.spaces.layout import Layout
 
 
 def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -66,6 +69,18 @@ class FacetVectors:
         """Return a ghosted vector, zero by default, and the array of its local entries."""
         array = np.zeros(self.start[-1]) if array is None else array
         return ghosted(self.comm, array, self.owned, self.ghosts), array
+
+
+_VECTORS: weakref.WeakKeyDictionary[Layout, dict[int, FacetVectors]] = weakref.WeakKeyDictionary()
+
+
+def facet_vectors(layout: Layout, components: int = 1) -> FacetVectors:
+    """Return the vectors of some real components of a space. The first call is collective."""
+    known = _VECTORS.setdefault(layout, {})
+    if components not in known:
+        sizes = layout.facet_size(layout.degrees.facets) * components
+        known[components] = FacetVectors(layout.facets, sizes)
+    return known[components]
 
 
 def ghosted(comm: MPI.Comm, array: np.ndarray, owned: int, ghosts: np.ndarray) -> PETSc.Vec:

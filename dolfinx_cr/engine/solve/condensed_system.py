@@ -8,7 +8,7 @@ from dolfinx_cr.engine.condense.condensation import (
     NotCondensable,
     new_loads,
 )
-from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.condense.numbering import Transfer
 from dolfinx_cr.engine.petsc import WIDTH
 from dolfinx_cr.engine.solve.border import Border
@@ -41,9 +41,8 @@ class CondensedSystem:
         shared: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         """Condense, or raise `NotCondensable`. `shared` has the arguments of a `Border`."""
-        layout, self._numbering = source.layout, numbering
-        sizes = layout.facet_size(layout.degrees.facets) * len(source.elements)
-        vectors = FacetVectors(layout.facets, sizes)
+        self._numbering = numbering
+        vectors = facet_vectors(source.layout, len(source.elements))
         fixed = vectors.with_ghosts(numbering.fixed(held)) != 0
         must_iterate = policy.preference == "try_iteration" or not policy.is_factoring_cheap
         may_split = policy.way == Way.ITERATE and must_iterate and WIDTH == 1

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dolfinx_cr.engine.condense.condensation import CellMatrices, CondensedOperator, new_loads
-from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.solve.acceptance import Operator
@@ -87,8 +87,8 @@ class SaddlePointSystem:
     def _condensed(self, cells: SaddlePointCells, held: np.ndarray) -> list[CondensedOperator]:
         """Return the operator of each block. Blocks with equal matrices share theirs."""
         facets, sources = self._layout.facets, cells.velocity
-        sizes = self._layout.facet_size(self._layout.degrees.facets) * len(sources[0].elements)
-        vectors, parts = FacetVectors(facets, sizes), self._by_block(held, len(sources))
+        vectors = facet_vectors(self._layout, len(sources[0].elements))
+        parts = self._by_block(held, len(sources))
         operators: list[CondensedOperator] = []
         for k, source in enumerate(sources):
             is_new = k == 0 or source is not sources[k - 1]
