@@ -128,8 +128,8 @@ class NavierStokesProblem:
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions with the steady velocity and pressure for the present data.
 
-        Newton's method starts from rest. If it fails, it first solves with a higher viscosity, and
-        then lowers that step by step.
+        Newton's method starts from the Stokes flow. If it fails, it first solves with a higher
+        viscosity, and then lowers that step by step.
         """
         equations, newton = self._equations, self._newton
         equations.update_operators()

@@ -1,10 +1,11 @@
 """The equations of a flow with inertia for Newton's method, and continuation in the viscosity.
 
 FGMRES solves each step with the exact Jacobian, whose product needs no matrix. Its preconditioner
-is a `FlowSystem`, which need only be near the Jacobian. So one serves for several steps, and a
-dearer one is made only where FGMRES gains too slowly.
+is a `FlowSystem`, which need only be near the Jacobian. So one factorization serves for several
+steps, and a dearer one is made only where FGMRES gains too slowly.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -31,10 +32,11 @@ _SNES = {
     "snes_linesearch_type": "basic",
     "snes_divergence_tolerance": 3,
 }
-#: The options of the SNES that are the user's. Others from the command line are meant for forms.
+#: How the options start that the user may choose. Other SNES options are ignored, since those on
+#: the command line are meant for the script's `NonlinearProblem`.
 _CHOICES = "snes_rtol", "snes_max_it", "snes_monitor", "snes_converged_reason", "snes_view"
-#: FGMRES gives up a factorization after four iterations at this mean rate, or at any rate after
-#: about as many as two new ones would cost.
+#: FGMRES gives up a factorization if the mean rate of four or more iterations is above the first
+#: number. It also does after the second number of iterations, which cost about two factorizations.
 _SLOW_RATE, _MOST_ITERATIONS = 0.7, 25
 #: A step is worth taking if it reduces the linear residual by this factor.
 _USEFUL = 0.2
@@ -63,6 +65,9 @@ class FlowNewton(Newton):
     # `_solve_from` sets these for each try.
     _acceleration: Acceleration | None
     _viscosity_factor: float
+    _is_near: bool
+    #: The linearization at the present iterate.
+    _at: Linearization
     #: The factors from a state to an iterate, and from a residual of the SNES to a load.
     _weights: np.ndarray
     _row_sizes: np.ndarray
@@ -97,12 +102,13 @@ class FlowNewton(Newton):
         return Linearization(self._viscosity_factor, *inertia, flux, self._equations.speed(flux))
 
     def _linearize(self, x: np.ndarray) -> None:
-        if self._history:  # The first is made in `_solve_from`.
+        # The first is made in `_solve_from`, and Stokes flow needs no other.
+        if self._history and self._acceleration:
             self._at = self._linearization(x / self._weights)
         self._product = self._at.product(self._equations)
 
     def _multiply(self, array: np.ndarray) -> np.ndarray:
-        return self._product(np.where(self._fixed, 0, array) / self._weights) / self._row_sizes
+        return self._product(array / self._weights) / self._row_sizes
 
     @property
     def _system(self) -> FlowSystem:
@@ -114,14 +120,17 @@ class FlowNewton(Newton):
 
     def _is_slow(self, sizes: list[float]) -> bool:
         if self._system.may_overshoot:
-            return has_stalled(sizes, NEAR_PATIENCE, 0.7)
+            return has_stalled(sizes, NEAR_PATIENCE, factor=0.7)
         count = len(sizes) - 1
         return count > _MOST_ITERATIONS or (count >= 4 and sizes[-1] > _SLOW_RATE**count * sizes[0])
 
     def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
-        # This is Eisenstat and Walker's rule. A step need not be more exact than the linearization.
-        gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else 1.0
-        tolerance = min(max(0.9 * gain**2 * bool(self._acceleration), 0.3 * needed), 0.1)
+        tolerance = 0.3 * needed
+        if self._acceleration:
+            # By Eisenstat and Walker's rule, a step is no more exact than its linearization.
+            gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else 1.0
+            tolerance = max(tolerance, 0.9 * gain**2)
+        tolerance = min(tolerance, 0.1)
         # The operator of an iteration costs little to make.
         self._is_outdated |= self._system.way == Way.ITERATE
         while True:
@@ -146,7 +155,10 @@ class FlowNewton(Newton):
             raise _TooFar
         equations = self._equations
         has_jumps = equations.couples_jumps or equations.has_drag or self._at.frequency > 0
-        self.systems.improve("convection is too strong for a cheaper one", has_jumps)
+        if self._acceleration:
+            self.systems.improve("convection is too strong for a cheaper one", has_jumps)
+        else:
+            self.systems.improve("corrections by a cheaper one do not settle")
         self.systems.create(self._at)
 
     def _solve_from(
@@ -182,11 +194,11 @@ class FlowNewton(Newton):
         finally:
             del self._krylov  # It holds many vectors, and refers to this object.
         if self._step_error and not isinstance(self._step_error, _TooFar):
-            raise SolverError(str(self._step_error))
+            raise copy.copy(self._step_error)
         return None if failure else self._equations.with_data(self.x.array_r / self._weights)
 
     def stokes(self, viscosity_factor: float) -> np.ndarray | None:
-        """Return about the flow without inertia, or None."""
+        """Return a rough Stokes flow, or None."""
         return self._solve_from(self._equations.with_data(), None, viscosity_factor, _START)
 
     def continued(
@@ -209,7 +221,13 @@ class FlowNewton(Newton):
     def _continued(
         self, start: Callable[[float], np.ndarray | None], acceleration: Acceleration
     ) -> np.ndarray:
-        state, found, reached, factor, stride = None, None, np.inf, 1.0, 4.0
+        """Raise the viscosity tenfold until a try succeeds, and then lower it again.
+
+        `state` is the solution for the factor `reached`. The next try divides that by `stride`,
+        which grows after an easy try, and shrinks after a failure until it gains next to nothing.
+        """
+        state = found = None
+        reached, factor, stride = np.inf, 1.0, 4.0
         is_steady = acceleration.frequency == 0
         for _ in range(_TRIES):
             first = start(factor) if state is None else state

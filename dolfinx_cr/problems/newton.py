@@ -30,7 +30,7 @@ class FormNewton(Newton):
     """Newton's method for a residual form, whose Jacobian is a `FormSystem`.
 
     The rows of constrained unknowns are the mismatch with their values, times a weight that gives
-    them the size of the other rows. Those count the effect that closing the mismatch would have.
+    them the size of the other rows. The other rows include the effect of closing that mismatch.
 
     Attributes:
         uses_matrix: Whether the SNES solves its steps itself, with the assembled Jacobian.
@@ -53,7 +53,7 @@ class FormNewton(Newton):
     def _start(self, guess: np.ndarray) -> None:
         super()._start(guess)
         self._known = self._system.unknowns.known()
-        self._weight = float(self.uses_matrix)
+        self._has_weight = self.uses_matrix  # The assembled matrix has the weight 1.
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         unknowns = self._system.unknowns
@@ -63,27 +63,27 @@ class FormNewton(Newton):
         if (self._norms(mismatch) > 1e-13 * self._norms(x)).any():
             residual = residual - self._system.multiply(mismatch)
         residual[unknowns.fixed] = 0
-        if not self._weight:
+        if not self._has_weight:
+            self._has_weight = True
             gap = parallel.norm(unknowns.comm, mismatch)
             size = parallel.norm(unknowns.comm, residual)
-            self._weight = size / gap if gap and size else 1.0
-        return residual + self._weight * mismatch
+            self._fixed_weight = size / gap if gap and size else 1.0
+        return residual + self._fixed_weight * mismatch
 
     def _linearize(self, x: np.ndarray) -> None:
-        """Unless the SNES uses the matrix, the first solve assembles it."""
+        """Move the form to an iterate. Our own solver assembles when it is next called."""
         self._system.unknowns.assign(x, self._functions)
         if self.uses_matrix:
             self._system.full.assemble()
 
     def _multiply(self, array: np.ndarray) -> np.ndarray:
-        product = self._system.multiply(np.where(self._fixed, 0, array))
-        return np.where(self._fixed, self._weight * array, product)
+        return self._system.multiply(array)
 
     def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
-        if self._is_first_solve:
+        if self._is_jacobian_new:
             self._system.update()
         free = self._system.solve(rhs, None, float(np.clip(0.01 * needed, *_FORCING)))
-        return np.where(self._fixed, rhs / self._weight, free)
+        return np.where(self._fixed, rhs / self._fixed_weight, free)
 
     def _has_converged(self) -> bool:
         # A line search that has failed leaves its last trial in the functions.
@@ -97,10 +97,9 @@ class FormNewton(Newton):
         if not self.uses_matrix and (snes.getType().startswith("vi") or not is_ours):
             self._use_matrix()
         failure = self._attempt(guess)
-        if failure and self._may_change_search and snes.its and not self._step_error:
-            # Whole steps may cross a ridge of the residual that stops every line search.
-            failure = self._attempt(guess, "basic") and failure
-        if failure:
+        # Whole steps may cross a ridge of the residual that stops every line search.
+        may_retry = failure and self._may_change_search and snes.its and not self._step_error
+        if failure and (not may_retry or self._attempt(guess, "basic")):
             raise SolverError(failure)
         return self.x.array_r
 

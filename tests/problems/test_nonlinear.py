@@ -187,10 +187,46 @@ def test_each_field_converges_whatever_its_unit_and_offset(unit, offset, is_bloc
     assert cr.errornorm(exact[1], result[1] if is_blocked else result.sub(1)) < 1e-8
 
 
+def test_lagged_jacobian_serves_a_second_solve():
+    V = cr.functionspace(square(3), 3)
+    uh, v, square_of_u = cr.interpolate(1, V), ufl.TestFunction(V), constant(V.mesh, 1)
+    F = inner(uh**2 - square_of_u, v) * dx
+    problem = cr.NonlinearProblem(F, uh, petsc_options={"snes_lag_jacobian": -2})
+    for root in 1.05, 1.1:
+        square_of_u.value = root**2
+        assert cr.errornorm(root, problem.solve()) < 1e-8
+
+
+@real_only
+@pytest.mark.parametrize(("viscosity", "offset"), [(1e-2, 1e10), (2e-3, 1e10), (1e-3, 1e9)])
+def test_large_pressure_hides_no_residual_of_the_velocity(viscosity, offset):
+    msh, flows = square(4), []
+    parts = [cr.element(3, shape=(2,)), basix.ufl.element("DG", "triangle", 2)]
+    W, level = fem.functionspace(msh, basix.ufl.mixed_element(parts)), constant(msh, 0)
+    inflow = cr.dirichletbc(
+        lambda x: (np.sin(2 * np.pi * x[1]) ** 4 * (x[0] == 0), 0),
+        W.sub(0),
+        facets=lambda x: (x[0] == 0) | (x[1] * (1 - x[1]) == 0),
+    )
+    for level.value in 0, offset:
+        wh = fem.Function(W)
+        wh.sub(1).interpolate(lambda x: np.full(x.shape[1], level.value))
+        (u, s), (v, q) = ufl.split(wh), ufl.TestFunctions(W)
+        F = constant(msh, viscosity) * inner(grad(u), grad(v)) + inner(grad(u) * u, v)
+        F -= (s - level) * div(v) + q * div(u)
+        try:
+            cr.NonlinearProblem(F * dx, wh, bcs=[inflow]).solve()
+            flows.append(cr.errornorm(0, wh.sub(0)))
+        except cr.SolverError:
+            # At the lowest viscosity the method wanders before it finds the flow, if it does.
+            assert viscosity == 1e-3
+    assert flows[1:] == pytest.approx(flows[:1] * len(flows[1:]), rel=2e-4)
+
+
 def test_divergence_tolerance_ends_the_iteration():
     V = cr.functionspace(square(3), 3)
-    uh, v = cr.interpolate(0.01, V), ufl.TestFunction(V)
-    # The first whole step goes to 50, from where the method finds its way back to 1.
+    uh, v = cr.interpolate(0.001, V), ufl.TestFunction(V)
+    # The first whole step goes to 500, from where the method finds its way back to 1.
     F, options = inner(uh**2 - 1, v) * dx, {"snes_linesearch_type": "basic"}
     with pytest.raises(cr.SolverError, match="DIVERGED_DTOL after 1 steps"):
         cr.NonlinearProblem(

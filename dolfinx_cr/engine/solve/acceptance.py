@@ -172,6 +172,8 @@ class NewtonProgress:
     #: Two exponents of ε. A backward error below the first power is round-off. One below the second
     #: is round-off too, if the residual has stopped falling.
     _ROUND_OFF = 0.8, 0.5
+    #: A step still matters in some rows if it changes their terms by this share.
+    _UNSETTLED = 1e-4
 
     def __init__(self, norms: FieldNorms, start: np.ndarray) -> None:
         """Take the first guess."""
@@ -185,13 +187,13 @@ class NewtonProgress:
         self._residuals.append(self._norms(residual))
 
     def record_step(self, step: np.ndarray) -> None:
-        """Take a whole Newton step, before a line search shortens it."""
-        self._step = self._norms(step)
+        """Keep a whole Newton step, as it is before a line search shortens it."""
+        self._step = step
 
     def is_step_small(self, x: np.ndarray) -> bool:
         """Return whether the last step was small beside the iterate, in the largest field."""
         limit = np.sqrt(np.finfo(x.dtype).eps) * self._norms(x).max()
-        return self._step is not None and bool(self._step.max() <= limit)
+        return self._step is not None and bool(self._norms(self._step).max() <= limit)
 
     def has_converged(self, x: np.ndarray, tolerance: float, multiply: Operator) -> bool:
         """Return whether each field has a small error, or a residual that is round-off.
@@ -208,11 +210,17 @@ class NewtonProgress:
         with np.errstate(invalid="ignore", divide="ignore"):
             contraction = np.where(residual < before, residual / before, 1.0 * (residual > 0))
         # The next step would be shorter than the last one by the factor of the residuals.
-        is_accurate = self._step * contraction <= tolerance * self._norms(x - self._start)
+        errors = self._norms(self._step) * contraction
+        is_accurate = errors <= tolerance * self._norms(x - self._start)
         if is_accurate.all():
             return True
         eps, terms = float(np.finfo(x.dtype).eps), self._norms.of_terms(multiply, x)
         tight, loose = eps ** np.array(self._ROUND_OFF)
+        # A large offset, as in a pressure, makes a true residual look like round-off in the rows
+        # that it enters. The other rows then show that the step is not small.
+        is_moving = self._norms.of_terms(multiply, self._step) > self._UNSETTLED * terms
+        is_hidden = is_moving.any() & ~is_moving
+        tight, loose = np.where(is_hidden, 10 * eps, tight), np.where(is_hidden, tight, loose)
         # A component that is zero has no terms of its own, but the round-off of the others.
         stalled = np.maximum(loose * terms, 10 * eps * self._norms.shared(terms))
         limits = np.where(contraction > 0.5, stalled, tight * terms)

@@ -1,5 +1,6 @@
 """PETSc's FGMRES for a product and a preconditioner that are Python functions of arrays."""
 
+import copy
 from collections.abc import Callable
 
 from petsc4py import PETSc
@@ -39,8 +40,8 @@ class FlexibleGMRES:
         """Precondition, as a PETSc Python preconditioner. PETSc would garble an exception."""
         try:
             x.array = self._precondition(rhs.array_r)
-        except SolverError as error:
-            self._error = error.with_traceback(None)
+        except (SolverError, ValueError) as error:
+            self._error = copy.copy(error)
             x.set(np.nan)
 
     def _verdict(self, ksp: PETSc.KSP, count: int, norm: float) -> int:
@@ -56,8 +57,8 @@ class FlexibleGMRES:
         self._ksp.setTolerances(rtol=tolerance)
         self._ksp.run(self._rhs, self._solution)
         if self._error:
-            raise self._error
+            raise copy.copy(self._error)
         # The residual that GMRES reports is that of its recurrence, which NaN does not reach.
-        is_finite = np.isfinite(self._solution.norm()) and self._ksp.getIterationNumber()
-        reduction = self._sizes[-1] / self._sizes[0] if is_finite else np.nan
+        has_result = self._ksp.getIterationNumber() > 0 and np.isfinite(self._solution.norm())
+        reduction = self._sizes[-1] / self._sizes[0] if has_result else np.nan
         return self._solution.array.copy(), reduction

@@ -1,7 +1,7 @@
 """Newton's method for forms and for flow: a SNES whose convergence is judged field by field."""
 
 import abc
-from typing import Any
+import copy
 
 from petsc4py import PETSc
 
@@ -11,15 +11,16 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.options import Options, options_set
 from dolfinx_cr.engine.solve.acceptance import FieldNorms, NewtonProgress
 from dolfinx_cr.engine.solver import SolverError, solver_errors
+from dolfinx_cr.mesh import parallel
 
 Reason = PETSc.SNES.ConvergedReason
 _NAMES = {value: name for name, value in vars(Reason).items() if name.isupper()}
-#: All of these are relative, so they suit any units.
+#: All of these are relative, so they suit any units. -3 is PETSc's "unlimited".
 _DEFAULTS = {
     "snes_rtol": 1e-10,
     "snes_stol": 1e-10,
     "snes_atol": 0,
-    "snes_divergence_tolerance": -1,
+    "snes_divergence_tolerance": -3,
 }
 
 
@@ -35,7 +36,8 @@ class Newton(abc.ABC):
     def __init__(self, norms: FieldNorms, prefix: str, options: Options) -> None:
         """Create the SNES. Of the options, it takes those that start with `snes_`."""
         self._norms, comm = norms, norms.comm
-        self.x = PETSc.Vec().createMPI((len(norms.fields), PETSc.DECIDE), comm=comm)
+        zeros = np.zeros(len(norms.fields), dtype=PETSc.ScalarType)
+        self.x = PETSc.Vec().createWithArray(zeros, (len(zeros), PETSc.DECIDE), comm=comm)
         self.b = self.x.duplicate()
         context = petsc.WeakContext(self)
         self.snes = snes = PETSc.SNES().create(comm)
@@ -71,20 +73,28 @@ class Newton(abc.ABC):
 
     @abc.abstractmethod
     def _multiply(self, array: np.ndarray) -> np.ndarray:
-        """Return the product with the Jacobian."""
+        """Return the product with the Jacobian. Its rows of fixed unknowns do not matter."""
 
     @abc.abstractmethod
     def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
         """Solve with the Jacobian. The residual has yet to fall by the factor `needed`."""
+
+    @property
+    def _is_jacobian_new(self) -> bool:
+        """Whether `_solve` has yet to be called with the present Jacobian."""
+        return self._last is None
 
     def _start(self, guess: np.ndarray) -> None:
         """Get ready for an attempt with the present data."""
         self._progress = NewtonProgress(self._norms, guess)
         #: What the solver of a step has raised. PETSc would garble it on the way.
         self._step_error: Exception | None = None
-        self._last: Any = None
-        self._is_first_solve = True
-        #: The norm of the residual at each iterate from which a step was begun.
+        #: The latest step and its right-hand side, while the Jacobian is the same.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        #: The diagonal entry of the Jacobian in the rows of the fixed unknowns.
+        self._fixed_weight = 1.0
+        self._first_norm = 0.0
+        #: The norm of the residual at each iterate that has got a Jacobian.
         self._history: list[float] = []
 
     def _on_residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -93,7 +103,6 @@ class Newton(abc.ABC):
     def _on_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._linearize(x.array_r)
         self._last = None
-        self._is_first_solve = True
         self._history.append(snes.getFunctionNorm())
         # In a slender solid, a good step raises the residual, and backtracking only creeps. The
         # search that watches the size of the next correction does not, but costs a further solve.
@@ -103,22 +112,25 @@ class Newton(abc.ABC):
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
         """Solve with the Jacobian, as the preconditioner of the SNES's KSP."""
-        goal = max(self.snes.rtol * self._history[0], self.snes.atol)
+        goal = max(self.snes.rtol * self._first_norm, self.snes.atol)
         try:
-            step.array = self._solve(np.array(rhs.array_r), goal / (self._history[-1] or 1.0))
+            step.array = self._solve(np.array(rhs.array_r), goal / (self.snes.norm or 1.0))
         except (SolverError, ValueError) as error:
-            self._step_error = error.with_traceback(None)
+            self._step_error = copy.copy(error)  # A copy has no frames, which would hold factors.
             step.set(np.nan)
+        is_step = self._is_jacobian_new  # A line search may solve again.
         self._last = step.array_r.copy(), rhs.array_r.copy()
-        if self._is_first_solve:
-            self._progress.record_step(step.array_r)
-        self._is_first_solve = False
+        if is_step:
+            self._progress.record_step(self._last[0])
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Multiply by the Jacobian. The line search asks for the step's product, which is known."""
-        is_step = self._last is not None and np.array_equal(x.array_r, self._last[0])
-        is_step = self._norms.comm.allreduce(is_step) == matrix.comm.size
-        y.array = self._last[1] if is_step else self._multiply(x.array_r)
+        array, fixed, last = x.array_r, self._fixed, self._last
+        if last and not parallel.anywhere(self._norms.comm, not np.array_equal(array, last[0])):
+            y.array = last[1]
+        else:
+            product = self._multiply(np.where(fixed, 0, array))
+            y.array = np.where(fixed, self._fixed_weight * array, product)
 
     def _has_converged(self) -> bool:
         x, fixed = self.snes.getSolution().array_r, self._fixed
@@ -133,16 +145,16 @@ class Newton(abc.ABC):
         size, step, residual = norms
         self._latest_residual = np.where(self._fixed, 0, snes.getFunction()[0].array_r)
         self._progress.record_residual(self._latest_residual)
-        if count and self._is_first_solve and snes.getType() == "newtonls":
-            # The user's own KSP has solved this step.
-            self._progress.record_step(snes.getSolutionUpdate().array_r)
+        if count and self._is_jacobian_new and snes.getType() == "newtonls":
+            # `apply` was not called, so the user's own KSP has solved this step.
+            self._progress.record_step(snes.getSolutionUpdate().array_r.copy())
         if count == 0:
             self._first_norm = residual
         if not np.isfinite(residual):
             return int(Reason.DIVERGED_FUNCTION_NANORINF)
         if residual <= snes.atol:
             return int(Reason.CONVERGED_FNORM_ABS)
-        has_risen = bool(count and self._history) and residual >= self._history[-1]
+        has_risen = bool(count and snes.stol and self._history) and residual >= self._history[-1]
         if count and residual <= snes.rtol * self._first_norm:
             reason = Reason.CONVERGED_FNORM_RELATIVE
         elif count and step <= snes.stol * size:
