@@ -23,9 +23,8 @@ SMALLEST = 2_000
 SMALLEST_PER_RANK = 500
 #: What is left is factored up to this many unknowns, and handed to PETSc's multigrid above.
 DIRECT_LIMIT = 20_000
-#: The limit on several ranks, where the solves with a factorization do not speed up. The second
-#: holds below levels of our own.
-PARALLEL_DIRECT_LIMITS = 3_000, 200
+#: On several ranks, each factors its own copy of a last level with at most this many unknowns.
+REDUNDANT_LIMIT = 3_000
 #: The limit for a solid on tetrahedra, whose factors are denser.
 SOLID_DIRECT_LIMIT = 6_000
 
@@ -79,19 +78,23 @@ def _prolongation(
     return petsc.from_rows(comm, (count, made), new_starts, new_columns[used], weights[used]), parts
 
 
-def _last_options(matrix: PETSc.Mat, factorization: str, limit: int) -> dict[str, Any]:
-    """Return the options of the solver of the last level, given its limit on several ranks."""
+def _last_options(matrix: PETSc.Mat, factorization: str, is_scalar: bool) -> dict[str, Any]:
+    """Return the options of the solver of the last level."""
     size, options = matrix.getSize()[0], dict[str, Any](ksp_type="preonly")
     is_solid = bool(matrix.getNearNullSpace())
     if is_solid and SMALLEST < size <= SOLID_DIRECT_LIMIT:
         return direct_options(factorization)
     most = SOLID_DIRECT_LIMIT if is_solid else DIRECT_LIMIT
+    # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster. Its
+    # test for a zero pivot is absolute, which suits no choice of units.
+    serial: dict[str, Any] = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
+    serial["pc_factor_zeropivot"] = 1e-300
     if size <= most and matrix.comm.size == 1:
-        # PETSc's own factorization is slower than MUMPS's, but its solves are four times faster.
-        # Its test for a zero pivot is absolute, which suits no choice of units.
-        options |= {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
-        return options | {"pc_factor_zeropivot": 1e-300}
-    if size <= min(most, limit):
+        return options | serial
+    if size <= min(most, REDUNDANT_LIMIT):
+        return options | {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in serial.items()}
+    # MUMPS's solves gain nothing from more ranks, but it is the safer way for several fields.
+    if size <= most and not is_scalar:
         # 6 is MUMPS's QAMD ordering, which costs least at these sizes.
         return direct_options(factorization) | {"mat_mumps_icntl_7": 6}
     if PETSc.Sys.hasExternalPackage("hypre") and petsc.WIDTH == 1 and not is_solid:
@@ -146,8 +149,7 @@ class Multigrid:
         is_real_symmetric = is_symmetric and petsc.WIDTH == 1
         if is_real_symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        limit = PARALLEL_DIRECT_LIMITS[bool(self._levels)] if components == 1 else DIRECT_LIMIT
-        options = _last_options(matrix, "cholesky" if is_real_symmetric else "lu", limit)
+        options = _last_options(matrix, "cholesky" if is_real_symmetric else "lu", components == 1)
         self._last = Solver().configure(matrix, f"{prefix}mg_coarse_", options | own)
         self._is_set_up = False
 
