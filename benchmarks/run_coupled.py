@@ -95,7 +95,7 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
         seconds = COMM.allreduce(stop_clock(start), op=MPI.MAX)
     strategy = str(getattr(problem, "strategy", ""))
     result = {"seconds": seconds, "iterations": problem.solver.getIterationNumber(), **memory()}
-    result |= {"unknowns": wh.x.index_map.size_global, **messages()}
+    result |= {"unknowns": wh.x.index_map.size_global, **messages(msh)}
     square = fem.assemble_scalar(fem.form(inner(wh, wh) * dx))
     result |= {"norm": np.sqrt(COMM.allreduce(square)), "iterates": strategy.startswith("iterates")}
     if COMM.rank == 0:

@@ -69,11 +69,14 @@ def memory() -> dict[str, float]:
     return {"megabytes": COMM.allreduce(own), "most on a rank": COMM.allreduce(own, op=MPI.MAX)}
 
 
-def messages() -> dict[str, float]:
-    """Return the most messages and kilobytes that a rank has had in PETSc's solves, if logged."""
+def messages(msh: mesh.Mesh) -> dict[str, float]:
+    """Return the most messages and kilobytes of a rank in PETSc's solves, and its neighbours."""
     counts = PETSc.Log.Event("KSPSolve").getPerfInfo() if PETSc.Log.isActive() else {}
     own = counts.get("numMessages", 0), counts.get("messageLength", 0) / 1024
-    return dict(zip(("messages", "kB sent"), np.max(COMM.allgather(own), axis=0), strict=True))
+    vertices = msh.topology.index_map(0)
+    neighbours = len(np.unique(vertices.index_to_dest_ranks(0).array))
+    most = np.max(COMM.allgather((*own, neighbours)), axis=0)
+    return dict(zip(("messages", "kB sent", "neighbours"), most, strict=True))
 
 
 def begin_log(is_warm: bool) -> None:
@@ -145,10 +148,10 @@ def sipg(msh: mesh.Mesh, degree: int) -> Outcome:
     return stock_solve(form, [], CHOLESKY)
 
 
-def stokes(msh: mesh.Mesh, degree: int) -> Outcome:
+def stokes(msh: mesh.Mesh, degree: int, method: str = "auto") -> Outcome:
     """`StokesProblem`."""
     V = cr.functionspace(msh, degree, shape=(2,))
-    problem = cr.StokesProblem(V, flow(msh)[1], bcs=[cr.dirichletbc(0.0, V)])
+    problem = cr.StokesProblem(V, flow(msh)[1], bcs=[cr.dirichletbc(0.0, V)], method=method)
     return problem.solve()[0], problem.solver
 
 
@@ -211,6 +214,7 @@ METHODS: dict[str, Callable[[mesh.Mesh, int], Outcome]] = {
     "lagrange_gamg": functools.partial(lagrange, options=GAMG),
     "sipg": sipg,
     "stokes": stokes,
+    "stokes_iterative": functools.partial(stokes, method="iterative"),
     "taylor_hood": taylor_hood,
     "navier_stokes": navier_stokes,
     "taylor_hood_newton": taylor_hood_newton,
@@ -231,7 +235,7 @@ def main(method: str, degree: int, divisions: int) -> None:
     result = {
         "seconds": seconds[1],
         **memory(),
-        **messages(),
+        **messages(msh),
         "iterations": solver.getIterationNumber(),
         "unknowns": dofmap.index_map.size_global * dofmap.index_map_bs,
         "error": cr.errornorm(flow(msh)[0] if uh.ufl_shape else solution(msh), uh),

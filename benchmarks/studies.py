@@ -9,17 +9,20 @@ from meshes import jittered_square
 
 #: The problems that iterate, each with its degree and the divisions for a million unknowns.
 MILLION = [("tuned", 3, 302), ("biot", 3, 174), ("stokes", 3, 213)]
+WORKERS = {"diffusion": "run_forms.py", "biot": "run_coupled.py"}
+#: A small Stokes flow would be factored.
+_ITERATING = {"stokes": "stokes_iterative"}
 #: For each study its runs, as (method, degree, divisions, ranks). The method is one of
-#: run_dolfinx.py, or "biot" of run_coupled.py.
+#: run_dolfinx.py, or a case of `WORKERS`.
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
-    "ranks": [(*case, ranks) for case in MILLION for ranks in (1, 2)],
+    "ranks": [(*case, ranks) for case in [("diffusion", 3, 302), *MILLION] for ranks in (1, 2)],
     # Each rank keeps its share of the mesh, which reaches a million unknowns on 16 ranks.
     "shares": [
-        (method, degree, round(divisions * (ranks / 16) ** 0.5), ranks)
+        (_ITERATING.get(method, method), degree, round(divisions * (ranks / 16) ** 0.5), ranks)
         for method, degree, divisions in MILLION
-        for ranks in (1, 4, 8, 16)
+        for ranks in (4, 8, 16)
     ],
     "variable": [("tuned", 2, 123, 1), ("few_high", 2, 123, 1)],
 }
@@ -36,6 +39,7 @@ COLUMNS = {
     "megabytes": ".0f",
     "most on a rank": ".0f",
     "iterations": ".0f",
+    "neighbours": ".0f",
     "messages": ",.0f",
     "kB sent": ",.0f",
 }
@@ -43,7 +47,7 @@ COLUMNS = {
 
 def measure(method: str, degree: int, divisions: int, ranks: int) -> dict:
     """Measure once."""
-    worker = ["run_coupled.py", method, "cr"] if method == "biot" else ["run_dolfinx.py", method]
+    worker = [WORKERS[method], method, "cr"] if method in WORKERS else ["run_dolfinx.py", method]
     return launch(*worker, degree, divisions, ranks=ranks, **(OVERSUBSCRIBED if ranks > 2 else {}))
 
 
@@ -64,7 +68,7 @@ def main() -> None:
             results |= race(own, 1 if study == "shares" else options.repeats, limit=math.inf)
         rows = []
         for (method, degree, divisions, ranks), result in results.items():
-            values = (format(result[key], style) for key, style in COLUMNS.items())
+            values = (format(result.get(key, math.nan), style) for key, style in COLUMNS.items())
             rows.append([method, degree, f"{2 * divisions**2:,}", ranks, *values])
         print_table(["method", "p", "cells", "ranks", *COLUMNS], rows)
 
