@@ -80,7 +80,7 @@ class FormNewton(Newton):
         return self._system.multiply(array)
 
     def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
-        if self._is_jacobian_new:
+        if self._last is None:  # The Jacobian is new.
             self._system.update()
         free = self._system.solve(rhs, None, float(np.clip(0.01 * needed, *_FORCING)))
         return np.where(self._fixed, rhs / self._fixed_weight, free)

@@ -79,11 +79,6 @@ class Newton(abc.ABC):
     def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
         """Solve with the Jacobian. The residual has yet to fall by the factor `needed`."""
 
-    @property
-    def _is_jacobian_new(self) -> bool:
-        """Whether `_solve` has yet to be called with the present Jacobian."""
-        return self._last is None
-
     def _start(self, guess: np.ndarray) -> None:
         """Get ready for an attempt with the present data."""
         self._progress = NewtonProgress(self._norms, guess)
@@ -94,6 +89,8 @@ class Newton(abc.ABC):
         #: The diagonal entry of the Jacobian in the rows of the fixed unknowns.
         self._fixed_weight = 1.0
         self._first_norm = 0.0
+        #: Whether the step from the present iterate has been recorded.
+        self._has_step = False
         #: The norm of the residual at each iterate that has got a Jacobian.
         self._history: list[float] = []
 
@@ -118,10 +115,10 @@ class Newton(abc.ABC):
         except (SolverError, ValueError) as error:
             self._step_error = copy.copy(error)  # A copy has no frames, which would hold factors.
             step.set(np.nan)
-        is_step = self._is_jacobian_new  # A line search may solve again.
         self._last = step.array_r.copy(), rhs.array_r.copy()
-        if is_step:
+        if not self._has_step:  # A line search may solve again.
             self._progress.record_step(self._last[0])
+        self._has_step = True
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Multiply by the Jacobian. The line search asks for the step's product, which is known."""
@@ -145,9 +142,10 @@ class Newton(abc.ABC):
         size, step, residual = norms
         self._latest_residual = np.where(self._fixed, 0, snes.getFunction()[0].array_r)
         self._progress.record_residual(self._latest_residual)
-        if count and self._is_jacobian_new and snes.getType() == "newtonls":
+        if count and not self._has_step and snes.getType() == "newtonls":
             # `apply` was not called, so the user's own KSP has solved this step.
             self._progress.record_step(snes.getSolutionUpdate().array_r.copy())
+        self._has_step = False
         if count == 0:
             self._first_norm = residual
         if not np.isfinite(residual):
