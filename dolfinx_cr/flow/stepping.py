@@ -199,7 +199,7 @@ class Stepper:
             )
             state = outcome.state
             if not outcome.is_converged:
-                state = self._by_newton(time, acceleration)
+                state = self._by_newton(time, acceleration, guess + change)
             elif outcome.has_stalled and state is guess:
                 # Round-off hides any gain. But guesses that are left as they are would drift away.
                 state = guess + change
@@ -266,8 +266,15 @@ class Stepper:
         )
         return state * np.sqrt(before / now) if now > before else state
 
-    def _by_newton(self, time: float, acceleration: Acceleration) -> np.ndarray:
-        start = self._equations.with_data(self._past[-1].state)
+    def _by_newton(self, time: float, acceleration: Acceleration, rough: np.ndarray) -> np.ndarray:
+        """Return the state of a step, given a rough one from a single correction."""
+        equations = self._equations
+        start = equations.with_data(self._past[-1].state)
+        if not self._count:
+            # The initial state has no pressure. An inexact step to a large one spoils the velocity.
+            equations.split(start)[1][:] = np.nan_to_num(
+                equations.split(rough)[1], posinf=0, neginf=0
+            )
         try:
             state = self._newton.continued(lambda viscosity_factor: start, acceleration)
         except NotReached:

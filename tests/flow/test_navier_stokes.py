@@ -304,6 +304,21 @@ def test_weight_of_the_fluid_hides_no_failure_of_newton(gravity):
     assert cr.errornorm(*flows) < 1e-12 * gravity
 
 
+def test_long_first_step_finds_a_large_pressure():
+    V = velocity_space(square(4), 3)
+    inflow = cr.dirichletbc(
+        lambda x: (np.sin(2 * np.pi * x[1]) ** 4 * (x[0] == 0), 0),
+        V,
+        facets=lambda x: x[0] * x[1] * (1 - x[1]) == 0,
+    )
+    flows = []
+    for pressure in 0, 1e10:
+        outlet = [((-pressure, 0), side(0, 1))]
+        problem = cr.NavierStokesProblem(V, 0, bcs=[inflow], traction=outlet, viscosity=3e-3)
+        flows.append(last(problem.steps(0, 20, 40, progress=False))[0])
+    assert cr.errornorm(*flows) < 1e-3
+
+
 def test_options_reach_newtons_method(capfd):
     steps, flows = [], []
     for options in {}, {"snes_rtol": 1e-3, "snes_type": "ngmres"}:

@@ -198,8 +198,13 @@ def test_lagged_jacobian_serves_a_second_solve():
 
 
 @real_only
-@pytest.mark.parametrize(("viscosity", "offset"), [(1e-2, 1e10), (2e-3, 1e10), (1e-3, 1e9)])
-def test_large_pressure_hides_no_residual_of_the_velocity(viscosity, offset):
+@pytest.mark.parametrize(
+    ("viscosity", "offset", "is_guessed"),
+    [(1e-2, 1e10, True), (2e-3, 1e10, True), (1e-3, 1e9, True), (1e-2, 1e7, False)],
+)
+def test_large_pressure_hides_no_residual_of_the_velocity(viscosity, offset, is_guessed):
+    # Finding a pressure that the guess lacks reduces the residual by more than this.
+    options = {} if is_guessed else {"snes_rtol": 1e-6}
     msh, flows = square(4), []
     parts = [cr.element(3, shape=(2,)), basix.ufl.element("DG", "triangle", 2)]
     W, level = fem.functionspace(msh, basix.ufl.mixed_element(parts)), constant(msh, 0)
@@ -210,12 +215,12 @@ def test_large_pressure_hides_no_residual_of_the_velocity(viscosity, offset):
     )
     for level.value in 0, offset:
         wh = fem.Function(W)
-        wh.sub(1).interpolate(lambda x: np.full(x.shape[1], level.value))
+        wh.sub(1).interpolate(lambda x: np.full(x.shape[1], is_guessed * level.value))
         (u, s), (v, q) = ufl.split(wh), ufl.TestFunctions(W)
         F = constant(msh, viscosity) * inner(grad(u), grad(v)) + inner(grad(u) * u, v)
         F -= (s - level) * div(v) + q * div(u)
         try:
-            cr.NonlinearProblem(F * dx, wh, bcs=[inflow]).solve()
+            cr.NonlinearProblem(F * dx, wh, bcs=[inflow], petsc_options=options).solve()
             flows.append(cr.errornorm(0, wh.sub(0)))
         except cr.SolverError:
             # At the lowest viscosity the method wanders before it finds the flow, if it does.

@@ -166,6 +166,11 @@ def round_off_error(
     return float(np.divide(errors, sizes, out=0 * sizes, where=sizes > 0).max(initial=overall))
 
 
+def _contraction(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Return the factor by which each residual has fallen, or 1 if it has not."""
+    return np.divide(after, before, out=1.0 * (after > 0), where=after < before)
+
+
 class NewtonProgress:
     """Follows the iterates of Newton's method, and tells when every field has converged."""
 
@@ -207,11 +212,14 @@ class NewtonProgress:
         if self._step is None or len(self._residuals) < 2:
             return True
         before, residual = self._residuals[-2:]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            contraction = np.where(residual < before, residual / before, 1.0 * (residual > 0))
-        # The next step would be shorter than the last one by the factor of the residuals.
-        errors = self._norms(self._step) * contraction
-        is_accurate = errors <= tolerance * self._norms(x - self._start)
+        steps, changes = self._norms(self._step), self._norms(x - self._start)
+        # The next step would be shorter than the last one by the factor of the residuals. But a
+        # residual that another field caused, as a pressure that the guess lacked, tells nothing.
+        caused = before.copy()
+        for field in np.flatnonzero(steps > 0.01 * changes) if self._norms.count > 1 else ():
+            own = self._norms.of_terms(multiply, self._step * (self._norms.fields == field))[field]
+            caused[field] = min(before[field], own or np.inf)
+        is_accurate = steps * _contraction(residual, caused) <= tolerance * changes
         if is_accurate.all():
             return True
         eps, terms = float(np.finfo(x.dtype).eps), self._norms.of_terms(multiply, x)
@@ -223,5 +231,5 @@ class NewtonProgress:
         tight, loose = np.where(is_hidden, 10 * eps, tight), np.where(is_hidden, tight, loose)
         # A component that is zero has no terms of its own, but the round-off of the others.
         stalled = np.maximum(loose * terms, 10 * eps * self._norms.shared(terms))
-        limits = np.where(contraction > 0.5, stalled, tight * terms)
+        limits = np.where(_contraction(residual, before) > 0.5, stalled, tight * terms)
         return bool((is_accurate | (residual <= limits)).all())
