@@ -145,14 +145,12 @@ class Outcome(NamedTuple):
     Attributes:
         state: The last state that was an improvement.
         is_converged: Whether that is the solution.
-        last: The last correction that was computed.
         has_stalled: Whether convergence was declared only because small corrections stopped
             shrinking.
     """
 
     state: np.ndarray
     is_converged: bool
-    last: Correction
     has_stalled: bool = False
 
 
@@ -196,7 +194,7 @@ def corrected(
         length = norm(latest.step)
         sizes.append(size := float(np.maximum(length, latest.defect)))
         if not size < EPS**-4 * sizes[0] and size != 0:
-            return Outcome(best, False, latest)
+            return Outcome(best, False)
         least = min(sizes)
         if size == least:
             # A wrong velocity may hide in the round-off of a large pressure, but not its defect.
@@ -209,14 +207,14 @@ def corrected(
         # A stalled correction is small, but the mixer makes a long step of it.
         size = float(np.maximum(size, norm(following - state)))
         if not np.isfinite(size):
-            return Outcome(best, False, latest)
+            return Outcome(best, False)
         error = size if latest.is_blind(length) else accuracy * size
         if error <= max(tolerance(following), EPS * scale * (len(sizes) > 1)):
-            return Outcome(following, True, latest)
+            return Outcome(following, True)
         if is_round_off and has_stalled(sizes, NEAR_PATIENCE if may_overshoot else 3):
-            return Outcome(best, True, latest, has_stalled=True)
+            return Outcome(best, True, has_stalled=True)
         if not is_round_off and is_slow(sizes):
-            return Outcome(best, False, latest)
+            return Outcome(best, False)
         state, latest = following, correction(following)
 
 
@@ -282,7 +280,7 @@ def refined(
             mixer=None if is_doubtful else galerkin,
         )
         # The solution of a singular system with data that does not fit runs away.
-        return outcome if norm(outcome.state) <= 1e6 * size else Outcome(x, False, outcome.last)
+        return outcome if norm(outcome.state) <= 1e6 * size else Outcome(x, False)
 
     if norms.count > 1 and (outcome := attempt(0.0, 2)).is_converged:
         return outcome
