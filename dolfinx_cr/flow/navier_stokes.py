@@ -138,10 +138,7 @@ class NavierStokesProblem:
         acceleration = Acceleration(equations, Convection(equations))
         acceleration.convection.update()
         try:
-            state = newton.continued(
-                newton.stokes,
-                acceleration,
-            )
+            state = newton.continued(newton.stokes, acceleration)
         except NotReached as failure:
             lowest = f"below {failure.viscosity_factor:.3g} times the viscosity"
             where = lowest if failure.viscosity_factor < np.inf else "at any viscosity"
