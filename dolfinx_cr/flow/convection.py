@@ -67,7 +67,6 @@ class Convection:
         self._traces = simplices.orthonormal(layout.degree, points)
         # The outflow through each point's share of its side, from each component of ŵ.
         self._normals = np.kron(simplices.normals(dimension).T, weights)
-        self._open = OpenBoundaries(self._equations, self._points, weights)
         jacobians = geometry.derivatives(layout.space.mesh, points, slice(cells))
         # The tangents follow the global order of the vertices, so both cells have the same.
         corners = simplices.vertices(dimension)[simplices.oriented_vertices(dimension)]
@@ -79,6 +78,7 @@ class Convection:
                 tangent -= earlier * (earlier * tangent).sum(axis=0)
             tangents.append(tangent / np.linalg.norm(tangent, axis=0))
         self._tangents = np.array(tangents)
+        self._open = OpenBoundaries(self._equations, self._points, weights, self._tangents)
         self._along = np.array([times(jacobians.swapaxes(0, 1), t) for t in tangents])
         self._along /= np.abs(geometry.determinants(jacobians))
 
@@ -119,16 +119,21 @@ class Convection:
         inflow = -np.einsum("a...p,ap->...p", values, self._normals)
         return inflow, times(self._along[:, :, chunk], values)
 
-    def _upwinding(
-        self, flux: np.ndarray, with_data: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return where a side takes the upwind value, the inflow everywhere, and the jumps."""
-        inflow, jumps = self._on_sides(flux, slice(None))
-        for tangential, given in zip(jumps, self._given, strict=True):
-            upwind = self._across(tangential).reshape(-1, len(self._points))
+    def _jumps(self, inflow: np.ndarray, tangential: np.ndarray, with_data: bool) -> np.ndarray:
+        """Return the tangential velocities less their upwind values."""
+        jumps = tangential - self._open.outside(inflow, tangential)
+        for jump, own, given in zip(jumps, tangential, self._given, strict=True):
+            upwind = self._across(own).reshape(-1, len(self._points))
             upwind[self._sides] += with_data * given
-            tangential -= upwind.reshape(inflow.shape)
-        return (inflow.real > 0) & self._has_upwind, inflow, jumps
+            jump -= upwind.reshape(inflow.shape)
+        return jumps
+
+    def _upwinding(self, flux: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return where a side is upwinded, the inflow, the jumps and the `resistance`."""
+        inflow, tangential = self._on_sides(flux, slice(None))
+        is_entering = (inflow.real > 0) & self._has_upwind
+        jumps = self._jumps(inflow, tangential, with_data=True)
+        return is_entering, inflow, jumps, *self._open.resistance(inflow, tangential)
 
     def _side_loads(self, values: np.ndarray, pressure: np.ndarray, chunk: slice) -> np.ndarray:
         """Return the load of weighted tangential forces, and of a pressure against the inflow."""
@@ -157,8 +162,7 @@ class Convection:
 
     def __call__(self, flux: np.ndarray) -> np.ndarray:
         """Return the load on a flux array."""
-        is_entering, inflow, jumps = self._upwinding(flux)
-        pressure = self._open.resistance(inflow)[0]
+        is_entering, inflow, jumps, pressure, _ = self._upwinding(flux)
         loads = self._side_loads(inflow * is_entering * jumps, pressure, slice(None))
         for chunk in slices(flux.shape[1], 2 * len(flux) ** 2 * len(self._tests)):
             fields = self._at_points(flux[:, chunk])
@@ -167,11 +171,11 @@ class Convection:
 
     def derivative(self, flux: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the product of the derivative at a flux array with a change to that array."""
-        is_entering, inflow, jumps = self._upwinding(flux)
-        slope = self._open.resistance(inflow)[1]
+        is_entering, inflow, jumps, _, slope = self._upwinding(flux)
 
         def product(change: np.ndarray) -> np.ndarray:
-            _, entering, differences = self._upwinding(change, with_data=False)
+            entering, tangential = self._on_sides(change, slice(None))
+            differences = self._jumps(entering, tangential, with_data=False)
             values = is_entering * (inflow * differences + jumps * entering)
             loads = self._side_loads(values, slope * entering, slice(None))
             for chunk in slices(flux.shape[1], 4 * len(flux) ** 2 * len(self._tests)):
@@ -191,8 +195,7 @@ class Convection:
         differs from the cell's own u by the jump. The second result has the tangential parts of Π
         of each local function, (tangents, cells, points of the sides, functions).
         """
-        local, (is_entering, inflow, jumps) = self._local, self._upwinding(flux)
-        slope = self._open.resistance(inflow)[1]
+        local, (is_entering, inflow, jumps, _, slope) = self._local, self._upwinding(flux)
         own = local.tabulate(sides.all_points(self._points))
         across = np.hstack([own, -local.jump_values(self._points)]).T
         is_inside = np.diff(self._across.matrix.getValuesCSR()[0]).reshape(inflow.shape) > 0

@@ -1,10 +1,10 @@
 """What keeps a flow stable where fluid enters through an open boundary.
 
 Entering fluid brings kinetic energy that the given pressure does not limit, so a jet or an eddy
-there can feed itself. The remedy is an upwind value outside, as between cells. That value has no
-tangential part. Its speed is that of the flow, but at most a multiple of the mean speed through the
-opening. So the energy that enters is bounded by the net flux, and developed flow in a straight
-duct, which stays below that limit, feels nothing.
+there can feed itself. The remedy is an upwind value outside, as between cells. Its tangential part
+is that of the mean velocity over the opening. Its normal speed is that of the flow, but at most a
+multiple of the mean speed through the opening. So the energy that enters is bounded by the mean
+flow. A uniform stream at any angle feels nothing, and neither does developed flow in a duct.
 """
 
 import numpy as np
@@ -48,7 +48,10 @@ class OpenBoundaries:
     points). An inflow is the speed of entry times a point's share of the area.
     """
 
-    def __init__(self, equations: Equations, points: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, equations: Equations, points: np.ndarray, weights: np.ndarray, tangents: np.ndarray
+    ) -> None:
+        """Take the rule, and the unit tangents there, (tangents, coordinates, cells, points)."""
         self._equations, self._table = equations, equations.layout.facets
         facets = self._table
         own = facets.of_cell[: facets.owned_cells].ravel()
@@ -57,6 +60,9 @@ class OpenBoundaries:
         self._exist = parallel.anywhere(facets.comm, len(self._sides))
         normals = geometry.normals(equations.data.mesh, self._sides, points)
         self._areas = np.linalg.norm(normals, axis=0) * weights
+        self._normals = normals / np.linalg.norm(normals, axis=0)
+        by_side = tangents.reshape(*tangents.shape[:2], len(own), len(weights))
+        self._tangents = by_side[:, :, self._sides]
         # The factors break the ties of a boundary at 45 degrees.
         axes = np.diag(1 + np.arange(facets.dimension) / 300)
         ways = (np.vstack([axes, -axes]) @ normals.sum(axis=2)).argmax(axis=0)
@@ -94,14 +100,35 @@ class OpenBoundaries:
     def _speeds(self, inflow: np.ndarray) -> np.ndarray:
         return inflow.real.reshape(-1, self._areas.shape[1])[self._sides] / self._areas
 
-    def resistance(self, inflow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mean_velocity(self, inflow: np.ndarray, tangential: np.ndarray) -> np.ndarray:
+        """Return for each open side the mean over its opening, (coordinates, sides, 1)."""
+        along = tangential.real.reshape(len(tangential), -1, self._areas.shape[1])[:, self._sides]
+        velocity = (along[:, None] * self._tangents).sum(axis=0)
+        velocity -= self._speeds(inflow) * self._normals
+        sums = np.array([self._sums(part * self._areas) for part in velocity])
+        return (sums / self._sizes)[:, :, None]
+
+    def outside(self, inflow: np.ndarray, tangential: np.ndarray) -> np.ndarray:
+        """Return the tangential parts of the upwind value, which are linear in the velocity."""
+        points = self._areas.shape[1]
+        result = np.zeros((len(tangential), inflow.size // points, points))
+        if self._exist:
+            mean = self._mean_velocity(inflow, tangential)
+            result[:, self._sides] = (self._tangents * mean).sum(axis=1) * self._is_damped
+        return result.reshape(tangential.shape)
+
+    def resistance(
+        self, inflow: np.ndarray, tangential: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the pressure that opposes too fast an entry, and its derivative by the inflow."""
         pressure, slope = np.zeros((2, inflow.size // self._areas.shape[1], self._areas.shape[1]))
         if self._exist:
             speeds = self._speeds(inflow)
-            means = np.abs(self._sums(speeds * self._areas)) / self._sizes
-            excess = np.maximum(speeds - _PEAKS[self._table.dimension] * means[:, None], 0)
-            excess *= self._is_damped
+            # A uniform stream enters one part of a curved opening, and leaves another.
+            uniform = np.abs((self._mean_velocity(inflow, tangential) * self._normals).sum(axis=0))
+            net = np.abs(self._sums(speeds * self._areas)) / self._sizes
+            means = np.maximum(net[:, None], uniform)
+            excess = np.maximum(speeds - _PEAKS[self._table.dimension] * means, 0) * self._is_damped
             pressure[self._sides] = speeds * excess
             slope[self._sides] = (speeds + excess) * (excess > 0) / self._areas
         return pressure.reshape(inflow.shape), slope.reshape(inflow.shape)
