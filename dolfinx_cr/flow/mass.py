@@ -1,8 +1,9 @@
 """The product ∫ c Π u · Π v, which the time derivative and the drag are tested with.
 
-Π does not see some velocities of the enriched element, and so the product would leave them to the
-viscosity alone. That element gets the further term ∫ c (u - Π u) · (v - Π v). It vanishes for
-polynomials of degree p, and makes the product as large as that of u and v, within fixed factors.
+Π does not see some velocities, whose jumps average to nothing, and so the product would leave them
+to the viscosity alone. It therefore gets the further term ∫ c (u - Π u) · (v - Π v). That vanishes
+for continuous polynomials of degree p, and makes the product as large as that of u and v, within
+fixed factors.
 """
 
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ class Mass:
     def __init__(self, reconstruction: Reconstruction, weight: Data | None = None) -> None:
         self._reconstruction, self._local = reconstruction, reconstruction.local
         layout = self._local.layout
-        mesh, self._has_rest = layout.space.mesh, layout.is_enriched
+        mesh = layout.space.mesh
         exactness = 2 * layout.space.ufl_element().embedded_superdegree
         is_constant = weight is None or weight.is_cellwise_constant
         exactness += 0 if geometry.is_affine(mesh) and is_constant else layout.degree
@@ -70,13 +71,12 @@ class Mass:
     def __call__(self, motion: Motion) -> Motion:
         """Return the load of a velocity."""
         local, on_flux = self._local, np.empty_like(motion.flux)
-        array = local.gather(motion.unknowns) if self._has_rest else None
+        array = local.gather(motion.unknowns)
         for chunk in slices(local.cells, 4 * local.dimension * len(self._weights)):
-            own = None if array is None else array[:, chunk, : local.functions]
+            own = array[:, chunk, : local.functions]
             loads, on_flux[:, chunk] = self._tested(motion.flux[:, chunk], own, chunk)
-            if array is not None:
-                array[:, chunk, : local.functions], array[:, chunk, local.functions :] = loads, 0
-        return Motion(np.zeros(1) if array is None else local.scatter(array), on_flux)
+            array[:, chunk, : local.functions], array[:, chunk, local.functions :] = loads, 0
+        return Motion(local.scatter(array), on_flux)
 
     def energy(self, flux: np.ndarray) -> float:
         """Return ∫ c |Π u|² over all ranks."""
@@ -86,8 +86,6 @@ class Mass:
     def matrices(self, chunk: slice) -> np.ndarray:
         """Return the cell matrices for a slice of the cells."""
         local, basis = self._local, self._reconstruction.basis(chunk)
-        if not self._has_rest:
-            return tested(basis, self._tested(basis, None, chunk)[1])
         units = np.eye(local.width).reshape(local.width, local.size, local.dimension)
         units = units.transpose(2, 0, 1)[:, :, None, : local.functions]
         on_own, on_flux = self._tested(basis, units, chunk)
