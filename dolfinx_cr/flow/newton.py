@@ -14,7 +14,7 @@ from dolfinx_cr.engine.solve.acceptance import FieldNorms
 from dolfinx_cr.engine.solve.flexible import FlexibleGMRES
 from dolfinx_cr.engine.solve.newton import Newton
 from dolfinx_cr.engine.solve.policy import Way
-from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, NOISE, has_stalled
+from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, has_stalled
 from dolfinx_cr.engine.solver import SolverError
 from dolfinx_cr.flow.linearization import Acceleration, Linearization, flow_norm
 from dolfinx_cr.flow.system import FlowSystem, FlowSystems
@@ -40,6 +40,8 @@ _CHOICES = "snes_rtol", "snes_max_it", "snes_monitor", "snes_converged_reason", 
 _SLOW_RATE, _MOST_ITERATIONS = 0.7, 25
 #: A step is worth taking if it reduces the linear residual by this factor.
 _USEFUL = 0.2
+#: A step is short if it is below this share of the state.
+_SHORT = 0.01
 
 
 class NotReached(Exception):
@@ -143,8 +145,9 @@ class FlowNewton(Newton):
             if self._system.at is self._at:
                 self._improve_system()
         size = parallel.norm(self._norms.comm, step)
-        # Steps grow if the method diverges, and at the end also by round-off.
-        if size > max(2 * self._shortest_step, NOISE * self.x.norm()):
+        # Steps grow if the method diverges. Short ones also grow by round-off, or when a tighter
+        # tolerance shows a soft mode.
+        if size > max(2 * self._shortest_step, _SHORT * self.x.norm()):
             raise _TooFar
         self._shortest_step = min(self._shortest_step, size)
         return step
