@@ -1,6 +1,8 @@
 """Telling whether the conditions of a steady flow hold every motion without viscous stress."""
 
+import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +16,7 @@ _TOLERANCES = 1e-7, 1e-2
 _DRAG = "A drag, however small, holds it too, and a run in time needs none of this."
 
 
-class _Conditions:
+class Conditions:
     """Linear conditions on the translations and rotations of each piece of the mesh.
 
     A row has a factor for each translation, and then for the rotation in each coordinate plane.
@@ -46,23 +48,43 @@ class _Conditions:
         self._rows.append(rows.reshape(len(rows), len(cells) * x.shape[2]))
         self._cells.append(cells.repeat(x.shape[2]))
 
-    def leave_free(self, count: int, tolerance: float) -> np.ndarray:
-        """Return whether each piece can move by some combination of the first motions."""
+    def _free(self, count: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return a basis of the first motions for each piece, and which of its vectors are free."""
         pieces, comm = self._facets.pieces, self._facets.comm
         rows, of_row = np.hstack(self._rows)[:count], pieces.of_cell[np.concatenate(self._cells)]
         products = [[np.bincount(of_row, a * b, pieces.count) for a in rows] for b in rows]
         matrices = parallel.total(comm, np.array(products, dtype=np.float64).T.copy())
-        softest = np.linalg.eigh(matrices)[1][:, :, 0]
-        is_violated = np.abs((rows.T * softest[of_row]).sum(axis=1)) > tolerance
-        return parallel.total(comm, np.bincount(of_row[is_violated], minlength=pieces.count)) == 0
+        bases = np.linalg.eigh(matrices)[1].swapaxes(1, 2)
+        violations = np.zeros((pieces.count, count))
+        misfits = np.abs(np.einsum("ir,rki->rk", rows, bases[of_row]))
+        np.add.at(violations, of_row, misfits > tolerance)
+        return bases, parallel.total(comm, violations) == 0
+
+    def leave_free(self, count: int, tolerance: float) -> np.ndarray:
+        """Return whether each piece can move by some combination of the first motions."""
+        return self._free(count, tolerance)[1][:, 0]
+
+    def free_motions(self) -> dict[int, list[Callable[[np.ndarray], np.ndarray]]]:
+        """Return by piece the rigid motions that round walls leave free, as functions of x."""
+        dimension = self._facets.dimension
+        bases, is_free = self._free(dimension + len(self._planes), _TOLERANCES[1])
+
+        def motion(piece: int, factors: np.ndarray, x: np.ndarray) -> np.ndarray:
+            turns = np.zeros((dimension, dimension))
+            turns[*np.transpose(self._planes)] = factors[dimension:]
+            x = (x[:dimension] - self._centres[:, piece, None]) / self._radii[piece]
+            return factors[:dimension, None] + (turns.T - turns) @ x
+
+        return {
+            piece: [functools.partial(motion, piece, row) for row in bases[piece, is_free[piece]]]
+            for piece in np.flatnonzero(is_free.any(axis=1)).tolist()
+        }
 
 
-def require_held(equations: Equations) -> None:
-    """Raise on every rank if a piece of the mesh is free to move as a rigid body."""
+def conditions_of(equations: Equations) -> Conditions:
+    """Return what the walls, the seams and the open boundaries of a flow demand."""
     mesh, facets, parts = equations.data.mesh, equations.layout.facets, equations.data.parts
-    if facets.is_enclosed_by(parts.fixed):
-        return
-    dimension, conditions = facets.dimension, _Conditions(equations)
+    dimension, conditions = facets.dimension, Conditions(equations)
     own, axes = facets.of_cell[: facets.owned_cells].ravel(), np.eye(dimension)[:, :, None, None]
     sides = np.flatnonzero((facets.on_boundary | parts.fixed.any(axis=0))[own])
     cells, places = facets.cells_and_places(sides)
@@ -89,7 +111,15 @@ def require_held(equations: Equations) -> None:
             # A rotation then has a traction, and is free only where that is no condition.
             is_free = ~(fixed | is_slip)
             conditions.add(cells[is_free], axis, normals[:, is_free], True)
+    return conditions
 
+
+def require_held(equations: Equations) -> None:
+    """Raise on every rank if a piece of the mesh is free to move as a rigid body."""
+    mesh, facets, parts = equations.data.mesh, equations.layout.facets, equations.data.parts
+    if facets.is_enclosed_by(parts.fixed):
+        return
+    dimension, conditions = facets.dimension, conditions_of(equations)
     has_no_drag = facets.pieces.sum(equations.mean_drag[:, 0] > 0) == 0
     if (conditions.leave_free(dimension, _TOLERANCES[0]) & has_no_drag).any():
         raise ValueError(
