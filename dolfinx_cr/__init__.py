@@ -17,6 +17,7 @@ from dolfinx_cr.flow.navier_stokes import NavierStokesProblem
 from dolfinx_cr.flow.reconstruction import divergence_free
 from dolfinx_cr.flow.stokes import StokesProblem
 from dolfinx_cr.flow.stream import stream_function
+from dolfinx_cr.forms.derivation import require_ghosts
 from dolfinx_cr.forms.safe_quadrature import require_safe_quadrature
 from dolfinx_cr.forms.stabilization import stabilization
 from dolfinx_cr.forms.stabilized import stabilized
@@ -106,4 +107,4 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-workarounds.install(require_safe_quadrature)
+workarounds.install(require_safe_quadrature, require_ghosts)

@@ -9,10 +9,15 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_cr.spaces.conditions import FOREIGN_CONDITION, DirichletBC, acts_on, constraints
+from dolfinx_cr.spaces.conditions import (
+    FOREIGN_CONDITION,
+    DirichletBC,
+    acts_on,
+    constraints,
+    is_plain,
+)
 from dolfinx_cr.spaces.slip import Slip
-from dolfinx_cr.upstream.elements import NO_POINT_SUPPORTS, is_nonconforming
-from dolfinx_cr.upstream.objects import MarkedCondition
+from dolfinx_cr.upstream.elements import NO_POINT_SUPPORTS
 
 
 class Unknowns:
@@ -32,7 +37,8 @@ class Unknowns:
         self.spaces, self.bcs, self.comm = list(spaces), bcs, spaces[0].mesh.comm
         self._strong = [bc for bc in bcs if not isinstance(bc, Slip)]
         for bc in self._strong:
-            if _is_plain_on_tetrahedra(bc) and not self.comm.allreduce(len(bc.dof_indices()[0])):
+            is_in_3d = is_plain(bc) and bc.function_space.mesh.topology.dim == 3
+            if is_in_3d and not self.comm.allreduce(len(bc.dof_indices()[0])):
                 raise ValueError(f"A Dirichlet condition holds no unknowns.{NO_POINT_SUPPORTS}")
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self._ends = np.cumsum(sizes)
@@ -121,13 +127,6 @@ class Unknowns:
                 part[dofs[dofs < len(part)]] = count
                 count += 1
         return numbers
-
-
-def _is_plain_on_tetrahedra(bc: fem.DirichletBC) -> bool:
-    """Return whether a condition is DOLFINx's own, on a CR space on tetrahedra."""
-    if isinstance(bc, DirichletBC | MarkedCondition):
-        return False
-    return bc.function_space.mesh.topology.dim == 3 and is_nonconforming(bc.function_space.element)
 
 
 def _block_sizes(element: Any) -> list[int]:

@@ -9,23 +9,26 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.refusals import UNSTABLE_PAIR
 from dolfinx_cr.forms.stabilization import checked_fields, model_terms, stand_in, test_stand_in
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.topology import require_plane, space_dimension
+from dolfinx_cr.spaces.conditions import as_list
 from dolfinx_cr.spaces.layout import Layout
 
 
 class StabilityWarning(UserWarning):
     """The warning that a velocity space may give an unreliable pressure on this mesh.
 
-    It comes when the pair of velocity and pressure spaces is not inf-sup stable, or is so only on
-    some meshes. The message names a pair that is. `inf_sup_constant` measures the stability.
+    It comes when you have asked for the paper's pair of degree 2, which is inf-sup stable only on
+    some meshes, or when a mesh leaves some pressures undetermined. The message names a remedy.
+    `inf_sup_constant` measures the stability.
 
     Example:
         square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
         with warnings.catch_warnings(record=True, action="always") as caught:
             V = cr.functionspace(square, 2, shape=(2,))
-            cr.StokesProblem(V, (0, 0), bcs=[cr.dirichletbc((0, 0), V)])
+            cr.StokesProblem(V, (0, 0), bcs=[cr.dirichletbc((0, 0), V)], eta=20)
         print(caught[0].category is cr.StabilityWarning)  # True
     """
 
@@ -45,16 +48,19 @@ def require_velocity(layout: Layout, coupling: str = "consistent") -> None:
         raise ValueError("Flow problems need a uniform degree. Give functionspace an integer.")
 
 
-def warn_if_unstable(layout: Layout) -> None:
-    """Warn the caller's caller of a velocity space that is not stable on every mesh."""
-    if (layout.degree, layout.bubble_degree) == (2, 1):
-        warnings.warn(
-            "CR elements of degree 2 are not inf-sup stable on some meshes, such as those of "
-            "create_unit_square. Use functionspace(mesh, 2, shape=(2,), enriched=True). Degree 1, "
-            "degree 3 or more, and standard_functionspace(mesh, 2, shape=(2,)) are stable too.",
-            StabilityWarning,
-            stacklevel=3,
-        )
+def require_stable(layout: Layout, is_chosen: bool = False) -> None:
+    """Refuse the velocity of degree 2, or warn the caller's caller if the user has chosen it."""
+    if (layout.degree, layout.bubble_degree) != (2, 1):
+        return
+    if not is_chosen:
+        raise ValueError(UNSTABLE_PAIR)
+    warnings.warn(
+        "CR elements of degree 2 are not inf-sup stable on some meshes, such as those of "
+        "create_unit_square. Use functionspace(mesh, 2, shape=(2,), enriched=True). Degree 1, "
+        "degree 3 or more, and standard_functionspace(mesh, 2, shape=(2,)) are stable too.",
+        StabilityWarning,
+        stacklevel=3,
+    )
 
 
 def pressure_coupling(
@@ -102,7 +108,7 @@ def pressure_coupling(
     """
     layout = Layout(V)
     require_velocity(layout, coupling)
-    warn_if_unstable(layout)
+    require_stable(layout, is_chosen=True)
     u, v = checked_fields(layout, u, v)
     form = _coupling(u, s, v, q) * ufl.dx(domain=V.mesh)
     if coupling == "broken":
@@ -113,7 +119,8 @@ def pressure_coupling(
     element = basix.ufl.element("DG", "triangle", layout.degree - 1, dtype=V.mesh.geometry.x.dtype)
     Q = fem.functionspace(V.mesh, element)
     stand_ins = [stand_in(V, u, 0), stand_in(Q, s, 1), test_stand_in(V, 0), test_stand_in(Q, 1)]
-    return form + model_terms(_coupling(*stand_ins), stand_ins, [u, s, v, q], bcs)
+    origin = marks.Origin(as_list(bcs), stand_ins[:1])
+    return form + model_terms(_coupling(*stand_ins), stand_ins, [u, s, v, q], origin)
 
 
 def _coupling(u: Expr, s: Expr, v: Expr, q: Expr) -> Expr:

@@ -127,7 +127,14 @@ class Equations:
             raise ValueError("A slip wall or a drag needs coupling='consistent'.")
         self.model, self.layout, self.comm = model, layout, V.mesh.comm
         self.unknowns = Unknowns([V], data.bcs)
-        self.viscous = viscous_term(data, self.unknowns, model.symmetric_stress)
+        self._create_forms()
+        self._geometry, self._coefficients = ChangeTracker(self.comm), ChangeTracker(self.comm)
+        self.version = 0
+        self.update_operators()
+
+    def _create_forms(self) -> None:
+        data, V = self.data, self.layout.space
+        self.viscous = viscous_term(data, self.unknowns, self.model.symmetric_stress)
         self._traction, self.forms = None, [*self.viscous.forms]
         if data.fluxes:
             form = ufl.inner(data.neumann_data(), field(ufl.TestFunction(V))) * data.flux_measure()
@@ -135,9 +142,6 @@ class Equations:
             self._traction = Loads([form], self.unknowns, compiler_settings())
             self.forms.append(-form)
         self._read, self.form_data = arrays_of(self.forms), ChangeTracker(self.comm)
-        self._geometry, self._coefficients = ChangeTracker(self.comm), ChangeTracker(self.comm)
-        self.version = 0
-        self.update_operators()
 
     def update_operators(self) -> None:
         """Follow the mesh and the viscosity, if they have changed."""
@@ -150,6 +154,8 @@ class Equations:
             ):
                 raise ValueError("The mesh of a curved slip wall has moved. Make a new problem.")
             self._measure()
+            if self.viscous.needs_terms():
+                self._create_forms()
             self._geometry.accept()
             self._coefficients.forget()
         viscosity, drag, eta = coefficients
@@ -194,6 +200,12 @@ class Equations:
         self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
         self.diameter = float(np.linalg.norm(box[:3] + box[3:]))
 
+    @property
+    def lacks_terms(self) -> bool:
+        """Whether the viscous term has a part on interior facets that no cell matrix can hold."""
+        inner = (form.integrals_by_type("interior_facet") for form in self.viscous.forms)
+        return self.layout.is_enriched and any(inner)
+
     @functools.cached_property
     def mass(self) -> Mass:
         """The product with which the time derivative is tested."""
@@ -236,6 +248,10 @@ class Equations:
                 self._force = self._tested_force()
             else:
                 self._load = self._load + self.reconstruction.local.scatter(self._tested_force())
+
+    def add_load(self, load: Motion) -> None:
+        """Add a load to the given forces, until the next `update`."""
+        self._load, self._force = self._load + load.unknowns, self._force + load.flux
 
     def _tested_force(self) -> np.ndarray:
         """Return the load of f on a flux array if the method is robust, else on a local one."""

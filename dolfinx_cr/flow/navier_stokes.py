@@ -1,5 +1,6 @@
 """The Navier-Stokes problem, steady and in time."""
 
+import functools
 from collections.abc import Iterable
 
 from petsc4py import PETSc
@@ -12,13 +13,15 @@ from dolfinx_cr.engine.solve.policy import Way
 from dolfinx_cr.engine.solver import SolverError, Strategy
 from dolfinx_cr.flow import pressure_modes, rigid_motions
 from dolfinx_cr.flow.convection import Convection
-from dolfinx_cr.flow.coupling import warn_if_unstable
+from dolfinx_cr.flow.coupling import require_stable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
 from dolfinx_cr.flow.linearization import Acceleration, Linearization
 from dolfinx_cr.flow.newton import FlowNewton, NotReached
 from dolfinx_cr.flow.run import Run, Schedule, StepLength
+from dolfinx_cr.flow.spin import Spin
 from dolfinx_cr.flow.stepping import Stepper
+from dolfinx_cr.flow.stokes_solver import StokesSolver
 from dolfinx_cr.flow.system import FlowSystems
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import FacetChoice
@@ -61,9 +64,9 @@ class NavierStokesProblem:
         drag: The coefficient σ, zero or positive, given in the same ways as ν. In a porous region
             it is ν over the permeability.
         symmetric_stress: Whether τ is ν (∇u + ∇uᵀ), as a varying viscosity or a free surface needs.
-        stabilize_backflow: Whether fluid that enters through an open boundary comes with no
-            tangential velocity, which keeps the flow stable. Facets with a tangential traction are
-            left as they are.
+        stabilize_backflow: Whether fluid that enters through an open boundary comes with the
+            mean tangential velocity of that opening, which keeps the flow stable. Facets with a
+            tangential traction are left as they are.
         petsc_options: Options of PETSc's linear solver, the KSP. A `pc_type` acts on the assembled
             matrix of velocity and pressure. Newton's method takes `snes_rtol`, `snes_max_it`,
             `snes_monitor`, `snes_converged_reason` and `snes_view`.
@@ -100,7 +103,7 @@ class NavierStokesProblem:
         model = Model(symmetric_stress=symmetric_stress, stabilize_backflow=stabilize_backflow)
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model, drag)
         equations.regions.require_no_net_flux()
-        warn_if_unstable(equations.layout)
+        require_stable(equations.layout)
         self._systems = FlowSystems(equations, petsc_options, method, has_inertia=True)
         self._newton = FlowNewton(self._systems)
         self._forces = Forces(equations)
@@ -137,8 +140,13 @@ class NavierStokesProblem:
         self._update()
         acceleration = Acceleration(equations, Convection(equations))
         acceleration.convection.update()
+        spin = Spin(equations)
         try:
-            state = newton.continued(newton.stokes, acceleration)
+            if spin.is_free:
+                # Newton's method would not get to a flow with a false spin, so that goes first.
+                spin.settled(StokesSolver(self._systems).solve)
+            find = functools.partial(newton.continued, newton.stokes, acceleration)
+            state = spin.settled(find, acceleration)
         except NotReached as failure:
             lowest = f"below {failure.viscosity_factor:.3g} times the viscosity"
             where = lowest if failure.viscosity_factor < np.inf else "at any viscosity"

@@ -10,9 +10,10 @@ from dolfinx import fem
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.flow import rigid_motions
-from dolfinx_cr.flow.coupling import warn_if_unstable
+from dolfinx_cr.flow.coupling import require_stable
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import Forces
+from dolfinx_cr.flow.spin import Spin
 from dolfinx_cr.flow.stokes_solver import StokesSolver
 from dolfinx_cr.flow.system import FlowSystems
 from dolfinx_cr.mesh.tags import FacetChoice
@@ -33,6 +34,8 @@ class StokesProblem:
     Args:
         V: The space of the velocity: a CR space of uniform degree with `shape=(2,)`, or on
             tetrahedra `shape=(3,)`. In the plane, degree 2 needs `enriched=True` to be stable.
+            Without that it is refused, unless `eta` or `coupling="broken"` asks for the paper's
+            method.
         f: The force on the fluid. It may be a tuple, a `Constant`, a `Function`, a UFL expression,
             or a Python function of the array x.
         bcs: Conditions from `dirichletbc`, on V or on its components, and from `slip`.
@@ -81,10 +84,10 @@ class StokesProblem:
     ) -> None:
         model = Model(coupling, pressure_robust, symmetric_stress, eta)
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model, drag)
+        require_stable(equations.layout, is_chosen=eta is not None or coupling == "broken")
         self._systems = FlowSystems(equations, petsc_options, method, has_inertia=False)
         rigid_motions.require_held(equations)
         equations.regions.require_no_net_flux()
-        warn_if_unstable(equations.layout)
         self._solver = StokesSolver(self._systems)
         self._solver.system()
         self._forces = Forces(equations)
@@ -105,7 +108,8 @@ class StokesProblem:
         self._equations.update()
         if self._equations.has_drag:
             rigid_motions.require_held(self._equations)
-        state, functions = self._solver.solve(), self._equations.functions()
+        state = Spin(self._equations).settled(self._solver.solve)
+        functions = self._equations.functions()
         self._equations.store(state, *functions)
         self._forces.record(state)
         return functions

@@ -48,7 +48,7 @@ class StokesSolver:
             self._is_determined = not is_free
             if is_free:
                 message = pressure_modes.UNDETERMINED.format("it is one of many")
-                warnings.warn(message, StabilityWarning, stacklevel=3)
+                warnings.warn(message, StabilityWarning, stacklevel=4)
         if not self._is_determined and system.way == Way.ITERATE:
             system.policy.give_way("the pressure is not determined")
             system = self._systems.create(Linearization())

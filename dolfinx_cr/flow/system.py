@@ -51,7 +51,7 @@ class FlowSystem(System):
 
     def _saddle_point(self) -> Method:
         equations, at = self._equations, self.at
-        is_simplified = not self._is_stokes or at.viscosity_factor != 1
+        is_simplified = not self._is_stokes or at.viscosity_factor != 1 or equations.lacks_terms
         sources = self._oseen.sources(at) if is_simplified else equations.viscous.sources()
         cells = saddle_point_cells(equations, at, sources, is_simplified, self.policy)
         held = np.pad(equations.unknowns.held, (0, equations.integrals.size))
@@ -69,7 +69,8 @@ class FlowSystem(System):
     @property
     def may_overshoot(self) -> bool:
         """Whether its corrections come from a simpler operator, and may overshoot by far."""
-        return self._equations.is_rounded or self._is_simplified
+        is_lacking = self._equations.lacks_terms and self.way <= Way.FACTOR
+        return self._equations.is_rounded or self._is_simplified or is_lacking
 
     def solve(self, load: np.ndarray, is_accurate: bool = False) -> np.ndarray:
         """Return the change that a load asks for, with zero mean pressure on closed pieces."""
@@ -132,7 +133,7 @@ class FlowSystems:
             is_saddle_point=True,
             has_dense_factors=has_jumps and layout.degree > 2,
             obstacle=obstacle,
-            most_factored=math.inf if is_plane else LAST_RESORT,
+            most_factored=math.inf if is_plane or equations.lacks_terms else LAST_RESORT,
         )
         self.latest: FlowSystem | None = None
         self.count = 0

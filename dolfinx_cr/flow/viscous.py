@@ -29,12 +29,12 @@ from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
 from dolfinx_cr.flow.curvature import Curvature
 from dolfinx_cr.flow.local import LocalVelocity
-from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.forms.slip_terms import wall_measure, with_slip_terms
 from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
+from dolfinx_cr.problems.watch import Watch
 from dolfinx_cr.spaces.facet_fields import indicator
 
 #: Yields slices of the owned cells, each with the matrices of its cells over all components.
@@ -57,6 +57,10 @@ class ViscousByReference:
         if parallel.anywhere(local.layout.facets.comm, (fixed[0] != fixed[1]).any()):
             self._sources[1] = ReferenceMatrices(local.layout, fixed[1], *coefficients)
         self._matrix: Sparse | None = None
+
+    def needs_terms(self) -> bool:
+        """Return False, since `update` adds the terms that are needed."""
+        return False
 
     def sources(self) -> list[CellMatrices]:
         """Return the cell matrices of each component."""
@@ -120,7 +124,10 @@ class ViscousByForms:
         V, self._compiler = data.layout.space, form_kernels.compiler_settings()
         u, v = field(ufl.TrialFunction(V)), field(ufl.TestFunction(V))
         (form,) = with_slip_terms([self._cell_terms(u, v)], data.bcs, (), keeps_symmetry=True)
-        form += self._edge_terms(u, v)
+        terms, origin = edge_form(
+            data.layout, u, v, data.bcs, self._stress, data.eta, not is_symmetric, looks_ahead=False
+        )
+        self._watch, form = Watch([origin]), form + terms
         curvature = Curvature(V.mesh, data.parts) if data.parts.slips else None
         if curvature and not (curvature.is_flat or is_symmetric):
             weight = indicator(V.mesh, data.parts.slipping) * data.diffusivity.expression
@@ -129,7 +136,7 @@ class ViscousByForms:
         self._form, load = ufl.system(form)
         self._loads = None if is_zero(load) else Loads([load], unknowns, self._compiler)
         self.cell_form = self._form
-        if data.layout.is_enriched and not (is_symmetric or data.parts.slips or data.eta):
+        if data.layout.is_enriched and terms.empty() and not (is_symmetric or data.parts.slips):
             S = fem.functionspace(V.mesh, data.layout.element)
             self.cell_form = self._cell_terms(ufl.TrialFunction(S), ufl.TestFunction(S))
 
@@ -140,23 +147,13 @@ class ViscousByForms:
     def _cell_terms(self, u: Expr, v: Expr) -> ufl.Form:
         return with_safe_quadrature(ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx)
 
-    def _edge_terms(self, u: Expr, v: Expr) -> ufl.Form:
-        data = self._data
-        if not (self._is_symmetric and data.layout.degree == 1 and data.eta is None):
-            return edge_form(
-                data.layout, u, v, data.bcs, self._stress, data.eta, not self._is_symmetric
-            )
-
-        # At degree 1, Korn's inequality holds only with a penalty.
-        def penalty(weight: float, side: Side, jump_u: Expr, jump_v: Expr) -> Expr:
-            scale = 2 * data.diffusivity.expression / geometry.facet_width(data.mesh)
-            return weight * ufl.inner(on_side(scale, side) * jump_u, jump_v)
-
-        return Jumps(data.layout, data.bcs).integrate(penalty, u, v)
-
     def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
         """Forget what was assembled. The forms read the coefficients themselves."""
         self._matrix: Sparse | None = None
+
+    def needs_terms(self) -> bool:
+        """Return whether the mesh has moved so that it needs a term which the form lacks."""
+        return self._watch.needs_terms()
 
     def compiled(self, form: ufl.Form) -> list[CellMatrices]:
         """Return the cell matrices of a form like `cell_form`, or raise `NotCondensable`."""

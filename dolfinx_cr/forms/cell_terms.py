@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_cr.forms import marks, measures
 from dolfinx_cr.forms.factors import Linearization, differentiated, summands
-from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
+from dolfinx_cr.forms.fields import Field, Fields, has_jumps
 from dolfinx_cr.spaces.data import cell_function
 from dolfinx_cr.spaces.facet_fields import masked
 from dolfinx_cr.spaces.quadrature import is_projection, with_polynomials
@@ -42,7 +42,7 @@ def cell_integrand(form: ufl.Form, every_field: bool = False) -> Expr:
         terms = [
             term
             for term in summands(integral.integrand())
-            if any(every_field or has_cr_part(w.ufl_element()) for w in differentiated(term))
+            if any(every_field or has_jumps(w.ufl_element()) for w in differentiated(term))
         ]
         if terms and (every_field or marks.role(integral) != "broken"):
             total += _in_its_cells(with_polynomials(expand_derivatives(sum(terms))), integral, form)
@@ -85,14 +85,3 @@ class CellTerms(Linearization):
         """Return whether a vector or tensor at quadrature points adds to the flux of a field."""
         functions = (w for flux in self.fluxes(field).values() for w in extract_coefficients(flux))
         return any(w.ufl_shape and is_projection(w.ufl_element()) for w in functions)
-
-    def shear_modulus(self, field: Field, terminal: Expr) -> Expr | None:
-        """Return μ if the flux of a vector field holds the transposed gradient of a function."""
-        moduli = {}
-        for test, tangent in self.tangents.items():
-            if self._fields.locate(test) == (field, 0) and test.axes == (1,):
-                for symbol, modulus in tangent.items():
-                    other, entry = self._fields.locate(symbol)
-                    if symbol.terminal == terminal and other.resembles(field):
-                        moduli[entry, symbol.axes] = modulus
-        return moduli.get((0, (1,))) if (1, (0,)) in moduli else None

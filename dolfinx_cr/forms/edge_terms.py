@@ -25,7 +25,7 @@ from ufl.core.expr import Expr
 from dolfinx_cr.forms import marks, penalty
 from dolfinx_cr.forms.cell_terms import CellTerms
 from dolfinx_cr.forms.factors import Symbol
-from dolfinx_cr.forms.fields import Field, Fields
+from dolfinx_cr.forms.fields import Field, Fields, is_same_space
 from dolfinx_cr.forms.inside import Inside, may_be_infinite
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
@@ -56,13 +56,6 @@ class Term(NamedTuple):
         """Whether both factors are jumps."""
         return self.jumps_test and self.jumps_other
 
-    @property
-    def factor(self) -> Any:
-        """The factor that is no jump, or 1."""
-        if not self.jumps_test:
-            return ufl.conj(self.test.expression)
-        return 1 if self.jumps_other or self.other is None else self.other.expression
-
 
 class Stiffness(NamedTuple):
     """How the size of C at an edge sets the terms of one field.
@@ -86,6 +79,9 @@ class EdgeTerms:
         jumping: The fields that get terms.
     """
 
+    #: The role that the terms get in their notes.
+    role: marks.Role = "edge"
+
     def __init__(
         self,
         cells: Sequence[CellTerms],
@@ -95,8 +91,6 @@ class EdgeTerms:
         frozen: Collection[Expr],
         *,
         written: Collection[tuple[Field, Field, int]] = (),
-        has_penalty: bool = True,
-        may_be_sharp: bool = True,
     ) -> None:
         """Collect the terms.
 
@@ -110,16 +104,12 @@ class EdgeTerms:
                 first step, where it makes the method diverge, and negligible afterwards.
             written: The terms of the second kind that the user has written, each as the test
                 field, the field that jumps, and the number of derivatives of the test function.
-            has_penalty: Whether to add the penalty.
-            may_be_sharp: Whether a constant C on straight cells gets the smallest safe penalty.
         """
         self._cells, self._fields, self.jumping = cells, fields, jumping
         self.origin, self._frozen, self._written = origin, frozen, written
-        self._has_penalty, self._may_be_sharp = has_penalty, may_be_sharp
         self._levels = {
             symbol.terminal for cell in cells for row in cell.tangents.values() for symbol in row
         }
-        self._jumps: dict[Field, Jumps] = {}
         self._stiffnesses: dict[Field, Stiffness] = {}
         self._terms = [list(self._collect(cell)) for cell in cells]
 
@@ -148,36 +138,31 @@ class EdgeTerms:
 
     def jumps(self, field: Field) -> Jumps:
         """Return the jumps of a field. The first call for a field is collective."""
-        if field not in self._jumps:
+        if field not in self.origin.jumps:
             assert field.layout
-            self._jumps[field] = Jumps(field.layout, self.origin.bcs)
-            if field.needs_flux_terms:
-                self.origin.jumps.append(self._jumps[field])
-        return self._jumps[field]
+            self.origin.jumps[field] = Jumps(field.layout, self.origin.bcs)
+        return self.origin.jumps[field]
 
-    def _gets_flux_terms(self, field: Field) -> bool:
-        # Of a vector field of degree 1, `stabilized` wants the penalty for Korn's inequality alone.
-        wants_penalty_alone = field.may_need_korn_penalty and self.origin.is_derived
-        return field in self.jumping and not wants_penalty_alone
+    def _normal(self, field: Field) -> Expr:
+        return ufl.FacetNormal(field.space.mesh)
 
     def _collect(self, cell: CellTerms) -> Iterator[Term]:
         for test, row in cell.rows.items():
             field = self.field(test)
-            has_flux = len(test.axes) == 1 and self._gets_flux_terms(field)
+            has_flux = len(test.axes) == 1 and field in self.jumping
             if has_flux:
-                test_normal = ufl.FacetNormal(field.space.mesh)[test.axes[0]]
+                test_normal = self._normal(field)[test.axes[0]]
                 for trial, part in row.items():
                     yield Term(-part * test_normal, test.value, trial, True, False)
             for symbol, part in cell.tangents[test].items():
                 other = self.field(symbol)
-                if not (len(symbol.axes) == 1 and self._gets_flux_terms(other)):
+                if not (len(symbol.axes) == 1 and other in self.jumping):
                     continue
-                part = part * ufl.FacetNormal(other.space.mesh)[symbol.axes[0]]
+                part = part * self._normal(other)[symbol.axes[0]]
                 if self._keeps_symmetry(test, symbol, part):
                     yield Term(-part, test, symbol.value, False, True)
                 if has_flux and other.space.mesh is field.space.mesh:
                     yield Term(part * test_normal, test.value, symbol.value, True, True)
-        yield from self._korn_penalties(cell)
 
     def _keeps_symmetry(self, test: Symbol, symbol: Symbol, coefficient: Expr) -> bool:
         """Return whether a term of the second kind is wanted."""
@@ -194,25 +179,6 @@ class EdgeTerms:
             and (self.field(row), self.field(column)) == (jumping, tested)
             for row, column, _ in self._couplings()
         )
-
-    def _korn_penalties(self, cell: CellTerms) -> Iterator[Term]:
-        """Yield the penalty μ ĵ(u) · ĵ(v) for each strain of a vector field of degree 1."""
-        pairs = (
-            (self.field(test), test.terminal, symbol.terminal)
-            for test, tangent in cell.tangents.items()
-            for symbol in tangent
-        )
-        for field, test, terminal in dict.fromkeys(pairs):
-            if field not in self.jumping or self._gets_flux_terms(field):
-                continue
-            modulus = cell.shear_modulus(field, terminal)
-            if modulus is None or (field, field, 0) in self._written:
-                continue
-            starts = self._fields.of(terminal)
-            start = starts.get(field, next(s for f, s in starts.items() if f.resembles(field)))
-            for entry in range(field.size):
-                own = Symbol(test, self._fields.of(test)[field] + entry)
-                yield Term(modulus, own, Symbol(terminal, start + entry), True, True)
 
     def _freeze(self, expression: Any) -> Any:
         if not isinstance(expression, Expr):
@@ -264,7 +230,7 @@ class EdgeTerms:
         """Return whether C is constant in each cell of a mesh of straight cells."""
         moduli = (part for test, symbol, part in self._couplings() if test.axes and symbol.axes)
         is_constant = all(map(is_cellwise_constant, moduli))
-        return self._may_be_sharp and geometry.is_affine(mesh) and is_constant
+        return self.origin.may_be_sharp and geometry.is_affine(mesh) and is_constant
 
     def _penalty_scale(self, mesh: Mesh) -> Expr:
         """Return s. All fields on a mesh share it, so that the penalty is definite where C is."""
@@ -273,7 +239,7 @@ class EdgeTerms:
             for test, symbol, _ in self._couplings()
             if test.axes and symbol.axes
         ]
-        own = [f for f in self.jumping if f.space.mesh is mesh and self._gets_flux_terms(f)]
+        own = [f for f in self.jumping if f.space.mesh is mesh]
         coupled = [f for pair in pairs if any(map(own.__contains__, pair)) for f in pair] or own
         layouts = [f.layout for f in coupled if f in own and f.layout]
         degree: Any = max(f.degree for f in coupled)
@@ -299,6 +265,21 @@ class EdgeTerms:
             mismatch = jumps.old_mismatch(values)
         return jumps.weighted(values, mismatch, side, self.stiffness(field).size)[entry]
 
+    def _factor(self, term: Term) -> Any:
+        """Return the factor of a term that is no jump, or 1."""
+        symbol = (None if term.jumps_other else term.other) if term.jumps_test else term.test
+        if symbol is None:
+            return 1
+        own, entry = self._fields.locate(symbol)
+        is_sum = own.layout and own.layout.is_standard and not symbol.axes
+        value = self._fields.entries(symbol.terminal, own)[entry] if is_sum else symbol.expression
+        return value if term.jumps_test else ufl.conj(value)
+
+    def _is_replaced(self, field: Field) -> bool:
+        """Return whether the penalty of a field is left out, since the user has chosen another."""
+        is_chosen = any(is_same_space(V, field.space) for V in self.origin.with_eta)
+        return self.role == "edge" and is_chosen
+
     def _leader(self, term: Term) -> Symbol:
         """Return the symbol of a term's first jump."""
         return term.test if term.jumps_test or term.other is None else term.other
@@ -311,7 +292,9 @@ class EdgeTerms:
             return max(with_walls)
         # The flux times a test function decides. UFL would count the weights and limits too.
         degree = max(field.degree for field in fields)
-        fluxes = [t.coefficient * t.factor for t in terms if not (t.jumps_other and t.test.axes)]
+        fluxes = [
+            t.coefficient * self._factor(t) for t in terms if not (t.jumps_other and t.test.axes)
+        ]
         estimate = estimate_total_polynomial_degree(ufl.classes.ExprList(*fluxes))
         if self._is_sharp(mesh) and estimate <= degree:
             return None
@@ -322,21 +305,20 @@ class EdgeTerms:
         coefficients = ufl.classes.ExprList(*(term.coefficient for term in terms))
         coefficients = self._inside(coefficients, mesh)(coefficients)
         frozen = self._freeze(coefficients)
-        needs_scale = any(t.is_penalty and self._gets_flux_terms(self.field(t.test)) for t in terms)
-        scale = self._penalty_scale(mesh) if needs_scale else None
+        scale = self._penalty_scale(mesh) if any(term.is_penalty for term in terms) else None
         results = []
         for term, live, fixed in zip(terms, coefficients, frozen, strict=True):
             field = self.field(self._leader(term))
             coefficient = self.stiffness(field).share * (fixed if term.jumps_other else live)
-            if term.is_penalty and self._gets_flux_terms(field):
+            if term.is_penalty:
                 coefficient *= self.stiffness(field).excess * scale
-            elif term.is_penalty:
-                coefficient *= penalty.korn_penalty(geometry.facet_width(mesh))
             results.append(term._replace(coefficient=coefficient))
         return results
 
-    def _integrands(self, terms: list[Term], side: Side) -> Iterator[tuple[marks.Role, Any, Expr]]:
-        """Yield one cell's integrands, each with its role and the meshes of its symbols."""
+    def _integrands(
+        self, terms: list[Term], side: Side, index: int
+    ) -> Iterator[tuple[marks.Role, Any, Expr]]:
+        """Yield one cell's integrands in a form, each with its role and its symbols' meshes."""
         sums: dict[tuple[Any, ...], Expr] = {}
         for term in terms:
             leader, coefficient = self._leader(term), term.coefficient
@@ -350,11 +332,11 @@ class EdgeTerms:
             symbols = [term.test, term.other or term.test]
             meshes = tuple(self._fields.locate(symbol)[0].space.mesh for symbol in symbols)
             key = term.jumps_test and term.test, term.jumps_other and term.other, meshes
-            sums[key] = sums.get(key, 0) + coefficient * term.factor
+            sums[key] = sums.get(key, 0) + coefficient * self._factor(term)
         jump = functools.cache(self._jump)
         for (test, other, meshes), total in sums.items():
             product = on_side(total, side) * (ufl.conj(jump(test, side)) if test else 1)
-            yield "edge", meshes, product * (jump(other, side) if other else 1)
+            yield self.role, meshes, product * (jump(other, side) if other else 1)
             if other and isinstance(other.terminal, ufl.Argument):
                 if self.origin.is_derived and self.jumps(self.field(other)).parts.is_homogeneous:
                     continue  # A bilinear form then stays bilinear.
@@ -363,8 +345,8 @@ class EdgeTerms:
     def integrals(self, index: int) -> list[ufl.classes.Integral]:
         """Return the edge terms of one of the forms, each on the mesh of the field that jumps."""
         by_mesh: dict[Mesh, list[Term]] = {}
-        for term in self._merged(self._terms[index]):
-            if self._has_penalty or not term.is_penalty:
+        for term in self._merged(self._terms[index]) if self._terms else ():
+            if not (term.is_penalty and self._is_replaced(self.field(term.test))):
                 by_mesh.setdefault(self.field(self._leader(term)).space.mesh, []).append(term)
         integrals = []
         for mesh, terms in by_mesh.items():
@@ -375,7 +357,7 @@ class EdgeTerms:
             for measure, sides in (dS, ["+", "-"]), (ds, [None]):
                 sums: dict[tuple[marks.Role, Any], Expr] = {}
                 for side in sides:
-                    for role, meshes, integrand in self._integrands(terms, side):
+                    for role, meshes, integrand in self._integrands(terms, side, index):
                         sums[role, meshes] = sums.get((role, meshes), 0) + integrand
                 for (role, _), total in sums.items():
                     if not isinstance(total, ufl.classes.Zero):

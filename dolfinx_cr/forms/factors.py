@@ -1,7 +1,7 @@
 """Writing an integrand as a sum of coefficients times entries of its test and trial functions."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -80,6 +80,11 @@ def undifferentiated(expression: Expr) -> set[Expr]:
         is_variation = isinstance(node, classes.CoefficientDerivative)
         pending += node.ufl_operands[:1] if is_variation else node.ufl_operands
     return found
+
+
+def magnitude(value: Any) -> Any:
+    """Return `abs` of a value. UFL would make an absolute value its own operand."""
+    return value if isinstance(value, classes.Abs) else abs(value)
 
 
 def summands(expression: Expr) -> list[Expr]:

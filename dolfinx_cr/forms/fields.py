@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.family import CRElement
+from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.forms.factors import Symbol
 from dolfinx_cr.spaces.data import components
 from dolfinx_cr.spaces.layout import Layout
@@ -38,23 +40,6 @@ class Field:
         """Whether its jumps have a degree so low that they cost accuracy, which is q < p."""
         return self.layout is not None and self.layout.bubble_degree < self.layout.degree
 
-    @property
-    def may_need_korn_penalty(self) -> bool:
-        """Whether it is a CR vector field of degree 1, whose cells can rotate without strain."""
-        shape = (self.space.ufl_domain().geometric_dimension,)
-        return self.layout is not None and (self.layout.degree, self.layout.shape) == (1, shape)
-
-    @property
-    def gets_upwinding(self) -> bool:
-        """Whether it is a CR field of the enriched element, or any CR field on a surface."""
-        is_3d = self.space.ufl_domain().geometric_dimension == 3
-        return self.layout is not None and (self.layout.is_enriched or is_3d)
-
-    @property
-    def may_need_terms(self) -> bool:
-        """Whether a form on it may need edge terms of either kind."""
-        return self.needs_flux_terms or self.may_need_korn_penalty
-
     def resembles(self, other: "Field") -> bool:
         """Return whether both are CR fields on one mesh, with the same degrees and shape."""
         kinds = [
@@ -71,6 +56,13 @@ def has_cr_part(element: ufl.AbstractFiniteElement) -> bool:
     return isinstance(scalar_element(element), CRElement)
 
 
+def has_jumps(element: ufl.AbstractFiniteElement) -> bool:
+    """Return whether an element has a CR part, or one of a standard even-degree space."""
+    if element.is_mixed:
+        return is_standard(element) or any(map(has_jumps, element.sub_elements))
+    return has_cr_part(element)
+
+
 def enriched_parts(element: ufl.AbstractFiniteElement) -> list[CRElement]:
     """Return the scalar enriched elements in an element, which may be mixed."""
     if element.is_mixed:
@@ -84,43 +76,47 @@ def is_same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     return bool(first.contains(second) and second.contains(first))
 
 
-def _parts(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if V.ufl_element().is_mixed:
-        for index in range(V.num_sub_spaces):
-            yield from _parts(V.sub(index))
-    else:
-        yield V
-
-
 class Fields:
     """Finds the fields of functions. Functions on the same space get the same `Field` objects."""
 
-    def __init__(self) -> None:
+    def __init__(self, joins_standard: bool = False) -> None:
+        """With `joins_standard`, the Lagrange part of a standard space stands for the whole field.
+
+        A form treats its two parts alike, so the terms of the first tell those of their sum.
+        """
+        self._joins_standard = joins_standard
         self._fields: list[Field] = []
         self._starts: dict[Expr, dict[Field, int]] = {}
 
-    def _field(self, V: fem.FunctionSpace) -> Field:
-        for field in self._fields:
-            if is_same_space(field.space, V):
-                return field
-        size = ufl.FunctionSpace(V.ufl_domain(), V.ufl_element()).value_size
-        self._fields.append(Field(V, size, Layout(V) if has_cr_part(V.ufl_element()) else None))
-        return self._fields[-1]
+    def _parts(self, V: fem.FunctionSpace, whole: Any = None) -> Iterator[Field]:
+        element = V.ufl_element()
+        if element.is_mixed:
+            is_joined = self._joins_standard and is_standard(element)
+            for index in range(V.num_sub_spaces):
+                yield from self._parts(V.sub(index), V if is_joined and index == 0 else None)
+            return
+        space = whole or V
+        known = next((field for field in self._fields if is_same_space(field.space, space)), None)
+        if known is None:
+            size = ufl.FunctionSpace(V.ufl_domain(), element).value_size
+            known = Field(space, size, Layout(space) if whole or has_cr_part(element) else None)
+            self._fields.append(known)
+        yield known
 
     def of(self, terminal: Expr) -> dict[Field, int]:
         """Return the fields of a function, each with the position of its first entry."""
         if terminal not in self._starts:
             starts, start = {}, 0
-            for field in map(self._field, _parts(terminal.ufl_function_space())):
+            for field in self._parts(terminal.ufl_function_space()):
                 starts[field] = start
                 start += field.size
             self._starts[terminal] = starts
         return self._starts[terminal]
 
-    def may_need_terms(self, terminal: Expr) -> bool:
-        """Return whether some field of a function may need edge terms."""
+    def needs_flux_terms(self, terminal: Expr) -> bool:
+        """Return whether some field of a function needs edge terms for its flux."""
         is_cr = has_cr_part(terminal.ufl_element())
-        return is_cr and any(field.may_need_terms for field in self.of(terminal))
+        return is_cr and any(field.needs_flux_terms for field in self.of(terminal))
 
     def locate(self, symbol: Symbol) -> tuple[Field, int]:
         """Return the field of a symbol, and its position among the entries of that field."""
@@ -130,5 +126,7 @@ class Fields:
 
     def entries(self, terminal: Expr, field: Field) -> list[Expr]:
         """Return the entries of one field of a function."""
-        start = self.of(terminal)[field]
-        return components(terminal)[start : start + field.size]
+        rest = components(terminal)[self.of(terminal)[field] :]
+        if field.layout and field.layout.is_standard:
+            return [rest[index] + rest[field.size + index] for index in range(field.size)]
+        return rest[: field.size]

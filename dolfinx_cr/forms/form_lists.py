@@ -1,6 +1,6 @@
 """Forms in the nested lists of a block system, and the two sides of an equation."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
@@ -22,11 +22,6 @@ def arranged(F: Any, forms: Iterator[ufl.Form]) -> Any:
     if isinstance(F, Sequence):
         return [arranged(entry, forms) for entry in F]
     return next(forms) if isinstance(F, ufl.Form) and not F.empty() else F
-
-
-def with_each(function: Callable[[ufl.Form], ufl.Form], F: Any) -> Any:
-    """Return a form, or nested lists of them, with a function applied to each."""
-    return arranged(F, map(function, forms_in(F)))
 
 
 def with_data_in_load(a: Any, L: Any) -> tuple[Any, Any]:

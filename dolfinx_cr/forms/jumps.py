@@ -57,7 +57,6 @@ class Jumps:
         self.layout = layout
         self.parts = DirichletParts(layout, bcs)
         self.data_degree = simplices.facet_exactness(layout.degree, layout.facets.dimension)
-        layout.facets.require_ghosts()
         walls = self.parts.fixed & ~layout.facets.on_boundary
         self.has_walls = parallel.anywhere(mesh.comm, walls.any())
         # Each component has a list of its conditions, each with its component and its indicator.
@@ -90,7 +89,8 @@ class Jumps:
 
     def old_mismatch(self, values: Sequence[Expr]) -> list[Expr]:
         """Return u - g for an old time level, with the data g of its own time."""
-        if self.layout.is_enriched or space_dimension(self.layout.space.mesh) == 3:
+        layout = self.layout
+        if layout.is_enriched or layout.is_standard or space_dimension(layout.space.mesh) == 3:
             # Its moments do not tell to which data it belongs, unless there is only one.
             is_known = self.parts.is_homogeneous
             return self.on_dirichlet_edges(values) if is_known else [ufl.zero()] * len(values)
@@ -139,6 +139,7 @@ class Jumps:
             stiffness: What `weight` takes.
         """
         mesh, shape = self.layout.space.mesh, self.layout.shape
+        self.layout.facets.require_ghosts()
         on_boundary = [
             tensor(self.mismatch(components(u)), shape),
             tensor(self.on_dirichlet_edges(components(v)), shape),

@@ -9,10 +9,25 @@ from typing import Any, Literal
 
 import ufl
 
-#: "edge" marks an edge term, "data" one with the Dirichlet data of a trial function, and "slip" one
-#: on a slip wall. "given" marks a user's integral that the edge terms account for, and "broken" one
-#: that is to have none. The last two mark a user's integrals that have been rewritten.
-Role = Literal["edge", "data", "slip", "given", "broken", "off Dirichlet edges", "vertex mean"]
+#: The roles of our facet terms. "edge" marks those of `edge_terms.py`, and "eta" a penalty that the
+#: user has chosen. "data" marks any term with the Dirichlet data of a trial function. The others
+#: are named after their modules.
+TERMS = "edge", "eta", "data", "penalty", "upwind", "bent", "slip"
+#: The further roles are those of a user's integrals. "given" marks one that the terms account for,
+#: and "broken" one that is to have none. The last two mark integrals that have been rewritten.
+Role = Literal[
+    "edge",
+    "eta",
+    "data",
+    "penalty",
+    "upwind",
+    "bent",
+    "slip",
+    "given",
+    "broken",
+    "off Dirichlet edges",
+    "vertex mean",
+]
 
 
 @dataclasses.dataclass(eq=False)
@@ -22,16 +37,45 @@ class Origin:
     Attributes:
         bcs: The Dirichlet conditions that it was given.
         unknowns: The unknown functions that it was given.
-        jumps: The `Jumps` of each field that got terms for its flux.
         is_derived: Whether the terms come from the user's cell integrals, by `stabilized`.
-        has_data: Whether some of them are linear terms with the Dirichlet data.
+        looks_ahead: Whether to add terms that are zero now, but that other data would switch on.
+        expects_change: Whether to add those that other values of the unknowns would switch on.
+        has_trial: Whether the forms had a trial function.
+        is_buckling: Whether solids get the penalty of a prestress, although the form has none.
+        may_be_sharp: Whether a constant C on straight cells gets the smallest safe penalty.
+        with_eta: The spaces for which the user has chosen the penalty.
+        jumps: The `Jumps` of each field that got terms.
+        switches: Each `Switch` that was considered, and whether its terms were added.
+        has_data: Whether some of the terms are linear ones with the Dirichlet data.
     """
 
     bcs: list[Any]
     unknowns: list[Any]
-    jumps: list[Any] = dataclasses.field(default_factory=list)
     is_derived: bool = False
+    looks_ahead: bool = False
+    expects_change: bool = False
+    has_trial: bool = True
+    is_buckling: bool = False
+    may_be_sharp: bool = True
+    with_eta: list[Any] = dataclasses.field(default_factory=list)
+    jumps: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    switches: dict[Any, bool] = dataclasses.field(default_factory=dict)
     has_data: bool = False
+
+    @property
+    def may_be_idle(self) -> bool:
+        """Whether terms have been added for data to come, which may never need them."""
+        return self.looks_ahead and any(switch.data for switch in self.switches)
+
+    def wants(self, switch: Any) -> bool:
+        """Return whether the terms of a switch are to be added. This is collective."""
+        is_expected = self.expects_change and not switch.data.isdisjoint(self.unknowns)
+        return bool(is_expected or (self.looks_ahead and switch.data) or switch.is_on())
+
+    def takes(self, switch: Any) -> bool:
+        """Return the same, and note it."""
+        self.switches[switch] = self.wants(switch)
+        return self.switches[switch]
 
 
 class _Metadata(dict):
@@ -82,10 +126,10 @@ def origin(integral: ufl.classes.Integral) -> Origin | None:
 
 def is_edge_term(integral: ufl.classes.Integral) -> bool:
     """Return whether an integral is one of our edge terms."""
-    return role(integral) in ("edge", "data", "slip")
+    return role(integral) in TERMS
 
 
 def origins(forms: list[ufl.Form]) -> list[Origin]:
     """Return the calls that made the edge terms of some forms, but for those on slip walls."""
-    found = (origin(i) for form in forms for i in form.integrals() if role(i) in ("edge", "data"))
+    found = (origin(i) for form in forms for i in form.integrals() if role(i) != "slip")
     return [call for call in dict.fromkeys(found) if call is not None]

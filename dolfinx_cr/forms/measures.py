@@ -143,7 +143,7 @@ def on_one_mesh(form: ufl.Form, is_sum: bool = False) -> ufl.Form:
     A form without such terms stays as it is, unless it `is_sum` of forms with their own tags.
     """
     roles = set(map(marks.role, form.integrals()))
-    if not (is_sum or {"edge", "data", "off Dirichlet edges"} & roles):
+    if not (is_sum or {*marks.TERMS, "off Dirichlet edges"} & (roles - {"slip"})):
         return form
     domains = [integral.ufl_domain() for integral in form.integrals()]
     domains += [argument.ufl_function_space().ufl_domain() for argument in arguments_of(form)]

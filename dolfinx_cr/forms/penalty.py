@@ -9,6 +9,13 @@ from dolfinx import fem
 #: ω, the weight of one cell's flux on an edge. Where κ jumps, an interior edge shares it unevenly.
 INTERIOR_WEIGHT = 0.5
 DIRICHLET_WEIGHT = 1.0
+#: By the dimension of the cells, the stretch above which they need `jump_penalty`. Meshers stay
+#: below it where they aim at regular cells.
+ONSETS = {2: 9.0, 3: 14.0}
+#: The share of that penalty which a strain at degree 1 needs for Korn's inequality.
+KORN = 1 / 6
+#: The share that damps the jumps in the first step of a splitting scheme.
+DAMPING = 1 / 2
 
 
 def default_penalty(weight: Any, degree: Any, bubble_degree: int, stiffness: Any) -> Any:
@@ -37,9 +44,9 @@ def given_penalty(weight: Any, eta: Any, length: Any) -> Any:
     return weight * eta / length
 
 
-def korn_penalty(length: Any) -> Any:
-    """Return what multiplies ω² μ in one cell's penalty on a vector field of degree 1."""
-    return 4 / length
+def jump_penalty(weight: Any, degree: int, stiffness: Any) -> Any:
+    """Return one cell's share 4 p ω² s of the penalty of `jump_penalty.py`. s is as above."""
+    return 4 * degree * weight**2 * stiffness
 
 
 def checked_eta(eta: Any) -> float | None:

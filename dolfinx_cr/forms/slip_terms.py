@@ -60,11 +60,8 @@ class SlipTerms(EdgeTerms):
         has_penalty: bool = True,
     ) -> None:
         """Take the walls of each field, and otherwise what `EdgeTerms` takes."""
-        self._walls = walls
-        super().__init__(cells, fields, list(walls), origin, frozen, has_penalty=has_penalty)
-
-    def _gets_flux_terms(self, field: Field) -> bool:
-        return field in self.jumping
+        self._walls, self._has_penalty = walls, has_penalty
+        super().__init__(cells, fields, list(walls), origin, frozen)
 
     def _penalty_scale(self, mesh: Mesh) -> Expr:
         degree = max(field.degree for field in self.jumping)
@@ -84,7 +81,7 @@ class SlipTerms(EdgeTerms):
     def _integrand(self, terms: list[Term]) -> Expr:
         total, jump = ufl.zero(), functools.cache(lambda symbol: self._jump(symbol, None))
         for term in terms:
-            part = term.coefficient * term.factor
+            part = term.coefficient * self._factor(term)
             part *= ufl.conj(jump(term.test)) if term.jumps_test else 1
             total += part * (jump(term.other) if term.jumps_other else 1)
         return total

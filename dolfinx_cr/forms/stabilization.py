@@ -12,14 +12,18 @@ from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.forms import marks, penalty
+from dolfinx_cr.forms.bent_facets import BentFacetTerms
 from dolfinx_cr.forms.cell_terms import CellTerms
 from dolfinx_cr.forms.coefficients import Diffusivity, diffusive_flux
+from dolfinx_cr.forms.derivation import require_ghosts
 from dolfinx_cr.forms.edge_terms import EdgeTerms
 from dolfinx_cr.forms.fields import Fields
+from dolfinx_cr.forms.jump_penalty import JumpPenalty
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import space_dimension
 from dolfinx_cr.spaces.conditions import DirichletParts, as_list
-from dolfinx_cr.spaces.data import Value, is_on_other_mesh, scalar_type
+from dolfinx_cr.spaces.data import Value, components, is_on_other_mesh, scalar_type, tensor
 from dolfinx_cr.spaces.layout import Layout
 from dolfinx_cr.spaces.quadrature import with_polynomials
 
@@ -75,8 +79,8 @@ def stabilization(
 
     Returns:
         A form to add to the residual, which `ufl.system` then splits. At an odd, uniform degree
-        with the default `bubble_degree`, diffusion needs no terms. The form is then empty, or the
-        penalty alone if `eta` is given.
+        with the default `bubble_degree`, isotropic diffusion on fair cells needs no terms. The form
+        is then empty, or the penalty alone if `eta` is given.
 
     Example:
         square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -97,7 +101,7 @@ def stabilization(
                 "flux must be a function that maps a field to its flux: pass flux=stress, and not "
                 "flux=stress(u). Or let stabilized(F, bcs) find the flux in the form."
             )
-        return edge_form(layout, u, v, bcs, flux, eta, may_be_sharp=False)
+        return edge_form(layout, u, v, bcs, flux, eta, may_be_sharp=False)[0]
     if not is_on_other_mesh(diffusivity, V.mesh):
         kappa = Diffusivity(diffusivity, V.mesh, layout.degree)
         # A diffusivity that depends on the unknown has no meaningful value yet.
@@ -105,7 +109,7 @@ def stabilization(
         if not set(extract_coefficients(u)) & set(read):
             kappa.checked()
         diffusivity = kappa.expression
-    return edge_form(layout, u, v, bcs, lambda w: diffusive_flux(diffusivity, ufl.grad(w)), eta)
+    return edge_form(layout, u, v, bcs, lambda w: diffusive_flux(diffusivity, ufl.grad(w)), eta)[0]
 
 
 def edge_form(
@@ -116,25 +120,20 @@ def edge_form(
     flux: Callable[[Expr], Expr],
     eta: Any,
     may_be_sharp: bool = True,
-) -> ufl.Form:
-    """Return `stabilization` for checked arguments."""
-    V, form = layout.space, ufl.Form([])
-    if layout.bubble_degree < layout.degree:
-        unknown, test = stand_in(V, u, 0), test_stand_in(V, 0)
-        model = flux(unknown)
-        if getattr(model, "ufl_shape", None) != (*layout.shape, 2):
-            shape = layout.shape
-            raise ValueError(
-                f"flux must map a field of shape {shape} to one of shape {(*shape, 2)}."
-            )
-        options = {"has_penalty": eta is None, "may_be_sharp": may_be_sharp}
-        form = model_terms(
-            ufl.inner(model, ufl.grad(test)), [unknown, test], [u, v], bcs, **options
-        )
-    elif eta is None:
-        DirichletParts(layout, bcs)  # Wrong conditions are an error at every degree.
+    looks_ahead: bool = True,
+) -> tuple[ufl.Form, marks.Origin]:
+    """Return `stabilization` for checked arguments, and its note. The choices are `Origin`'s."""
+    V = layout.space
+    DirichletParts(layout, bcs)  # Wrong conditions are an error at every degree.
+    unknown, test = stand_in(V, u, 0), test_stand_in(V, 0)
+    model, shape = flux(field(unknown)), (*layout.shape, space_dimension(V.mesh))
+    if getattr(model, "ufl_shape", None) != shape:
+        raise ValueError(f"flux must map a field of shape {layout.shape} to one of shape {shape}.")
+    origin = marks.Origin(as_list(bcs), [unknown], with_eta=[V] * (eta is not None))
+    origin.may_be_sharp, origin.looks_ahead = may_be_sharp, looks_ahead
+    form = model_terms(ufl.inner(model, ufl.grad(field(test))), [unknown, test], [u, v], origin)
     if eta is None:
-        return form
+        return form, origin
     if not isinstance(eta, fem.Constant):
         eta = fem.Constant(V.mesh, np.array(eta, dtype=scalar_type(V.mesh)))
 
@@ -144,9 +143,9 @@ def edge_form(
 
     integrals = Jumps(layout, bcs).integrate(term, u, v).integrals()
     # Where q = p, the penalty is the user's own term, which `stabilized` must not replace.
-    for origin in marks.origins([form]):
-        integrals = [marks.marked(integral, "edge", origin) for integral in integrals]
-    return form + ufl.Form(integrals)
+    if layout.bubble_degree < layout.degree:
+        integrals = [marks.marked(integral, "eta", origin) for integral in integrals]
+    return form + ufl.Form(integrals), origin
 
 
 def stand_in(V: fem.FunctionSpace, u: Expr, index: int) -> Expr:
@@ -160,23 +159,40 @@ def test_stand_in(V: fem.FunctionSpace, index: int) -> Expr:
 
 
 def model_terms(
-    integrand: Expr, stand_ins: Sequence[Expr], actual: Sequence[Expr], bcs: Any, **options: Any
+    integrand: Expr,
+    stand_ins: Sequence[Expr],
+    actual: Sequence[Expr],
+    origin: marks.Origin,
 ) -> ufl.Form:
-    """Return the edge terms of a cell integrand, with a user's expressions for its functions.
+    """Return the facet terms of a cell integrand, with a user's expressions for its functions.
 
     Args:
         integrand: The integrand, written with the stand-ins.
         stand_ins: Results of `stand_in` and `test_stand_in`. The first is the unknown CR field.
         actual: What takes the place of each.
-        bcs: The Dirichlet conditions.
-        **options: Those of `EdgeTerms`.
+        origin: The note of the terms.
     """
-    fields, unknown = Fields(), stand_ins[0]
-    functions = [unknown] if isinstance(unknown, ufl.Coefficient) else []
-    cell = CellTerms(with_polynomials(expand_derivatives(integrand)), fields, functions)
+    fields, unknown = Fields(joins_standard=True), stand_ins[0]
+    origin.has_trial = isinstance(unknown, ufl.Argument)
+    integrand = with_polynomials(expand_derivatives(integrand))
+    cell = CellTerms(integrand, fields, [] if origin.has_trial else [unknown])
     if not any(symbol.axes for tangent in cell.tangents.values() for symbol in tangent):
         raise ValueError("flux must depend on the gradient of the field that it is given.")
-    origin = marks.Origin(as_list(bcs), [unknown])
-    frozen = [unknown, *extract_coefficients(actual[0])]
-    terms = EdgeTerms([cell], fields, list(fields.of(unknown)), origin, frozen, **options)
-    return ufl.replace(ufl.Form(terms.integrals(0)), dict(zip(stand_ins, actual, strict=True)))
+    frozen, own = [unknown, *extract_coefficients(actual[0])], next(iter(fields.of(unknown)))
+    given = [cell], fields, [own], origin, frozen
+    is_korn_given = [(own, own, 0)] * bool(origin.with_eta)
+    terms = [BentFacetTerms(*given), JumpPenalty(*given, is_korn_given)]
+    if own.needs_flux_terms:
+        terms.insert(0, EdgeTerms(*given))
+    form = ufl.Form([integral for kind in terms for integral in kind.integrals(0)])
+    if not origin.may_be_idle:
+        require_ghosts(form)
+    if own.layout and own.layout.is_standard:
+        # The terms hold the sum of the two parts of each stand-in.
+        actual = [_as_first_part(w, model) for w, model in zip(actual, stand_ins, strict=True)]
+    return ufl.replace(form, dict(zip(stand_ins, actual, strict=True)))
+
+
+def _as_first_part(value: Expr, model: Expr) -> Expr:
+    entries = components(value)
+    return tensor([*entries, *[0] * len(entries)], model.ufl_shape)

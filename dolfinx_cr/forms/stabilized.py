@@ -5,33 +5,12 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients
-from ufl.core.expr import Expr
 
-from dolfinx_cr.forms import marks, measures, user_terms
-from dolfinx_cr.forms.cell_terms import CellTerms, cell_integrand
-from dolfinx_cr.forms.edge_terms import EdgeTerms
-from dolfinx_cr.forms.factors import NotDerivable, arguments_of, differentiated
-from dolfinx_cr.forms.fields import Field, Fields, has_cr_part
+from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.derivation import Derivation
 from dolfinx_cr.forms.form_lists import arranged, forms_in, with_data_in_load
-from dolfinx_cr.forms.safe_quadrature import with_safe_quadrature
 from dolfinx_cr.forms.slip_terms import slips_in, with_slip_terms
-from dolfinx_cr.forms.upwinding import UpwindTerms
-from dolfinx_cr.spaces.conditions import as_list
-
-SECOND_DERIVATIVES = (
-    "stabilized cannot derive edge terms for second derivatives of a CR field. Split an equation "
-    "of fourth order into two of second order, with a second field for the Laplacian. A term that "
-    "vanishes for the exact solution, as that of SUPG does, needs none, so add it afterwards: "
-    "F = stabilized(F, bcs) + supg_term."
-)
-STORED_FLUX = (
-    "stabilized cannot derive edge terms for a stress or flux that is stored at quadrature points, "
-    "since it has no derivative with respect to the gradient. Write those of the elastic law for "
-    "the total displacement u instead: F += stabilization(V, u, v, bcs, flux=elastic_stress), and "
-    "add their derivative to your tangent. If the stress is given data, such as a prestress, "
-    "interpolate it into a DG space."
-)
+from dolfinx_cr.spaces.conditions import as_list, is_plain
 
 
 def stabilized(
@@ -42,16 +21,15 @@ def stabilized(
 ) -> Any:
     """Add the edge terms that CR elements need to a form that was written for Lagrange elements.
 
-    CR functions of even or variable degree jump across edges in a way that cell integrals alone do
-    not account for, and without further terms the solution converges too slowly. This function
-    derives those terms from your cell integrals, for the unknown fields and for known ones such as
-    the solution of the last time step. It also makes your `ds` integrals skip the Dirichlet edges,
-    and shares a point load equally among the cells around its vertex. At degree 1 it adds the
-    penalty that elasticity needs.
+    CR functions jump across facets, and cell integrals alone do not always account for that. This
+    function derives the missing terms from your cell integrals, for the unknown fields and for
+    known ones such as the solution of the last time step. Even and variable degrees always get
+    terms. Any element gets a penalty on stretched cells, for anisotropy and in large strain, and
+    upwinding where advection outweighs diffusion.
 
-    On tetrahedra and on surfaces, and with the enriched element in the plane, advection gets
-    upwinding. With the default element in the plane, write the upwind terms yourself if advection
-    dominates. Terms with the enriched element also get quadrature that is high enough for it.
+    It also makes your `ds` integrals skip the Dirichlet edges, shares a point load equally among
+    the cells around its vertex, and gives the enriched element quadrature that is high enough.
+    Our problem classes do all this themselves, so only DOLFINx's own solvers need the call.
 
     A form that needs nothing comes back as it is, so one script serves every degree and Lagrange
     elements too. Edge terms from an earlier call, or from `stabilization`, are replaced.
@@ -67,8 +45,9 @@ def stabilized(
         An ordinary UFL form, or lists of them as in `F`.
 
     Raises:
-        ValueError: If a CR field has second derivatives, or a stress that is stored at quadrature
-            points. The message shows what to write.
+        ValueError: If a CR field has second derivatives, a derivative along facets, a stress that
+            is stored at quadrature points, or a pressure with which it is not stable. Also if the
+            terms need ghost cells and the mesh has none. The message gives the remedy.
 
     Example:
         square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -92,11 +71,12 @@ def stabilized(
         conditions = conditions or earlier.bcs
         unknowns = unknowns or [w for w in earlier.unknowns if _is_in(w, given)]
     origin = marks.Origin(conditions, unknowns, is_derived=True)
-    forms = with_slip_terms(
-        _Derivation(given, origin).forms, [*slips_in(given), *conditions], unknowns
-    )
-    result = arranged(F, iter(forms))
-    return list(with_data_in_load(*result)) if _is_equation(F) else result
+    # Terms for a condition that does not know its facets are an error, so none are added early.
+    origin.looks_ahead = not any(map(is_plain, conditions))
+    is_equation = _is_equation(F)
+    forms = Derivation(given, origin, len(list(forms_in(F[1]))) if is_equation else 0).forms
+    result = arranged(F, iter(with_slip_terms(forms, [*slips_in(given), *conditions], unknowns)))
+    return list(with_data_in_load(*result)) if is_equation else result
 
 
 def _is_in(function: fem.Function, forms: list[ufl.Form]) -> bool:
@@ -133,107 +113,3 @@ def _is_equation(F: Any) -> bool:
         [a for form in forms_in(part) for a in form.arguments() if a.number() == 0] for part in F
     ]
     return all(test in tests[0] for test in tests[1])
-
-
-class _Derivation:
-    """Derives the edge terms of the forms of one problem.
-
-    Attributes:
-        forms: The forms with their terms.
-    """
-
-    def __init__(self, given: list[ufl.Form], origin: marks.Origin) -> None:
-        self._origin = origin
-        self._fields = Fields()
-        terminals = [*(a for form in given for a in arguments_of(form)), *origin.unknowns]
-        own = [f for w in terminals if has_cr_part(w.ufl_element()) for f in self._fields.of(w)]
-        self._jumping = [field for field in dict.fromkeys(own) if field.may_need_terms]
-        self._has_trial = any(len({a.number() for a in form.arguments()}) > 1 for form in given)
-        forms = [_without_edge_terms(form) for form in given]
-        integrands = list(map(cell_integrand, forms)) if own else []
-        self._cells = [CellTerms(i, self._fields, self._levels(i)) for i in integrands]
-        self._require_derivable()
-        if self._jumping:
-            forms = self._with_terms(forms)
-        if upwinded := [field for field in dict.fromkeys(own) if field.gets_upwinding]:
-            upwind = UpwindTerms(integrands, self._fields, upwinded, origin, self._written(forms))
-            forms = [self._joined(form, upwind.integrals(k)) for k, form in enumerate(forms)]
-        self.forms = [with_safe_quadrature(measures.with_vertex_means(form)) for form in forms]
-
-    def _written(self, forms: list[ufl.Form]) -> list[tuple[Field, Field, int]]:
-        """Return the pairs of fields that the user's own interior integrals couple."""
-        found = (user_terms.written_terms(f, self._fields, self._origin.unknowns) for f in forms)
-        return [pair for pairs in found for pair in pairs]
-
-    def _joined(self, form: ufl.Form, added: list[ufl.classes.Integral]) -> ufl.Form:
-        """Return a form with further terms, and with a note on those that they account for."""
-        if added:
-            accounted = [
-                i if marks.role(i) else marks.marked(i, "given", self._origin)
-                for i in form.integrals()
-            ]
-            form = measures.with_added(ufl.Form(accounted), added)
-        return measures.on_one_mesh(form)
-
-    def _levels(self, integrand: Expr) -> list[Expr]:
-        """Return the unknowns and the old time levels in an integrand."""
-        if not self._jumping:
-            return []
-        under_gradient = differentiated(integrand)
-        return [
-            w
-            for w in extract_coefficients(integrand)
-            if w in self._origin.unknowns
-            or (
-                w in under_gradient
-                and has_cr_part(w.ufl_element())
-                and any(f.resembles(own) for f in self._fields.of(w) for own in self._jumping)
-            )
-        ]
-
-    def _require_derivable(self) -> None:
-        for cell in self._cells:
-            if cell.has_second_derivatives():
-                raise NotDerivable(SECOND_DERIVATIVES)
-            for field in cell.with_flux:
-                is_stored = field.needs_flux_terms and cell.has_stored_flux(field)
-                if is_stored and not self._has_moduli(cell, field):
-                    raise NotDerivable(STORED_FLUX)
-
-    def _has_moduli(self, cell: CellTerms, field: Field) -> bool:
-        """Return whether the flux of a field depends on the gradient of an unknown function."""
-        return any(
-            test.axes and self._fields.locate(test)[0] is field and symbol.axes
-            for test, tangent in cell.tangents.items()
-            for symbol in tangent
-            if symbol.terminal in self._origin.unknowns
-        )
-
-    def _with_terms(self, forms: list[ufl.Form]) -> list[ufl.Form]:
-        fields, origin = self._fields, self._origin
-        frozen = origin.unknowns
-        if not (frozen or self._has_trial):
-            # Any of the levels may turn out to be the unknown.
-            frozen = [s.terminal for c in self._cells for t in c.tangents.values() for s in t]
-        written = self._written(forms)
-        terms = EdgeTerms(self._cells, fields, self._jumping, origin, frozen, written=written)
-        all_jumps = [terms.jumps(field) for field in self._jumping if self._has_flux(field)]
-        results = []
-        for index, form in enumerate(forms):
-            added = terms.integrals(index)
-            if all_jumps:
-                added += user_terms.flux_corrections(form, fields, terms)
-                form = user_terms.off_dirichlet_edges(form, fields, all_jumps)
-            results.append(self._joined(form, added))
-        return results
-
-    def _has_flux(self, field: Field) -> bool:
-        return field.needs_flux_terms and any(field in cell.with_flux for cell in self._cells)
-
-
-def _without_edge_terms(form: ufl.Form) -> ufl.Form:
-    """Return a form without our edge terms, and without the notes that refer to them."""
-    if not any(map(marks.is_edge_term, form.integrals())):
-        return form
-    own = [integral for integral in form.integrals() if not marks.is_edge_term(integral)]
-    return ufl.Form([marks.unmarked(i) if marks.role(i) in ("given", "broken") else i for i in own])

@@ -22,7 +22,8 @@ from dolfinx_cr.spaces.data import components, tensor
 from dolfinx_cr.spaces.facet_fields import indicator
 
 
-def _own(form: ufl.Form, kind: str) -> list[ufl.classes.Integral]:
+def own_integrals(form: ufl.Form, kind: str) -> list[ufl.classes.Integral]:
+    """Return the integrals of one type that are not our facet terms."""
     return [i for i in form.integrals_by_type(kind) if not marks.is_edge_term(i)]
 
 
@@ -34,7 +35,7 @@ def expanded(integral: ufl.classes.Integral) -> Expr:
 def off_dirichlet_edges(form: ufl.Form, fields: Fields, all_jumps: Sequence[Jumps]) -> ufl.Form:
     """Return a form whose own boundary integrals leave out the Dirichlet edges of some fields."""
     rewritten = {}
-    for integral in _own(form, "exterior_facet"):
+    for integral in own_integrals(form, "exterior_facet"):
         tests = [a for a in extract_arguments(integral) if a.number() == 0]
         changes = {}
         for test in tests if marks.role(integral) != "off Dirichlet edges" else ():
@@ -71,7 +72,7 @@ def written_terms(
 
     Each is a test field, a field whose value it meets, and the number of derivatives of the former.
     """
-    for integral in _own(form, "interior_facet"):
+    for integral in own_integrals(form, "interior_facet"):
         if not measures.is_tagged(integral):
             present = [w for w in unknowns if w in extract_coefficients(integral)]
             for test, tangent in Linearization(expanded(integral), present).tangents.items():
@@ -88,14 +89,14 @@ def flux_corrections(
     jumps. The derived terms hold the whole flux, so an upwind flux or one of an interior penalty
     method would otherwise count twice. Terms in the jumps of the other functions stay.
     """
-    for integral in _own(form, "interior_facet"):
+    for integral in own_integrals(form, "interior_facet"):
         integrand = expanded(integral)
         terminals = (*extract_arguments(integrand), *extract_coefficients(integrand))
         tests = [w for w in terminals if isinstance(w, ufl.Argument) and w.number() == 0]
         if not any(field.needs_flux_terms for test in tests for field in fields.of(test)):
             continue
         jumps = _InteriorJumps(integral, fields, terms)
-        others = [w for w in terminals if w not in tests and fields.may_need_terms(w)]
+        others = [w for w in terminals if w not in tests and fields.needs_flux_terms(w)]
         means = {w(side): w(side) - jumps.of(w, side) for w in others for side in "+-"}
         correction = ufl.zero()
         for test, row in Linearization(integrand).rows.items():

@@ -97,17 +97,22 @@ class Facets:
             return False
         return not self._may_be_closed or bool(self.pieces.touching(self.on_boundary).all())
 
-    def require_ghosts(self) -> None:
-        """Raise on every rank unless each owned cell has all its neighbours on its rank."""
+    @functools.cached_property
+    def has_ghosts(self) -> bool:
+        """Whether each owned cell has its neighbours on its rank. The first use is collective."""
         cut = (self.other_side < 0) & ~self.on_boundary & self.is_owned(self.side)
-        parallel.require(
-            self.comm,
-            not cut.any(),
-            "This parallel mesh has no ghost cells, which terms on interior facets need. Read it "
-            "with dolfinx_cr.read_mesh, or pass partitioner=dolfinx.mesh.create_cell_partitioner("
-            "dolfinx.mesh.GhostMode.shared_facet, 2) to create_mesh, uniform_refine or DOLFINx's "
-            "Gmsh reader.",
-        )
+        return not parallel.anywhere(self.comm, cut.any())
+
+    def require_ghosts(self) -> None:
+        """Raise on every rank unless that is so."""
+        if not self.has_ghosts:
+            raise ValueError(
+                "This parallel mesh has no ghost cells, which terms on interior facets need. Even "
+                "degrees, stretched cells, advection and large strain have such terms. Read the "
+                "mesh with dolfinx_cr.read_mesh, or pass partitioner=dolfinx.mesh."
+                "create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2) to create_mesh, "
+                "uniform_refine or DOLFINx's Gmsh reader."
+            )
 
     def integration_entities(self, is_interior: bool) -> np.ndarray:
         """Return the owned boundary or interior facets, as rows of one or two cells and facets."""

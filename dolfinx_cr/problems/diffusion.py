@@ -16,6 +16,7 @@ from dolfinx_cr.forms.stabilization import edge_form
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import FacetChoice, marked_parts, seam_advice
 from dolfinx_cr.mesh.topology import space_dimension
+from dolfinx_cr.problems.watch import Watch
 from dolfinx_cr.spaces.conditions import DirichletParts, as_list, update_all
 from dolfinx_cr.spaces.data import Data, Value
 from dolfinx_cr.spaces.facet_fields import FacetData, indicator, masked
@@ -113,11 +114,16 @@ class Diffusion:
         """Return κ∇u."""
         return diffusive_flux(self.diffusivity.expression, ufl.grad(u))
 
-    def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
-        """Return the form without f and the fluxes. Its edge terms hold the Dirichlet data."""
+    def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> tuple[ufl.Form, Watch]:
+        """Return the form without f and the fluxes, and what tells when it needs further terms.
+
+        Its facet terms hold the Dirichlet data.
+        """
         inside = ufl.inner(self.flux(u), ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)
-        cells = with_safe_quadrature(inside * ufl.dx)
-        return cells + edge_form(self.layout, u, v, self.bcs, self.flux, self.eta)
+        terms, origin = edge_form(
+            self.layout, u, v, self.bcs, self.flux, self.eta, looks_ahead=False
+        )
+        return with_safe_quadrature(inside * ufl.dx) + terms, Watch([origin])
 
     def source_measure(self) -> ufl.Measure:
         """Return the measure with which forms integrate f."""

@@ -21,11 +21,11 @@ from dolfinx_cr.engine.options import Options, chosen_options, options_set, uniq
 from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
 from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
-from dolfinx_cr.forms.checks import TermsCheck
-from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
+from dolfinx_cr.forms.factors import differentiated
+from dolfinx_cr.forms.form_lists import forms_in, with_data_in_load
 from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.problems.user_forms import prepared, with_slip
+from dolfinx_cr.problems.user_forms import UserForms
 from dolfinx_cr.spaces.conditions import as_list, update_all
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
@@ -41,6 +41,13 @@ def _bilinear(form: Any) -> Any:
     # `ufl.lhs` refuses the conditions around a trial function that a derivative may hold.
     is_derivative = has_type(form, ufl.classes.CoefficientDerivative)
     return with_data_in_load(expand_derivatives(form), None)[0] if is_derivative else ufl.lhs(form)
+
+
+def _has_gradients(mass: Any) -> bool:
+    """Return whether a mass form holds gradients of both its functions, as in buckling."""
+    integrals = (i for form in forms_in(mass) for i in form.integrals_by_type("cell"))
+    found = (w for integral in integrals for w in differentiated(integral.integrand()))
+    return len({w.number() for w in found if isinstance(w, ufl.Argument)}) == 2
 
 
 def _target_of(options: dict[str, Any], target: complex) -> complex:
@@ -103,9 +110,10 @@ class EigenProblem:
     is repeated according to its multiplicity.
 
     Args:
-        a: The stiffness form, on any space, or a nested list of forms for a block system. For CR
-            elements, pass it through `stabilized` first.
-        m: The mass form, or a nested list of them.
+        a: The stiffness form, on any space, or a nested list of forms for a block system. It gets
+            the terms of `stabilized`, so you need not call that.
+        m: The mass form, or a nested list of them. If it holds gradients, as the geometric
+            stiffness of buckling does, a solid in `a` gets the penalty on jumps of a prestress.
         bcs: Dirichlet conditions with zero data, and conditions from `slip`.
         count: The number of eigenvalues to find.
         target: The number near which to look. It may be an eigenvalue itself.
@@ -139,46 +147,51 @@ class EigenProblem:
         if np.imag(target) and petsc.WIDTH == 1:
             raise TypeError("target is complex. Use the complex build of DOLFINx.")
         self._is_blocked = isinstance(a, Sequence)
-        stiffness = prepared([list(map(_bilinear, row)) for row in as_blocks(a)])
-        mass: list[list[Any]] = prepared([list(map(_bilinear, row)) for row in as_blocks(m)])
-        bcs = as_list(bcs)
-        stiffness = with_slip(stiffness, bcs, keeps_symmetry=True)
-        mass = with_slip(mass, bcs, is_operator=False, keeps_symmetry=True)
-        spaces = list(map(space_of, stiffness))
+        stiffness, mass = ([list(map(_bilinear, row)) for row in as_blocks(f)] for f in (a, m))
+        spaces, self._bcs = list(map(space_of, stiffness)), as_list(bcs)
         # DOLFINx's extract_blocks leaves out the last rows and columns if they are empty.
         size = len(spaces)
         rows: list[list[Any]] = [*mass, *[[]] * size]
         mass = [[*row, *[None] * size][:size] for row in rows[:size]]
         if all(is_zero(form) for row in mass for form in row):
             raise TypeError("m must be a bilinear UFL form.")
-        mesh, compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)
+        self._given = (
+            UserForms(stiffness, is_buckling=_has_gradients(mass)),
+            UserForms(mass, is_operator=False),
+        )
+        mesh, self._compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)
         self._shift = fem.Constant(mesh, PETSc.ScalarType(0))
-        shifted = [
-            [self._shifted(*forms) for forms in zip(*rows, strict=True)]
-            for rows in zip(stiffness, mass, strict=True)
-        ]
         self._prefix = unique_prefix(mesh.comm, "eigen")
         options = chosen_options(mesh.comm, self._prefix, petsc_options)
         self._target = _target_of(options, target)
         self._options = {key: value for key, value in options.items() if key.startswith("eps_")}
-        linear = {k.removeprefix("st_"): v for k, v in options.items() if k not in self._options}
+        self._linear = {
+            k.removeprefix("st_"): v for k, v in options.items() if k not in self._options
+        }
+        self._compile()
+
+    def _compile(self) -> None:
+        """Complete the forms for the present mesh and data, and make their system."""
+        completed = (given.complete(self._bcs, keeps_symmetry=True)[0] for given in self._given)
+        stiffness, mass = (with_data_in_load(blocks, [])[0] for blocks in completed)
+        shifted = [
+            [self._shifted(*forms) for forms in zip(*rows, strict=True)]
+            for rows in zip(stiffness, mass, strict=True)
+        ]
         self._system = FormSystem(
             shifted if self._is_blocked else shifted[0][0],
-            bcs,
+            self._bcs,
             self._prefix,
-            linear,
-            compiler,
+            self._linear,
+            self._compiler,
             preference="reuse",
             may_be_singular=True,
         )
-        self._checks = []
-        for blocks in stiffness, mass:
-            self._checks.append(TermsCheck(by_row(blocks), self._system.unknowns.bcs, compiler))
-        for index, V in enumerate(spaces):
+        for index, V in enumerate(self._system.unknowns.spaces):
             if is_zero(mass[index][index]):
                 mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
-        self._mass = compile_forms(mass if self._is_blocked else mass[0][0], compiler)
-        self._stiffness = Action(stiffness, self._system.unknowns, compiler)
+        self._mass = compile_forms(mass if self._is_blocked else mass[0][0], self._compiler)
+        self._stiffness = Action(stiffness, self._system.unknowns, self._compiler)
 
     def _shifted(self, a: Any, m: Any) -> Any:
         """Return a - σ m for one block. Either form may be missing."""
@@ -196,6 +209,8 @@ class EigenProblem:
         Otherwise both may be complex, on the real build of DOLFINx too. Of a block system, each
         function is a list.
         """
+        if any(given.are_outdated(self._bcs) for given in self._given):
+            self._compile()
         unknowns = self._system.unknowns
         update_all(unknowns.bcs)
         parallel.require(
@@ -230,8 +245,6 @@ class EigenProblem:
             raise ValueError(
                 f"The problem has only {len(loads)} finite eigenvalues. Lower count, or refine."
             )
-        for check in self._checks:
-            check.on_solution(self._parts(vectors[order[-1]].real.astype(PETSc.ScalarType)))
         return (values if values[order].imag.any() else values.real)[order], list(
             map(self._functions, vectors[order])
         )

@@ -16,11 +16,10 @@ from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
-from dolfinx_cr.forms.checks import TermsCheck
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
-from dolfinx_cr.problems.user_forms import prepared, with_slip
+from dolfinx_cr.problems.user_forms import UserForms
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
@@ -42,8 +41,8 @@ def field_names(functions: Sequence[fem.Function]) -> list[str]:
 class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     """The linear problem a(u, v) = L(v) for all v, with a fast solver for CR spaces.
 
-    It is a subclass of DOLFINx's `LinearProblem`, and takes the same arguments. Pass forms with CR
-    fields through `stabilized` first.
+    It is a subclass of DOLFINx's `LinearProblem`, and takes the same arguments. It adds to the
+    forms whatever `stabilized` would for its conditions, so you need not call that.
 
     Where it can, it first eliminates the unknowns inside each cell, which is called static
     condensation. It then iterates on the unknowns of the facets, or factors their matrix, and keeps
@@ -98,9 +97,13 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             raise ValueError(f"preconditioner must be 'low_order' or None, got {preconditioner!r}.")
         if preconditioner and (self._is_blocked or P or kind):
             raise ValueError("preconditioner='low_order' takes a single form, and no P or kind.")
-        a, L = with_data_in_load(a, L)
         spaces, self.bcs = list(map(space_of, as_blocks(a))), live_list(bcs)
-        a, L, P = with_slip(prepared([a, L, P]), self.bcs)
+        L = [*L, *[None] * (len(spaces) - len(L))] if self._is_blocked else L
+        loads = L if isinstance(L, list) else [L]
+        if any(len(form.arguments()) != 1 for form in map(compilable, loads, spaces)):
+            raise TypeError("L must be a linear UFL form. Split a residual F with ufl.system(F).")
+        self._given = UserForms(a, loads=L), UserForms(P)
+        a, L, P = self._completed()
         comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "linear") if prefix is None else prefix
         self._compiler = compiler_settings(**kwargs)
@@ -114,20 +117,27 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             P=P,
             kind=kind,
         )
-        forms = [*L, *[None] * (len(spaces) - len(L))] if self._is_blocked else [L]
-        self._forms = list(map(compilable, forms, spaces))
-        if any(len(form.arguments()) != 1 for form in self._forms):
-            raise TypeError("L must be a linear UFL form. Split a residual F with ufl.system(F).")
-        self._rows = by_row(a, forms)
-        self._check = TermsCheck(self._rows, self.bcs, self._compiler)
-        self._loads = Loads(self._forms, system.unknowns, self._compiler)
         self._functions = [fem.Function(V) for V in spaces] if u is None else u
         self._functions = self._functions if isinstance(self._functions, Sequence) else [u]
         self._u = self._functions if self._is_blocked else self._functions[0]
-        self._forces = Forces(self._rows, self._functions, self._compiler)
+        self._take(a, L)
         self._x = create_vector(system, self._is_blocked, "x")
         self._b: PETSc.Vec | None = None
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
+
+    def _completed(self) -> tuple[Any, Any, Any]:
+        """Return a, L and P with the terms for the present conditions and data."""
+        a, L = with_data_in_load(*self._given[0].complete(self.bcs))
+        P = self._given[1].complete(self.bcs)[0]
+        return a, L, P and with_data_in_load(P, [])[0]
+
+    def _take(self, a: Any, L: Any) -> None:
+        """Compile the load, for a system that has the bilinear form."""
+        system, loads = self._system, L if self._is_blocked else [L]
+        self._forms = list(map(compilable, loads, system.unknowns.spaces))
+        self._loads = Loads(self._forms, system.unknowns, self._compiler)
+        self._forces = Forces(by_row(a, loads), self._functions, self._compiler)
+        self.__dict__.pop("L", None)
         if self._is_blocked:
             system.name_fields(field_names(self._functions))
 
@@ -150,8 +160,11 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         """Solve for the present data, and return the solution, a `Function` or a list of them."""
         system = self._system
         self._forces.forget()
-        if system.set_conditions(as_list(self.bcs)):
-            self._check = TermsCheck(self._rows, system.unknowns.bcs, self._compiler)
+        system.set_conditions(as_list(self.bcs))
+        if any(forms.are_outdated(self.bcs) for forms in self._given):
+            a, L, P = self._completed()
+            system.set_forms(a, P)
+            self._take(a, L)
         update_all(self.bcs)
         self._latest = self._loads.assemble(), system.unknowns.known()
         system.update()
@@ -163,7 +176,6 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         system.unknowns.assign(solution, self._functions)
         dolfinx.fem.petsc.assign(self._u, self._x)
         self._forces.record(system.unknowns)
-        self._check.on_solution(self._functions)
         return self._u
 
     def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:

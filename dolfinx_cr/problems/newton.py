@@ -46,6 +46,12 @@ class FormNewton(Newton):
         norms = FieldNorms(unknowns.comm, unknowns.fields, unknowns.field_groups)
         super().__init__(norms, system.prefix, options)
 
+    def set_loads(self, loads: Loads) -> None:
+        """Take the residual that belongs to new forms of the system."""
+        self._loads, full = loads, self._system.full if self.uses_matrix else None
+        if full:
+            self.snes.setJacobian(petsc.weak_callback(self._on_jacobian), full.A, full.P)
+
     @property
     def _fixed(self) -> np.ndarray:
         return self._system.unknowns.fixed

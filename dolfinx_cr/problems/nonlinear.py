@@ -16,21 +16,20 @@ from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solve.form_system import FormSystem
 from dolfinx_cr.engine.solver import Strategy
 from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
-from dolfinx_cr.forms.checks import TermsCheck
-from dolfinx_cr.forms.form_lists import by_row
+from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
 from dolfinx_cr.problems.linear import field_names
 from dolfinx_cr.problems.newton import FormNewton
-from dolfinx_cr.problems.user_forms import prepared, with_slip
+from dolfinx_cr.problems.user_forms import UserForms, with_derived_terms
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
 class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     """The nonlinear problem F(u; v) = 0 for all v, with a fast solver for CR spaces.
 
-    It is a subclass of DOLFINx's `NonlinearProblem`. Pass a form with CR fields through
-    `stabilized` first.
+    It is a subclass of DOLFINx's `NonlinearProblem`. It adds to the form whatever `stabilized`
+    would for its conditions, so you need not call that.
 
     It uses Newton's method with a line search, and solves each step as `LinearProblem` would. If
     Newton's method fails, it raises `SolverError` and leaves `u` as it was. Each solve evaluates
@@ -80,9 +79,8 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             raise ValueError("F does not depend on u. Of a mixed function, use ufl.split(u) in F.")
         J, P, kind = (kwargs.pop(name, None) for name in ("J", "P", "kind"))
         self._bcs = live_list(bcs)
-        forms = with_slip(prepared(forms, self._functions), self._bcs, self._functions)
-        J, P = (form and with_slip(form, self._bcs) for form in prepared([J, P]))
-        J = derivative_block(forms if self._is_blocked else forms[0], u) if J is None else J
+        self._given, self._J = (UserForms(forms, self._functions), UserForms(P)), J
+        forms, J, P = self._completed()
         comm, prefix = self._functions[0].function_space.mesh.comm, petsc_options_prefix
         prefix = unique_prefix(comm, "nonlinear") if prefix is None else prefix
         options, self._compiler = (
@@ -91,19 +89,38 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         )
         linear = {key: value for key, value in options.items() if not key.startswith("snes_")}
         self._system = system = FormSystem(
-            _expanded(J), as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
+            J, as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
         )
-        self._check = TermsCheck(
-            by_row(forms), system.unknowns.bcs, self._compiler, self._functions
-        )
+        self._newton = newton = FormNewton(system, self._taken(forms), self._functions, options)
+        # DOLFINx's properties return these.
+        self._snes, self._x, self._b = newton.snes, newton.x, newton.b
+
+    def _completed(self) -> tuple[Any, Any, Any]:
+        """Return the rows of F, J and P with the terms for the present conditions and data."""
+        forms, P = (given.complete(self._bcs)[0] for given in self._given)
+        if self._J is None:
+            J = derivative_block(forms if self._is_blocked else forms[0], self._u)
+        else:
+            J = with_derived_terms(self._J, forms, self._functions)
+        return forms, _expanded(J), P and with_data_in_load(P, [])[0]
+
+    def _taken(self, forms: Any) -> Loads:
+        """Compile the residual, for a system that has its Jacobian."""
+        system = self._system
         self._forces = Forces(by_row(forms), self._functions, self._compiler)
         if self._is_blocked:
             system.name_fields(field_names(self._functions))
         self._forms = list(map(compilable, forms, system.unknowns.spaces))
-        loads = Loads(self._forms, system.unknowns, self._compiler)
-        self._newton = newton = FormNewton(system, loads, self._functions, options)
-        # DOLFINx's properties return these.
-        self._snes, self._x, self._b = newton.snes, newton.x, newton.b
+        self.__dict__.pop("F", None)
+        return Loads(self._forms, system.unknowns, self._compiler)
+
+    def _follow(self) -> bool:
+        """Complete the forms again if they need other terms, and return whether they did."""
+        if is_outdated := any(given.are_outdated(self._bcs) for given in self._given):
+            forms, J, P = self._completed()
+            self._system.set_forms(J, P)
+            self._newton.set_loads(self._taken(forms))
+        return is_outdated
 
     def __del__(self) -> None:
         # As in LinearProblem, the solvers must not be destroyed at different times on the ranks.
@@ -118,20 +135,20 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         """Run Newton's method from the present values of `u`, and return `u`."""
         system = self._system
         self._forces.forget()
-        if system.set_conditions(as_list(self._bcs)):
-            rows = by_row(self._forms)
-            self._check = TermsCheck(rows, system.unknowns.bcs, self._compiler, self._functions)
+        system.set_conditions(as_list(self._bcs))
         unknowns = system.unknowns
         update_all(unknowns.bcs)
         guess = unknowns.join([w.x.array for w in self._functions])
         try:
-            solution = self._newton.solve(guess)
+            self._follow()
+            unknowns.assign(self._newton.solve(guess), self._functions)
+            # The solution itself may need terms that the first guess did not.
+            if self._follow():
+                unknowns.assign(self._newton.solve(guess), self._functions)
         except Exception:
             unknowns.assign(guess, self._functions)
             raise
-        unknowns.assign(solution, self._functions)
         self._forces.record(unknowns)
-        self._check.on_solution(self._functions)
         return self._u
 
     def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:

@@ -14,6 +14,7 @@ from dolfinx_cr.engine.solve.form_system import FormSystem
 from dolfinx_cr.engine.solver import Solver, Strategy
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
+from dolfinx_cr.problems.watch import Watch
 from dolfinx_cr.spaces.conditions import zero_constraint
 from dolfinx_cr.spaces.data import (
     cell_function,
@@ -32,7 +33,7 @@ class ByForms:
     def __init__(self, problem: Diffusion, prefix: str, options: Options) -> None:
         petsc.require_petsc_precision(problem.mesh)
         self._problem, self._prefix, self._options = problem, prefix, options
-        self._floating = np.zeros(0, dtype=bool)
+        self._floating, self._watch = np.zeros(0, dtype=bool), Watch([])
         self._prepare()
 
     @property
@@ -50,7 +51,7 @@ class ByForms:
     def _prepare(self) -> None:
         problem = self._problem
         floating = problem.floating(problem.coefficients()[1])
-        if not np.array_equal(floating, self._floating):
+        if self._watch.needs_terms() or not np.array_equal(floating, self._floating):
             self._floating = floating
             self._create(floating)
 
@@ -67,7 +68,8 @@ class ByForms:
                 [self._excess[index] for index in layout.components], layout.shape
             )
             bcs.append(zero_constraint(layout.space, self._anchors(floating)))
-        form = problem.residual(u, v) - ufl.inner(source, v) * self._dx
+        form, self._watch = problem.residual(u, v)
+        form -= ufl.inner(source, v) * self._dx
         if problem.fluxes:
             form -= ufl.inner(self._neumann, v) * self._ds
         (a, L), compiler = ufl.system(form), compiler_settings()

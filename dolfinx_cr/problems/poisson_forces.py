@@ -14,6 +14,7 @@ from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.forces import NO_SOLUTION, Forces
+from dolfinx_cr.problems.watch import Watch
 from dolfinx_cr.spaces.data import scalar_type
 
 
@@ -23,7 +24,7 @@ class PoissonForces:
     def __init__(self, problem: Diffusion) -> None:
         self._problem = problem
         self._inputs = ChangeTracker(problem.mesh.comm)
-        edges = problem.layout.facets
+        edges, self._watch = problem.layout.facets, Watch([])
         # The test functions of a flux vanish in all other cells.
         self._cells = np.flatnonzero(problem.parts.fixed.any(axis=0)[edges.of_cell].any(axis=1))
 
@@ -44,7 +45,7 @@ class PoissonForces:
     def _parts(self) -> tuple[fem.Function, Unknowns, Forces]:
         problem, V = self._problem, self._problem.layout.space
         uh, v = fem.Function(V, dtype=scalar_type(V.mesh)), field(ufl.TestFunction(V))
-        form = problem.residual(field(uh), v)
+        form, self._watch = problem.residual(field(uh), v)
         form -= ufl.inner(problem.source.expression, v) * problem.source_measure()
         if problem.fluxes:
             form -= ufl.inner(problem.neumann_data(), v) * problem.flux_measure()
@@ -54,7 +55,10 @@ class PoissonForces:
         """Return -∫ κ∇u · n over some facets."""
         if not self._inputs.has_accepted:
             raise RuntimeError(NO_SOLUTION)
-        uh, unknowns, forces = self._parts
+        with self._inputs.restored():
+            if self._watch.needs_terms():
+                del self._parts
+            uh, unknowns, forces = self._parts
         if self._values is not None:
             uh.x.array[:] = self._values
             self._values = None

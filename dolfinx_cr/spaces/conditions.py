@@ -17,7 +17,7 @@ from dolfinx_cr.spaces.facet_fields import FacetData, FacetHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.spaces.rounding import Rounding
 from dolfinx_cr.spaces.slip import Slip
-from dolfinx_cr.upstream.elements import scalar_element
+from dolfinx_cr.upstream.elements import is_nonconforming, scalar_element
 from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
 
 FOREIGN_CONDITION = (
@@ -228,6 +228,12 @@ def acts_on(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     if isinstance(bc, DirichletBC | Slip):
         return bool(V.contains(bc.space))
     return holds_space_of(V, bc)
+
+
+def is_plain(bc: fem.DirichletBC) -> bool:
+    """Return whether a condition on a CR space is DOLFINx's own, which does not know its facets."""
+    is_ours = isinstance(bc, DirichletBC | Slip | MarkedCondition)
+    return not is_ours and is_nonconforming(bc.function_space.element)
 
 
 def update_all(bcs: Iterable[fem.DirichletBC]) -> None:

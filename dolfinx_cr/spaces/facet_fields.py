@@ -13,12 +13,15 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.polynomial import legendre
+from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.trace import trace_element
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import Data, Value, batches, scalar_type, tensor
+
+_INDICATOR = "indicator of facets"
 
 
 class FacetField:
@@ -42,6 +45,11 @@ class FacetField:
         """Its value in facet integrals, the same from both sides."""
         return ufl.dot(self._function, self._normal) / self._unit
 
+    @property
+    def density(self) -> ufl.core.expr.Expr:
+        """Its value over the facet's stretch, with the sign of the global orientation."""
+        return ufl.dot(self._function, self._normal)
+
     def copy(self) -> "FacetField":
         """Return a field with the same degree and values. That is cheaper than a new one."""
         result = copy.copy(self)
@@ -64,7 +72,16 @@ def indicator(mesh: Mesh, marked: np.ndarray) -> ufl.core.expr.Expr:
     """Return a factor for facet integrals that is 1 on the marked facets and 0 on the others."""
     flags = FacetField(mesh, 0)
     flags.assign(marked, 1.0)
+    flags._function.name = _INDICATOR
     return ufl.conditional(ufl.gt(ufl.real(flags.expression), 0.5), 1.0, 0.0)
+
+
+def without_marks(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Return an expression in which each `indicator` is zero everywhere."""
+    found = [w for w in extract_coefficients(expression) if getattr(w, "name", "") == _INDICATOR]
+    return ufl.replace(
+        expression, {w: fem.Function(w.function_space, dtype=w.dtype) for w in found}
+    )
 
 
 def masked(flag: ufl.core.expr.Expr, value: ufl.core.expr.Expr) -> ufl.core.expr.Expr:

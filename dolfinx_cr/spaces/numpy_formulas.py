@@ -18,6 +18,8 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Division: np.divide,
     classes.Power: np.power,
     classes.Abs: np.abs,
+    classes.Real: np.real,
+    classes.Conj: np.conj,
     classes.Sqrt: np.sqrt,
     classes.Exp: np.exp,
     classes.Ln: np.log,

@@ -6,7 +6,7 @@ through unchanged. docs/elements.md lists the faults.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -205,7 +205,7 @@ def _require_safe_columns(trial: Any, rows: int) -> None:
 
 
 def _compile(
-    check: Callable[[ufl.Form], None],
+    checks: Sequence[Callable[[ufl.Form], None]],
     original: Callable[..., Any],
     comm: Any,
     ufl_object: Any,
@@ -227,12 +227,14 @@ def _compile(
                 f"more. {_NODAL}, or take the diagonal of the assembled matrix."
             )
         _require_safe_columns(trial, test.dim)
-        check(ufl_object)
     elif isinstance(ufl_object, tuple) and isinstance(ufl_object[0], ufl.core.expr.Expr):
         expression, points = ufl_object
         for argument in extract_arguments(expression):
             rows = len(points) * int(np.prod(expression.ufl_shape))
             _require_safe_columns(argument.ufl_element(), rows)
+    if isinstance(ufl_object, ufl.Form):
+        for check in checks:
+            check(ufl_object)
     return original(comm, ufl_object, *args, **named)
 
 
@@ -301,14 +303,14 @@ def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     setattr(owner, name, wrapped)
 
 
-def install(check: Callable[[ufl.Form], None]) -> None:
-    """Wrap the functions of DOLFINx that have the faults. `check` gets each bilinear form."""
+def install(*checks: Callable[[ufl.Form], None]) -> None:
+    """Wrap the functions of DOLFINx that have the faults. The checks get each form."""
     _wrap(fem.Function, "eval", _eval)
     _wrap(fem.Function, "interpolate", _interpolate)
     _wrap(fem.Function, "interpolate_nonmatching", _interpolate_nonmatching)
     _wrap(fem.Function, "collapse", _collapse_function)
     _wrap(fem.FunctionSpace, "collapse", _collapse_space)
-    _wrap(jit, "ffcx_jit", functools.partial(_compile, check))
+    _wrap(jit, "ffcx_jit", functools.partial(_compile, checks))
     _wrap(fem.FunctionSpace, "tabulate_dof_coordinates", _coordinates)
     _wrap(fem, "locate_dofs_geometrical", _coordinates)
     _wrap(fem, "functionspace", _functionspace)

@@ -80,7 +80,7 @@ def with_many_terms(V):
     speed = dot(wind, n)("+")
     form += (abs(speed) / 2 * inner(jump(u), jump(v)) - speed * inner(jump(u), avg(v))) * dS
     form -= weights[7] * inner(avg(data), avg(v)) * dS
-    return form + cr.stabilization(V, u, v, bcs, flux=flux), bcs, weights
+    return cr.stabilized(form, bcs), bcs, weights
 
 
 @pytest.mark.parametrize("space", SPACES)
@@ -182,7 +182,7 @@ def test_mixed_forms_lose_their_zeros():
         + 1e-20 * inner(s - u, q)
         + inner(s, v)
     ) * dx
-    form += cr.stabilization(W.sub(0), u, v, bcs) + 1e-20 * cr.stabilization(W.sub(1), s, q, bcs)
+    form = cr.stabilized(form, bcs)
     problem = cr.LinearProblem(*ufl.system(form), bcs=bcs, petsc_options=LU)
     assert_equals_full_assembly(problem, form, bcs)
     factored = problem.solver.getOperators()[1]
@@ -207,7 +207,7 @@ def test_choice_between_iterating_and_factoring(case, words):
     values = {"incompressible": (1e5, 0, 0), "waves": (1, 900, 0), "windy": (1, 0, 3e3)}
     lam, square_k, wind = constant(V.mesh, values.get(case, (1, 0, 0)))
     form = 2 * inner(ufl.sym(grad(u)), grad(v)) + lam * div(u) * div(v) - v[1]
-    form = (form + inner(wind * u.dx(0) - square_k * u, v)) * dx
+    form = cr.stabilized((form + inner(wind * u.dx(0) - square_k * u, v)) * dx, bcs)
     problem = cr.LinearProblem(*ufl.system(form), bcs=bcs)
     assert_equals_full_assembly(problem, form, bcs, is_stiff=case == "incompressible")
     assert str(problem.strategy).startswith(words)

@@ -22,13 +22,13 @@ def all_meshes_count_as_large(monkeypatch):
 class Channel:
     """Poiseuille flow, which the space holds, as one form whose constants choose its terms."""
 
-    def __init__(self, degree, is_pinned, **options):
+    def __init__(self, degree, is_pinned, transposed=0, **options):
         msh = square(6)
         pressure = basix.ufl.element("DG", "triangle", degree - 1)
         velocity = cr.element(degree, shape=(2,), **options)
         W = fem.functionspace(msh, basix.ufl.mixed_element([pressure, velocity]))
-        (x, y), self.values = ufl.SpatialCoordinate(msh), constant(msh, (1, 1, 1, 0, 0))
-        viscosity, speed, scale, transposed, wind = self.values
+        (x, y), self.values = ufl.SpatialCoordinate(msh), constant(msh, (1, 1, 1, 0))
+        viscosity, speed, scale, wind = self.values
         self.exact = speed * ufl.as_vector([y * (1 - y), 0]), 2 * viscosity * speed * (1 - x)
         (s, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         u, s = u - self.exact[0], s - self.exact[1]
@@ -61,12 +61,13 @@ class Channel:
     [(4, True, {}), (4, False, {}), (3, False, {"basis": "nodal"})],
 )
 def test_iteration_does_not_depend_on_units_signs_or_the_stress(degree, is_pinned, options):
-    case, counts = Channel(degree, is_pinned, **options), []
-    for values in [
-        (1, 1, 1, 0, 0),
-        (1e21, 1e-9, -1, 0, 0),
-        (1e-6, 1e3, 1e12, 0, 0),
-        (1e-3, 1, 1, 1, 0),
+    plain, symmetric = (Channel(degree, is_pinned, share, **options) for share in (0, 1))
+    counts = []
+    for case, values in [
+        (plain, (1, 1, 1, 0)),
+        (plain, (1e21, 1e-9, -1, 0)),
+        (plain, (1e-6, 1e3, 1e12, 0)),
+        (symmetric, (1e-3, 1, 1, 0)),
     ]:
         # One pinned pressure fixes the constant only weakly.
         assert (case.errors(*values) < [1e-9, 1e-7 if is_pinned else 1e-8]).all()
@@ -79,14 +80,14 @@ def test_iteration_does_not_depend_on_units_signs_or_the_stress(degree, is_pinne
 def test_form_that_does_not_suit_the_iteration_is_factored():
     case = Channel(4, is_pinned=False)
     for wind in 30, 0:
-        assert case.errors(1, 1, 1, 0, wind).max() < 1e-9
+        assert case.errors(1, 1, 1, wind).max() < 1e-9
         assert case.problem.strategy[:2] == (True, False)
 
 
 def test_script_keeps_the_solver_of_an_iterated_saddle_point(monkeypatch):
     monkeypatch.setattr(policy, "REUSE", 1000)
     case, norms = Channel(3, is_pinned=False, basis="nodal"), []
-    case.errors(1, 1, 1, 0, 0)
+    case.errors(1, 1, 1, 0)
     problem, x = case.problem, case.problem.x.duplicate()
     problem.solver.setMonitor(lambda ksp, count, norm: norms.append(norm))
     problem.solver.setTolerances(rtol=1e-5)

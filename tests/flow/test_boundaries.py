@@ -52,6 +52,15 @@ def test_open_ends_leave_an_inclined_poiseuille_flow_exact(p):
         assert cr.errornorm(poiseuille, uh) < 1e-9
 
 
+@pytest.mark.parametrize(("p", "make"), [(3, square), (2, square), (3, disc)])
+def test_open_sides_leave_an_oblique_stream_exact(p, make):
+    V, stream = space(make(3), p), (1, -0.5)
+    bcs = [cr.dirichletbc(stream, V, facets=lambda x: (x[0] < 1e-9) | (x[1] < 1e-9))]
+    problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.01)
+    for uh, _ in problem.solve(), last(problem.steps(stream, 0.05, 0.5, progress=False)):
+        assert cr.errornorm(stream, uh) < 1e-9
+
+
 def test_channel_that_a_pressure_starts_follows_its_series():
     points, cells = square_arrays(5)
     V, viscosity = space(make_mesh(points * (4, 1), cells), 3), 1 / 300
@@ -157,6 +166,30 @@ def test_weight_moves_no_fluid_in_a_polygon():
     V = space(disc(3, order=1), 3)
     uh, _ = cr.StokesProblem(V, lambda x: (0, 1e3 * x[1] ** 4), bcs=[cr.slip(V)], drag=1).solve()
     assert cr.errornorm(0, uh) < 1e-11
+
+
+@pytest.mark.parametrize(
+    ("kind", "drag"), [(cr.StokesProblem, 1e-6), (cr.NavierStokesProblem, 1e-3)]
+)
+@pytest.mark.parametrize(("p", "rate"), [(3, 0), (2, 0), (3, 0.01)])
+def test_radial_force_does_not_spin_a_polygon(kind, drag, p, rate):
+    V = space(disc(4, order=1), p)
+    x = ufl.SpatialCoordinate(V.mesh)
+    turning = ufl.as_vector([-x[1], x[0]])
+    f = x * (x[0] ** 2 - x[1] ** 2) + constant(V.mesh, drag * rate) * turning
+    uh, _ = kind(V, f, bcs=[cr.slip(V)], drag=drag, symmetric_stress=True).solve()
+    spin = integral(inner(uh, turning) * dx) / integral(inner(turning, turning) * dx)
+    assert spin == pytest.approx(rate, abs=1e-4)
+
+
+@pytest.mark.parametrize("p", [2, 3, 4])
+def test_seepage_between_walls_does_not_oscillate(p):
+    V = space(square(10), p)
+    bcs = [cr.dirichletbc(0, V, facets=side(1, end)) for end in (0, 1)]
+    inlet = [((1e5, 0), side(0, 0))]
+    uh, _ = cr.StokesProblem(V, 0, bcs=bcs, traction=inlet, viscosity=1e-3, drag=1e9).solve()
+    middle = np.random.default_rng(0).uniform(0.35, 0.65, (100, 2))
+    assert abs(cr.evaluate(uh, middle) - (1e-4, 0)).max() < 1e-6
 
 
 def test_wind_and_weight_on_a_film_with_slip_walls():

@@ -1,5 +1,3 @@
-import warnings
-
 from petsc4py import PETSc
 
 import meshio
@@ -381,9 +379,6 @@ def test_meshes_that_do_not_determine_the_pressure():
     for call in (problem.solve, lambda: problem.steps(0, 0.1, 1)):
         with pytest.raises(cr.SolverError, match="does not determine the pressure"):
             call()
-    V = velocity_space(square(2), 2)
-    with warnings.catch_warnings(action="error"), pytest.raises(cr.StabilityWarning):
-        cr.NavierStokesProblem(V, 0, bcs=[cr.dirichletbc(0, V)])
 
 
 def test_level_of_the_pressure_leaves_the_flow_alone():

@@ -255,10 +255,11 @@ def test_inf_sup_constant_where_it_is_stable():
     assert second > 0.95 * first > 0.02
 
 
-def test_degree_two_warns_and_names_the_stable_choices():
+@pytest.mark.parametrize("choice", [{"eta": 20}, {"coupling": "broken"}])
+def test_papers_pair_of_degree_two_warns_and_names_the_stable_choices(choice):
     V = velocity_space(square(2), 2)
     with pytest.warns(cr.StabilityWarning, match="standard_functionspace"):
-        cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(0, V)])
+        cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(0, V)], **choice)
 
 
 def test_bad_input():

@@ -41,9 +41,9 @@ def study(p, route, make=square, stabilized=True):
             uh = solve(route, V, f, bcs)
         else:
             u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-            with pytest.warns(UserWarning, match="lacks the edge terms"):
-                problem = cr.LinearProblem(inner(grad(u), grad(v)) * dx, inner(f, v) * dx, bcs=bcs)
-            uh = problem.solve()
+            forms = inner(grad(u), grad(v)) * dx, inner(f, v) * dx
+            options = {"petsc_options_prefix": "broken_", "petsc_options": LU}
+            uh = dolfinx.fem.petsc.LinearProblem(*forms, bcs=bcs, **options).solve()
         errors.append([cr.errornorm(exact, uh, norm) for norm in ("DG", "L2")])
     return rate(errors)
 

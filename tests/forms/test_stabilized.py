@@ -434,8 +434,8 @@ def test_bilinear_form_alone_brings_its_data_to_the_problem():
     assert cr.errornorm(x[0] ** 2 + x[1], uh) < 1e-12
     with pytest.raises(ValueError, match=r"stabilized\(\[a, L\]"):
         fem.form(cr.stabilized(a, bcs))
-    with pytest.warns(UserWarning, match="do not match"):
-        cr.LinearProblem(ufl.lhs(cr.stabilized(a, bcs)), inner(-2, v) * dx, bcs=bcs).solve()
+    uh = cr.LinearProblem(ufl.lhs(cr.stabilized(a, bcs)), inner(-2, v) * dx, bcs=bcs).solve()
+    assert cr.errornorm(x[0] ** 2 + x[1], uh) < 1e-12
     # With zero data the form stays bilinear, as SLEPc's users need it.
     assert fem.form(cr.stabilized(a, [cr.dirichletbc(0.0, V)])).rank == 2
 

@@ -158,8 +158,11 @@ def test_conditions_of_the_wrong_kind_or_space(V, route):
 
 
 def test_conditions_left_out_of_the_stabilization(V):
-    with pytest.warns(UserWarning, match="Pass the conditions to stabilization"):
-        cr.LinearProblem(*ufl.system(poisson_form(V, 1.0, [])), bcs=[cr.dirichletbc(0, V)])
+    bcs = [cr.dirichletbc(lambda x: x[0] ** 2, V)]
+    uh = cr.LinearProblem(*ufl.system(poisson_form(V, -2.0, [])), bcs=bcs).solve()
+    assert cr.errornorm(lambda x: x[0] ** 2, uh) < 1e-11
+    with pytest.raises(ValueError, match="other Dirichlet conditions"):
+        cr.LinearProblem(*ufl.system(poisson_form(V, -2.0, [], eta=50)), bcs=bcs)
 
 
 def test_spaces_that_are_not_cr(V):

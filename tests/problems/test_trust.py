@@ -211,16 +211,19 @@ def test_unstable_sweeps_never_pass_for_convergence(options):
             ).solve()
     else:
         uh = cr.LinearProblem(*forms, bcs=bcs, petsc_options=options).solve()
-        assert cr.errornorm(by_dolfinx(*forms, bcs), uh) < 1e-7
+        assert cr.errornorm(by_dolfinx(*cr.stabilized(list(forms), bcs), bcs), uh) < 1e-7
 
 
 @pytest.mark.parametrize("kind", ["gradients", "value and slope"])
 def test_skew_term_without_a_jump_is_not_condensed_away(kind):
     V = cr.functionspace(square(4), 2)
     u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(1, V, facets=side(0, 0))]
-    w = (u.dx(1), v.dx(1)) if kind == "gradients" else (u, v)
-    skew = 0.1 * ufl.avg(inner(u.dx(0), w[1]) - inner(w[0], v.dx(0))) * ufl.dS
-    forms = ufl.system(poisson_form(V, ufl.SpatialCoordinate(V.mesh)[0], bcs) + skew)
+    slopes = [ufl.dot(grad(w), ufl.FacetNormal(V.mesh)) for w in (u, v)]
+    first = [w("+") for w in slopes]
+    second = [w("-") for w in slopes] if kind == "gradients" else [ufl.avg(u), ufl.avg(v)]
+    skew = 0.1 * (inner(first[0], second[1]) - inner(second[0], first[1])) * ufl.dS
+    F = poisson_form(V, ufl.SpatialCoordinate(V.mesh)[0], bcs) + skew
+    forms = ufl.system(cr.stabilized(F, bcs))
     assert cr.errornorm(by_dolfinx(*forms, bcs), cr.LinearProblem(*forms, bcs=bcs).solve()) < 1e-10
 
 

@@ -133,9 +133,6 @@ def test_inclined_duct_with_slip_walls_and_open_ends(method):
 def test_inf_sup_constants_and_a_stable_degree_two_in_the_plane():
     for msh, lowest in (square(4), 0.4), (square(12), 0.4), (cube(2), 0.3):
         assert cr.inf_sup_constant(space(msh)) > lowest
-    V = cr.functionspace(square(2), 2, shape=(2,))
-    with pytest.warns(cr.StabilityWarning, match="enriched=True"):
-        cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(0, V)])
 
 
 def test_bad_input():
@@ -153,7 +150,7 @@ def test_bad_input():
 
 @real_only
 def test_iteration_in_a_long_duct():
-    V = space(mesh.create_box(COMM, [(0, 0, 0), (60, 1, 1)], (30, 1, 2)))
+    V = space(mesh.create_box(COMM, [(0, 0, 0), (60, 1, 1)], (60, 1, 1)))
     bcs = [cr.dirichletbc(0, V, facets=side(2, end)) for end in (0, 1)]
     bcs += [cr.dirichletbc(0, V.sub(1), facets=side(1, end)) for end in (0, 1)]
     problem = cr.StokesProblem(

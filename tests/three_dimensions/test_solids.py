@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import LU, constant, cube, integral, largest, real_only, side
+from helpers import LU, cell_of, constant, cube, integral, largest, real_only, side
 from ufl import div, dot, dx, grad, inner, sym
 
 import dolfinx_cr as cr
@@ -74,7 +74,7 @@ def test_a_saddle_point_that_stalls_is_factored(monkeypatch):
 def test_cantilever_iterates_and_carries_its_weight(has_gamg, monkeypatch):
     if has_gamg:
         monkeypatch.setattr(multigrid, "SOLID_DIRECT_LIMIT", 10)
-    V = cr.functionspace(cube(5, size=np.array([3, 1, 1])), 2, shape=(3,))
+    V = cr.functionspace(cell_of((15, 5, 5), 3, size=np.array([3, 1, 1])), 2, shape=(3,))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [cr.dirichletbc((0, 0, 0), V, facets=side(0, 0))]
     F = (2 * inner(sym(grad(u)), sym(grad(v))) + div(u) * div(v) + v[2]) * dx

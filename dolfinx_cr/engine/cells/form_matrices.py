@@ -39,8 +39,8 @@ class FormMatrices:
 
     Attributes:
         fields: The fields of the form.
-        lacks_upwinding: Whether the matrices leave out the upwinding of an enriched field, which
-            is no sum of cell matrices. Solutions then have to be corrected too.
+        lacks_facet_terms: Whether the matrices leave out some of our terms on interior facets,
+            as all those of an enriched field. Solutions then need corrections too.
         held: Whether a condition holds each of the first interior unknowns of each owned cell,
             which are those of the fields that are not CR fields.
     """
@@ -83,8 +83,8 @@ class FormMatrices:
         if is_large or layout.is_enriched:
             self._products, own = as_products(own, fields, compiler)
         shared = form_kernels.part_of(form, "interior_facet")
-        self.lacks_upwinding = layout.is_enriched and not shared.empty()
-        if self.lacks_upwinding:
+        self.lacks_facet_terms = layout.is_enriched and not shared.empty()
+        if self.lacks_facet_terms:
             if layout.degree == 1 or not all(map(marks.is_edge_term, shared.integrals())):
                 raise NotCondensable("it has terms on the interior facets of an enriched field")
             shared = ufl.Form([])
@@ -129,6 +129,7 @@ class FormMatrices:
         self._data = [tensors.pack() for tensors in self._tensors]
         if self._terms:
             self._couplings = self._terms.couplings(self._kernels())
+            self.lacks_facet_terms = not self._terms.are_exact
         self.is_penalized, self._is_reading = False, True
         try:
             yield

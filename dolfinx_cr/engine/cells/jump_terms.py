@@ -21,6 +21,7 @@ from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import zeros
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
+from dolfinx_cr.forms import marks
 from dolfinx_cr.mesh import parallel
 
 
@@ -51,6 +52,8 @@ class JumpTerms:
 
     Attributes:
         places: The row of each local cell among those with the same degree of kernels.
+        are_exact: Whether the last couplings hold all of the integrals. They lack a part of the
+            derivative of our upwinding where the wind is the unknown.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class JumpTerms:
         self._layout = layout = fields.layout
         layout.facets.require_ghosts()
         self._fields, self._degrees = fields, degrees
+        self._are_ours, self.are_exact = all(map(marks.is_edge_term, form.integrals())), True
         present = parallel.total(
             layout.facets.comm, np.bincount(degrees, minlength=layout.degree + 1)
         )
@@ -115,7 +119,8 @@ class JumpTerms:
                         couplings=as_reals(array),
                     )
                     is_structured &= bool(kernels.couple_jumps(*data, len(facets), shape, sides))
-        if parallel.anywhere(layout.facets.comm, not is_structured):
+        self.are_exact = not parallel.anywhere(layout.facets.comm, not is_structured)
+        if not (self.are_exact or self._are_ours):
             raise NotCondensable("a term on interior edges holds no jump of a CR field")
         if layout.facets.comm.size > 1:
             for degree, array in result.items():

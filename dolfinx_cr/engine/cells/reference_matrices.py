@@ -10,8 +10,9 @@ import numpy as np
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.engine.condense.condensation import cell_groups
 from dolfinx_cr.engine.kernels import Kernels, Struct
-from dolfinx_cr.forms import penalty
+from dolfinx_cr.forms import moduli, penalty
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.stretch import shapes_of
 from dolfinx_cr.spaces.layout import Layout
 
 
@@ -28,6 +29,17 @@ def _metric(vectors: np.ndarray, diffusivity: np.ndarray) -> np.ndarray:
 
     metric = np.array([product(first, first), product(first, second), product(second, second)])
     return metric / (2 * geometry.areas(vectors))
+
+
+def _strengths(layout: Layout, diffusivity: np.ndarray) -> np.ndarray:
+    """Return the θ of `forms/jump_penalty.py` in each owned cell."""
+    ratios = shapes_of(layout.space.mesh).stretches / penalty.ONSETS[2]
+    if diffusivity.ndim > 1:
+        means = np.trace(diffusivity, axis1=1, axis2=2)[:, None, None] / 2
+        ratios = ratios * moduli.condition(
+            np.linalg.det(diffusivity / means + moduli.FLOOR * np.eye(2)), 2
+        )
+    return np.maximum(1 - 1 / ratios, 0)
 
 
 class ReferenceMatrices:
@@ -53,7 +65,10 @@ class ReferenceMatrices:
     ) -> None:
         """Take the Dirichlet edges, and the coefficients of the owned cells."""
         self.layout, self.walls, edges = layout, walls, layout.facets
-        self.jumps = 3 if layout.bubble_degree < layout.degree or eta is not None else 0
+        is_even = layout.bubble_degree < layout.degree
+        self._strengths = np.zeros(1) if is_even else _strengths(layout, diffusivity)
+        is_stretched = parallel.anywhere(edges.comm, self._strengths.any())
+        self.jumps = 3 if is_even or is_stretched or eta is not None else 0
         self.elements = [layout.native_element(layout.degree)]
         self.displacements: list[int] = []
         self.groups = cell_groups(layout, 1, self.jumps)
@@ -85,6 +100,8 @@ class ReferenceMatrices:
                 sigma = penalty.default_penalty(share, highest, layout.bubble_degree, stiffness)
             else:
                 sigma = penalty.given_penalty(share, eta, 1.0)
+            equal = self.shares[sides[k]]
+            sigma += penalty.jump_penalty(equal, layout.degree, stiffness * self._strengths)
             np.multiply(share, metric, out=self.weights[1 + k, :3])
             self.weights[1 + k, 3] = sigma / (2 * layout.bubble_degree + 1)
 

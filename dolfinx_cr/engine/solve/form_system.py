@@ -40,7 +40,7 @@ from dolfinx_cr.engine.vectors import Action, is_zero
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.slip import Slip
 
-_ADVECTION = "advection dominates"
+_JUMPS = "its terms on interior facets are too strong to leave out"
 
 
 def as_blocks(a: Any) -> list[list[Any]]:
@@ -101,13 +101,11 @@ class FormSystem(LinearSystem):
         self.unknowns = Unknowns([space_of(row) for row in as_blocks(a)], bcs)
         self._mesh = self.unknowns.spaces[0].mesh
         super().__init__(Policy(self._mesh, prefix, options, preference))
-        self._a, self._P, self._kind, self._compiler = a, P, kind, compiler
+        self._kind, self._compiler = kind, compiler
         self.prefix, self._options = prefix, options
         self._may_be_singular, self.has_preconditioner = may_be_singular, P is not None
         self._is_definite = is_definite
         petsc.require_petsc_precision(self._mesh)
-        forms = [form for whole in (a, P) for row in as_blocks(whole) for form in row]
-        self._arrays = arrays_of(form for form in forms if not is_zero(form))
         self._changes = ChangeTracker(self._mesh.comm)
         self._source: FormMatrices | None = None
         self._matrix: FullMatrix | None = None
@@ -117,15 +115,29 @@ class FormSystem(LinearSystem):
         self.is_as_given = False
         self.solver = UserSolver()
         self.solver.attach(self, self._mesh.comm, prefix)
-        is_krylov = options.get("ksp_type", "preonly") != "preonly"
-        if P is not None or kind is not None:
+        self.set_forms(a, P)
+
+    def set_forms(self, a: Any, P: Any = None) -> None:
+        """Take new forms on the same spaces. A full matrix passes its null spaces on."""
+        self._a, self._P, earlier = a, P, self._matrix
+        self._source = self._matrix = self._method = None
+        vars(self).pop("multiply", None)
+        forms = [form for whole in (a, P) for row in as_blocks(whole) for form in row]
+        self._arrays = arrays_of(form for form in forms if not is_zero(form))
+        self._changes.forget()
+        if earlier:
+            self.full.take_null_spaces(earlier)
+        is_krylov = self._options.get("ksp_type", "preonly") != "preonly"
+        if self._is_full:
+            self.use_full_matrix(self.policy.reason, self.policy.way)
+        elif P is not None or self._kind is not None:
             self.use_full_matrix("P or kind is given")
-        elif "pc_type" in options or (is_krylov and preference == "auto"):
+        elif "pc_type" in self._options or (is_krylov and self.policy.preference == "auto"):
             self.use_full_matrix(BY_OPTIONS)
         else:
             try:
                 fields = CellFields(self.unknowns.spaces)
-                self._source = FormMatrices(as_blocks(a), fields, compiler)
+                self._source = FormMatrices(as_blocks(a), fields, self._compiler)
                 self._numbering = SystemNumbering(fields, self._source.groups, self.unknowns)
                 self._needs_verification = not fields.is_single
                 if is_krylov and self._numbering.has_shared:
@@ -235,10 +247,10 @@ class FormSystem(LinearSystem):
             return Strategy(False, self.solver.getType() != "preonly", self.policy.reason)
         return super().strategy
 
-    def set_conditions(self, bcs: list[fem.DirichletBC]) -> bool:
-        """Take the present conditions, and return whether they are others than before."""
+    def set_conditions(self, bcs: list[fem.DirichletBC]) -> None:
+        """Take the present conditions."""
         if list(map(id, bcs)) == list(map(id, self.unknowns.bcs)):
-            return False
+            return
         if any(isinstance(bc, Slip) for bc in [*bcs, *self.unknowns.bcs]):
             raise ValueError(
                 "The conditions have changed, but the terms of a slip wall are part of the form. "
@@ -248,7 +260,6 @@ class FormSystem(LinearSystem):
         if self._matrix:
             self._matrix.hold(self.unknowns)
         self._changes.forget()
-        return True
 
     def update(self) -> None:
         """Build the operator from the present data, unless nothing in the form has changed."""
@@ -304,7 +315,7 @@ class FormSystem(LinearSystem):
         assert source
         shared = numbering.shared(held) if numbering.has_shared else None
         condensed = CondensedSystem(source, numbering, held, self.policy, shared)
-        condensed.is_approximate |= source.lacks_upwinding
+        condensed.is_approximate |= source.lacks_facet_terms
         return condensed
 
     def _saddle_point(self) -> Method | None:
@@ -313,7 +324,7 @@ class FormSystem(LinearSystem):
         constraint = Constraint(self._source, self._numbering, self.unknowns)
         held = self.unknowns.held[constraint.order]
         system = SaddlePointSystem(constraint.cells, held, self.policy)
-        system.is_approximate = self._source.lacks_upwinding
+        system.is_approximate = self._source.lacks_facet_terms
         self._order, self._row_scales = constraint.order, constraint.row_scales
         return system
 
@@ -325,12 +336,12 @@ class FormSystem(LinearSystem):
         return self.full
 
     @property
-    def _lacks_upwinding(self) -> bool:
-        return self._source is not None and self._source.lacks_upwinding
+    def _lacks_facet_terms(self) -> bool:
+        return self._source is not None and self._source.lacks_facet_terms
 
     @property
     def _has_full_matrix(self) -> bool:
-        return self._needs_verification or self._lacks_upwinding
+        return self._needs_verification or self._lacks_facet_terms
 
     def _give_way(self, failure: WayFailed) -> None:
         policy = self.policy
@@ -341,11 +352,13 @@ class FormSystem(LinearSystem):
         if policy.way == Way.FACTOR and self._is_saddle_point:
             # The later matrices of a nonlinear problem are no kinder.
             self._suits_iteration = False
-        elif self._lacks_upwinding and not (policy.is_factoring_cheap or self._needs_verification):
-            policy.take(Way.ITERATE_FULL, _ADVECTION)
+        elif self._lacks_facet_terms and not (
+            policy.is_factoring_cheap or self._needs_verification
+        ):
+            policy.take(Way.ITERATE_FULL, _JUMPS)
 
     def _refusal(self) -> Exception:
-        return NotCondensable(_ADVECTION) if self._lacks_upwinding else super()._refusal()
+        return NotCondensable(_JUMPS) if self._lacks_facet_terms else super()._refusal()
 
     @functools.cached_property
     def multiply(self) -> Action:

@@ -119,6 +119,12 @@ class FullMatrix:
                 [fem.dirichletbc(values, [dofs, dofs], values.function_space)] * is_held
             )
 
+    def take_null_spaces(self, other: "FullMatrix") -> None:
+        """Take what a script has given the matrix of an earlier form."""
+        for kind in "NullSpace", "TransposeNullSpace", "NearNullSpace":
+            if space := getattr(other.A, f"get{kind}")():
+                getattr(self.A, f"set{kind}")(space)
+
     def configure(self, chosen: Options, solver: Solver, as_given: bool, is_definite: bool) -> None:
         """Set up a KSP. Unless `as_given`, it factors a scaled copy without the zeros."""
         self._ksp = solver
