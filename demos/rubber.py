@@ -14,9 +14,9 @@ import dolfinx_cr as cr
 SHEAR, BULK, SIDE = 0.5e6, 50e6, 0.04
 
 parser = command_line(__doc__)
-parser.add_argument("--divisions", type=int, default=5)
+parser.add_argument("--divisions", type=int, default=4)
 parser.add_argument("--angle", type=float, default=40, help="the twist in degrees")
-parser.add_argument("--steps", type=int, default=12)
+parser.add_argument("--steps", type=int, default=8)
 options = parser.parse_args()
 
 corners = [[-SIDE / 2, -SIDE / 2, 0], [SIDE / 2, SIDE / 2, SIDE]]

@@ -222,8 +222,18 @@ def test_thermal_stress(ranks, tmp_path):
 
 @real_only
 def test_rubber(ranks, tmp_path):
-    # Lagrange elements of degree 3 give 349 N on a finer mesh. They approach it from above.
-    assert 0.95 * 349 < Demo("rubber", ranks, tmp_path)["force on the plate in N"] < 349
+    # Lagrange elements of degree 3 give 349 N on a finer mesh.
+    force = Demo("rubber", ranks, tmp_path)["force on the plate in N"]
+    assert force == pytest.approx(349, rel=0.01)
+
+
+@real_only
+def test_buckling(ranks, tmp_path):
+    pytest.importorskip("slepc4py")
+    demo = Demo("buckling", ranks, tmp_path)
+    lowest = np.pi**2 * 210e9 * 0.03 * 0.02**3 / 12 / (2 * 0.8) ** 2 / 1e3
+    loads = [demo[f"load {index} in kN"] for index in range(1, 5)]
+    assert loads == pytest.approx(lowest * np.array([1, 2.25, 9, 20.25]), rel=0.01)
 
 
 @real_only
