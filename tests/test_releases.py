@@ -14,7 +14,9 @@ from helpers import EXTERNAL_MESHES, ROOT, real_only, run_python
 from mesh_files import write_tagged_square
 
 pytestmark = [pytest.mark.serial, pytest.mark.release, real_only]
-RELEASES = ["049ea78", "e7344b2"]
+RELEASES = ["049ea78", "e7344b2", "a008982"]
+#: This test demands a force that was too low. `test_demos.py` has the right one.
+CORRECTED = "tests/test_demos.py::test_rubber"
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -56,5 +58,6 @@ def test_examples_of_the_manual(release, tmp_path):
 def test_demos(release, monkeypatch):
     monkeypatch.setenv("DOLFINX_CR_MESHES", str(EXTERNAL_MESHES))
     # Each demo has a time limit of its own.
-    output = run_python("-m", "pytest", "-q", "tests/test_demos.py", cwd=release, timeout=None)
+    command = "-m", "pytest", "-q", "tests/test_demos.py", "--deselect", CORRECTED
+    output = run_python(*command, cwd=release, timeout=None)
     assert int(re.search(r"(\d+) passed", output)[1]) > 5
