@@ -23,6 +23,7 @@ CASES = [
     Case("large strain", 2, 2, 1, 0.05),
     Case("large strain", 2, 3, 30, 0.05, is_turned=True, seed=1),
     Case("Stokes", 2, 3, 100, 0, is_turned=True),
+    Case("Stokes", 2, 2, 1000, 0, seed=4),
     Case("Stokes", 3, 2, 30, 0, seed=1),
     Case("Brinkman", 2, 3, 1, 1e12, seed=2),
     Case("Brinkman", 2, 4, 10, 1e6, is_graded=True, seed=3),

@@ -29,7 +29,7 @@ from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.flow.closed_regions import ClosedRegions
 from dolfinx_cr.flow.coupling import require_velocity
-from dolfinx_cr.flow.mass import Mass, Motion
+from dolfinx_cr.flow.mass import Mass, Motion, thin_cell_weights
 from dolfinx_cr.flow.reconstruction import Reconstruction
 from dolfinx_cr.flow.viscous import viscous_term
 from dolfinx_cr.forms.slip_terms import with_slip_terms
@@ -82,7 +82,8 @@ class Equations:
         viscosity: The mean of ν in each cell, likewise.
         has_drag: Whether there is a σ, which may be zero at present.
         mean_drag: The mean of the drag σ in each cell, in the same shape.
-        drag: The term of the drag, or None.
+        drag: The term of the drag and of thin cells, or None.
+        is_thin: Whether Π needs that term on thin cells.
         is_rounded: Whether a slip wall is. No linear system then has the exact divergence.
         diameter: The diagonal of the mesh's bounding box.
         form_data: The values that compiled forms read at the last `update`.
@@ -164,7 +165,12 @@ class Equations:
             self.viscous.update(self.reconstruction.local, viscosity, eta)
             self.viscosity = np.abs(viscosity).mean(axis=1, keepdims=True)
             self.mean_drag = np.abs(drag).mean(axis=1, keepdims=True)
-            self.drag = Mass(self.reconstruction, self.data.reaction) if self.has_drag else None
+            self.drag, self.is_thin = None, False
+            if self.has_drag or self.model.pressure_robust:
+                further = self.viscosity * thin_cell_weights(self.layout)
+                self.is_thin = parallel.anywhere(self.comm, further.any())
+                if self.has_drag or self.is_thin:
+                    self.drag = Mass(self.reconstruction, self.data.reaction, further)
             self.version += 1
             self._coefficients.accept()
 

@@ -4,6 +4,10 @@
 to the viscosity alone. It therefore gets the further term ∫ c (u - Π u) · (v - Π v). That vanishes
 for continuous polynomials of degree p, and makes the product as large as that of u and v, within
 fixed factors.
+
+On thin cells that term is needed without any drag. There Π turns a small velocity across the cell
+into one along it, which is larger by the aspect ratio. The viscous term is not tested with Π, so a
+force that it balances would drive such velocities. `thin_cell_weights` holds them back.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +19,12 @@ import numpy as np
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.flow.reconstruction import Reconstruction
+from dolfinx_cr.forms.penalty import ONSETS
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.geometry import times
+from dolfinx_cr.mesh.stretch import shapes_of
 from dolfinx_cr.spaces.data import Data
+from dolfinx_cr.spaces.layout import Layout
 
 
 class Motion(NamedTuple):
@@ -32,10 +39,20 @@ class Motion(NamedTuple):
     flux: np.ndarray
 
 
+def thin_cell_weights(layout: Layout) -> np.ndarray:
+    """Return about (p / thickness)² for each owned cell that is stretched, and else 0."""
+    lengths, stretches = shapes_of(layout.space.mesh)
+    excess = np.maximum(stretches - ONSETS[layout.facets.dimension], 0)
+    return (layout.degree**2 * excess / lengths)[:, None]
+
+
 class Mass:
     """The product ∫ c Π u · Π v on the present mesh. The weight c is 1 by default."""
 
-    def __init__(self, reconstruction: Reconstruction, weight: Data | None = None) -> None:
+    def __init__(
+        self, reconstruction: Reconstruction, weight: Data | None = None, further: Any = 0
+    ) -> None:
+        """`further` is added to c in the further term, and has the shape (owned cells, 1)."""
         self._reconstruction, self._local = reconstruction, reconstruction.local
         layout = self._local.layout
         mesh = layout.space.mesh
@@ -48,10 +65,8 @@ class Mass:
         jacobians = geometry.derivatives(mesh, points, slice(self._local.cells))
         self._volumes = np.abs(geometry.determinants(jacobians))
         self._piola = jacobians / self._volumes
-        if weight is not None:
-            self._volumes = (
-                self._volumes * weight.at_points(points[:1] if is_constant else points).real
-            )
+        c = 1 if weight is None else weight.at_points(points[:1] if is_constant else points).real
+        self._volumes, self._rest_volumes = self._volumes * c, self._volumes * (c + further)
 
     def _tested(
         self, flux: np.ndarray, own: np.ndarray | None, chunk: slice
@@ -61,10 +76,12 @@ class Mass:
             # The polynomials are orthonormal, and nothing else varies in a cell.
             piola = self._piola[:, :, chunk]
             return own, times(piola.swapaxes(0, 1), times(piola * self._volumes[chunk], flux))
-        piola, weights = self._piola[:, :, chunk], self._volumes[chunk] * self._weights
-        values = times(piola, flux @ self._polynomials) * weights
+        piola = self._piola[:, :, chunk]
+        reconstructed = times(piola, flux @ self._polynomials)
+        values = reconstructed * (self._volumes[chunk] * self._weights)
         if own is not None:
-            rest = own @ self._functions * weights - values
+            rest = own @ self._functions - reconstructed
+            rest *= self._rest_volumes[chunk] * self._weights
             values, own = values - rest, rest @ self._functions.T
         return own, times(piola.swapaxes(0, 1), values) @ self._polynomials.T
 

@@ -157,7 +157,7 @@ class FlowNewton(Newton):
         if not (self._is_near and self._system.way == Way.FACTOR):
             raise _TooFar
         equations = self._equations
-        has_jumps = equations.couples_jumps or equations.has_drag or self._at.frequency > 0
+        has_jumps = equations.couples_jumps or bool(equations.drag) or self._at.frequency > 0
         if self._acceleration:
             self.systems.improve("convection is too strong for a cheaper one", has_jumps)
         else:

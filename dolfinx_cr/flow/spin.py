@@ -40,7 +40,9 @@ class Spin:
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        self._pieces = _free_motions(equations) if equations.drag and equations.is_rounded else []
+        self._pieces = (
+            _free_motions(equations) if equations.has_drag and equations.is_rounded else []
+        )
         #: For each piece, the torque of the given forces, and that of the load that has been added.
         self._given = [
             self._work(equations.residual(equations.with_data()), w) for w in self._pieces

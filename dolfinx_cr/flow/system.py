@@ -43,9 +43,9 @@ class FlowSystem(System):
 
     def _condensed(self) -> CondensedSystem:
         equations = self._equations
-        if equations.layout.is_enriched and not self._is_stokes:
+        if equations.layout.is_enriched and (equations.is_thin or not self._is_stokes):
             # The engine cannot couple cells of the enriched element through their jumps, as Π does.
-            raise NotCondensable("its drag or inertia couples the cells of the enriched element")
+            raise NotCondensable("the reconstruction couples the cells of the enriched element")
         source = PenalizedMatrices(equations, self.at, self._with_jumps)
         return CondensedSystem(source, source, equations.unknowns.held, self.policy)
 
@@ -70,6 +70,7 @@ class FlowSystem(System):
     def may_overshoot(self) -> bool:
         """Whether its corrections come from a simpler operator, and may overshoot by far."""
         is_lacking = self._equations.lacks_terms and self.way <= Way.FACTOR
+        is_lacking |= self._equations.is_thin and self.way == Way.ITERATE
         return self._equations.is_rounded or self._is_simplified or is_lacking
 
     def solve(self, load: np.ndarray, is_accurate: bool = False) -> np.ndarray:
