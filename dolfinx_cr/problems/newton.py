@@ -1,6 +1,7 @@
 """The equations of a `NonlinearProblem`, for the engine's Newton method."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -19,6 +20,8 @@ from dolfinx_cr.upstream.elements import is_nonconforming
 
 #: The limits of the factor by which an iteration reduces the error of one step.
 _FORCING = 1e-8, 1e-3
+#: The least share of the first residual that a stage of the continuation removes.
+_SHORTEST_STAGE = 1 / 16
 
 
 def _has_moments(V: fem.FunctionSpace) -> bool:
@@ -40,8 +43,11 @@ class FormNewton(Newton):
         self, system: FormSystem, loads: Loads, functions: Sequence[fem.Function], options: Options
     ) -> None:
         self._system, self._loads, self._functions = system, loads, functions
+        self._chosen = options
         self._linear_options = {k: v for k, v in options.items() if not k.startswith("snes_")}
         self.uses_matrix = False
+        #: The parts of the first residual and mismatch that the present stage leaves in place.
+        self._remainders: tuple[Any, Any] = 0, 0
         unknowns = system.unknowns
         norms = FieldNorms(unknowns.comm, unknowns.fields, unknowns.field_groups)
         super().__init__(norms, system.prefix, options)
@@ -58,13 +64,13 @@ class FormNewton(Newton):
 
     def _start(self, guess: np.ndarray) -> None:
         super()._start(guess)
-        self._known = self._system.unknowns.known()
+        self._known = self._system.unknowns.known() + self._remainders[1]
         self._has_weight = self.uses_matrix  # The assembled matrix has the weight 1.
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         unknowns = self._system.unknowns
         unknowns.assign(x, self._functions)
-        residual = self._loads.assemble()
+        residual = self._loads.assemble() - self._remainders[0]
         mismatch = (x - self._known) * unknowns.fixed
         if (self._norms(mismatch) > 1e-13 * self._norms(x)).any():
             residual = residual - self._system.multiply(mismatch)
@@ -105,9 +111,28 @@ class FormNewton(Newton):
         failure = self._attempt(guess)
         # Whole steps may cross a ridge of the residual that stops every line search.
         may_retry = failure and self._may_change_search and snes.its and not self._step_error
+        may_continue = self._may_change_search and snes.its and "snes_max_it" not in self._chosen
         if failure and (not may_retry or self._attempt(guess, "basic")):
-            raise SolverError(failure)
+            if not (may_continue and self._succeeds_in_stages(guess)):
+                raise SolverError(failure)
         return self.x.array_r
+
+    def _succeeds_in_stages(self, guess: np.ndarray) -> bool:
+        """Remove the first residual in parts, which is what shorter load steps would do."""
+        unknowns = self._system.unknowns
+        unknowns.assign(guess, self._functions)
+        residual, mismatch = self._loads.assemble().copy(), guess - unknowns.known()
+        left, stage = 1.0, 0.5
+        try:
+            while left > 0 and stage >= _SHORTEST_STAGE:
+                self._remainders = (left - stage) * residual, (left - stage) * mismatch
+                if self._attempt(guess):
+                    stage /= 2
+                else:
+                    left, guess = left - stage, self.x.array_r.copy()
+        finally:
+            self._remainders = 0, 0
+        return left == 0
 
     def _use_matrix(self) -> None:
         """Let the SNES solve its steps itself from now on, as it does in DOLFINx."""
