@@ -23,6 +23,8 @@ import dolfinx_cr as cr
 
 COMM = MPI.COMM_WORLD
 STEP_COUNTS = 3, 6, 12, 24
+#: The cells along a side. The second number is for degree 2 at K/μ = 100, which is too stiff.
+DIVISIONS = {2: (8, 16), 3: (3, 4)}
 
 
 class Block:
@@ -36,7 +38,9 @@ class Block:
         cell, shape = msh.basix_cell(), (dimension,)
         element = basix.ufl.element("P", cell, degree, shape=shape)
         element = cr.element(degree, cell=cell, shape=shape) if is_cr else element
-        pressure = basix.ufl.element("DG" if is_cr else "P", cell, degree - 1)
+        # In the plane, degree 2 is not stable with a discontinuous pressure.
+        is_broken = is_cr and (dimension, degree) != (2, 2)
+        pressure = basix.ufl.element("DG" if is_broken else "P", cell, degree - 1)
         W = fem.functionspace(
             msh, basix.ufl.mixed_element([element, pressure]) if is_mixed else element
         )
@@ -88,20 +92,20 @@ def main() -> None:
     errors = []
 
     def rows() -> Iterator[list[object]]:
-        for dimension, bulk in itertools.product(parser.parse_args().dimensions, (5, 100, 1000)):
-            divisions = 4 if dimension == 2 else 3
+        dimensions = parser.parse_args().dimensions
+        for dimension, bulk, degree in itertools.product(dimensions, (5, 100, 1000), (2, 3)):
+            divisions = DIVISIONS[dimension][(bulk, degree) == (100, 2)]
             reference = Block(dimension, 2 * divisions, 2, False, True).fewest_steps(bulk)[1]
-            for degree in 2, 3:
-                theirs, ours = (
-                    Block(dimension, divisions, degree, is_cr, bulk > 100)
-                    for is_cr in (False, True)
-                )
-                steps, force = theirs.fewest_steps(bulk)
-                errors.append(ours.force(bulk, steps) / reference - 1)
-                shares = f"{errors[-1]:+.1%}", f"{force / reference - 1:+.1%}"
-                yield [dimension, bulk, degree, steps, f"{reference:.3f}", *shares]
+            theirs, ours = (
+                Block(dimension, divisions, degree, is_cr, bulk > 100) for is_cr in (False, True)
+            )
+            steps, force = theirs.fewest_steps(bulk)
+            errors.append(ours.force(bulk, steps) / reference - 1)
+            shares = f"{errors[-1]:+.1%}", f"{force / reference - 1:+.1%}"
+            yield [dimension, bulk, degree, divisions, steps, f"{reference:.3f}", *shares]
 
-    print_table(["dimension", "K/μ", "p", "load steps", "force", "ours", "Lagrange"], rows())
+    header = ["dimension", "K/μ", "p", "cells across", "load steps", "force", "ours", "Lagrange"]
+    print_table(header, rows())
     sys.exit(not np.abs(errors).max() <= 0.03)
 
 

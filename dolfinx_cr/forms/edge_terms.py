@@ -24,7 +24,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_cr.forms import marks, penalty
 from dolfinx_cr.forms.cell_terms import CellTerms
-from dolfinx_cr.forms.factors import Symbol
+from dolfinx_cr.forms.factors import Symbol, differentiated
 from dolfinx_cr.forms.fields import Field, Fields, is_same_space
 from dolfinx_cr.forms.inside import Inside, may_be_infinite
 from dolfinx_cr.forms.jumps import Jumps, Side, on_side
@@ -248,7 +248,14 @@ class EdgeTerms:
             highest = np.max([layout.degrees.highest for layout in layouts], axis=0)
             degree = cell_function(mesh, np.maximum(highest, max(others, default=0)))
         lowest = min(layout.bubble_degree for layout in layouts) if self._is_sharp(mesh) else 0
-        return penalty.default_penalty(1, degree, lowest, geometry.area_ratio(mesh))
+        return self._safety * penalty.default_penalty(1, degree, lowest, geometry.area_ratio(mesh))
+
+    @property
+    def _safety(self) -> int:
+        """The factor on the penalty."""
+        moduli = (part for test, symbol, part in self._couplings() if test.axes and symbol.axes)
+        is_nonlinear = not differentiated(ufl.classes.ExprList(*moduli)).isdisjoint(self._frozen)
+        return penalty.NONLINEAR if is_nonlinear else 1
 
     def _jump(self, symbol: Symbol, side: Side, is_data: bool = False) -> Expr:
         """Return ĵ of a symbol. For a trial function, `is_data` chooses the data or the rest."""

@@ -31,7 +31,7 @@ from dolfinx_cr.forms.kinks import near_rest
 from dolfinx_cr.forms.moduli import Modulus, Tensor, moduli_of
 from dolfinx_cr.forms.sheets import free_sheets
 from dolfinx_cr.forms.switches import Switch
-from dolfinx_cr.mesh import geometry
+from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.stretch import shapes_of
 
 #: The ratio of a `Switch` that is fully on.
@@ -148,7 +148,8 @@ class JumpPenalty(EdgeTerms):
             self._switches[key] = switch.factor if self.origin.takes(switch) else 0
         has_korn = modulus.is_solid and field.layout.degree == 1
         is_own = (field, field, 0) in self._written
-        return self._switches[key] + (penalty.KORN if has_korn and not is_own else 0)
+        share = penalty.PRESTRESS if modulus.has_prestress else 1
+        return share * self._switches[key] + (penalty.KORN if has_korn and not is_own else 0)
 
     def _of_cells(self, field: Field, is_always: bool, is_solid: bool) -> Any:
         """Return the function that gives the ratio of the `Switch` for an isotropic flux."""
@@ -158,7 +159,17 @@ class JumpPenalty(EdgeTerms):
             is_thin = shapes_of(mesh).stretches > onset
             is_free = free_sheets(field, self._fields, self._forms, self.origin.bcs, is_thin)
         scale = np.where(is_free, 0, _ALWAYS if is_always else 1 / onset)
-        return lambda: np.minimum(scale * shapes_of(mesh).stretches, _ALWAYS)
+
+        def ratios() -> np.ndarray:
+            own = np.minimum(scale * shapes_of(mesh).stretches, _ALWAYS)
+            if not is_solid:
+                return own
+            # Fair cells that are soft beside many stiffened ones would take up their strain.
+            sums = [(1 / np.maximum(own, 1)).sum(), len(own)]
+            least = np.divide(*parallel.total(mesh.comm, np.array(sums))[::-1])
+            return np.maximum(own, least * (least > 1) * ~is_free)
+
+        return ratios
 
     def is_stretched(self, field: Field) -> bool:
         """Return whether the cells would need the penalty even for an isotropic flux."""

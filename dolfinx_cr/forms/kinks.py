@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.core.expr import Expr
@@ -73,8 +72,9 @@ class KinkedTerms(EdgeTerms):
         """Return equal weights."""
         return Stiffness()
 
-    def _penalty_scale(self, mesh: Mesh) -> Expr:
-        return _SAFETY * super()._penalty_scale(mesh)
+    @property
+    def _safety(self) -> int:
+        return _SAFETY
 
     def _shifted_gradients(self, scale: Expr, side: Side) -> tuple[dict[Expr, Expr], Any]:
         """Return what replaces the gradient of each unknown, and the step that takes s's place."""

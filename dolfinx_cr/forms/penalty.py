@@ -12,10 +12,15 @@ DIRICHLET_WEIGHT = 1.0
 #: By the dimension of the cells, the stretch above which they need `jump_penalty`. Meshers stay
 #: below it where they aim at regular cells.
 ONSETS = {2: 9.0, 3: 14.0}
+#: The factor on that penalty under a prestress, which softens the jumps.
+PRESTRESS = 4
 #: The share of that penalty which a strain at degree 1 needs for Korn's inequality.
 KORN = 1 / 6
 #: The share that damps the jumps in the first step of a splitting scheme.
 DAMPING = 1 / 2
+#: The factor on `default_penalty` where the stiffness depends on the unknown's gradient. Newton's
+#: method lacks a part of the derivative there, whose effect falls as the penalty grows.
+NONLINEAR = 10
 
 
 def default_penalty(weight: Any, degree: Any, bubble_degree: int, stiffness: Any) -> Any:
