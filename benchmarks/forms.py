@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import tempfile
 from functools import partial
 
 from harness import launch, print_table, race
@@ -86,32 +85,12 @@ def growth(repeats: int) -> None:
     print_table(["change", "before, s", "after, s", "ratio"], rows)
 
 
-def derived_terms(repeats: int) -> None:
-    """Print what `stabilized` costs beside `stabilization`, with a warm and a cold JIT cache."""
-    rows = []
-    for case, degree in (("diffusion", 2), ("advection", 4), ("elasticity", 4), ("newton", 4)):
-        methods, divisions = ("cr", "by_hand"), divisions_for(degree, CASES[case][1])
-        # Newton's method gets a smaller mesh, since long runs are not repeated.
-        divisions = divisions * 2 // 3 if case == "newton" else divisions
-        warm = race(
-            {m: runner(case, m, degree, divisions) for m in methods}, 2 * repeats + 1
-        ).values()
-        cold = []
-        for method in methods:
-            with tempfile.TemporaryDirectory() as folder:
-                cold.append(runner(case, method, degree, 4)(XDG_CACHE_HOME=folder)["first"])
-        times = [result["seconds"] for result in warm]
-        pairs = [f"{a:.2f} / {b:.2f} = {a / b:.2f}" for a, b in (times, cold)]
-        rows.append([case, degree, *pairs, " / ".join(str(int(r["iterations"])) for r in warm)])
-    print_table(["case", "p", "warm cache, s", "cold cache, s", "iterations"], rows)
-
-
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
-    cases = [*CASES, "growth", "derived"]
+    cases = [*CASES, "growth"]
     parser.add_argument("--cases", nargs="+", default=cases, choices=cases)
     options = parser.parse_args()
     jittered_square(4)
@@ -125,8 +104,6 @@ def main() -> None:
         print_table([*header, "iterations", "MB, ours / MUMPS"], rows)
     if "growth" in options.cases:
         growth(options.repeats)
-    if "derived" in options.cases:
-        derived_terms(options.repeats)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """One timed solve of a user's form in DOLFINx: CASE METHOD DEGREE DIVISIONS.
 
 The method is "cr", our classes with default arguments, or "mumps" or "gamg" on Lagrange elements.
-"by_hand" is "cr" with `stabilization` in the place of `stabilized`.
 """
 
 import json
@@ -59,19 +58,16 @@ def residual(case: str, V: fem.FunctionSpace, u: Any, old: fem.Function) -> ufl.
     return form - f * (v[1] if case in VECTOR_CASES else v) * dx
 
 
-def with_cr(case: str, msh: mesh.Mesh, degree: Any, is_derived: bool) -> tuple[fem.Function, int]:
+def with_cr(case: str, msh: mesh.Mesh, degree: Any) -> tuple[fem.Function, int]:
     """Solve as a user of CR elements would."""
     if case in FEW_CELLS:
         step = msh.topology.index_map(2).size_global // 5 + 1
         degree = np.where(msh.topology.original_cell_index % step == 0, FEW_CELLS[case], degree)
     V = cr.functionspace(msh, degree, shape=(2,) * (case in VECTOR_CASES))
     bcs, old = [cr.dirichletbc(0.0, V)], fem.Function(V)
-    u, v = old if case == "newton" else ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = old if case == "newton" else ufl.TrialFunction(V)
     form = residual(case, V, u, old)
-    if is_derived:
-        form = cr.stabilized(form, bcs, unknown=u if case == "newton" else None)
-    else:
-        form += cr.stabilization(V, u, v, bcs, flux=flux_of(case, msh))
+    form = cr.stabilized(form, bcs, unknown=u if case == "newton" else None)
     if case == "newton":
         problem = cr.NonlinearProblem(form, u, bcs=bcs)
         return problem.solve(), problem.solver.getIterationNumber()
@@ -134,14 +130,13 @@ def main(case: str, method: str, degree: int, divisions: int) -> None:
     for size in (divisions if case in FEW_CELLS else 4, divisions):
         msh = create_mesh(size, is_curved=case == "curved")
         start = start_clock(size == divisions, COMM)
-        if method in ("cr", "by_hand"):
-            uh, count = with_cr(case, msh, degree, is_derived=method == "cr")
+        if method == "cr":
+            uh, count = with_cr(case, msh, degree)
         else:
             uh, count = with_lagrange(case, msh, degree, method)
         times.append(COMM.allreduce(stop_clock(start), op=MPI.MAX))
     result = {
         "seconds": times[1],
-        "first": times[0],
         "megabytes": COMM.allreduce(peak_megabytes()),
         "iterations": count,
     }

@@ -112,9 +112,9 @@ class FormNewton(Newton):
         # Whole steps may cross a ridge of the residual that stops every line search.
         may_retry = failure and self._may_change_search and snes.its and not self._step_error
         may_continue = self._may_change_search and snes.its and "snes_max_it" not in self._chosen
-        if failure and (not may_retry or self._attempt(guess, "basic")):
-            if not (may_continue and self._succeeds_in_stages(guess)):
-                raise SolverError(failure)
+        has_failed = failure and (not may_retry or self._attempt(guess, "basic"))
+        if has_failed and not (may_continue and self._succeeds_in_stages(guess)):
+            raise SolverError(failure)
         return self.x.array_r
 
     def _succeeds_in_stages(self, guess: np.ndarray) -> bool:
