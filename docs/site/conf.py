@@ -11,7 +11,7 @@ from latex2mathml.converter import convert
 project = html_title = "dolfinx_cr"
 extensions = ["myst_nb"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md", "demos/tutorial.ipynb"]
+include_patterns = ["README.md", "C*.md", "docs/**.md", "demos/tutorial.ipynb"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
