@@ -5,12 +5,13 @@ block to another block, and opens any file of the machine that `*INCLUDE` names.
 """
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells
-from dolfinx_cr.io.readers import abaqus_cards, text
+from dolfinx_cr.io.readers import abaqus_cards, abaqus_placement, text
 from dolfinx_cr.io.readers.groups import Groups
 
 _TRIANGLE = re.compile(
@@ -23,7 +24,8 @@ _CONNECTOR = re.compile(r"SPRING|DASHPOT|MASS|ROTARYI|HEATCAP|DCOUP|CONN|D?GAP|J
 _FACES = [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
 _LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])[A-Z]*|(?:B|PIPE)[23]([123])[A-Z]*")
 _GEOMETRY = re.compile(r"(Line|Surface|Volume)\d+")
-_UNREAD = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
+#: The parameters that name a set or a surface.
+_NAMING = "NSET", "ELSET", "NAME"
 
 
 def _element(kind: str) -> tuple[int, int]:
@@ -40,29 +42,33 @@ def _element(kind: str) -> tuple[int, int]:
 class _Sets:
     """Named sets of node numbers or of element numbers. Case does not count in names."""
 
-    def __init__(self) -> None:
+    def __init__(self, spellings: dict[str, str]) -> None:
+        """Take the first spelling of each name, which both kinds of set share."""
         self.members: dict[str, np.ndarray] = {}
-        self._spellings: dict[str, str] = {}
+        self._spellings = spellings
 
     def add(self, name: str, members: np.ndarray) -> str:
         name = self._spellings.setdefault(name.upper(), name)
         self.members[name] = np.union1d(self.members.get(name, members), members)
         return name
 
+    def key(self, word: str) -> str:
+        """Return a name in capitals, without the instance in front unless a set is called so."""
+        word = word.replace('"', "").upper()
+        return word if self._spellings.get(word) in self.members else word.rpartition(".")[2]
+
     def find(self, word: str) -> np.ndarray:
-        """Return a set, or a single number. A name may start with that of the instance."""
-        word = word.strip().strip('"').upper()
-        for key in word, word.rpartition(".")[2]:
-            if key.isdecimal():
-                return np.array([int(key)], dtype=np.int64)
-            if key in self._spellings:
-                return self.members[self._spellings[key]]
-        raise ValueError(f"it uses the set {word[:50]!r} before defining it. Export it again")
+        """Return a set, or a single number."""
+        if (key := self.key(word)).isdecimal():
+            return np.array([int(key)], dtype=np.int64)
+        if self._spellings.get(key) not in self.members:
+            raise ValueError(f"it uses the set {word[:50]!r} before defining it. Export it again")
+        return self.members[self._spellings[key]]
 
     def listed(self, body: str, keyword: str, known: np.ndarray | None) -> np.ndarray:
         """Return the numbers in data lines. With those `known`, the lines are ranges of them."""
         if known is None:
-            words = (word for word in re.split(r"[,\n]", body) if word.strip())
+            words = abaqus_cards.fields(body)
             return np.concatenate([np.zeros(0, dtype=np.int64), *map(self.find, words)])
         chosen = np.zeros(len(known), dtype=bool)
         for line in filter(str.strip, body.splitlines()):
@@ -78,7 +84,8 @@ class _Model:
     def __init__(self) -> None:
         self.nodes = np.zeros((0, 4))
         self.elements: dict[int, list[np.ndarray]] = {1: [], 2: [], 3: []}
-        self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
+        spellings: dict[str, str] = {}
+        self.sets = {"NSET": _Sets(spellings), "ELSET": _Sets(spellings)}
         #: The element sets that become tags: those of *ELSET, of *ELEMENT, and of sections.
         self.order: tuple[list[str], list[str], list[str]] = [], [], []
         #: For each surface and each label of a side, which may be empty, its sets of elements.
@@ -86,6 +93,7 @@ class _Model:
         #: For each surface that is given by nodes, its sets of them.
         self.node_surfaces: dict[str, list[str]] = {}
         self.has_shells = False
+        self.placement = abaqus_placement.of_system("")
         self.notes: list[str] = []
 
     def labels(self, keyword: str) -> np.ndarray:
@@ -122,7 +130,7 @@ class _Model:
     def _read_set(self, keyword: str, options: dict[str, str], body: str) -> None:
         sets, known = self.sets[keyword], self.labels(keyword) if "GENERATE" in options else None
         if keyword == "NSET" and "ELSET" in options:
-            elements = self.sets["ELSET"].listed(f"{options['ELSET']}\n{body}", keyword, None)
+            elements = self.sets["ELSET"].listed(f'"{options["ELSET"]}"\n{body}', keyword, None)
             tables = [table for tables in self.elements.values() for table in tables]
             nodes = [table[np.isin(table[:, 0], elements), 1:].ravel() for table in tables]
             members = np.concatenate([elements[:0], *nodes])
@@ -133,22 +141,24 @@ class _Model:
             self.order[0].append(name)
 
     def _read_surface(self, options: dict[str, str], body: str) -> None:
-        name, kind = options.get("NAME", ""), options.get("TYPE", "ELEMENT").upper()
-        lines = [[*line.split(","), ""] for line in body.splitlines() if line.strip(" \t,")]
+        name = options.get("NAME", "")
+        kind = abaqus_cards.spelled_out(options.get("TYPE", "ELEMENT"), ["ELEMENT", "NODE"])
+        lines = [[*words, ""] for words in map(abaqus_cards.fields, body.splitlines()) if words]
         if kind == "NODE":
             self.node_surfaces.setdefault(name, []).extend(line[0] for line in lines)
         elif kind == "ELEMENT" and not options.keys() & {"COMBINE", "CROP"}:
             sides = self.surfaces.setdefault(name, {})
             for word, label, *_ in lines:
-                sides.setdefault(label.strip().upper(), []).append(word)
+                sides.setdefault(label.upper(), []).append(word)
         else:
             self.notes.append(f"the surface {name!r} is given by a rule, and stays unread")
 
     def read(self, keyword: str, options: dict[str, str], body: str) -> None:
         if keyword == "NODE" and body.strip():
-            if options.get("SYSTEM", "R").upper() != "R":
+            if not options.get("SYSTEM", "R").upper().startswith("R"):
                 raise ValueError("its *NODE lacks Cartesian coordinates. Export the mesh again")
             rows = abaqus_cards.nodes(body)
+            rows[:, 1:] = self.placement(rows[:, 1:])
             self.nodes = np.concatenate([self.nodes, rows])
             if "NSET" in options:
                 self.sets["NSET"].add(options["NSET"], text.integers(rows[:, 0], "*NODE"))
@@ -156,31 +166,61 @@ class _Model:
             self._read_elements(options, body)
         elif keyword in self.sets:
             self._read_set(keyword, options, body)
-        elif keyword.endswith("SECTION") and "ELSET" in options:
+        elif keyword == "SECTION" and "ELSET" in options:
             # Abaqus/CAE marks the set of a material as internal if it was picked with the mouse.
             names = self.sets["ELSET"].members
             self.order[2].extend(name for name in names if name.upper() == options["ELSET"].upper())
         elif keyword == "SURFACE":
             self._read_surface(options, body)
+        elif keyword == "SYSTEM":
+            self.placement = abaqus_placement.of_system(body)
+
+
+def _scoped(raw: bytes, folder: Path) -> Iterator[tuple[str, dict[str, str], str, bool]]:
+    """Yield the cards of a file, each with whether it belongs to the assembly.
+
+    A name of the part that the assembly uses too gets the instance's in front, as in Abaqus.
+    """
+    cards, is_in_assembly = [], False
+    for keyword, options, body in abaqus_cards.cards(raw, folder):
+        if keyword in ("ENDINSTANCE", "ENDASSEMBLY"):
+            is_in_assembly = keyword == "ENDINSTANCE"
+        cards.append((keyword, options, body, is_in_assembly))
+    instance = next((options.get("NAME") for word, options, *_ in cards if word == "INSTANCE"), "")
+    defined: tuple[set[str], set[str]] = set(), set()
+    for keyword, options, _, is_in_assembly in cards:
+        key = {"NODE": "NSET", "ELEMENT": "ELSET", "SURFACE": "NAME"}.get(keyword, keyword)
+        defined[is_in_assembly].update([options[key].upper()] if key in options else [])
+    shared = defined[0] & defined[1]
+
+    def local(word: str) -> str:
+        return f"{instance}.{word}" if word.upper() in shared else word
+
+    for keyword, options, body, is_in_assembly in cards:
+        if shared and (not is_in_assembly or "INSTANCE" in options):
+            if not is_in_assembly:
+                options = {k: local(v) if k in _NAMING else v for k, v in options.items()}
+            if keyword in ("NSET", "ELSET", "SURFACE") and "GENERATE" not in options:
+                lines = map(abaqus_cards.fields, body.splitlines())
+                body = "\n".join(",".join(f'"{local(w)}"' for w in words) for words in lines)
+        yield keyword, options, body, is_in_assembly
 
 
 def _read_model(raw: bytes, folder: Path) -> _Model:
     """Return what a file defines for its one part."""
     model, counts = _Model(), {"PART": 0, "INSTANCE": 0}
-    is_in_assembly = has_own_nodes = False
-    for keyword, options, body in abaqus_cards.cards(raw, folder):
-        if keyword in _UNREAD and (keyword != "SYSTEM" or body.strip()):
+    has_own_nodes, placement = False, abaqus_placement.of_instance("")
+    for keyword, options, body, is_in_assembly in _scoped(raw, folder):
+        if keyword in abaqus_cards.RULES:
             raise ValueError(
                 f"its *{keyword} builds the mesh by a rule. Write out all nodes and elements"
             )
         if keyword in counts:
             counts[keyword] += 1
-            if counts[keyword] > 1 or abaqus_cards.numbers(body, keyword).any():
-                raise ValueError(
-                    "it has several parts, or moves one. Export it without parts and assemblies"
-                )
-        if keyword in ("END INSTANCE", "END ASSEMBLY"):
-            is_in_assembly = keyword == "END INSTANCE"
+            if counts[keyword] > 1:
+                raise ValueError("it has several parts. Export it without parts and assemblies")
+        if keyword == "INSTANCE":
+            placement = abaqus_placement.of_instance(body)
         # The assembly has its own numbers for its own nodes, such as reference points.
         has_own_nodes |= is_in_assembly and keyword == "NODE"
         is_numbered = keyword in ("NODE", "ELEMENT", "NSET", "ELSET") and "INSTANCE" not in options
@@ -188,12 +228,13 @@ def _read_model(raw: bytes, folder: Path) -> _Model:
             is_in_assembly
             and has_own_nodes
             and is_numbered
-            and not re.search(r"(?m)^\s*[A-Za-z_]", body)
+            and not re.search(r'(?m)^\s*["A-Za-z_]', body)
         ):
             if name := options.get("NSET") or options.get("ELSET"):
                 model.notes.append(f"the set {name!r} belongs to the assembly and not to the mesh")
         else:
             model.read(keyword, options, body)
+    model.nodes[:, 1:] = placement(model.nodes[:, 1:])
     return model
 
 
@@ -280,6 +321,6 @@ def parse_abaqus(raw: bytes, folder: Path) -> Contents:
         groups.notes.append(f"the sets and surfaces {empty} have no part of the mesh")
     # A set that only builds a surface must not take cells from a material.
     used = (word for sides in model.surfaces.values() for words in sides.values() for word in words)
-    in_surfaces = {word.strip().strip('"').rpartition(".")[2].upper() for word in used}
+    in_surfaces = {model.sets["ELSET"].key(word) for word in used}
     helpers = {name for name in own if name.upper() in in_surfaces} - set(of_sections)
     return groups.contents(helpers)

@@ -1,7 +1,7 @@
 """The syntax of Abaqus input files: keywords with their parameters, and their data lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +10,46 @@ from dolfinx_cr.io import limits
 from dolfinx_cr.io.readers import text
 
 _CONTINUED = re.compile(
-    r"(?im),[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:generate|internal|unsorted)\b))"
+    r"(?im),[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:gen|generate|internal|unsorted)\b))"
 )
+_FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
+#: The keywords that matter to a mesh, without their blanks, and their parameters.
+_KEYWORDS = {
+    "NODE": "NSET INPUT SYSTEM",
+    "ELEMENT": "TYPE ELSET INPUT",
+    "NSET": "NSET ELSET GENERATE INSTANCE INTERNAL",
+    "ELSET": "ELSET GENERATE INSTANCE INTERNAL",
+    "SURFACE": "NAME TYPE COMBINE CROP",
+    "INCLUDE": "INPUT",
+    "INSTANCE": "NAME",
+    "SECTION": "ELSET",
+}
+#: Those that build a mesh by a rule.
+RULES = "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"
+_KEYWORDS |= dict.fromkeys([*RULES, "PART", "SYSTEM", "ENDINSTANCE", "ENDASSEMBLY"], "")
 #: The most files that one file may include, in all.
 _INCLUDED = 1_000
+
+
+def spelled_out(word: str, known: Iterable[str]) -> str:
+    """Return the one known word that starts with a given one, or else that in capitals."""
+    word = "".join(word.upper().split())
+    found = [whole for whole in known if whole.startswith(word)]
+    return found[0] if word and len(found) == 1 else word
+
+
+def fields(lines: str) -> list[str]:
+    """Return what stands between the commas, without blanks and quotation marks around it."""
+    return [word.strip().strip('"') for word in _FIELD.findall(lines) if word.strip()]
+
+
+def _keyword(line: str) -> tuple[str, dict[str, str]]:
+    """Return the keyword and the parameters of a line, which may all be abbreviated."""
+    name, _, rest = line.partition(",")
+    keyword = spelled_out(name, _KEYWORDS.keys() - {"SECTION"})
+    keyword = "SECTION" if re.search("SEC(T|TI|TIO|TION)?$", keyword) else keyword
+    known, pairs = _KEYWORDS.get(keyword, "").split(), (w.partition("=") for w in fields(rest))
+    return keyword, {spelled_out(key, known): value.strip().strip('"') for key, _, value in pairs}
 
 
 def _text(raw: bytes) -> str:
@@ -23,35 +59,38 @@ def _text(raw: bytes) -> str:
     return _CONTINUED.sub(",", content)
 
 
-def _with_included(content: str, folder: Path) -> str:
-    """Put the files that *INCLUDE names in its place, and the data that INPUT= names."""
-    count, size = 0, len(content)
+def cards(raw: bytes, folder: Path) -> Iterator[tuple[str, dict[str, str], str]]:
+    """Yield each keyword with its parameters and its data lines.
 
-    def included(match: re.Match[str]) -> str:
+    The files that *INCLUDE names stand in its place, and so does the data that INPUT= names.
+    """
+    count, size = 0, len(raw)
+
+    def expanded(match: re.Match[str]) -> str:
         nonlocal count, size
+        keyword, options = _keyword(match[1])
+        if keyword not in ("INCLUDE", "NODE", "ELEMENT") or "INPUT" not in options:
+            return match[0]
         if (count := count + 1) > _INCLUDED:
             raise ValueError(f"it includes over {_INCLUDED} files, or itself. Write one file")
-        part = _text(text.companion_bytes(folder, match[3].strip().strip('"')))
+        part = _text(text.companion_bytes(folder, options.pop("INPUT")))
         limits.require_room(size := size + len(part))
-        return part if match[2].upper() == "INCLUDE" else f"{match[1]}{match[4]}\n{part}"
+        line = "".join(f',{key}="{value}"' for key, value in options.items())
+        return part if keyword == "INCLUDE" else f"*{keyword}{line}\n{part}"
 
-    pattern = re.compile(
-        r"(?im)^([ \t]*\*(include|node|element)[ \t]*(?:,[^,\n]*)*?)"
-        r",[ \t]*input[ \t]*=([^,\n]*)(.*)"
-    )
-    while pattern.search(content):
-        content = pattern.sub(included, content)
-    return content
-
-
-def cards(raw: bytes, folder: Path) -> Iterator[tuple[str, dict[str, str], str]]:
-    """Yield each keyword with its parameters and its data lines."""
-    for card in re.split(r"(?m)^[ \t]*\*", _with_included(_text(raw), folder))[1:]:
+    content, before = _text(raw), -1
+    while before < count:
+        before, content = count, re.sub(r"(?m)^[ \t]*\*(.*=.*)", expanded, content)
+    for card in re.split(r"(?m)^[ \t]*\*", content)[1:]:
         line, _, body = card.partition("\n")
-        keyword, *words = line.split(",")
-        pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-        yield " ".join(keyword.upper().split()), options, body
+        yield *_keyword(line), body
+
+
+def padded(body: str, keyword: str, *widths: int) -> list[np.ndarray]:
+    """Return the numbers of the first data lines. Those left out or blank are zero."""
+    lines = zip([*body.splitlines(), *[""] * len(widths)], widths, strict=False)
+    words = ([*line.split(","), *[""] * width][:width] for line, width in lines)
+    return [numbers(" ".join(word.strip() or "0" for word in own), keyword) for own in words]
 
 
 def numbers(body: str, keyword: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Tags for the sets of formats that group entities by name, and mark boundaries by their nodes."""
 
 import functools
+import itertools
 from collections.abc import Container
 
 import numpy as np
@@ -9,6 +10,8 @@ from dolfinx_cr.io.contents import Contents, named_groups, require_nodes, row_la
 
 #: The vertices of the sides of a triangle, as Abaqus and Exodus number them.
 _SIDES = [0, 1], [1, 2], [2, 0]
+#: The edges of a tetrahedron, in the order of their middle nodes.
+_EDGES = [*_SIDES, [0, 3], [1, 3], [2, 3]]
 
 
 def _are_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -75,13 +78,13 @@ class Groups:
             self.notes.append(f"the surface {name!r} is left out, as a set has that name too")
 
     def add_sides(
-        self, name: str, cells: np.ndarray, sides: np.ndarray, tag: int | None = None
+        self, name: str, cells: np.ndarray, sides: np.ndarray, tag: int, facets: np.ndarray
     ) -> None:
-        """Add sides of cells, which are numbered from 0."""
+        """Add sides of cells, which are numbered from 0, with facets that have their vertices."""
         is_absent = (sides < 0) | (sides > self._dimension)
         if ((cells < 0) | (cells >= len(self._cells)) | is_absent).any():
             raise ValueError(f"its set {name or tag!r} has sides that no cell has")
-        self.add(name, self.sides(cells, sides), tag)
+        self.add(name, np.concatenate([self.sides(cells, sides), facets]), tag)
 
     def add_nodes(self, name: str, nodes: np.ndarray, tag: int | None = None) -> None:
         """Add the boundary facets between some nodes, or the nodes if there are no such facets.
@@ -93,10 +96,20 @@ class Groups:
                 self.notes.append(f"the node set {tag} is left out, as another set is {name!r} too")
             return
         facets = self._boundary[np.isin(self._boundary, nodes).all(axis=1)]
+        is_vertex, is_in_cell = np.isin(nodes, self._corners), np.isin(nodes, self._cells)
+        if (is_in_cell & ~is_vertex).any():
+            facets = facets[self._have_middles(facets, nodes)]
         # The further nodes of curved cells cannot have tags, and their vertices stand for them.
-        is_vertex = np.isin(nodes, self._corners)
-        kept = is_vertex | ~np.isin(nodes, self._cells) | ~is_vertex.any()
+        kept = is_vertex | ~is_in_cell | ~is_vertex.any()
         self.add(name, facets if len(facets) else nodes[kept, None], tag)
+
+    def _have_middles(self, facets: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return whether some nodes hold the middle one of each edge of each quadratic facet."""
+        count = 3 * (self._dimension - 1)
+        middles = self._cells[:, self._dimension + 1 :][:, :count]
+        edges = self._corners[:, _EDGES[:count]][np.isin(middles, nodes)]
+        pairs = itertools.combinations(range(self._dimension), 2)
+        return np.all([_are_among(facets[:, pair], edges) for pair in pairs], axis=0)
 
     def _catch_alls(self) -> set[tuple[int, int]]:
         """Return the dimension and the tag of each set that has all cells or the whole boundary."""
