@@ -1,5 +1,6 @@
 """DOLFINx's refinement, with cell values, facet marks and tags carried over."""
 
+import functools
 from typing import Any, Literal
 
 import dolfinx.mesh
@@ -8,7 +9,7 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
+from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, carried_tags, remember
 from dolfinx_cr.mesh.topology import Facets, facets_of
 
 _UNTAGGED = np.iinfo(np.int32).min
@@ -63,9 +64,8 @@ class _Refinement:
         if groups := GROUPS.get(old):
             members = {tag: self._facets(facets) for tag, facets in groups.members.items()}
             GROUPS[mesh] = FacetGroups(members, groups.names)
-        tags = (
-            self._tags(old, mesh, t) for t in (data.cell_tags, data.facet_tags, data.ridge_tags)
-        )
+        carry = functools.partial(self._tags, old, mesh)
+        tags = (carried_tags(t, carry) for t in (data.cell_tags, data.facet_tags, data.ridge_tags))
         self.data = remember(MeshData(mesh, *tags, None, data.physical_groups))
 
     @property
@@ -105,9 +105,7 @@ class _Refinement:
         marked = np.bincount(facets, minlength=self._old.count)
         return np.flatnonzero(self.edge_marks(parallel.summed(self._old.index_map, marked) > 0))
 
-    def _tags(self, old: Mesh, mesh: Mesh, tags: MeshTags | None) -> Any:
-        if tags is None:
-            return None
+    def _tags(self, old: Mesh, mesh: Mesh, tags: MeshTags) -> MeshTags:
         index_map = old.topology.index_map(tags.dim)
         values = np.full(parallel.local_size(index_map), _UNTAGGED)
         values[tags.indices] = tags.values

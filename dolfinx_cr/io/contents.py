@@ -14,6 +14,8 @@ from dolfinx_cr.mesh import geometry
 _ENTITIES = {2: ("points", "facets", "cells"), 3: ("points", "edges", "facets", "cells")}
 #: The names under which converters keep tags.
 TAG_ARRAYS = ("gmsh:physical", "name_to_read", "CellEntityIds", "medit:ref", "MaterialIDs")
+#: What legacy DOLFIN writes for an entity without a marker, and what stands for that here.
+UNMARKED, _NO_TAG = (2.0**32 - 1, 2.0**64), -(2**53)
 
 
 @dataclasses.dataclass
@@ -70,10 +72,18 @@ def named_groups(
     return names
 
 
+def as_tags(values: np.ndarray) -> np.ndarray | None:
+    """Return an array as integers, or None if it holds other numbers."""
+    is_unmarked = np.isin(values.astype(np.float64), UNMARKED)
+    if not is_whole(values := np.where(is_unmarked, 0, values)):
+        return None
+    return np.where(is_unmarked, _NO_TAG, values.astype(np.int64))
+
+
 def chosen_tags(arrays: dict[str, np.ndarray], notes: list[str]) -> np.ndarray | None:
     """Return the array with a known name, or else the first of integers, and note the others."""
     # DOLFINx declares no type for the tags that it writes as text, so whole floats count too.
-    names = [name for name, values in arrays.items() if is_whole(values)]
+    names = [name for name, values in arrays.items() if as_tags(values) is not None]
     notes += [
         f"the array {name!r} is not all integers, so it is no tag"
         for name in TAG_ARRAYS
@@ -86,7 +96,7 @@ def chosen_tags(arrays: dict[str, np.ndarray], notes: list[str]) -> np.ndarray |
             f"the tags are those of {names[0]!r}, and {names[1:]} stay unread. To take another "
             "array, remove the rest or name it 'MaterialIDs'"
         )
-    return arrays[names[0]].astype(np.int64) if names else None
+    return as_tags(arrays[names[0]]) if names else None
 
 
 def note_point_labels(arrays: dict[str, np.ndarray], notes: list[str]) -> None:
@@ -177,6 +187,7 @@ def cleaned(contents: Contents) -> Contents:
     for own, (vertices, tags) in contents.tagged.items():
         last = [tag for d, tag in contents.yielding if d == own]
         order = np.lexsort((tags, np.isin(tags, last)))
+        order = order[tags[order] != _NO_TAG]
         vertices, tags = np.sort(numbers[vertices[order]], axis=1), tags[order]
         kept = belong(vertices, corners)
         if len(tags):
@@ -246,18 +257,11 @@ def _losses(
         )
         tags = tags[kept]
         winners = tags[first][entities]
-        is_yielding = np.isin(tags, yielding)
-        finder = ". The argument facets= finds them all" * (kind == "facets")
-        if (is_hidden := (tags != winners) & ~is_yielding).any():
+        if (is_hidden := (tags != winners) & ~np.isin(tags, yielding)).any():
             notes.append(
-                f"some {kind} have several tags, and MeshTags keeps one, so measures miss "
-                f"{kind} of the tags {listed(tags[is_hidden])}, which go to "
-                f"{listed(winners[is_hidden])}{finder or '. Let the sets not overlap'}"
-            )
-        if (is_hidden := (tags != winners) & is_yielding).any():
-            notes.append(
-                f"the sets {listed(tags[is_hidden])} give way to the others, so MeshTags has them "
-                f"only on {kind} with no other tag. For the whole mesh, use plain dx or ds"
+                f"some {kind} have several tags. Measures, facets= and .find take whole groups, "
+                f"but in .values some of {listed(tags[is_hidden])} have "
+                f"{listed(winners[is_hidden])}"
             )
     return notes
 

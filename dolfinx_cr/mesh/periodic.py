@@ -14,7 +14,7 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from dolfinx_cr.mesh import parallel, seams
-from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, mesh_data, remember
+from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, carried_tags, mesh_data, remember
 from dolfinx_cr.mesh.topology import creation_order, facets_of, space_dimension
 from dolfinx_cr.upstream.objects import with_geometry
 
@@ -108,9 +108,7 @@ def joined(data: MeshData, shifts: np.ndarray, sides: np.ndarray) -> MeshData:
         tags = moved(tags[_entities_of_cells(plain, dimension)[: len(local)]])
         return _lowest(mesh, dimension, _entities_of_cells(mesh, dimension).ravel(), tags.ravel())
 
-    def new_tags(tags: MeshTags | None) -> MeshTags | None:
-        if tags is None:
-            return None
+    def new_tags(tags: MeshTags) -> MeshTags:
         values = carried(tags.dim, tags.indices, tags.values)
         indices = np.flatnonzero(values != parallel.NOTHING).astype(np.int32)
         result = dolfinx.mesh.meshtags(mesh, tags.dim, indices, values[indices].astype(np.int32))
@@ -124,7 +122,8 @@ def joined(data: MeshData, shifts: np.ndarray, sides: np.ndarray) -> MeshData:
             for tag, facets in groups.members.items()
         }
         GROUPS[mesh] = FacetGroups(members, groups.names, groups.ridges)
-    return remember(MeshData(mesh, *map(new_tags, data[1:-1]), data.physical_groups))
+    all_tags = (carried_tags(tags, new_tags) for tags in data[1:-1])
+    return remember(MeshData(mesh, *all_tags, data.physical_groups))
 
 
 def _require_three_cells(comm: Any, vertices: np.ndarray, corners: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """Turn a user's choice of facets into marks, with the groups read from a mesh file."""
 
 import dataclasses
+import functools
 import numbers
 import weakref
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx.io.gmsh import MeshData
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import parallel
@@ -19,6 +20,28 @@ from dolfinx_cr.upstream.objects import JOINED_MESHES
 FacetChoice = (
     np.ndarray | int | str | Sequence[int | str] | Callable[[np.ndarray], np.ndarray] | None
 )
+
+
+class OverlappingTags(MeshTags):
+    """`MeshTags` whose `find`, and so each measure, takes the whole of a group that overlaps.
+
+    Attributes:
+        layers: Plain tags. The first gives `.indices` and `.values`, and the others hold the
+            further tags of entities that have several.
+    """
+
+    def __init__(self, layers: Sequence[MeshTags]) -> None:
+        super().__init__(layers[0]._cpp_object)
+        self.layers = layers
+
+    def find(self, value: int) -> np.ndarray:
+        """Return the sorted local entities that have a tag."""
+        return functools.reduce(np.union1d, (layer.find(value) for layer in self.layers))
+
+
+def carried_tags(tags: MeshTags | None, carry: Callable[[MeshTags], MeshTags]) -> MeshTags | None:
+    """Return tags on another mesh, given the function that takes plain ones there."""
+    return tags and OverlappingTags(list(map(carry, getattr(tags, "layers", [tags]))))
 
 
 @dataclasses.dataclass
