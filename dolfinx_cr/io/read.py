@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,11 +17,12 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import Contents, row_labels
+from dolfinx_cr.io.curved import mended
 from dolfinx_cr.io.lattice import in_basix_order, likely_placement, order_of
 from dolfinx_cr.io.readers.choice import read_contents
 from dolfinx_cr.mesh import parallel, seams
 from dolfinx_cr.mesh.periodic import joined
-from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, remember
+from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, OverlappingTags, remember
 from dolfinx_cr.mesh.topology import facets_of
 
 #: The tags of `MeshData`, from those of the cells down.
@@ -51,9 +53,9 @@ def read_mesh(
 
     Returns:
         DOLFINx's `MeshData`, with `.mesh`, `.cell_tags`, `.facet_tags` and `.physical_groups`. Tags
-        that the file does not have are None. `MeshTags` hold one tag for each entity, so where
-        groups overlap they have one of the tags, as a rule the lowest, and a warning names the
-        others. The argument `facets=` finds the whole of each group.
+        that the file does not have are None. Groups may overlap: measures, `.find` and the argument
+        `facets=` take the whole of each. `.values` has one tag for each entity, as a rule the
+        lowest.
 
     Example:
         data = cr.read_mesh("square.msh")
@@ -72,6 +74,7 @@ def read_mesh(
                 tagged = sum(len(tags) for _, tags in contents.tagged.values())
                 cells, nodes = contents.cells.shape
                 limits.require_room_to_build(cells, nodes, tagged, comm.size)
+                contents = mended(contents)
             with limits.reading(Path(path), "periodic mesh"):
                 seam = _declared_seam(contents) if periodic else None
     for note in comm.bcast(contents and contents.notes):
@@ -131,6 +134,11 @@ def ghosted_mesh(
     return partitioned_mesh(comm, points, cells, variant, dimension)
 
 
+def _stay(comm: MPI.Comm, ranks: int, graph: Any, has_ghosts: bool) -> Any:
+    """Send each cell to the rank that has it."""
+    return dolfinx.cpp.graph.AdjacencyList_int32(np.full((graph.num_nodes, 1), comm.rank, np.int32))
+
+
 def partitioned_mesh(
     comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, placement: str, dimension: int
 ) -> Mesh:
@@ -138,7 +146,11 @@ def partitioned_mesh(
     order, variant = order_of(cells.shape[1], dimension), basix.LagrangeVariant[placement]
     cell = simplices.CELLS[dimension]
     element = basix.ufl.element("Lagrange", cell, order, variant, shape=points.shape[1:])
-    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+    # ParMETIS fails on cells of which no two touch.
+    are_apart = comm.allreduce(cells.size - len(points)) == 0
+    partitioner = dolfinx.mesh.create_cell_partitioner(
+        *[_stay] * are_apart, GhostMode.shared_facet, 2
+    )
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
@@ -157,15 +169,13 @@ def distribute(contents: Contents | None, comm: MPI.Comm) -> MeshData:
         kind = _KINDS[highest - dimension]
         nothing = np.zeros((0, dimension + 1), np.int64), np.zeros(0, np.int64)
         layers = _layers(*contents.tagged.get(dimension, nothing))
-        count = comm.bcast(len(layers)) if kind == "facet_tags" else 1
+        count = comm.bcast(len(layers))
         layers = (layers + [nothing] * count)[:count]
         parts = [_local_tags(mesh, dimension, *layer) for layer in layers]
         parts[0].name = kind
-        tags[kind] = parts[0]
+        tags[kind] = whole = OverlappingTags(parts)
         if kind == "facet_tags":
-            facets = np.concatenate([part.indices for part in parts])
-            values = np.concatenate([part.values for part in parts])
-            members = {tag: facets[values == tag] for tag in numbers[dimension]}
+            members = {tag: whole.find(tag) for tag in numbers[dimension]}
     if min(numbers, default=highest) < highest:
         ridges = [tag for own in range(highest - 1) for tag in numbers.get(own, ())]
         ridges += [name for name, (own, _) in names.items() if own < highest - 1]

@@ -43,8 +43,6 @@ pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("ignore:In the mesh")
         ("crlf.msh", TEXT.replace("\n", "\r\n")),
         ("cr.msh", TEXT.replace("\n", "\r")),
         ("bom.msh", codecs.BOM_UTF8 + TEXT.encode()),
-        ("utf16.msh", TEXT.encode("utf-16")),
-        ("latin.msh", TEXT.encode("cp1252")),
         ("UPPER.MSH", TEXT.rstrip()),
         ("dossier é/网格 1.msh", TEXT),
         ("raised.msh", gmsh_text(z=lambda x, y: 2.5)),
@@ -60,6 +58,34 @@ def test_gmsh_files_as_people_have_them(folder, name, content):
     data = cr.read_mesh(put(folder / name, content))
     assert_is_the_square(data)
     assert data.physical_groups["côtés"] == (1, 3)
+
+
+def test_text_that_is_not_in_utf_8(folder):
+    data = cr.read_mesh(put(folder / "latin.msh", TEXT.encode("cp1252")))
+    assert_is_the_square(data)
+    assert data.physical_groups[r"c\xf4t\xe9s"] == (1, 3)
+    for code in "utf-16", "utf-16-be":
+        with pytest.raises(ValueError, match="Save it as UTF-8"):
+            cr.read_mesh(put(folder / "wide.msh", TEXT.encode(code)))
+
+
+@pytest.mark.parametrize("change", ["none", "refined", "periodic"])
+def test_measures_cover_groups_that_overlap(folder, change):
+    groups = [*GROUPS, (13, LEFT_HALF + RIGHT_HALF), (14, RIGHT_HALF[:1])]
+    data = cr.read_mesh(put(folder / "a.msh", gmsh_text(groups)))
+    if change != "none":
+        data = cr.graded_mesh(data, [(i / 2, j / 2) for i in range(3) for j in range(3)], 2)
+    if change == "periodic":
+        data = cr.periodic_mesh(data, [(0, 1)])
+    dx = ufl.dx(data.mesh, subdomain_data=data.cell_tags)
+    ds = ufl.ds(data.mesh, subdomain_data=data.facet_tags)
+    sizes = [integral(1 * measure) for measure in (dx(12), dx(13), dx(14), ds(1), ds(3))]
+    assert sizes == pytest.approx([0.5, 1, 0.125, 1, 2])
+    V, x = cr.functionspace(data.mesh, 2), ufl.SpatialCoordinate(data.mesh)[0]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * (dx(13) + dx(12))
+    uh = cr.LinearProblem(a, ufl.inner(2, v) * ds(3), bcs=[cr.dirichletbc(0, V, facets=1)]).solve()
+    assert cr.errornorm(x + ufl.min_value(ufl.real(x), 0.5), uh) < 1e-11
 
 
 def test_facets_by_name_and_number(folder):
@@ -266,7 +292,7 @@ OTHER_GRID = re.search(
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("a.msh", TEXT, r"facets have several tags.*\[3\].*facets="),
+        ("a.msh", TEXT, r"facets have several tags.*\[3\]"),
         ("a.msh", gmsh_text([*HALVES, (13, LEFT_HALF)]), r"cells have several tags.*\[13\]"),
         ("a.msh", gmsh_text([*HALVES, (7, [(10, 90), (10, 5)])]), r"2 tagged facets.*\[7\]"),
         ("a.msh", gmsh_text([*HALVES, (8, [(5,)])], kinds={1: 15, 3: 2}), r"tagged points.*\[8\]"),

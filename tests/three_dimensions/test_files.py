@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io
-from helpers import COMM, ball, cube, cube_arrays, integral, largest, require_gmsh, sphere
+from helpers import (
+    COMM,
+    ball,
+    cube,
+    cube_arrays,
+    integral,
+    largest,
+    make_mesh,
+    require_gmsh,
+    sphere,
+    with_midpoints,
+)
 from mesh_files import put
 
 import dolfinx_cr as cr
@@ -154,7 +165,8 @@ def test_curved_ball_and_sphere_from_gmsh(folder, dimension, order, suffix):
 
 
 def test_quadratic_mesh_that_dolfinx_wrote(folder):
-    msh = ball(2)
+    points, cells = with_midpoints(*cube_arrays(2))
+    msh = make_mesh(points + 0.08 * np.sin(3 * points[:, ::-1] + 1), cells, cell="tetrahedron")
     with io.XDMFFile(COMM, folder / "a.xdmf", "w") as file:
         file.write_mesh(msh)
     read = cr.read_mesh(folder / "a.xdmf").mesh

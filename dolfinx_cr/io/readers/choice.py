@@ -22,6 +22,20 @@ _VTK = (".vtk", ".vtu", ".vtp", ".pvtu", ".pvtp")
 _EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 _GMSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
 
+#: How to get from some other formats to one that we read.
+_CONVERSIONS = {
+    ".geo .step .stp .iges .igs .brep .xao": "Mesh it: `gmsh -3 FILE`, or `gmsh -2 FILE`",
+    ".unv .bdf .nas .med .cgns .stl .ply .off .diff .wrl": (
+        "Convert it: `gmsh FILE -save -o mesh.msh`"
+    ),
+    ".vtkhdf .hdf .vtm .pvd .case .foam .bp": (
+        "Open it in ParaView, apply Merge Blocks if it has any, and save it as .vtu"
+    ),
+    ".obj .su2 .vol .ugrid .node .ele .mdpa .h5m .hmf .avs .f3grid .tec .fem": (
+        "Convert it: `meshio convert FILE mesh.vtu`"
+    ),
+}
+
 
 def _suffix(path: Path) -> str:
     name = Path(path.name.lower().removesuffix(".gz"))
@@ -33,9 +47,10 @@ def _parse(path: Path, is_mesh: bool = True, is_periodic: bool = False) -> Conte
     if suffix in _EXODUS:
         return exodus.read_exodus(path)
     if suffix not in (*_GMSH, *_XDMF, *_VTK, ".xml", ".mesh", ".meshb", ".inp"):
+        advice = (advice for suffixes, advice in _CONVERSIONS.items() if suffix in suffixes.split())
         raise ValueError(
             "its suffix is none of .msh, .xdmf, .xml, .vtu, .vtk, .mesh, .meshb, .inp and .exo. "
-            "Mesh a .geo script with `gmsh -2` or `gmsh -3`, and convert other formats with meshio"
+            + next(advice, "Export it in one of those from the program that made it")
         )
     raw = text.file_bytes(path)
     if suffix in _XDMF:

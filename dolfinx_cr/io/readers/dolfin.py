@@ -14,7 +14,14 @@ import basix
 import numpy as np
 
 from dolfinx_cr.elements import simplices
-from dolfinx_cr.io.contents import Contents, refuse_cells, require_nodes, row_labels, sides_of
+from dolfinx_cr.io.contents import (
+    UNMARKED,
+    Contents,
+    refuse_cells,
+    require_nodes,
+    row_labels,
+    sides_of,
+)
 from dolfinx_cr.io.readers import text
 
 #: The attributes that make the rows of a table.
@@ -27,8 +34,6 @@ _ROWS = {
 }
 _CELLS = {"triangle": 2, "tetrahedron": 3}
 _TABLES = ("vertices", "cells", "mesh_function", "meshfunction", "mesh_value_collection")
-#: DOLFIN fills entities without a value with the largest `size_t`.
-_UNMARKED = (2**32 - 1, 2**64)
 
 
 @dataclasses.dataclass
@@ -151,7 +156,7 @@ def _tags(tables: Iterable[_Table], contents: Contents) -> dict[int, tuple[np.nd
             vertices = _facets(cells, values) if dimension == highest - 1 else vertices
             if len(values) != len(vertices):
                 raise ValueError(f"it has {len(values)} values for {len(vertices)} entities")
-        kept = ~np.isin(values, np.array(_UNMARKED, dtype=np.float64))
+        kept = ~np.isin(values, UNMARKED)
         if dimension in tagged or not text.is_whole(values[kept]):
             contents.notes.append(f"the values {name!r} of dimension {dimension} stay unread")
         else:

@@ -113,30 +113,36 @@ def read_exodus(path: Path) -> Contents:
         blocks.append((name, tag, _dimension(kinds[-1], nodes.shape[1]), nodes))
     cells, highest = cells_of([block[2:] for block in blocks])
     groups = Groups(np.transpose(axes).astype(np.float64), cells, highest, _FACES)
-    marks = [np.full(len(nodes), dimension == highest) for *_, dimension, nodes in blocks]
-    is_cell = np.concatenate([*marks, [False]])
-    places = np.where(is_cell, np.cumsum(is_cell) - 1, -1)
+    dimensions = np.concatenate([*(np.full(len(nodes), own) for *_, own, nodes in blocks), [-1]])
+    skin = [nodes[:, :highest] for *_, own, nodes in blocks if own == highest - 1]
+    skin_facets = np.concatenate([cells[:0, :highest], *skin])
 
-    def cells_in(key: str) -> np.ndarray:
-        """Return the place of some elements among the cells, or -1 for one that is no cell."""
-        return places[np.clip(_members(arrays, key), -1, len(places) - 1)]
+    def places(key: str, dimension: int) -> np.ndarray:
+        """Return the place of some elements among those of a dimension, or -1 for another."""
+        is_own = dimensions == dimension
+        every = np.where(is_own, np.cumsum(is_own) - 1, -1)
+        return every[np.clip(_members(arrays, key), -1, len(every) - 1)]
 
     for name, tag, _, nodes in (block for block in blocks if block[2] == highest):
         groups.add(name, nodes[:, : highest + 1], tag)
-    side_sets = [
-        (name, tag, cells_in(f"elem_ss{index}"), _members(arrays, f"side_ss{index}"))
-        for index, name, tag in _sets(arrays, "ss", "elem_ss")
-    ]
+    side_sets = []
+    for index, name, tag in _sets(arrays, "ss", "elem_ss"):
+        elements, on_skin = (places(f"elem_ss{index}", own) for own in (highest, highest - 1))
+        sides = _members(arrays, f"side_ss{index}")
+        # The first two sides of an element that covers a facet are that facet itself.
+        is_facet = (on_skin >= 0) & np.isin(sides, (0, 1))
+        own = elements[~is_facet], sides[~is_facet], skin_facets[on_skin[is_facet]]
+        side_sets.append((name, tag, *own))
     is_shell = False
     if highest == 2 and side_sets:
         all_sides = (np.concatenate([entry[k] for entry in side_sets]) for k in (2, 3))
         is_shell = _has_sides_of_shells(groups, kinds, len(axes), *all_sides)
-    for name, tag, elements, sides in side_sets:
+    for name, tag, elements, sides, facets in side_sets:
         if is_shell:
             is_face = (sides >= 0) & (sides < 2) & (elements >= 0)
             groups.add(name, cells[elements[is_face], :3], tag)
             elements, sides = elements[~is_face], sides[~is_face] - 2
-        groups.add_sides(name, elements, sides, tag)
+        groups.add_sides(name, elements, sides, tag, facets)
     for name, tag, dimension, nodes in (block for block in blocks if block[2] < highest):
         groups.add(name, nodes[:, : dimension + 1], tag)
     for index, name, tag in _sets(arrays, "ns", "node_ns"):

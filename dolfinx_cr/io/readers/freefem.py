@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cr.io.contents import Contents, cells_of, refuse_cells, require_nodes
+from dolfinx_cr.io.lattice import lattice
 from dolfinx_cr.io.readers import text
 
 _HEADER = re.compile(rb"\s*(\d+)[ \t]+(\d+)[ \t]+(\d+)\s*?\n")
@@ -18,7 +19,10 @@ _CODES = {5: "edges", 6: "triangles", 8: "tetrahedra", 25: "edgesp2", 24: "trian
 _CODES |= {30: "tetrahedrap2", 90: "trianglesp3", 91: "trianglesp4", 96: "tetrahedrap3"}
 _CODES |= {97: "tetrahedrap4"} | dict.fromkeys([7, 27, 88, 89], "quadrilaterals")
 _CODES |= dict.fromkeys([9, 10, 33, 49, 86, 87, *range(98, 104)], "hexahedra")
-_DIMENSION, _VERTICES, _END = 3, 4, 54
+_DIMENSION, _VERTICES, _END, _BEZIER = 3, 4, 54, 125
+#: The codes of the sections that give the nodes of quadratic elements another order.
+_ORDERINGS = {127: "edgesp2", 129: "trianglesp2", 133: "tetrahedrap2"}
+_CONTROL_POINTS = "its nodes are the control points of Bézier cells. Save it with Lagrange nodes"
 
 
 def is_freefem(raw: bytes) -> bool:
@@ -71,6 +75,18 @@ def _require_simplices(names: list[str]) -> None:
             raise ValueError(f"it has {kind} of an order above 2. Save it in a Gmsh format")
 
 
+def _in_usual_order(rows: np.ndarray, dimension: int, indices: np.ndarray) -> np.ndarray:
+    """Reorder quadratic elements, given twice the barycentric coordinates of each of their nodes.
+
+    On an edge, only the second coordinate is given.
+    """
+    usual = [[0], [2], [1]] if dimension == 1 else lattice(2, dimension)
+    matches = (np.array(usual)[:, None] == indices[:, -dimension:]).all(axis=2)
+    if matches.shape[1] != len(usual) or (matches.sum(axis=1) != 1).any():
+        raise ValueError("its ordering of nodes does not fit quadratic cells. Export it again")
+    return rows[:, [*matches.argmax(axis=1), -1]]
+
+
 def parse_medit(raw: bytes) -> Contents:
     """Return the mesh in the bytes of a Medit text file. References of elements become tags."""
     _, *parts = _KEYWORD.split(re.sub(rb'"[^"]*"|#.*', b" ", text.plain(raw)))
@@ -98,6 +114,12 @@ def parse_medit(raw: bytes) -> Contents:
         for name, (d, nodes) in _ELEMENTS.items()
         if name in others
     }
+    if "bezierbasis" in others:
+        raise ValueError(_CONTROL_POINTS)
+    for name in _ORDERINGS.values():
+        if name in others and f"{name}ordering" in others:
+            d = _ELEMENTS[name][0]
+            tables[d] = _in_usual_order(tables[d], d, rows(f"{name}ordering", d + (d > 1)))
     contents = _contents(rows("vertices", int(dimension[0]) + 1), tables)
     if "end" not in sections:
         contents.notes.append("the keyword End is missing, so its last sections may be too")
@@ -122,6 +144,7 @@ def parse_binary_medit(raw: bytes) -> Contents:
         raise ValueError("it lacks the header of a binary Medit file. Name a text file .mesh")
     real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
     dimension, vertices, tables, names = 3, np.zeros((0, 4)), {}, []
+    orderings: dict[str, np.ndarray] = {}
     # Each section starts with its code, and with the position of the next section.
     while (code := int(take("i4")[0])) != _END:
         following = int(take("i8" if version > 2 else "i4")[0])
@@ -135,8 +158,18 @@ def parse_binary_medit(raw: bytes) -> Contents:
             if _CODES[code] in _ELEMENTS:
                 own, nodes = _ELEMENTS[_CODES[code]]
                 tables[own] = take(integer, count * (nodes + 1)).astype(np.int64).reshape(count, -1)
+        if code in _ORDERINGS:
+            own, count = _ELEMENTS[_ORDERINGS[code]][0], int(take(integer)[0])
+            orderings[_ORDERINGS[code]] = take(integer, count * (own + (own > 1))).reshape(
+                count, -1
+            )
+        if code == _BEZIER and take(integer)[0]:
+            raise ValueError(_CONTROL_POINTS)
         if following == 0:
             break
         position = max(position, following)
     _require_simplices(names)
+    for name in orderings.keys() & names:
+        own = _ELEMENTS[name][0]
+        tables[own] = _in_usual_order(tables[own], own, orderings[name])
     return _contents(vertices, tables)

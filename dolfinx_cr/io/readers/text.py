@@ -53,19 +53,16 @@ def require_content(start: bytes) -> None:
 
 
 def plain(raw: bytes) -> bytes:
-    """Return text without a byte-order mark, with line feeds, and in no wider code than UTF-8."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16").encode()
+    """Return text without a byte-order mark, and with line feeds."""
+    if b"\0" in raw[:4]:
+        raise ValueError("it is not in UTF-8, but perhaps in UTF-16. Save it as UTF-8")
     raw = raw.removeprefix(codecs.BOM_UTF8)
     return raw if b"\n" in raw else raw.replace(b"\r", b"\n")
 
 
 def decoded(raw: bytes) -> str:
-    """Return names that are in UTF-8, or else in the code page of Western Windows."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """Return text in UTF-8. Any other byte stays visible as an escape."""
+    return raw.decode(errors="backslashreplace")
 
 
 def numbers(body: bytes, place: str) -> np.ndarray:

@@ -27,7 +27,8 @@ _HEADER = re.compile(
     rb"\s*# vtk [^\n]*\n[^\n]*\n\s*(ascii|binary)\s*dataset\s+(\w+)", re.IGNORECASE
 )
 _WORD = re.compile(rb"\s*(\S*)")
-_METADATA = re.compile(rb"\s*METADATA\s.*?(?:\n[ \t\r]*\n|\Z)", re.DOTALL)
+#: The rest of an array's metadata, from the end of a line to an empty one.
+_TO_EMPTY_LINE = re.compile(rb".*?(?:\n[ \t\r]*\n|\Z)", re.DOTALL)
 _TRUNCATED = "it claims more data than it holds, so it is truncated or corrupt. Export it again"
 
 
@@ -79,9 +80,9 @@ class _Stream:
             else:
                 self._end_line()
 
-    def array(self, count: int, kind: str) -> np.ndarray | None:
-        """Take an array of some type. One of texts gives None."""
-        kind, values = kind.lower().removeprefix("vtktype"), None
+    def array(self, width: int, rows: int, kind: str) -> np.ndarray | None:
+        """Take an array of some type, with `width` components. One of texts gives None."""
+        count, kind, values = width * rows, kind.lower().removeprefix("vtktype"), None
         if kind in ("string", "utf8_string", "variant"):
             self._skip_texts(count, self.is_binary and kind != "variant")
         elif kind not in (*_TYPES, "bit"):
@@ -100,12 +101,17 @@ class _Stream:
             values = text.numbers(self._bytes(size), "array")
             if _TYPES.get(kind, "u1")[0] != "f" and text.is_whole(values):
                 values = values.astype(np.int64)
-        if match := _METADATA.match(self._raw, self._position):
+        if self.accept("metadata"):
+            if self.accept("component_names"):
+                self._skip_texts(width, False)  # A component without a name has an empty line.
+                self._position -= 1
+            match = _TO_EMPTY_LINE.match(self._raw, self._position)
+            assert match
             self._position = match.end()
         return values
 
     def integers(self, count: int, kind: str = "int") -> np.ndarray:
-        return text.integers(np.asarray(self.array(count, kind)), "list of cells")
+        return text.integers(np.asarray(self.array(1, count, kind)), "list of cells")
 
 
 def _cells(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +144,7 @@ def _attributes(stream: _Stream, keyword: str, count: int) -> dict[str, np.ndarr
         for _ in range(stream.count()):
             if (name := stream.word()) != "NULL_ARRAY":
                 width, rows = stream.count(), stream.count()
-                values = stream.array(width * rows, stream.word())
+                values = stream.array(width, rows, stream.word())
                 arrays[name] = values if width == 1 else None
     elif keyword == "scalars":
         kind, width = stream.word(), 1
@@ -146,14 +152,14 @@ def _attributes(stream: _Stream, keyword: str, count: int) -> dict[str, np.ndarr
             width = stream.count()
             stream.accept("lookup_table")
         stream.word()
-        values = stream.array(width * count, kind)
+        values = stream.array(width, count, kind)
         arrays[name] = values if width == 1 else None
     elif keyword in _ATTRIBUTES:
-        stream.array(_ATTRIBUTES[keyword] * count, stream.word())
+        stream.array(_ATTRIBUTES[keyword], count, stream.word())
     elif keyword == "texture_coordinates":
-        stream.array(stream.count() * count, stream.word())
+        stream.array(stream.count(), count, stream.word())
     elif keyword in ("color_scalars", "lookup_table"):
-        stream.array(stream.count() * (4 if keyword == "lookup_table" else count), colours)
+        stream.array(stream.count(), 4 if keyword == "lookup_table" else count, colours)
     else:
         raise ValueError(f"it has {keyword[:20]!r} in place of a keyword. Export it again")
     return {name: values for name, values in arrays.items() if values is not None}
@@ -173,7 +179,7 @@ def parse_legacy_vtk(raw: bytes) -> Contents:
     section, count = "fields", 0
     while keyword := stream.word().lower():
         if keyword == "points":
-            points = np.asarray(stream.array(3 * stream.count(), stream.word()), dtype=np.float64)
+            points = np.asarray(stream.array(3, stream.count(), stream.word()), dtype=np.float64)
         elif keyword in ("cells", *_POLYGONAL):
             lists[keyword] = _cells(stream)
         elif keyword == "cell_types":

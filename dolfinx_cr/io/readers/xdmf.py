@@ -17,6 +17,7 @@ from dolfinx_cr.io import limits
 from dolfinx_cr.io.contents import (
     TAG_ARRAYS,
     Contents,
+    as_tags,
     cells_of,
     chosen_tags,
     named_groups,
@@ -150,7 +151,7 @@ def _tags(grid: Element, arrays: _Arrays, is_mesh: bool, notes: list[str]) -> np
         if centre != "Cell" or name == "gmsh:geometrical":
             continue
         values = arrays.read(attribute)
-        if values.size == len(values) and text.is_whole(values):
+        if values.size == len(values) and as_tags(values) is not None:
             found[name] = values.ravel()
         elif name in TAG_ARRAYS or not is_mesh:
             notes.append(f"the attribute {name!r} is not one integer per entity, so it is no tag")
