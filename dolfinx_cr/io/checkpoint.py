@@ -28,7 +28,7 @@ from dolfinx_cr.io import limits, matching
 from dolfinx_cr.io.lattice import likely_placement, order_of
 from dolfinx_cr.io.read import partitioned_mesh
 from dolfinx_cr.io.slabs import slab_mesh
-from dolfinx_cr.io.staging import staged
+from dolfinx_cr.io.staging import require_space, staged
 from dolfinx_cr.mesh import geometry, parallel, seams
 from dolfinx_cr.mesh.periodic import joined
 from dolfinx_cr.mesh.tags import mesh_data
@@ -120,10 +120,8 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
             "Pass the path first, and then a Function. Each function needs a file of its own."
         )
     V, mesh = uh.function_space, uh.function_space.mesh
-    header = _describe(V) | {"format": FORMAT, "name": uh.name}
+    header = _describe(V) | {"format": FORMAT, "version": VERSION, "name": uh.name}
     axes, (shifts, is_seam) = space_dimension(mesh), seams.seam_of(mesh)
-    # A function is saved in the oldest version that can hold it, so that earlier releases read it.
-    header["version"] = 3 if axes == 3 or header["family"] == ENRICHED else 2
     owned = slice(facets_of(mesh).owned_cells)
     nodes = mesh.geometry.dofmaps[0][owned]
     dofs, signs = local_basis(V)
@@ -135,7 +133,7 @@ def save(path: str | os.PathLike[str], uh: fem.Function) -> None:
     if header["family"] == "variable":
         arrays["degrees"] = Layout(V).degrees.cells[owned]
     if len(shifts):
-        header |= {"version": VERSION, "shifts": shifts}
+        header["shifts"] = shifts
         arrays["seam"] = is_seam.astype(np.uint8)
     comm, count = mesh.comm, facets_of(mesh).cell_map.size_global
     arrays = dict(
@@ -157,6 +155,10 @@ def _write(
 ) -> None:
     import h5py
 
+    if rows.start == 0:
+        # The last chunk of each array takes its whole size.
+        sizes = (count * array[0].nbytes for array in arrays.values())
+        require_space(path.parent, sum(size + min(size, 2**18) + size // 100 for size in sizes))
     with h5py.File(path, "r+" if rows.start else "w") as file:
         for key, array in arrays.items():
             if rows.start == 0:

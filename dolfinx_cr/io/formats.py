@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, tostring
 import numpy as np
 
 from dolfinx_cr.io.sampling import Samples
+from dolfinx_cr.io.staging import require_space
 
 #: VTK's numbers for its Lagrange triangle and tetrahedron, by dimension.
 VTK_CELLS = {2: 69, 3: 71}
@@ -118,6 +119,7 @@ class XdmfSeries:
 
         # Plain `.h5` could be a saved function or a mesh of the same name.
         heavy = self._path.with_name(f"{self._path.stem}_xdmf.h5")
+        require_space(heavy.parent, values.nbytes, heavy.stat().st_size if heavy.exists() else 0)
         with h5py.File(heavy, "a") as file:
             if key not in file:
                 file[key] = values

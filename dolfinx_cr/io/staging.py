@@ -1,6 +1,7 @@
 """Write files beside their destination, and move them there only when they are whole."""
 
 import contextlib
+import errno
 import os
 import shutil
 import tempfile
@@ -10,6 +11,18 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_cr.mesh import parallel
+
+
+def require_space(folder: Path, size: int, written: int = 0) -> None:
+    """Raise unless a file that has some bytes can take more.
+
+    HDF5 and ADIOS2 may end the process when a write fails, so they must not be the first to know.
+    """
+    size += 2**16  # This is for their own tables.
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        trial.truncate(written + size)  # This meets any limit on the size of a file.
+    if shutil.disk_usage(folder).free < size:
+        raise OSError(errno.ENOSPC, f"The disk of {folder.parent} has no room for {size:,} bytes.")
 
 
 class Staging:

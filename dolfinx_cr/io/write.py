@@ -1,5 +1,6 @@
 """Files for ParaView."""
 
+import ctypes
 import math
 import os
 import re
@@ -14,7 +15,7 @@ from dolfinx import fem
 
 from dolfinx_cr.io import formats
 from dolfinx_cr.io.sampling import full_degree, sample
-from dolfinx_cr.io.staging import Staging, staged
+from dolfinx_cr.io.staging import Staging, require_space, staged
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.transfer import sampled, single_field
 
@@ -93,6 +94,7 @@ class _Output:
         fields = [
             sampled(function, self._degree, variant, _for_vtx) for function in self._functions
         ]
+        self._require_room(fields)
         if self._file is None:
             self._fields = fields
             for field, name in zip(fields, self._names, strict=True):
@@ -100,7 +102,23 @@ class _Output:
             self._file = dolfinx.io.VTXWriter(self._mesh.comm, self._path, fields)
         for target, field in zip(self._fields, fields, strict=True):
             target.x.array[:] = field.x.array
-        self._file.write(time)
+        try:
+            self._file.write(time)
+        except RuntimeError:
+            # ADIOS2 would fail again when the writer is destroyed, and that ends the process.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._file))
+            raise
+
+    def _require_room(self, fields: Sequence[fem.Function]) -> None:
+        """Raise unless the disk has room for a step."""
+        comm, nodes = self._mesh.comm, fields[0].function_space.dofmap.list
+        # Each node has its coordinates, its number twice, a mark and the values.
+        own = 48 * nodes.size + 8 * len(nodes) + sum(field.x.array.nbytes for field in fields)
+        size = comm.allreduce(own + 2**12)
+        with parallel.collective_errors(comm):
+            if comm.rank == 0:
+                written = sum(path.stat().st_size for path in self._path.glob("data.*"))
+                require_space(self._path.parent, size, written)
 
     def close(self) -> None:
         if self._suffix == ".bp" and self._file is not None:

@@ -223,7 +223,7 @@ def test_dolfin_facet_values_in_either_numbering(folder, is_sorted):
         ("freefem.msh", "0.5 0.5", "0.5 0.0", "zero area"),
         ("abaqus.inp", "CPE3", "C3D8", "3D"),
         ("abaqus.inp", "*End Part", "*Include, input=other.inp", "another file"),
-        ("abaqus.inp", "*End Part", "*Instance\n1., 0.", "moves"),
+        ("abaqus.inp", "*End Part", "*Part, name=B", "several parts"),
     ],
 )
 def test_bad_files(folder, name, old, new, words):
@@ -356,9 +356,9 @@ def test_labels_of_vertices_alone_are_tags_of_points(folder):
 def test_sets_of_everything_hide_no_others_and_keep_their_numbers(folder):
     content = TEXTS["abaqus.inp"].replace("*Node", "*Node, nset=Nall")
     content = content.replace("*Elset", "*Elset, elset=Eall, generate\n1, 8\n*Elset", 1)
-    with pytest.warns(UserWarning, match="give way to the others") as caught:
-        data = cr.read_mesh(put(folder / "job.inp", content))
-    assert ["Nall" in str(w.message) or "Eall" in str(w.message) for w in caught] == [True, True]
+    data = cr.read_mesh(put(folder / "job.inp", content))
+    assert integral(1 * ufl.dx(data.mesh, subdomain_data=data.cell_tags)(1)) == pytest.approx(1)
+    assert 1 not in data.cell_tags.values
     tags = {name: group.tag for name, group in data.physical_groups.items()}
     assert tags == {"right": 1, "Nall": 2, "left": 3, "Eall": 1, "soft": 2, "hard": 3}
     assert integral(1 * ufl.ds(data.mesh, subdomain_data=data.facet_tags)(3)) == pytest.approx(1)
