@@ -13,7 +13,7 @@ import scipy.linalg
 from dolfinx_cr.elements import enriched as enrichment
 from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.elements.custom import create_element
-from dolfinx_cr.upstream.elements import NamedElement
+from dolfinx_cr.upstream.elements import NamedElement, register
 
 MAX_DEGREE = 20
 BASES = ("modal", "nodal", "moment")
@@ -52,6 +52,7 @@ class CRElement(NamedElement):
                 f"On this machine, round-off hides from Basix that the {basis} basis of degree "
                 f"{degree} only permutes. Use a lower degree, or another basis or element."
             )
+        register(created, has_ones=basis in ("nodal", ENRICHED) or degree == 1)
         self.bubble_degree = bubble_degree
         self.basis = basis
         self.dimension = dimension
@@ -86,7 +87,7 @@ def element(
     cell: Any = "triangle",
     enriched: bool | None = None,
     bubble_degree: int | None = None,
-    basis: str = "modal",
+    basis: str = "nodal",
     shape: tuple[int, ...] | None = None,
     dtype: npt.DTypeLike | None = None,
 ) -> basix.ufl._ElementBase:
@@ -101,9 +102,9 @@ def element(
 
     On tetrahedra it is the enriched element. That holds the polynomials of degree p and a few more,
     and its jumps are orthogonal to the polynomials of degree p - 1 on each facet. On triangles,
-    choose it for flow at degree 2, or to get upwinding.
+    choose it for flow at degree 2.
 
-    With any of them, pass your forms through `stabilized`, which adds what is needed and no more.
+    With any of them, `stabilized` and our problem classes add the terms that a form needs.
 
     Args:
         degree: The polynomial degree p. It goes from 1 to 20 for CR(p, q). For the enriched element
@@ -113,11 +114,11 @@ def element(
             For a surface in 3D, pass True at an even degree, as `functionspace` does by itself.
         bubble_degree: The degree q of the jumps, which is odd and at most p. By default it is the
             largest such number. The enriched element takes none.
-        basis: The basis functions, which change the coefficients but not the solution. "modal" is
-            hierarchical, and suits our solvers. The unknowns of "nodal" are values at points, and
-            DOLFINx handles it as it does Lagrange elements. The unknowns of "moment" are integrals
-            against polynomials, on the edges and in the cell. The enriched element has the same
-            basis under all three names.
+        basis: The basis functions, which change the coefficients but not the solution. In "nodal",
+            a vector of ones is the constant 1, and DOLFINx and its add-ons handle it as they do
+            Lagrange elements. At an odd degree all its unknowns are values at points. "modal" is
+            the paper's hierarchical basis. The unknowns of "moment" are integrals against
+            polynomials. The enriched element has the same basis under all three names.
         shape: The value shape, such as `(2,)` for a vector field in the plane.
         dtype: `numpy.float32` or `numpy.float64`. By default DOLFINx's real type.
 

@@ -17,6 +17,7 @@ from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.spaces.layout import Layout, unknowns
+from dolfinx_cr.upstream.constants import ANY_VECTOR
 from dolfinx_cr.upstream.elements import blocked_like, scalar_element
 
 
@@ -48,7 +49,9 @@ class _ByDegree:
         signs = shapes.reversal(layout.degree, 1, "modal")[1]
         for degree in np.unique(degrees[1:]).tolist():
             cells = np.flatnonzero(of_cell == degree)
-            nested = blocked_like(element(degree, bubble_degree=1), layout.space.ufl_element())
+            nested = blocked_like(
+                element(degree, bubble_degree=1, basis="modal"), layout.space.ufl_element()
+            )
             compiled = form_kernels.compile_with(form, layout, [nested], compiler)
             tensors = CellTensors(compiled, layout, cells)
             columns = np.concatenate(shapes.hierarchy(layout.degree, degree, degree))
@@ -112,7 +115,9 @@ class Action:
         self, blocks: Sequence[Sequence[Any]], spaces: Unknowns, compiler: Compiler
     ) -> None:
         self._unknowns = spaces
-        self._functions = [fem.Function(V, dtype=PETSc.ScalarType) for V in spaces.spaces]
+        self._functions = [
+            fem.Function(V, name=ANY_VECTOR, dtype=PETSc.ScalarType) for V in spaces.spaces
+        ]
         # The blocks of a row may have different tags, so each column is compiled on its own.
         self._columns = []
         for w, column in zip(self._functions, zip_longest(*blocks), strict=False):

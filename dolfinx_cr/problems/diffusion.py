@@ -85,7 +85,7 @@ class Diffusion:
         return (
             geometry.is_affine(self.mesh)
             and space_dimension(self.mesh) == 2
-            and self.layout.basis == "modal"
+            and not self.layout.is_enriched
             and not self.layout.is_standard
             and self.diffusivity.is_cellwise_constant
             and self.reaction.is_cellwise_constant

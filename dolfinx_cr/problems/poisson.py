@@ -23,7 +23,7 @@ class PoissonProblem:
     It is the fastest way to solve this equation, and the error bounds and estimates take it. It
     eliminates the unknowns inside the cells, and solves for those of the facets by conjugate
     gradients. If that iteration stalls, a direct solver takes over. Nothing has to be compiled if
-    the cells are straight, κ and c are constant in each cell, and the basis is the default one.
+    the cells are straight triangles in the plane, and κ and c are constant in each cell.
 
     If neither Dirichlet data nor a reaction fixes the constant in u, the solution has zero mean.
     The source and the boundary fluxes must then add up to zero, or you get an error.

@@ -1,7 +1,7 @@
 """User data, in any accepted form, as a UFL expression and as values at points."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import basix
@@ -23,6 +23,7 @@ from dolfinx_cr.mesh.submesh import parent_cells
 from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.numpy_formulas import numpy_formula
 from dolfinx_cr.spaces.quadrature import with_polynomials
+from dolfinx_cr.upstream.constants import require_no_filled
 from dolfinx_cr.upstream.objects import constant_on, mesh_of
 
 #: A number, a tuple, a `Constant`, a `Function`, a UFL expression or a NumPy callable of x.
@@ -128,7 +129,7 @@ class Data:
                 return field(with_polynomials(value))
             entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]
             value = np.reshape(entries, value.ufl_shape)
-        return fem.Constant(self.mesh, self._numbers(value))
+        return fem.Constant(self.mesh, self._numbers(value).copy())
 
     def _on_own_mesh(self, value: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """Return an expression with the constants of any mesh, and a parent's x, on this one."""
@@ -238,7 +239,15 @@ class Data:
         if extract_coefficients(self.value):
             self.mesh.topology.create_entity_permutations()
         expression = self._expression(points)
-        return lambda cells: self._numbers(expression.eval(self.mesh, cells))
+        return functools.partial(self._evaluated, expression)
+
+    def _evaluated(self, expression: fem.Expression, entities: np.ndarray) -> np.ndarray:
+        require_no_filled(self._functions)
+        return self._numbers(expression.eval(self.mesh, entities))
+
+    @functools.cached_property
+    def _functions(self) -> Sequence[fem.Function]:
+        return extract_coefficients(self.value)
 
     @functools.cached_property
     def _formulas(self) -> list[Any]:
@@ -265,8 +274,8 @@ class Data:
         if not self.is_callable:
             self.mesh.topology.create_entity_permutations()
             expression = self._expression(points)
-            return lambda sides: self._numbers(
-                expression.eval(self.mesh, np.column_stack(facets.cells_and_places(sides)))
+            return lambda sides: self._evaluated(
+                expression, np.column_stack(facets.cells_and_places(sides))
             )
         reference = simplices.on_facets(points)
 

@@ -28,6 +28,7 @@ from dolfinx_cr.mesh.topology import (
     require_simplices,
     space_dimension,
 )
+from dolfinx_cr.upstream.add_ons import guard_add_ons
 from dolfinx_cr.upstream.elements import component_of_entry, scalar_element
 
 
@@ -67,6 +68,7 @@ class Layout:
     def __init__(self, V: fem.FunctionSpace) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"Expected a function space, got {type(V).__name__}.")
+        guard_add_ons()  # A script may import them at any time.
         whole = V.ufl_element()
         scalar = scalar_element(whole)
         self.is_standard = is_standard(whole)
@@ -210,7 +212,7 @@ def functionspace(
     *,
     enriched: bool | None = None,
     bubble_degree: int | None = None,
-    basis: str = "modal",
+    basis: str | None = None,
     shape: tuple[int, ...] | None = None,
 ) -> fem.FunctionSpace:
     """Create a Crouzeix-Raviart function space, with one degree or with a degree per cell.
@@ -224,10 +226,11 @@ def functionspace(
             the ghost cells, or a DG0 function.
         enriched: Whether to take the enriched element, which `element` describes. By default it is
             taken on tetrahedra, and for an even degree on a surface. In the plane, choose it for
-            flow at degree 2, or to get upwinding.
+            flow at degree 2.
         bubble_degree: The degree q of the jumps across edges, as in `element`. With a degree per
             cell it is 1.
-        basis: The basis functions, as in `element`. With a degree per cell the basis is "modal".
+        basis: The basis functions, as in `element`. The default is "nodal". With a degree per cell
+            the basis is "modal".
         shape: The value shape, such as `(mesh.geometry.dim,)` for a vector field.
 
     Returns:
@@ -248,6 +251,7 @@ def functionspace(
         with parallel.collective_errors(mesh.comm):
             if enriched is None and space_dimension(mesh) > mesh.topology.dim:
                 enriched = checked_integer(degree, "degree", 1) % 2 == 0
+            basis = "nodal" if basis is None else basis
             options: Any = {"bubble_degree": bubble_degree, "basis": basis, "shape": shape}
             options |= {"cell": mesh.basix_cell(), "enriched": enriched, "dtype": dtype}
             uniform = element(degree, **options)  # type: ignore[arg-type]
@@ -265,7 +269,7 @@ def functionspace(
             raise ValueError("The enriched element has one degree for all cells. Choose one.")
         if bubble_degree not in (None, 1):
             raise ValueError("A space with a degree per cell has bubble_degree=1. Leave it out.")
-        if basis != "modal":
+        if basis not in (None, "modal"):
             raise ValueError(
                 f"A space with a degree per cell has the modal basis, which alone nests; got "
                 f"basis={basis!r}. Leave it out, or choose one degree for all cells."
@@ -311,7 +315,7 @@ def _checked_degrees(mesh: Mesh, degree: Any) -> np.ndarray:
 def standard_functionspace(
     mesh: Mesh, degree: int, *, shape: tuple[int, ...] | None = None
 ) -> fem.FunctionSpace:
-    """Create a CR space of even degree whose forms need no edge terms.
+    """Create a CR space of even degree whose forms need no edge terms on fair cells.
 
     This is the older space of Fortin and Soulie, and of Stoyan and Baran. It consists of Lagrange
     elements and one further polynomial in each cell, which is called a bubble because it vanishes

@@ -14,6 +14,9 @@ NO_POINT_SUPPORTS = (
     "hold the facets around it, or add a stiff spring to the form with ufl.dP or ufl.dr."
 )
 
+#: The Basix hashes of our CR elements, which are all that DOLFINx's C++ objects keep of them.
+_OURS: dict[int, bool] = {}
+
 
 class NamedElement(basix.ufl._BasixElement):
     """A custom element with a short signature.
@@ -121,15 +124,20 @@ def _basix_element(element: Any) -> Any:
         return None
 
 
+def register(element: basix.finite_element.FiniteElement, has_ones: bool) -> None:
+    """Note a CR element, and whether a vector of ones is its constant 1."""
+    _OURS[element.hash()] = has_ones
+
+
+def registered(element: Any) -> bool | None:
+    """Return what `register` was told of a UFL or DOLFINx element, or None if it is not ours."""
+    scalar = _basix_element(element)
+    return _OURS.get(scalar.hash()) if scalar and scalar.family.name == "custom" else None
+
+
 def is_nonconforming(element: Any) -> bool:
     """Return whether a UFL or DOLFINx element is a CR element of ours, blocked or not."""
-    scalar = _basix_element(element)
-    return (
-        scalar is not None
-        and scalar.family.name == "custom"
-        and scalar.sobolev_space.name == "L2"
-        and scalar.num_entity_dofs[-2][0] > 0
-    )
+    return registered(element) is not None
 
 
 def changes_sign(element: Any) -> bool:

@@ -16,6 +16,7 @@ from dolfinx import fem, io, jit
 from ufl.algorithms.analysis import extract_arguments
 
 from dolfinx_cr.upstream import operators
+from dolfinx_cr.upstream.constants import require_no_filled
 from dolfinx_cr.upstream.elements import (
     NO_POINT_SUPPORTS,
     changes_sign,
@@ -24,7 +25,7 @@ from dolfinx_cr.upstream.elements import (
 )
 from dolfinx_cr.upstream.objects import is_joined
 
-_NODAL = "Use basis='nodal', which changes no sign"
+_NODAL = "Use the default basis='nodal', which changes no sign"
 
 
 def _is_cr(function: Any) -> bool:
@@ -255,7 +256,7 @@ def _coordinates(original: Callable[..., Any], V: Any, *args: Any, **named: Any)
             raise NotImplementedError(
                 "The unknowns of this CR element are not values at points, so they have no "
                 "coordinates. Use dolfinx_cr.dirichletbc with facets=, or dolfinx_cr.evaluate, or "
-                f"on triangles basis='nodal' at an odd degree.{NO_POINT_SUPPORTS}"
+                f"on triangles the default basis at an odd degree.{NO_POINT_SUPPORTS}"
             )
     return original(V, *args, **named)
 
@@ -282,6 +283,16 @@ def _locate(
     return original(V, entity_dim, entities, remote)
 
 
+def _pack(original: Callable[..., Any], form: Any) -> Any:
+    require_no_filled(form.coefficients)
+    return original(form)
+
+
+def _condition(original: Callable[..., None], self: Any, *args: Any, **named: Any) -> None:
+    original(self, *args, **named)
+    require_no_filled([self.g] if hasattr(self.g, "x") else [])
+
+
 def _refine(original: Callable[..., Any], mesh: Any, *args: Any, **named: Any) -> Any:
     # DOLFINx would put the midpoints of the edges at the seam in the middle of the domain.
     if is_joined(mesh):
@@ -292,7 +303,7 @@ def _refine(original: Callable[..., Any], mesh: Any, *args: Any, **named: Any) -
     return original(mesh, *args, **named)
 
 
-def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     """Route the calls of a function through a wrapper, which gets the original first."""
     original = getattr(owner, name)
 
@@ -305,23 +316,25 @@ def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
 
 def install(*checks: Callable[[ufl.Form], None]) -> None:
     """Wrap the functions of DOLFINx that have the faults. The checks get each form."""
-    _wrap(fem.Function, "eval", _eval)
-    _wrap(fem.Function, "interpolate", _interpolate)
-    _wrap(fem.Function, "interpolate_nonmatching", _interpolate_nonmatching)
-    _wrap(fem.Function, "collapse", _collapse_function)
-    _wrap(fem.FunctionSpace, "collapse", _collapse_space)
-    _wrap(jit, "ffcx_jit", functools.partial(_compile, checks))
-    _wrap(fem.FunctionSpace, "tabulate_dof_coordinates", _coordinates)
-    _wrap(fem, "locate_dofs_geometrical", _coordinates)
-    _wrap(fem, "functionspace", _functionspace)
-    _wrap(fem, "locate_dofs_topological", _locate)
-    _wrap(io.XDMFFile, "write_function", _write)
-    _wrap(io.VTKFile, "write_function", _write)
+    wrap(fem.Function, "eval", _eval)
+    wrap(fem.Function, "interpolate", _interpolate)
+    wrap(fem.Function, "interpolate_nonmatching", _interpolate_nonmatching)
+    wrap(fem.Function, "collapse", _collapse_function)
+    wrap(fem.FunctionSpace, "collapse", _collapse_space)
+    wrap(jit, "ffcx_jit", functools.partial(_compile, checks))
+    wrap(fem.FunctionSpace, "tabulate_dof_coordinates", _coordinates)
+    wrap(fem, "functionspace", _functionspace)
+    wrap(io.XDMFFile, "write_function", _write)
+    wrap(io.VTKFile, "write_function", _write)
     if dolfinx.has_adios2:
-        _wrap(io.VTXWriter, "__init__", _write)
+        wrap(io.VTXWriter, "__init__", _write)
     # The public functions look these up at each call, so names imported earlier are covered too.
-    _wrap(dolfinx.cpp.refinement, "refine", _refine)
-    _wrap(dolfinx.mesh, "_uniform_refine", _refine)
+    wrap(dolfinx.cpp.fem, "locate_dofs_geometrical", _coordinates)
+    wrap(dolfinx.cpp.fem, "locate_dofs_topological", _locate)
+    wrap(fem.assemble, "_pack_coefficients", _pack)
+    wrap(fem.DirichletBC, "__init__", _condition)
+    wrap(dolfinx.cpp.refinement, "refine", _refine)
+    wrap(dolfinx.mesh, "_uniform_refine", _refine)
     for module in (fem.utils, fem.petsc):
-        _wrap(module, "_discrete_gradient", operators.discrete_gradient)
-        _wrap(module, "_interpolation_matrix", operators.interpolation_matrix)
+        wrap(module, "_discrete_gradient", operators.discrete_gradient)
+        wrap(module, "_interpolation_matrix", operators.interpolation_matrix)

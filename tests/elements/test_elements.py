@@ -50,7 +50,9 @@ def values(element, coordinates=POINTS):
 @pytest.mark.parametrize(("p", "q"), ALL)
 def test_modal_basis_equals_the_explicit_functions(p, q):
     expected = np.array(list(explicit_basis(p, q, POINTS)))
-    np.testing.assert_allclose(values(cr.element(p, bubble_degree=q)), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        values(cr.element(p, bubble_degree=q, basis="modal")), expected, atol=1e-10
+    )
 
 
 @pytest.mark.serial
@@ -97,7 +99,7 @@ def test_nodal_basis_is_dual_to_its_functionals_and_only_permutes(p, q):
 @pytest.mark.serial
 @pytest.mark.parametrize("p", [1, 2, 3, 7, 19])
 def test_bases_with_linear_bubbles_nest(p):
-    low, high = (values(cr.element(n, bubble_degree=1)) for n in (p, p + 1))
+    low, high = (values(cr.element(n, bubble_degree=1, basis="modal")) for n in (p, p + 1))
     on_edges = ((p + 1) * np.arange(3)[:, None] + np.arange(p)).ravel()
     inside = 3 * (p + 1) + np.arange(len(low) - 3 * p)
     np.testing.assert_allclose(high[np.r_[on_edges, inside]], low, atol=1e-11)

@@ -157,7 +157,7 @@ def test_interior_that_cannot_be_eliminated():
 def test_condition_of_dolfinx_on_one_unknown(basis):
     V = cr.functionspace(square(3), 3, basis=basis)
     values = fem.Function(V)
-    values.x.array[:] = 2
+    values.interpolate(lambda x: 2 + x[0])
     first = V.dofmap.index_map.local_to_global(V.dofmap.list[:, 0])
     chosen = V.mesh.comm.bcast(first[0])
     dofs = V.dofmap.index_map.global_to_local(np.array([chosen]))

@@ -126,7 +126,7 @@ def test_layer_that_no_condition_holds(contrast, p, route):
 
 @real_only
 def test_mumps_gets_more_workspace():
-    V = cr.functionspace(square(16), 3, shape=(2,))
+    V = cr.functionspace(square(16), 3, shape=(2,), basis="modal")  # This basis delays pivots.
     u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     exact = ufl.as_vector([y**3, x**2])
     form = (inner(grad(u), grad(v)) + 1e8 * div(u) * div(v) + inner(div(grad(exact)), v)) * dx

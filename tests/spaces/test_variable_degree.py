@@ -72,7 +72,10 @@ def test_constant_degrees_equal_linear_bubbles(kind):
     degrees = {"owned": np.full(count, 4), "local": by_cell(msh, [4] * 18), "list": [4] * count}
     degrees["function"] = fem.Function(fem.functionspace(msh, ("DG", 0)))
     degrees["function"].x.array[:] = 4
-    spaces = cr.functionspace(msh, degrees[kind]), cr.functionspace(msh, 4, bubble_degree=1)
+    spaces = [
+        cr.functionspace(msh, degrees[kind]),
+        cr.functionspace(msh, 4, bubble_degree=1, basis="modal"),
+    ]
     first, second = (solve("tuned", V, 1.0, [cr.dirichletbc(linear, V)]) for V in spaces)
     assert largest(first.x.array - second.x.array) < 1e-12
     assert (cr.cell_degrees(spaces[0]) == 4).all()

@@ -1,5 +1,7 @@
 """Each operation of DOLFINx that meets dof transformations is right, or refused with the remedy."""
 
+import functools
+
 from petsc4py import PETSc
 
 import basix.ufl
@@ -12,6 +14,7 @@ from helpers import COMM, SCALAR, largest, real_only, square
 
 import dolfinx_cr as cr
 
+modal = functools.partial(cr.element, basis="modal")
 DG = basix.ufl.element("DG", "triangle", 1)
 SHAPES = {"scalar": (), "vector": (2,), "tensor": (2, 2), "symmetric": (2, 2)}
 ENTRIES = {"scalar": [0], "vector": [0, 1], "tensor": [0, 1, 2, 3], "symmetric": [0, 1, 1, 3]}
@@ -77,7 +80,7 @@ def test_interpolation_and_point_values(msh, p, basis, kind, mixed):
 def test_interpolation_to_other_spaces_and_back(msh, p, basis, kind, mixed):
     uh = filled(msh, p, basis, kind, mixed)
     scalars = [basix.ufl.element(name, "triangle", 3) for name in ("P", "DG")]
-    scalars += [cr.element(5), cr.element(6, bubble_degree=1, basis="nodal")]
+    scalars += [modal(5), cr.element(6, bubble_degree=1, basis="nodal")]
     others = [shaped(scalar, kind) for scalar in scalars]
     if kind == "vector":
         others += [("BDM", 3), ("RT", 4), ("N2curl", 3)]
@@ -116,7 +119,7 @@ def test_field_on_another_mesh(msh, p, basis, kind):
 
 
 @elements
-@pytest.mark.parametrize("other", [("BDM", 3), cr.element(3, shape=(2,))], ids=["BDM", "CR"])
+@pytest.mark.parametrize("other", [("BDM", 3), modal(3, shape=(2,))], ids=["BDM", "CR"])
 def test_field_on_a_submesh(msh, p, basis, other):
     uh = filled(msh, p, basis, "vector")
     part, cell_map = mesh.create_submesh(
@@ -146,8 +149,8 @@ def applied(build, uh, W):
 @pytest.mark.parametrize("module", [fem, dolfinx.fem.petsc], ids=["csr", "petsc"])
 def test_interpolation_matrices(msh, p, basis, module):
     for kind, others in {
-        "scalar": [("P", 3), cr.element(5)],
-        "vector": [("DG", 3, (2,)), ("P", 3, (2,)), ("BDM", 3), cr.element(5, shape=(2,))],
+        "scalar": [("P", 3), modal(5)],
+        "vector": [("DG", 3, (2,)), ("P", 3, (2,)), ("BDM", 3), modal(5, shape=(2,))],
         "tensor": [] if module is fem else [("DG", 3, (2, 2))],
     }.items():
         uh = filled(msh, p, basis, kind)
@@ -188,15 +191,15 @@ NODAL = cr.element(4, shape=(2,), basis="nodal")
 @pytest.mark.parametrize(
     ("parts", "is_safe"),
     [
-        ([cr.element(4, shape=(2,)), DG], True),
-        ([DG, cr.element(2, shape=(2,))], True),
+        ([modal(4, shape=(2,)), DG], True),
+        ([DG, modal(2, shape=(2,))], True),
         ([DG, cr.element(2, shape=(2,), basis="moment")], True),
-        ([cr.element(4, shape=(2,)), DG, cr.element(3), cr.element(5, basis="moment")], True),
+        ([modal(4, shape=(2,)), DG, modal(3), cr.element(5, basis="moment")], True),
         ([DG, NODAL], True),
-        ([cr.element(3, shape=(2,)), shaped(cr.element(3, basis="nodal"), "symmetric")], True),
-        ([shaped(cr.element(3), "symmetric"), DG], True),
-        ([DG, cr.element(4, shape=(2,))], False),
-        ([cr.element(3, shape=(2,))] * 2, False),
+        ([modal(3, shape=(2,)), shaped(cr.element(3, basis="nodal"), "symmetric")], True),
+        ([shaped(modal(3), "symmetric"), DG], True),
+        ([DG, modal(4, shape=(2,))], False),
+        ([modal(3, shape=(2,))] * 2, False),
     ],
     ids=lambda value: "",
 )
@@ -223,11 +226,11 @@ def test_mixed_matrices_are_right_or_refused(msh, parts, is_safe, tall):
 @pytest.mark.parametrize(
     ("element", "is_safe"),
     [
-        (cr.element(3), True),
-        (cr.element(3, shape=(2,)), True),
-        (basix.ufl.mixed_element([cr.element(3, shape=(2,)), DG]), True),
+        (modal(3), True),
+        (modal(3, shape=(2,)), True),
+        (basix.ufl.mixed_element([modal(3, shape=(2,)), DG]), True),
         (basix.ufl.mixed_element([DG, NODAL]), True),
-        (basix.ufl.mixed_element([DG, cr.element(3, shape=(2,))]), False),
+        (basix.ufl.mixed_element([DG, modal(3, shape=(2,))]), False),
     ],
     ids=lambda value: "",
 )
@@ -276,8 +279,8 @@ def test_coordinates_of_the_unknowns(msh):
     uh = filled(msh, 3, "nodal", "scalar")
     points = uh.function_space.tabulate_dof_coordinates()
     assert largest(uh.x.array - cubic("scalar")(points.T)[0]) < 1e-13
-    for V in (cr.functionspace(msh, 3), cr.functionspace(msh, 4, basis="nodal")):
-        with pytest.raises(NotImplementedError, match="nodal"):
+    for V in (cr.functionspace(msh, 3, basis="modal"), cr.functionspace(msh, 4)):
+        with pytest.raises(NotImplementedError, match="default basis"):
             V.tabulate_dof_coordinates()
         with pytest.raises(NotImplementedError, match="dirichletbc"):
             fem.locate_dofs_geometrical(V, lambda x: x[0] < 1)

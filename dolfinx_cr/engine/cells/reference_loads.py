@@ -89,12 +89,15 @@ class ReferenceLoads:
         layout = self._matrices.layout
         for bc, source, marked in parts.of_component(self._component):
             own = marked[bc.facets]
-            facets, values = bc.facets[own], bc.facet_values[own, :, source]
-            active = np.arange(layout.degree) < layout.degrees.facets[facets, None]
-            self.known[self._vectors.entries(facets)] = values[active]
+            facets, given = bc.facets[own], bc.moments[own, :, source]
+            # These are the unknowns of the modal basis, whichever the space has.
+            functionals = shapes.edge_functionals(layout.degree, layout.bubble_degree, "modal")
+            kept = np.arange(layout.degree + 1) <= layout.degrees.facets[facets, None]
+            values = (given * kept) @ functionals.T * kept[:, 1:]
+            self.known[self._vectors.entries(facets)] = values[kept[:, 1:]]
             if len(self._matrices.weights) == 1:
                 continue
-            missed = values @ shapes.edge_traces(layout.degree).T - bc.moments[own, :, source]
+            missed = values @ shapes.edge_traces(layout.degree).T - given
             for group, array, k, rows, moments in self._sides(marked, missed, facets):
                 weights = self._matrices.weights[1 + k][:, group.cells[rows]]
                 fluxes, count = group.reference.fluxes[k], group.reference.functions

@@ -84,6 +84,16 @@ def _is_plain(field: Field) -> bool:
     return is_scalar and scalar.basix_element.dof_transformations_are_permutations
 
 
+def _joins_cells(V: fem.FunctionSpace) -> bool:
+    """Return whether cells share the unknown of a DG0 element, as in scifem's real spaces."""
+    scalar, cells = scalar_element(V.ufl_element()), V.mesh.topology.index_map(V.mesh.topology.dim)
+    return (
+        scalar.dim == 1
+        and not scalar.is_real
+        and V.dofmap.index_map.size_global < cells.size_global
+    )
+
+
 def _require_condensable(fields: Sequence[Field]) -> None:
     layouts = [field.layout for field in fields if field.layout]
     if not layouts:
@@ -92,6 +102,8 @@ def _require_condensable(fields: Sequence[Field]) -> None:
         raise NotCondensable("it spans several meshes")
     if not all(field.layout or _is_plain(field) for field in fields):
         raise NotCondensable("it has an H(div), H(curl), hierarchical or quadrature field")
+    if any(_joins_cells(field.space) for field in fields):
+        raise NotCondensable("its cells share the unknowns of a discontinuous element")
     distributions = {scalar_element(layout.space.ufl_element()).distribution for layout in layouts}
     if len(distributions) > 1:
         raise NotCondensable("one of its CR fields has a variable degree that another has not")

@@ -18,6 +18,11 @@ from dolfinx_cr.spaces.layout import Layout
 from dolfinx_cr.upstream.elements import scalar_element
 
 
+def _times(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """Return `matrix @ arrays` from one large product, which is faster than many small ones."""
+    return np.ascontiguousarray(np.tensordot(arrays, matrix, (1, 1)).swapaxes(1, 2))
+
+
 class Numbering:
     """Moves the loads of one CR field to the engine, and its solutions back.
 
@@ -92,20 +97,20 @@ class Numbering:
         """Return the owned part of the facet vector that has the values of the held unknowns."""
         values = values[self._facets]
         if not self._is_native:
-            values = np.linalg.inv(self._on_facet) @ self._by_facet(values)
+            values = _times(np.linalg.inv(self._on_facet), self._by_facet(values))
         return as_reals(values).ravel()
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
         """Put the interior part of a load in the arrays of the cells, and return the rest."""
         on_facets = load[self._facets]
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
-            inside = load[dofs] if self._is_native else self._inside.T @ load[dofs]
+            inside = load[dofs] if self._is_native else _times(self._inside.T, load[dofs])
             count = inside.shape[1] * inside.shape[2]
             as_scalars(array)[:, self._first_columns(group, count)] = inside.reshape(
                 len(array), count
             )
         return as_reals(
-            on_facets if self._is_native else self._on_facet.T @ self._by_facet(on_facets)
+            on_facets if self._is_native else _times(self._on_facet.T, self._by_facet(on_facets))
         ).ravel()
 
     def store(self, cells: list[np.ndarray], facets: np.ndarray, target: np.ndarray) -> None:
@@ -115,13 +120,13 @@ class Numbering:
         target[self._facets] = (
             values
             if self._is_native
-            else (self._on_facet @ self._by_facet(values)).reshape(-1, width)
+            else _times(self._on_facet, self._by_facet(values)).reshape(-1, width)
         )
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
             count = dofs.shape[1] if self._is_native else self._inside.shape[1]
             local = as_scalars(array)[:, self._first_columns(group, count * width)]
             local = local.reshape(len(array), count, width)
-            target[dofs] = local if self._is_native else self._inside @ local
+            target[dofs] = local if self._is_native else _times(self._inside, local)
 
 
 class Transfer(Protocol):
