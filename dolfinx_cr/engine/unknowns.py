@@ -136,4 +136,5 @@ def _block_sizes(element: Any) -> list[int]:
 
 
 def _scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    return [part for k in range(V.num_sub_spaces) for part in _scalar_parts(V.sub(k))] or [V]
+    count = V.ufl_element().num_sub_elements
+    return [part for k in range(count) for part in _scalar_parts(V.sub(k))] or [V]

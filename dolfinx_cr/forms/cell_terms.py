@@ -13,7 +13,7 @@ from dolfinx_cr.forms.factors import Linearization, differentiated, summands
 from dolfinx_cr.forms.fields import Field, Fields, has_jumps
 from dolfinx_cr.spaces.data import cell_function
 from dolfinx_cr.spaces.facet_fields import masked
-from dolfinx_cr.spaces.quadrature import is_projection, with_polynomials
+from dolfinx_cr.spaces.quadrature import is_projection, with_polynomials, with_stored_values
 from dolfinx_cr.upstream.objects import mesh_of
 
 
@@ -45,7 +45,8 @@ def cell_integrand(form: ufl.Form, every_field: bool = False) -> Expr:
             if any(every_field or has_jumps(w.ufl_element()) for w in differentiated(term))
         ]
         if terms and (every_field or marks.role(integral) != "broken"):
-            total += _in_its_cells(with_polynomials(expand_derivatives(sum(terms))), integral, form)
+            own = with_polynomials(with_stored_values(expand_derivatives(sum(terms))))
+            total += _in_its_cells(own, integral, form)
     return total
 
 

@@ -16,6 +16,7 @@ from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import components, tensor
 from dolfinx_cr.spaces.facet_fields import indicator, masked
 from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.upstream.add_ons import is_recording
 
 #: One cell at an edge: "+" or "-" on an interior edge, and None on the boundary.
 Side = str | None
@@ -90,8 +91,10 @@ class Jumps:
     def old_mismatch(self, values: Sequence[Expr]) -> list[Expr]:
         """Return u - g for an old time level, with the data g of its own time."""
         layout = self.layout
-        if layout.is_enriched or layout.is_standard or space_dimension(layout.space.mesh) == 3:
-            # Its moments do not tell to which data it belongs, unless there is only one.
+        is_plane = space_dimension(layout.space.mesh) == 2
+        if layout.is_enriched or layout.is_standard or not is_plane or is_recording():
+            # Its moments do not tell to which data it belongs, unless there is only one. And a tape
+            # could not follow that choice.
             is_known = self.parts.is_homogeneous
             return self.on_dirichlet_edges(values) if is_known else [ufl.zero()] * len(values)
         return [

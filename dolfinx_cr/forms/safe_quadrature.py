@@ -21,6 +21,7 @@ from dolfinx_cr.elements import simplices
 from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.factors import differentiated, summands, undifferentiated
 from dolfinx_cr.forms.fields import enriched_parts
+from dolfinx_cr.spaces.quadrature import with_stored_values
 
 _KINDS = "cell", "exterior_facet", "interior_facet"
 #: Above this degree, Basix's rules on the tetrahedron have over three times as many points.
@@ -105,7 +106,8 @@ def _chosen_degree(term: Expr, domain: ufl.Mesh) -> int | None:
 def _fixed_exactness(integral: classes.Integral, wanted: int) -> int | None:
     """Return the degree, up to one that is wanted, of a rule that is given by its points."""
     metadata = integral.metadata()
-    rules = [e.custom_quadrature() for e in extract_elements(integral) if e.has_custom_quadrature]
+    elements = extract_elements(with_stored_values(integral.integrand()))
+    rules = [element.custom_quadrature() for element in elements if element.has_custom_quadrature]
     if metadata.get("quadrature_rule") == "custom":
         rules.append((metadata["quadrature_points"], metadata["quadrature_weights"]))
     if not rules:

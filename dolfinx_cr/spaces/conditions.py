@@ -17,6 +17,7 @@ from dolfinx_cr.spaces.facet_fields import FacetData, FacetHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.spaces.rounding import Rounding
 from dolfinx_cr.spaces.slip import Slip
+from dolfinx_cr.upstream.add_ons import is_recording
 from dolfinx_cr.upstream.elements import is_nonconforming, scalar_element
 from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
 
@@ -205,6 +206,10 @@ def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: FacetChoice = Non
         uh = cr.PoissonProblem(V, 0.0, bcs=[left, right]).solve()
         print(f"{cr.evaluate(uh, [(0.5, 0.3)])[0]:.6f}")  # 2.000000
     """
+    if is_recording():
+        from dolfinx_cr.spaces.adjoint import TapedCondition
+
+        return TapedCondition(value, V, facets)
     return DirichletBC(value, V, facets)
 
 

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.family import MAX_DEGREE
@@ -72,6 +73,13 @@ def polynomial(function: fem.Function) -> fem.Function:
     if element == V.ufl_element():
         return function
     return fem.Function(read_as(V, element), function.x, function.name)
+
+
+def with_stored_values(expression: Expr) -> Expr:
+    """Return an expression in which each external operator is the function with its values."""
+    nodes = unique_pre_traversal(expression)
+    stored = {w: w.ref_coefficient for w in nodes if isinstance(w, ufl.ExternalOperator)}
+    return ufl.replace(expression, stored) if stored else expression
 
 
 def with_polynomials(expression: Expr) -> Expr:
