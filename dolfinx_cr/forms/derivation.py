@@ -30,7 +30,6 @@ class Derivation:
         self,
         given: Sequence[ufl.Form],
         origin: marks.Origin,
-        loads: int = 0,
         is_operator: bool = True,
         is_strict: bool = True,
     ) -> None:
@@ -39,7 +38,6 @@ class Derivation:
         Args:
             given: The forms.
             origin: The conditions, the unknowns and the choices.
-            loads: How many of the last forms stand on the right side of the equation.
             is_operator: Whether to add penalties and upwinding. The mass of an eigenvalue problem
                 gets neither.
             is_strict: Whether to refuse all second derivatives, and not only those that cannot
@@ -55,13 +53,13 @@ class Derivation:
             self._integrands = list(map(cell_integrand, self.forms))
             self._cells = [CellTerms(i, self._fields, self._levels(i)) for i in self._integrands]
             refusals.require_carried(self.forms, self._cells, self._fields, origin, is_strict)
-            terms = self._terms([1] * (len(given) - loads) + [-1] * loads, is_operator)
+            terms = self._terms(is_operator)
             self.forms = [self._joined(index, terms) for index in range(len(given))]
             for form in () if origin.may_be_idle else self.forms:
                 require_ghosts(form)
         self.forms = [with_safe_quadrature(measures.with_vertex_means(form)) for form in self.forms]
 
-    def _terms(self, signs: list[int], is_operator: bool) -> list[EdgeTerms]:
+    def _terms(self, is_operator: bool) -> list[EdgeTerms]:
         """Return each kind of term. Those of even degrees and of bent faces come first."""
         cells, fields, own, origin = self._cells, self._fields, self._own, self._origin
         found = (user_terms.written_terms(form, fields, origin.unknowns) for form in self.forms)
@@ -81,7 +79,7 @@ class Derivation:
             raise refusals.StoredFlux
         if not is_operator:
             return [edges, bent]
-        transport = self._integrands, signs, penalty.moduli
+        transport = self._integrands, self.forms, penalty.moduli
         return [edges, bent, penalty, UpwindTerms(*transport, fields, own, origin, written)]
 
     def _levels(self, integrand: Expr) -> list[Expr]:

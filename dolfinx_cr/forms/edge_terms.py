@@ -31,6 +31,7 @@ from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.data import cell_function
 from dolfinx_cr.spaces.facet_fields import masked
+from dolfinx_cr.upstream.add_ons import is_recording
 from dolfinx_cr.upstream.frozen import Frozen
 
 
@@ -43,6 +44,7 @@ class Term(NamedTuple):
         other: The symbol of the trial function or of a function, or None in a flux without one.
         jumps_test: Whether the jump of the test symbol takes its place.
         jumps_other: The same for the other symbol.
+        is_outer: Whether the term stands on the boundary only.
     """
 
     coefficient: Expr
@@ -50,6 +52,7 @@ class Term(NamedTuple):
     other: Symbol | None
     jumps_test: bool
     jumps_other: bool
+    is_outer: bool = False
 
     @property
     def is_penalty(self) -> bool:
@@ -181,7 +184,8 @@ class EdgeTerms:
         )
 
     def _freeze(self, expression: Any) -> Any:
-        if not isinstance(expression, Expr):
+        # An adjoint needs the exact derivative.
+        if not isinstance(expression, Expr) or is_recording():
             return expression
         present = [w for w in extract_coefficients(expression) if w in self._frozen]
         changes = {part: Frozen(part) for w in present for part in (w, ufl.grad(w))}
@@ -327,7 +331,7 @@ class EdgeTerms:
     ) -> Iterator[tuple[marks.Role, Any, Expr]]:
         """Yield one cell's integrands in a form, each with its role and its symbols' meshes."""
         sums: dict[tuple[Any, ...], Expr] = {}
-        for term in terms:
+        for term in (term for term in terms if side is None or not term.is_outer):
             leader, coefficient = self._leader(term), term.coefficient
             if side is None:
                 # The coefficient may be infinite on a boundary edge that carries no term.

@@ -11,6 +11,7 @@ from dolfinx_cr.forms.derivation import Derivation
 from dolfinx_cr.forms.form_lists import arranged, forms_in, with_data_in_load
 from dolfinx_cr.forms.slip_terms import slips_in, with_slip_terms
 from dolfinx_cr.spaces.conditions import as_list, is_plain
+from dolfinx_cr.upstream.add_ons import is_recording
 
 
 def stabilized(
@@ -73,10 +74,14 @@ def stabilized(
     origin = marks.Origin(conditions, unknowns, is_derived=True)
     # Terms for a condition that does not know its facets are an error, so none are added early.
     origin.looks_ahead = not any(map(is_plain, conditions))
-    is_equation = _is_equation(F)
-    forms = Derivation(given, origin, len(list(forms_in(F[1]))) if is_equation else 0).forms
-    result = arranged(F, iter(with_slip_terms(forms, [*slips_in(given), *conditions], unknowns)))
-    return list(with_data_in_load(*result)) if is_equation else result
+    forms = Derivation(given, origin).forms
+    forms = with_slip_terms(forms, [*slips_in(given), *conditions], unknowns)
+    if is_recording():
+        from dolfinx_cr.spaces.adjoint import with_taped_functions
+
+        forms = with_taped_functions(forms, given)
+    result = arranged(F, iter(forms))
+    return list(with_data_in_load(*result)) if _is_equation(F) else result
 
 
 def _is_in(function: fem.Function, forms: list[ufl.Form]) -> bool:

@@ -58,7 +58,7 @@ class UserForms:
             is_operator: As in `Derivation`.
         """
         self._given, self._unknowns, self._is_operator = [F, loads], list(unknowns), is_operator
-        self._forms, self._loads = list(forms_in([F, loads])), len(list(forms_in(loads)))
+        self._forms = list(forms_in([F, loads]))
         self._is_buckling, self._watch = is_buckling, Watch([])
         self._spaces = [w.ufl_function_space() for form in self._forms for w in form.arguments()]
 
@@ -107,7 +107,7 @@ class UserForms:
         ):
             self._require_same_data(earlier)
         try:
-            forms = Derivation(self._forms, origin, self._loads, self._is_operator, False).forms
+            forms = Derivation(self._forms, origin, self._is_operator, False).forms
         except StoredFlux:
             if not any(form.integrals_by_type("interior_facet") for form in self._forms):
                 raise

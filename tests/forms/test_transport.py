@@ -47,6 +47,63 @@ def test_hill_comes_back(name, is_conservative):
     assert ours < min(3 * theirs, 0.03)
 
 
+def leapfrog(u, old, older, v, carried):
+    return 250 * inner(u - older, v) + inner(carried(old), v)
+
+
+def streamline_upwinding(u, old, older, v, carried):
+    return inner(50 * (u - old) + carried((u + old) / 2), v + 0.005 * carried(v))
+
+
+def with_other_sign(u, old, older, v, carried):
+    return -inner(50 * (u - old) + carried((u + old) / 2), v)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "steps", "p"),
+    [(leapfrog, 500, 3), (streamline_upwinding, 50, 2), (with_other_sign, 50, 3)],
+)
+def test_other_schemes_are_as_stable_as_with_lagrange_elements(scheme, steps, p):
+    (x, y), errors = ufl.SpatialCoordinate(msh := square(8)), []
+    wind = ufl.as_vector([0.5 - y, x - 0.5])
+
+    def turned(angle):
+        centre = 0.5 + 0.15 * np.array([[-np.sin(angle)], [np.cos(angle)]])
+        return lambda x: np.exp(-((x[:2] - centre) ** 2).sum(axis=0) / 0.02)
+
+    P, V = fem.functionspace(msh, ("P", p)), cr.functionspace(msh, p)
+    for W, bc in (P, lagrange_condition(lambda x: 0 * x[0], P)), (V, cr.dirichletbc(0.0, V)):
+        u, v, old, older = (
+            f(W) for f in (ufl.TrialFunction, ufl.TestFunction, *[fem.Function] * 2)
+        )
+        old.interpolate(turned(0))
+        older.interpolate(turned(-1 / steps))
+        F = scheme(u, old, older, v, lambda w: dot(wind, grad(w))) * dx
+        problem = cr.LinearProblem(*ufl.system(F), bcs=[bc])
+        for _ in range(4 * steps):
+            older.x.array[:], old.x.array[:] = old.x.array.copy(), problem.solve().x.array
+        errors.append(cr.errornorm(turned(4), old))
+    assert errors[1] < min(3 * errors[0], 0.01)
+
+
+@pytest.mark.parametrize("p", [1, 3])
+def test_standing_sound_wave(p):
+    V = cr.functionspace(square(12 // p), p, shape=(3,))
+    u, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+
+    def wave(x):
+        return np.outer([1, 0, 0], np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]))
+
+    old.interpolate(wave)
+    mean, step = (u + old) / 2, 2**0.5 / 100
+    F = inner(u - old, v) / step
+    F += sum(inner(mean[0].dx(j), v[1 + j]) - inner(mean[1 + j], v[0].dx(j)) for j in range(2))
+    problem = cr.LinearProblem(*ufl.system(F * dx))
+    for _ in range(100):
+        old.x.array[:] = problem.solve().x.array
+    assert cr.errornorm(wave, old) < {1: 0.06, 3: 0.003}[p]
+
+
 def test_upwinding_follows_a_wind_that_rises():
     V = cr.functionspace(square(4), 3)
     u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
