@@ -148,7 +148,7 @@ class JumpPenalty(EdgeTerms):
             self._switches[key] = switch.factor if self.origin.takes(switch) else 0
         has_korn = modulus.is_solid and field.layout.degree == 1
         is_own = (field, field, 0) in self._written
-        share = penalty.PRESTRESS if modulus.has_prestress else 1
+        share = penalty.under_prestress(field.layout.degree) if modulus.has_prestress else 1
         return share * self._switches[key] + (penalty.KORN if has_korn and not is_own else 0)
 
     def _of_cells(self, field: Field, is_always: bool, is_solid: bool) -> Any:

@@ -12,8 +12,6 @@ DIRICHLET_WEIGHT = 1.0
 #: By the dimension of the cells, the stretch above which they need `jump_penalty`. Meshers stay
 #: below it where they aim at regular cells.
 ONSETS = {2: 9.0, 3: 14.0}
-#: The factor on that penalty under a prestress, which softens the jumps.
-PRESTRESS = 4
 #: The share of that penalty which a strain at degree 1 needs for Korn's inequality.
 KORN = 1 / 6
 #: The share that damps the jumps in the first step of a splitting scheme.
@@ -52,6 +50,11 @@ def given_penalty(weight: Any, eta: Any, length: Any) -> Any:
 def jump_penalty(weight: Any, degree: int, stiffness: Any) -> Any:
     """Return one cell's share 4 p ω² s of the penalty of `jump_penalty.py`. s is as above."""
     return 4 * degree * weight**2 * stiffness
+
+
+def under_prestress(degree: int) -> int:
+    """Return the factor on `jump_penalty` under a prestress, which softens the jumps."""
+    return 4 * max(1, degree - 1)
 
 
 def checked_eta(eta: Any) -> float | None:
