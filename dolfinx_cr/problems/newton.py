@@ -1,14 +1,16 @@
 """The equations of a `NonlinearProblem`, for the engine's Newton method."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.options import Options, direct_options, merged, options_set
 from dolfinx_cr.engine.solve.acceptance import FieldNorms
 from dolfinx_cr.engine.solve.form_system import FormSystem
@@ -17,6 +19,7 @@ from dolfinx_cr.engine.solver import SolverError, solver_errors
 from dolfinx_cr.engine.vectors import Loads
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.upstream.elements import is_nonconforming
+from dolfinx_cr.upstream.frozen import replace_unfrozen
 
 #: The limits of the factor by which an iteration reduces the error of one step.
 _FORCING = 1e-8, 1e-3
@@ -40,22 +43,26 @@ class FormNewton(Newton):
     """
 
     def __init__(
-        self, system: FormSystem, loads: Loads, functions: Sequence[fem.Function], options: Options
+        self, system: FormSystem, functions: Sequence[fem.Function], options: Options
     ) -> None:
-        self._system, self._loads, self._functions = system, loads, functions
+        """Create the SNES. It gets its residual from `set_residual`."""
+        self._system, self._functions = system, functions
         self._chosen = options
         self._linear_options = {k: v for k, v in options.items() if not k.startswith("snes_")}
         self.uses_matrix = False
-        #: The parts of the first residual and mismatch that the present stage leaves in place.
-        self._remainders: tuple[Any, Any] = 0, 0
+        #: The share of the first guess's residual that the present stage leaves, and that guess.
+        self._left, self._guess = 0.0, np.zeros(0)
         unknowns = system.unknowns
         norms = FieldNorms(unknowns.comm, unknowns.fields, unknowns.field_groups)
         super().__init__(norms, system.prefix, options)
 
-    def set_loads(self, loads: Loads) -> None:
-        """Take the residual that belongs to new forms of the system."""
-        self._loads, full = loads, self._system.full if self.uses_matrix else None
-        if full:
+    def set_residual(self, forms: Sequence[ufl.Form], compiler: Compiler) -> None:
+        """Compile the rows of the residual whose Jacobian the system has."""
+        self._forms, self._compiler = forms, compiler
+        self._loads = Loads(forms, self._system.unknowns, compiler)
+        vars(self).pop("_at_guess", None)
+        if self.uses_matrix:
+            full = self._system.full
             self.snes.setJacobian(petsc.weak_callback(self._on_jacobian), full.A, full.P)
 
     @property
@@ -64,13 +71,17 @@ class FormNewton(Newton):
 
     def _start(self, guess: np.ndarray) -> None:
         super()._start(guess)
-        self._known = self._system.unknowns.known() + self._remainders[1]
+        self._known = self._system.unknowns.known()
+        if self._left:
+            self._known = self._known + self._left * (self._guess - self._known)
         self._has_weight = self.uses_matrix  # The assembled matrix has the weight 1.
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         unknowns = self._system.unknowns
         unknowns.assign(x, self._functions)
-        residual = self._loads.assemble() - self._remainders[0]
+        residual = self._loads.assemble()
+        if self._left:
+            residual = residual - self._left * self._at_guess[1].assemble()
         mismatch = (x - self._known) * unknowns.fixed
         if (self._norms(mismatch) > 1e-13 * self._norms(x)).any():
             residual = residual - self._system.multiply(mismatch)
@@ -117,21 +128,29 @@ class FormNewton(Newton):
             raise SolverError(failure)
         return self.x.array_r
 
+    @functools.cached_property
+    def _at_guess(self) -> tuple[list[fem.Function], Loads]:
+        """Functions for the first guess, and their residual with the iterate's facet weights.
+
+        Those weights multiply the mismatch with the data, which is large until the last stage.
+        """
+        copies = {w: w.copy() for w in self._functions}
+        forms = [replace_unfrozen(form, copies) for form in self._forms]
+        return list(copies.values()), Loads(forms, self._system.unknowns, self._compiler)
+
     def _succeeds_in_stages(self, guess: np.ndarray) -> bool:
         """Remove the first residual in parts, which is what shorter load steps would do."""
-        unknowns = self._system.unknowns
-        unknowns.assign(guess, self._functions)
-        residual, mismatch = self._loads.assemble().copy(), guess - unknowns.known()
-        left, stage = 1.0, 0.5
+        self._system.unknowns.assign(guess, self._at_guess[0])
+        self._guess, left, stage = guess, 1.0, 0.5
         try:
             while left > 0 and stage >= _SHORTEST_STAGE:
-                self._remainders = (left - stage) * residual, (left - stage) * mismatch
+                self._left = left - stage
                 if self._attempt(guess):
                     stage /= 2
                 else:
-                    left, guess = left - stage, self.x.array_r.copy()
+                    left, guess = self._left, self.x.array_r.copy()
         finally:
-            self._remainders = 0, 0
+            self._left = 0.0
         return left == 0
 
     def _use_matrix(self) -> None:

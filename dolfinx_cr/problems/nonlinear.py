@@ -15,7 +15,7 @@ from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solve.form_system import FormSystem
 from dolfinx_cr.engine.solver import Strategy
-from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
+from dolfinx_cr.engine.vectors import compilable, compile_forms
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.forces import Forces
@@ -91,7 +91,8 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
         self._system = system = FormSystem(
             J, as_list(self._bcs), prefix, linear, self._compiler, P=P, kind=kind
         )
-        self._newton = newton = FormNewton(system, self._taken(forms), self._functions, options)
+        self._newton = newton = FormNewton(system, self._functions, options)
+        self._take(forms)
         # DOLFINx's properties return these.
         self._snes, self._x, self._b = newton.snes, newton.x, newton.b
 
@@ -104,7 +105,7 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             J = with_derived_terms(self._J, forms, self._functions)
         return forms, _expanded(J), P and with_data_in_load(P, [])[0]
 
-    def _taken(self, forms: Any) -> Loads:
+    def _take(self, forms: Any) -> None:
         """Compile the residual, for a system that has its Jacobian."""
         system = self._system
         self._forces = Forces(by_row(forms), self._functions, self._compiler)
@@ -112,14 +113,14 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
             system.name_fields(field_names(self._functions))
         self._forms = list(map(compilable, forms, system.unknowns.spaces))
         self.__dict__.pop("F", None)
-        return Loads(self._forms, system.unknowns, self._compiler)
+        self._newton.set_residual(self._forms, self._compiler)
 
     def _follow(self) -> bool:
         """Complete the forms again if they need other terms, and return whether they did."""
         if is_outdated := any(given.are_outdated(self._bcs) for given in self._given):
             forms, J, P = self._completed()
             self._system.set_forms(J, P)
-            self._newton.set_loads(self._taken(forms))
+            self._take(forms)
         return is_outdated
 
     def __del__(self) -> None:

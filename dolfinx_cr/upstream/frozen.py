@@ -1,7 +1,7 @@
 """An expression that `ufl.derivative` treats as a constant. UFL has no such operator."""
 
 import ufl
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_type, has_type
 from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset
 from ufl.core.expr import Expr
 
@@ -25,6 +25,12 @@ class Frozen(ufl.classes.Variable):
         is_compiling = has_type(operand, ufl.classes.ReferenceValue)
         is_zero = isinstance(operand, ufl.classes.Zero)
         return operand if is_compiling or is_zero else Frozen(operand, label)
+
+
+def replace_unfrozen(form: ufl.Form, changes: dict[Expr, Expr]) -> ufl.Form:
+    """Return what `ufl.replace` does, but with the frozen expressions as they are."""
+    form = ufl.algorithms.expand_derivatives(form)
+    return ufl.replace(form, changes | {node: node for node in extract_type(form, Frozen)})
 
 
 @GateauxDerivativeRuleset.process.register(Frozen)

@@ -199,8 +199,8 @@ def test_pressure_leaves_the_vibrations_of_a_clamped_solid(make, degree):
 @real_only
 @pytest.mark.parametrize(("degree", "bulk"), [(2, 5), (3, 100), (3, 1000)])
 def test_squeezed_rubber_block(degree, bulk):
-    expected = Block(2, 8, 2, is_cr=False, is_mixed=True).force(bulk, 6)
-    found = Block(2, 4, degree, is_cr=True, is_mixed=bulk > 100).force(bulk, 6)
+    expected = Block(2, 16, 2, is_cr=False, is_mixed=True).force(bulk, 6)
+    found = Block(2, 8, degree, is_cr=True, is_mixed=bulk > 100).force(bulk, 6)
     assert found == pytest.approx(expected, rel=0.03)
 
 
