@@ -292,12 +292,13 @@ def test_product_with_the_jacobian_is_the_derivative_of_the_residual(p, make):
     assert largest((before - after) / 2e-6 - product) < 1e-8 * largest(product)
 
 
-@pytest.mark.parametrize("gravity", [1e8, 1e9])
-def test_weight_of_the_fluid_hides_no_failure_of_newton(gravity):
+@pytest.mark.parametrize(("gravity", "viscosity"), [(1e8, 4e-4), (1e9, 4e-4), (1e9, 3e-4)])
+def test_weight_of_the_fluid_hides_no_failure_of_newton(gravity, viscosity):
     V = velocity_space(square(6), 3)
     bcs = [cr.dirichletbc(lambda x: (1.0 * (x[1] > 0.999), 0), V)]
     flows = [
-        cr.NavierStokesProblem(V, (0, -g), bcs=bcs, viscosity=4e-4).solve()[0] for g in (0, gravity)
+        cr.NavierStokesProblem(V, (0, -g), bcs=bcs, viscosity=viscosity).solve()[0]
+        for g in (0, gravity)
     ]
     assert cr.errornorm(*flows) < 1e-12 * gravity
 

@@ -135,7 +135,8 @@ class Newton(abc.ABC):
         def multiply(array: np.ndarray) -> np.ndarray:
             return np.where(fixed, 0, self._multiply(array))
 
-        return self._progress.has_converged(x, max(100 * self.snes.rtol, 1e-8), multiply)
+        tolerance = min(max(100 * self.snes.rtol, 1e-8), 0.1)
+        return self._progress.has_converged(x, tolerance, multiply)
 
     def _verdict(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
         """Return PETSc's usual verdict, unless some field has not converged yet."""
