@@ -143,9 +143,10 @@ class NavierStokesProblem:
         spin = Spin(equations)
         try:
             if spin.is_free:
-                # Newton's method would not get to a flow with a false spin, so that goes first.
-                spin.settled(StokesSolver(self._systems).solve)
-            find = functools.partial(newton.continued, newton.stokes, acceleration)
+                # A rough Stokes flow would have a false spin, from which Newton's method diverges.
+                stokes = spin.settled(StokesSolver(self._systems).solve)
+            start = (lambda _: stokes) if spin.is_free else newton.stokes
+            find = functools.partial(newton.continued, start, acceleration)
             state = spin.settled(find, acceleration)
         except NotReached as failure:
             lowest = f"below {failure.viscosity_factor:.3g} times the viscosity"
