@@ -41,6 +41,7 @@ services:
   mandel: { <<: *demo, command: python3 demos/mandel.py }
   cahn_hilliard: { <<: *demo, command: python3 demos/cahn_hilliard.py }
   thermal_stress: { <<: *demo, command: python3 demos/thermal_stress.py }
+  buckling: { <<: *demo, command: python3 demos/buckling.py }
   rubber: { <<: *demo, command: python3 demos/rubber.py }
   sphere: { <<: *demo, command: python3 demos/sphere.py }
   paper: { <<: *demo, command: python3 demos/paper.py }
