@@ -8,19 +8,20 @@ MPIEXEC = PATH="$$(dirname "$(RUN)"):$$PATH" mpiexec
 JOBS ?= 2
 ONE_RANK = "$(RUN)" -m pytest -q -n $(JOBS) --dist worksteal
 
+PARALLEL = test test-all test-complex test-releases test-conda
 # With more processes than cores, MPICH's waiting ranks must sleep or they starve the working ones.
-test test-all test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
-test test-all test-complex test-releases: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 200
-test test-all test-complex test-releases: export OMPI_MCA_rmaps_base_oversubscribe = 1
-test test-all test-complex test-releases: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+$(PARALLEL): export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+$(PARALLEL): export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 200
+$(PARALLEL): export OMPI_MCA_rmaps_base_oversubscribe = 1
+$(PARALLEL): export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 COMPLEX_TESTS = $(addprefix tests/,spaces engine problems three_dimensions io/test_output.py \
 	io/test_checkpoint.py forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
 QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 
-.PHONY: install demo test test-all test-quick test-complex test-releases test-install lint generated \
-	docs bench docker
+.PHONY: install demo test test-all test-quick test-complex test-releases test-conda test-install lint \
+	generated docs bench docker
 
 install:
 	@scripts/setup.sh
@@ -52,6 +53,9 @@ test-complex:
 test-releases:
 	@scripts/setup.sh demos,test
 	"$(RUN)" -m pytest -q -rs -m release
+
+test-conda:
+	scripts/test_conda.sh
 
 test-install: install
 	scripts/check_install.sh "$(RUN)"
