@@ -10,7 +10,7 @@ prefix=$PWD/build/conda-$mpi
 if [ ! -e "$prefix/is-complete" ]; then
   command -v micromamba >/dev/null || { echo "dolfinx_cr: this needs micromamba." >&2; exit 1; }
   micromamba create --quiet --yes --prefix "$prefix" --file environment.yml \
-    "$mpi" dolfinx_mpc scifem=0.21 pytest hypothesis sympy tqdm
+    "$mpi" dolfinx_mpc scifem=0.21 pytest hypothesis meshio sympy tqdm
   # With their dependencies, pip would try to replace conda's DOLFINx.
   "$prefix/bin/python" -m pip install --quiet --no-deps dolfinx-adjoint==0.4.0 \
     pyadjoint-ad==2026.10.0 checkpoint_schedules==1.0.4 fenicsx-compat==0.4.0 \
