@@ -3,6 +3,7 @@
 import contextlib
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,12 +19,23 @@ def _process_bounds() -> list[int]:
     return [limit - used for limit, used in limits if limit != resource.RLIM_INFINITY]
 
 
+def _limit_files() -> Iterator[Path]:
+    """Yield the limits of this process's control groups, and of every group above them."""
+    groups = {Path("/")}
+    with contextlib.suppress(OSError):
+        lines = (line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines())
+        groups |= {Path(path) for _, kinds, path in lines if not kinds or "memory" in kinds}
+    for folder in {above.relative_to("/") for own in groups for above in (own, *own.parents)}:
+        yield Path("/sys/fs/cgroup", folder, "memory.max")
+        yield Path("/sys/fs/cgroup/memory", folder, "memory.limit_in_bytes")
+
+
 def _machine_memory() -> int:
-    """Return the bytes of the machine, or the cap of the container if that is less."""
+    """Return the bytes of the machine, or the cap of the container or batch job if that is less."""
     bounds = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    for file in _limit_files():
         with contextlib.suppress(OSError, ValueError):
-            bounds.append(int(Path("/sys/fs/cgroup", name).read_text()))
+            bounds.append(int(file.read_text()))
     return min(bounds)
 
 
