@@ -236,7 +236,15 @@ def _compile(
     if isinstance(ufl_object, ufl.Form):
         for check in checks:
             check(ufl_object)
-    return original(comm, ufl_object, *args, **named)
+    # DOLFINx compiles on rank 0 alone, but our flags name the processor. So each kind needs a rank.
+    flags = comm.allgather(str((named.get("jit_options") or {}).get("cffi_extra_compile_args")))
+    if len(set(flags)) == 1:
+        return original(comm, ufl_object, *args, **named)
+    alike = comm.Split(flags.index(flags[comm.rank]))
+    try:
+        return original(alike, ufl_object, *args, **named)
+    finally:
+        alike.Free()
 
 
 def _write(original: Callable[..., Any], *args: Any, **named: Any) -> Any:
