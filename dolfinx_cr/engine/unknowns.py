@@ -132,9 +132,10 @@ class Unknowns:
 def _block_sizes(element: Any) -> list[int]:
     if element.is_mixed:
         return [size for part in element.sub_elements for size in _block_sizes(part)]
-    return [element.block_size]
+    return [1 if element.is_real else element.block_size]
 
 
 def _scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    count = V.ufl_element().num_sub_elements
+    # DOLFINx has no subspaces of a real field, so its components count as one.
+    count = 0 if V.ufl_element().is_real else V.ufl_element().num_sub_elements
     return [part for k in range(count) for part in _scalar_parts(V.sub(k))] or [V]
