@@ -16,7 +16,7 @@ from dolfinx_cr.mesh import parallel
 #: The real numbers in one of PETSc's scalars.
 WIDTH = 2 if np.issubdtype(PETSc.ScalarType, np.complexfloating) else 1
 
-_communicators: list[tuple[PETSc.Comm, weakref.ref[Mesh]]] = []
+_communicators: list[tuple[PETSc.Comm, weakref.ref[Any]]] = []
 
 
 def is_double_precision() -> bool:
@@ -76,8 +76,20 @@ def collect_garbage(mesh: Mesh) -> None:
             if is_gone:
                 _communicators[:] = [other for other in _communicators if other is not entry]
                 comm.destroy()
-    if not any(owner() is mesh for _, owner in _communicators):
-        _communicators.append((PETSc.Comm(mesh.comm).duplicate(), weakref.ref(mesh)))
+    collect_later(PETSc.Comm(mesh.comm), mesh)
+
+
+def collect_later(comm: PETSc.Comm, owner: object) -> None:
+    """Let `collect_garbage` see to a communicator, until its owner is gone.
+
+    DOLFINx makes vectors and matrices on other communicators than that of their mesh.
+    """
+    if comm.size > 1:
+        inner = comm.duplicate()
+        if any(other() is owner and known == inner for known, other in _communicators):
+            inner.destroy()
+        else:
+            _communicators.append((inner, weakref.ref(owner)))
 
 
 class WeakContext:

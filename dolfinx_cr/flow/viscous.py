@@ -15,7 +15,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.engine import form_kernels, kernels
+from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
@@ -202,6 +202,7 @@ class ViscousByForms:
             matrix = dolfinx.fem.petsc.assemble_matrix(self._compiled)
             matrix.assemble()
             self._matrix = Sparse(without_round_off(matrix))
+            petsc.collect_later(matrix.comm, self._matrix)
             matrix.destroy()
         return self._matrix.matrix
 

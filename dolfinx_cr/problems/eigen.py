@@ -84,6 +84,7 @@ class _ShiftInvert:
     def __init__(self, system: FormSystem, mass: PETSc.Mat) -> None:
         self._system, self._mass = system, mass
         self._work = mass.createVecs()
+        petsc.collect_later(mass.comm, self)
         self.failure: SolverError | None = None
 
     def times_mass(self, array: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
 from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
@@ -29,6 +30,7 @@ def create_vector(system: FormSystem, is_blocked: bool, name: str) -> PETSc.Vec:
     if is_blocked:
         kind = "nest" if system.is_nested else "mpi"
     vector = dolfinx.fem.petsc.create_vector(spaces if is_blocked else spaces[0], kind=kind)
+    petsc.collect_later(vector.comm, spaces[0])
     vector.setOptionsPrefix(f"{system.prefix}{name}_")
     return vector
 

@@ -102,6 +102,7 @@ class FullMatrix:
         for matrix, name in ((self.A, "A_"), (self.P, "P_mat_")):
             if matrix:
                 matrix.setOptionsPrefix(prefix + name)
+                petsc.collect_later(matrix.comm, self)
         self._is_nested = self.A.getType() == PETSc.Mat.Type.NEST
         self._values = [fem.Function(V, dtype=PETSc.ScalarType) for V in unknowns.spaces]
         self._state = None
