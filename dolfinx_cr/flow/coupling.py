@@ -1,6 +1,5 @@
 """The terms that couple velocity and pressure."""
 
-import warnings
 from collections.abc import Iterable
 
 import basix.ufl
@@ -15,6 +14,7 @@ from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.topology import require_plane, space_dimension
 from dolfinx_cr.spaces.conditions import as_list
 from dolfinx_cr.spaces.layout import Layout
+from dolfinx_cr.upstream.user_warnings import warn
 
 
 class StabilityWarning(UserWarning):
@@ -54,12 +54,11 @@ def require_stable(layout: Layout, is_chosen: bool = False) -> None:
         return
     if not is_chosen:
         raise ValueError(UNSTABLE_PAIR)
-    warnings.warn(
+    warn(
         "CR elements of degree 2 are not inf-sup stable on some meshes, such as those of "
         "create_unit_square. Use functionspace(mesh, 2, shape=(2,), enriched=True). Degree 1, "
         "degree 3 or more, and standard_functionspace(mesh, 2, shape=(2,)) are stable too.",
         StabilityWarning,
-        stacklevel=3,
     )
 
 

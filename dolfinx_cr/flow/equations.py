@@ -7,7 +7,6 @@ coefficients of the orthonormal polynomials of each owned cell, of which the fir
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -38,6 +37,7 @@ from dolfinx_cr.mesh.geometry import times
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion, whole_layout
 from dolfinx_cr.spaces.data import Value, batches
+from dolfinx_cr.upstream.user_warnings import warn
 
 
 class Residual(NamedTuple):
@@ -109,10 +109,9 @@ class Equations:
         self.data = data = Diffusion(V, f, bcs, traction, viscosity, drag, model.eta, names)
         self.has_drag = not (data.reaction.is_literal and data.reaction.is_zero)
         if any(np.isscalar(value) and value for value, _ in traction):
-            warnings.warn(
+            warn(
                 "A traction that is one number stands for each of its components. For a pressure "
-                "P, give -P * ufl.FacetNormal(mesh).",
-                stacklevel=3,
+                "P, give -P * ufl.FacetNormal(mesh)."
             )
         self.is_rounded = bool(data.parts.slips) and data.parts.rounding.exists
         if data.diffusivity.shape:
@@ -187,10 +186,9 @@ class Equations:
         jacobians = geometry.derivatives(mesh, points, slice(layout.facets.owned_cells))
         pressures = simplices.orthonormal(layout.degree - 1, points)
         if parallel.anywhere(self.comm, np.ptp(np.sign(geometry.determinants(jacobians)), 1).any()):
-            warnings.warn(
+            warn(
                 "Some curved cells fold over, so the flow is inaccurate in them. Untangle the "
-                "mesh, as Gmsh does with Mesh.HighOrderOptimize.",
-                stacklevel=5,
+                "mesh, as Gmsh does with Mesh.HighOrderOptimize."
             )
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
         self.volumes = pressures[0, 0] * self.integrals[:, :1]

@@ -1,7 +1,5 @@
 """Solving the equations without inertia, on meshes that determine the pressure or do not."""
 
-import warnings
-
 import numpy as np
 
 from dolfinx_cr.engine.solve.acceptance import EPS
@@ -20,6 +18,7 @@ from dolfinx_cr.flow import pressure_modes
 from dolfinx_cr.flow.coupling import StabilityWarning
 from dolfinx_cr.flow.linearization import Linearization, Norm, flow_norm
 from dolfinx_cr.flow.system import FlowSystem, FlowSystems
+from dolfinx_cr.upstream.user_warnings import warn
 
 
 class StokesSolver:
@@ -48,7 +47,7 @@ class StokesSolver:
             self._is_determined = not is_free
             if is_free:
                 message = pressure_modes.UNDETERMINED.format("it is one of many")
-                warnings.warn(message, StabilityWarning, stacklevel=4)
+                warn(message, StabilityWarning)
         if not self._is_determined and system.way == Way.ITERATE:
             system.policy.give_way("the pressure is not determined")
             system = self._systems.create(Linearization())

@@ -1,6 +1,5 @@
 """The stream function of a velocity."""
 
-import warnings
 from collections.abc import Iterable
 
 from mpi4py import MPI
@@ -19,6 +18,7 @@ from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.spaces.conditions import zero_constraint
 from dolfinx_cr.spaces.data import compiled
 from dolfinx_cr.spaces.norms import errornorm
+from dolfinx_cr.upstream.user_warnings import warn
 
 
 def _corners(S: fem.FunctionSpace) -> np.ndarray:
@@ -100,9 +100,8 @@ def stream_function(uh: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fe
     psi = _across_seams(wh, degree) if is_periodic else _nearest(wh, _lagrange(mesh, degree))
     psi.name = "psi"
     if (misfit := errornorm(ufl.curl(psi), wh)) > 0.05 * (size := errornorm(0, wh)):
-        warnings.warn(
+        warn(
             f"This velocity has no stream function: the nearest misses it by {misfit / size:.0%}. "
-            "It must be divergence free, with no net flux out of any hole.",
-            stacklevel=2,
+            "It must be divergence free, with no net flux out of any hole."
         )
     return psi

@@ -1,6 +1,5 @@
 """The hp-adaptive loop: solve, estimate, mark, and refine or raise the degree."""
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -21,6 +20,7 @@ from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.data import Value
 from dolfinx_cr.spaces.layout import functionspace, num_active_dofs
 from dolfinx_cr.spaces.transfer import expansion
+from dolfinx_cr.upstream.user_warnings import warn
 
 _ADVICE = {
     "max_steps": "Raise max_steps or the tolerance.",
@@ -160,10 +160,9 @@ def _reason(
 def _finished(result: AdaptiveResult, tolerance: float) -> AdaptiveResult:
     if result.reason in _ADVICE:
         step = result.history[-1]
-        warnings.warn(
+        warn(
             f"solve_adaptive gave up after {len(result.history)} steps and {step.unknowns:,} "
             f"unknowns, with an estimate of {step.estimate:.1e} above the tolerance "
-            f"{tolerance:.1e}. {_ADVICE[result.reason]}",
-            stacklevel=3,
+            f"{tolerance:.1e}. {_ADVICE[result.reason]}"
         )
     return result

@@ -1,7 +1,6 @@
 """The adaptive loop that encloses eigenvalues."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +19,7 @@ from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.mesh.topology import facets_of, require_plane
 from dolfinx_cr.spaces.transfer import expansion
+from dolfinx_cr.upstream.user_warnings import warn
 
 _MOST_STEPS = 60
 
@@ -97,10 +97,9 @@ def _enclosed(mesh: Mesh, count: int, tolerance: float, max_unknowns: int) -> np
         has_stalled = len(widths) > 5 and 0.9 * widths[-6] < widths[-1] < 0.1
         if has_stalled or len(widths) == _MOST_STEPS or not search.refine(goals):
             break
-    warnings.warn(
+    warn(
         f"The bounds hold, but their relative width is {widths[-1]:.1e}, above the tolerance "
-        f"{tolerance:.1e}. Raise the tolerance, or max_unknowns if it is above round-off.",
-        stacklevel=3,
+        f"{tolerance:.1e}. Raise the tolerance, or max_unknowns if it is above round-off."
     )
     return bounds
 

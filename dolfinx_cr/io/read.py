@@ -1,7 +1,6 @@
 """Read a mesh file on one rank and distribute it."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from dolfinx_cr.mesh import parallel, seams
 from dolfinx_cr.mesh.periodic import joined
 from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, OverlappingTags, remember
 from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.upstream.user_warnings import warn
 
 #: The tags of `MeshData`, from those of the cells down.
 _KINDS = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
@@ -78,7 +78,7 @@ def read_mesh(
             with limits.reading(Path(path), "periodic mesh"):
                 seam = _declared_seam(contents) if periodic else None
     for note in comm.bcast(contents and contents.notes):
-        warnings.warn(f"In the mesh {path}, {note}.", stacklevel=2)
+        warn(f"In the mesh {path}, {note}.")
     data = distribute(contents, comm)
     if not periodic:
         return data
