@@ -9,6 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import (
+    COMM,
     LU,
     both_routes,
     boundary,
@@ -316,3 +317,48 @@ def test_iteration_with_a_null_space_overlooks_no_field(surplus):
     one.x.petsc_vec.normalize()
     problem.A.setNullSpace(PETSc.NullSpace().create(vectors=[one.x.petsc_vec], comm=V.mesh.comm))
     assert cr.errornorm(exact[1], problem.solve().sub(1), "H1") < 1e-14 * max(1e-6, surplus)
+
+
+def with_stiff_core(contrast):
+    V = cr.functionspace(mesh.create_unit_square(COMM, 20, 20), 3)
+    k = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    k.interpolate(lambda x: np.where(abs(x[:2] - 0.5).max(axis=0) < 0.2, contrast, 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return k * inner(grad(u), grad(v)) * dx, u, v, [cr.dirichletbc(0.0, V)]
+
+
+@pytest.mark.parametrize("tolerance", [1e-7, 1e-14])
+def test_own_tolerance_does_not_expose_the_round_off_of_a_stiff_core(tolerance):
+    sizes = []
+    for contrast, options in (1e7, {}), (1e12, {"ksp_rtol": tolerance}):
+        a, _, v, bcs = with_stiff_core(contrast)
+        problem = cr.LinearProblem(a, inner(1.0, v) * dx, bcs=bcs, petsc_options=options)
+        sizes.append(cr.errornorm(0, problem.solve()))
+    assert sizes[1] == pytest.approx(sizes[0], rel=1e-6)
+
+
+def test_eigenvalue_settles_as_a_core_stiffens():
+    values = []
+    for a, u, v, bcs in map(with_stiff_core, (1e7, 1e12)):
+        values.append(cr.EigenProblem(a, inner(u, v) * dx, bcs=bcs, count=1).solve()[0][0])
+    assert values[1] == pytest.approx(values[0], rel=1e-6)
+
+
+def test_eigensolver_that_cannot_work_is_named():
+    a, u, v, bcs = with_stiff_core(1)
+    with pytest.raises(cr.SolverError, match="lobpcg"):
+        cr.EigenProblem(a, inner(u, v) * dx, bcs=bcs, petsc_options={"eps_type": "lobpcg"}).solve()
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 2)])
+@pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}])
+def test_real_field_with_components_sets_the_means(shape, options):
+    V = cr.functionspace(msh := square(3), 3, shape=shape)
+    R = fem.functionspace(msh, basix.ufl.real_element("triangle", shape))
+    both, x = ufl.MixedFunctionSpace(V, R), ufl.SpatialCoordinate(msh)
+    (u, c), (v, d) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    weights = constant(msh, 1.0 + np.arange(np.prod(shape)).reshape(shape))
+    exact = weights * x[0] ** 2 * (3 - 2 * x[0])
+    F = inner(grad(u), grad(v)) + inner(c + div(grad(exact)), v) + inner(u - exact, d)
+    a, L = map(ufl.extract_blocks, ufl.system(F * dx))
+    assert cr.errornorm(exact, cr.LinearProblem(a, L, petsc_options=options).solve()[0]) < 1e-10

@@ -197,8 +197,12 @@ class CheckedSolver:
 
         It may leave as large an error as the `tolerance` of that solve.
         """
-        if self.is_iterative and (self.has_user_tolerance or not self._is_ours):
+        if self.is_iterative and not self._is_ours:
             return False  # Such an iteration has the accuracy that its options ask for.
+        if self.has_user_tolerance:
+            if "ksp_atol" in self._policy.options:
+                return False
+            tolerance = max(tolerance or 0, self.ksp.rtol)
         if not self._is_judged.all():
             x = self._solution.array
             if (is_new := (self._norms(x) > 0) & ~self._is_judged).any():

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import warnings
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from dolfinx_cr.engine.solve.condensed_system import CondensedSystem
 from dolfinx_cr.engine.solve.policy import Policy, Way
 from dolfinx_cr.engine.solve.system import System
 from dolfinx_cr.engine.solver import SINGULAR_ADVICE, SolverError, WayFailed
+from dolfinx_cr.upstream.user_warnings import warn
 
 #: A matrix counts as singular if its round-off may change a solution by this share.
 _SINGULAR = 1e-3
@@ -101,7 +101,7 @@ class LinearSystem(System):
         x = self._solve_once(load, known, tolerance)
         solver = self.method.solver
         is_doubtful = self.method.is_approximate or not self._verify(load, x, tolerance)
-        if not is_doubtful and (self._may_be_singular or not solver.needs_refinement(tolerance)):
+        if not (is_doubtful or solver.needs_refinement(tolerance)):
             return x
         has_solution = not is_doubtful and solver.fits_load()
         if not (has_solution and self._is_singular):
@@ -116,7 +116,8 @@ class LinearSystem(System):
             if not has_solution:
                 raise self._refusal()
             self._is_singular = solver.needs_refinement(_SINGULAR)
-        warnings.warn(NEARLY_SINGULAR, stacklevel=2)
+        if not self._may_be_singular:
+            warn(NEARLY_SINGULAR)
         return x
 
     def _refined(
