@@ -5,7 +5,7 @@ import itertools
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -80,18 +80,35 @@ def direct_options(factorization: str = "lu") -> dict[str, Any]:
     return options
 
 
+class TrialLimit(int):
+    """A small limit on the megabytes of MUMPS on each rank, which reserves all that it may take.
+
+    If the factors do not fit, MUMPS stops after its analysis, and tells what they need. `Solver`
+    then lifts the limit, unless that is more than `available`.
+    """
+
+    FIRST = 128
+    available: int
+
+    def __new__(cls, available: int) -> Self:
+        """Take the megabytes that each rank can still allocate."""
+        limit = super().__new__(cls, min(available, cls.FIRST))
+        limit.available = available
+        return limit
+
+
 def options_for_factors(mesh: Mesh, size: int) -> dict[str, Any]:
     """Return further options for the factorization of a matrix of some size on a mesh.
 
     On tetrahedra the factors need an ordering by nested dissection, which MUMPS chooses if it has
-    one. With a limit on its memory, MUMPS stops after its analysis if the factors will not fit.
+    one. They may also be too large for the machine.
     """
     if mesh.topology.dim < 3:
         return {}
     options = {"mat_mumps_icntl_7": 7}
     if size > 10_000:
         megabytes = max(int(0.8 * memory.share_of_rank(mesh.comm) / 1e6), 1)
-        options |= {"mat_mumps_icntl_14": 30, "mat_mumps_icntl_23": megabytes}
+        options |= {"mat_mumps_icntl_14": 30, "mat_mumps_icntl_23": TrialLimit(megabytes)}
     return options
 
 

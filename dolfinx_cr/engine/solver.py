@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.options import Options, options_set
+from dolfinx_cr.engine import interrupts, petsc
+from dolfinx_cr.engine.options import Options, TrialLimit, options_set
 
 _Reason = PETSc.KSP.ConvergedReason
 _NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
@@ -31,7 +31,9 @@ TOO_LARGE_ADVICE = (
     "petsc_options. The problem's strategy tells why it chose to factor."
 )
 NOT_FINITE_ADVICE = "The {} holds NaN or infinite values. Check the data and the coefficients."
-#: What MUMPS reports as INFOG(1) when its estimate of the workspace was too small.
+#: What MUMPS reports as INFOG(1) when the factors do not fit in the limit on its memory.
+_OVER_LIMIT = -19
+#: What it reports when its estimate of the workspace was too small.
 _WORKSPACE_CODES = (-8, -9, -11, -12, -14, -15, -17, -20)
 #: The percentages by which further attempts let the workspace exceed that estimate.
 _WORKSPACES = (300, 1_000, 5_000, 25_000, 125_000)
@@ -95,11 +97,14 @@ class Strategy(NamedTuple):
 
 @contextlib.contextmanager
 def solver_errors() -> Iterator[None]:
-    """Turn PETSc's own exceptions into `SolverError`."""
+    """Guard a call to PETSc. Its exceptions become `SolverError`, and Ctrl-C comes after it."""
     try:
-        yield
-    except PETSc.Error as error:
-        raise SolverError(f"The solver failed. Check petsc_options. PETSc says: {error}") from error
+        with interrupts.delayed():
+            yield
+    except (PETSc.Error, SystemError) as error:
+        # slepc4py raises a SystemError whose cause is PETSc's error.
+        said = error.__cause__ if isinstance(error, SystemError) else error
+        raise SolverError(f"The solver failed. Check petsc_options. PETSc says: {said}") from error
 
 
 class StallTest:
@@ -179,18 +184,29 @@ class Solver(PETSc.KSP):
         return 0
 
     def run(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve with the KSP's own operator. MUMPS gets more workspace as long as it asks."""
-        for workspace in (*_WORKSPACES, None):
+        """Solve with the KSP's own operator. MUMPS gets more memory as long as it asks."""
+        while True:
             try:
                 with solver_errors(), options_set(self.getOptionsPrefix(), self.options):
                     super().solve(rhs, x)
-                if self.getConvergedReason() > 0 or self._mumps_code() not in _WORKSPACE_CODES:
+                if self.getConvergedReason() > 0 or not (more := self._more_memory()):
                     return
             except SolverError:
-                if workspace is None or self._mumps_code() not in _WORKSPACE_CODES:
+                if not (more := self._more_memory()):
                     raise
-            if workspace is not None:
-                self.refactor({"mat_mumps_icntl_14": workspace})
+            self.refactor(more)
+
+    def _more_memory(self) -> Options:
+        """Return the options for another attempt, if MUMPS has run short and can have more."""
+        code, limit = self._mumps_code(), self.options.get("mat_mumps_icntl_23")
+        if code not in (_OVER_LIMIT, *_WORKSPACE_CODES):
+            return {}
+        if isinstance(limit, TrialLimit):
+            has_room = self.getPC().getFactorMatrix().getMumpsInfog(16) <= limit.available
+            return {"mat_mumps_icntl_23": 0} if has_room else {}
+        present = int(self.options.get("mat_mumps_icntl_14", 0))
+        larger = [share for share in _WORKSPACES if share > present and code != _OVER_LIMIT]
+        return {"mat_mumps_icntl_14": larger[0]} if larger else {}
 
     def refactor(self, options: Options) -> None:
         """Drop the factorization, so that the next solve makes one with these further options."""
@@ -211,7 +227,7 @@ class Solver(PETSc.KSP):
             advice = NOT_FINITE_ADVICE.format("matrix")
         elif not np.isfinite(rhs.norm(PETSc.NormType.NORM_1)):
             advice = NOT_FINITE_ADVICE.format("right-hand side")
-        elif code == -19:
+        elif code == _OVER_LIMIT:
             needed = self.getPC().getFactorMatrix().getMumpsInfog(17)
             advice = TOO_LARGE_ADVICE.format(needed / 1e3)
         elif code in (-5, -7, -13, *_WORKSPACE_CODES):

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine import interrupts, petsc
 from dolfinx_cr.engine.options import Options, options_set
 from dolfinx_cr.engine.solve.acceptance import FieldNorms, NewtonProgress
 from dolfinx_cr.engine.solver import SolverError, solver_errors
@@ -149,6 +149,8 @@ class Newton(abc.ABC):
         self._has_step = False
         if count == 0:
             self._first_norm = residual
+        if parallel.anywhere(self._norms.comm, interrupts.is_waiting()):
+            return int(Reason.DIVERGED_MAX_IT)
         if not np.isfinite(residual):
             return int(Reason.DIVERGED_FUNCTION_NANORINF)
         if residual <= snes.atol:
