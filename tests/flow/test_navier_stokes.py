@@ -135,14 +135,17 @@ def eddies(x):
 
 
 @pytest.mark.parametrize(("p", "step"), [(3, 0.002), (4, 0.02), (3, 0.3)])
-def test_kinetic_energy_does_not_grow(p, step):
+@pytest.mark.parametrize("force", [0, 1e-30])
+def test_kinetic_energy_does_not_grow(p, step, force):
+    # Without any force the run scales a gain away, so only the tiny one tests the scheme itself.
     V = velocity_space(square(5), p)
     bcs = [cr.dirichletbc(0, V)]
-    run = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=1e-8).steps(eddies, step, 20 * step)
+    problem = cr.NavierStokesProblem(V, (force, 0), bcs=bcs, viscosity=1e-8)
+    run = problem.steps(eddies, step, 20 * step)
     sizes = [cr.errornorm(0, cr.divergence_free(run.velocity, bcs))]
     sizes += [cr.errornorm(0, cr.divergence_free(uh, bcs)) for _, uh, _ in run]
-    assert (np.diff(sizes) < 1e-14).all()
-    assert sizes[0] > sizes[-1] > 0.3 * sizes[0]
+    assert force or np.diff(sizes).max() < 1e-14
+    assert sizes[0] > max(sizes[1:]) >= sizes[-1] > 0.3 * sizes[0]
 
 
 def cavity(viscosity, n=4, p=3, scale=1.0, speed=1.0, **options):
