@@ -170,7 +170,8 @@ def test_condition_of_dolfinx_on_one_unknown(basis):
 
 def test_mixed_forms_lose_their_zeros():
     msh = square(4)
-    W = fem.functionspace(msh, basix.ufl.mixed_element([cr.element(4), cr.element(2)]))
+    parts = [cr.element(p, basis="modal") for p in (4, 2)]  # This basis has the most zeros.
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
     (u, s), (v, q), bcs = (
         ufl.TrialFunctions(W),
         ufl.TestFunctions(W),
@@ -247,7 +248,7 @@ def test_stiff_solid_above_its_lowest_frequencies():
 @pytest.mark.parametrize("is_rough_term_higher", [False, True])
 def test_smaller_rules_for_constant_data_change_no_solution(is_rough_term_higher):
     msh = square(3)
-    V, x = cr.functionspace(msh, 3), ufl.SpatialCoordinate(msh)
+    V, x = cr.functionspace(msh, 3, basis="modal"), ufl.SpatialCoordinate(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     half = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.6)
     tagged = dx(1, subdomain_data=mesh.meshtags(msh, 2, half, 1))

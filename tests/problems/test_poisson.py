@@ -188,7 +188,8 @@ def test_default_tolerance_leaves_high_degrees_their_accuracy(p):
 
     uh = cr.PoissonProblem(V, 0, bcs=[cr.dirichletbc(exact, V)]).solve()
     assert cr.errornorm(exact, uh) < 1e-12
-    assert cr.errornorm(cr.interpolate(exact, V), uh, "H1") < 3e-11
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    assert cr.errornorm(ufl.sin(2 * x) * ufl.exp(2 * y) / 7, uh, "H1") < 3e-11
 
 
 def iterations(V, **options):
