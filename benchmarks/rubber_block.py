@@ -24,7 +24,7 @@ import dolfinx_cr as cr
 COMM = MPI.COMM_WORLD
 STEP_COUNTS = 3, 6, 12, 24
 #: The cells along a side. The second number is for degree 2 at K/μ = 100, which is too stiff.
-DIVISIONS = {2: (8, 16), 3: (3, 4)}
+DIVISIONS = {2: (8, 16), 3: (3, 5)}
 
 
 class Block:
