@@ -1,6 +1,7 @@
 """Mending the curved cells of a file. DOLFINx takes them on trust, and may crash on them."""
 
 import dataclasses
+from typing import Any
 
 import basix
 import basix.ufl
@@ -17,6 +18,8 @@ _APART = 1e-4
 #: A cell is folded where its Jacobian is below minus this share of that of its corners. It is
 #: meant to be zero at the tip of a crack.
 _FOLDED = 1e-3
+#: A cell that was folded is made straighter until its Jacobian is above this share.
+_MENDED = 0.02
 
 
 def _place(point: np.ndarray) -> str:
@@ -62,15 +65,39 @@ def _with_shared_nodes(contents: Contents) -> Contents:
     )
 
 
-def _are_folded(nodes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Take the nodes of some cells, and the basis's derivatives, (derivatives, nodes, points)."""
+def _volumes(nodes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return the Jacobian of some cells over that of their corners, (cells, points).
+
+    `slopes` has the derivatives of the basis, (derivatives, nodes, points).
+    """
     dimension, nodes = len(slopes), (nodes - nodes[:, :1]).transpose(2, 0, 1)
     jacobians = nodes[:, None] @ slopes, nodes[:, :, 1 : dimension + 1, None].swapaxes(1, 2)
     if len(nodes) == dimension:
         curved, straight = (geometry.determinants(J)[None] for J in jacobians)
     else:
         curved, straight = (np.cross(J[:, 0], J[:, 1], axis=0) for J in jacobians)
-    return ((curved + _FOLDED * straight) * straight).sum(axis=0).min(axis=1) < 0
+    sizes = (straight**2).sum(axis=0)
+    return (curved * straight).sum(axis=0) / np.where(sizes > 0, sizes, np.inf)
+
+
+def _are_below(
+    points: np.ndarray, cells: np.ndarray, element: Any, floors: np.ndarray
+) -> np.ndarray:
+    """Return the cells whose `_volumes` fall below their floors.
+
+    A few samples clear most cells. Where those differ much, many more are taken.
+    """
+    dimension, suspects = element.points.shape[1], np.arange(len(cells))
+    coarse = dimension * (element.degree - 1) + 1
+    for count, share in (coarse, 0.5), (4 * coarse if dimension == 3 else 40, 0):
+        samples = simplices.lattice_points(count, dimension)
+        slopes = np.asarray(element.tabulate(1, samples))[1:, :, :, 0].swapaxes(1, 2)
+        found = [suspects[:0]]
+        for own in (suspects[batch] for batch in batches(suspects, len(samples))):
+            volumes = _volumes(points[cells[own]], slopes)
+            found.append(own[volumes.min(axis=1) < share * volumes.max(axis=1) + floors[own]])
+        suspects = np.concatenate(found)
+    return suspects
 
 
 def _unfolded(contents: Contents) -> Contents:
@@ -82,13 +109,11 @@ def _unfolded(contents: Contents) -> Contents:
         contents.placement or likely_placement(points, cells, dimension)
     ]
     element = basix.ufl.element("P", simplices.CELLS[dimension], order, variant).basix_element
-    samples = simplices.lattice_points(dimension * (order - 1) + 1, dimension)
-    slopes = np.asarray(element.tabulate(1, samples))[1:, :, :, 0].swapaxes(1, 2)
     straight = simplices.barycentric(np.asarray(element.points)).T
     suspects, is_mended = np.arange(len(cells)), np.zeros(len(cells), dtype=bool)
     while len(suspects):
-        parts = (cells[suspects[batch]] for batch in batches(suspects, len(samples)))
-        folded = suspects[np.concatenate([_are_folded(points[part], slopes) for part in parts])]
+        floors = np.where(is_mended[suspects], _MENDED, -_FOLDED)
+        folded = suspects[_are_below(points, cells[suspects], element, floors)]
         moved, is_mended[folded] = cells[folded, dimension + 1 :], True
         targets = straight[dimension + 1 :] @ points[cells[folded, : dimension + 1]]
         points[moved] += (targets - points[moved]) / 4

@@ -94,6 +94,27 @@ def test_folded_cells_are_made_straighter(folder):
     assert integral(1 * ufl.dx(msh, degree=6)) == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.parametrize("shift", [0.05, 0.15, 0.2])
+def test_fold_between_the_nodes_is_found(folder, shift):
+    nodes = f"*Node\n1,0,0\n2,1,0\n3,0,1\n4,{shift},0\n5,.5,.5\n6,0,{shift}\n"
+    with pytest.warns(UserWarning, match="fold over"):
+        msh = cr.read_mesh(
+            put(folder / "a.inp", nodes + "*Element,type=CPS 6\n1,1,2,3,4,5,6\n")
+        ).mesh
+    size, measure = ufl.JacobianDeterminant(msh), ufl.dx(msh, degree=30)
+    assert integral(ufl.conditional(ufl.lt(ufl.real(size), 0), 1, 0) * measure) == 0
+
+
+def test_sets_of_nodes_and_of_elements_that_only_share_a_name(folder):
+    content = "*Node\n1,0,0\n2,2,0\n3,2,1\n4,0,1\n*Element,type=CPS3\n1,1,2,3\n2,1,3,4\n"
+    content += "*Elset,elset=x\n1\n*Nset,nset=x\n1,4\n"
+    with pytest.warns(UserWarning, match="the node set 'x' is left out"):
+        data = cr.read_mesh(put(folder / "a.inp", content))
+    assert integral(
+        1 * ufl.dx(1, domain=data.mesh, subdomain_data=data.cell_tags)
+    ) == pytest.approx(1)
+
+
 def test_copies_of_edge_nodes_are_merged_or_refused(folder):
     points, cells = with_midpoints(*cube_arrays(1))
     copies = points[cells[:, 4:].ravel()]

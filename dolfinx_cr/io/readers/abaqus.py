@@ -113,7 +113,7 @@ class _Model:
         return np.unique(np.concatenate(found))
 
     def _read_elements(self, options: dict[str, str], body: str) -> None:
-        kind = options.get("TYPE", "").upper()
+        kind = "".join(options.get("TYPE", "").upper().split())
         if _CONNECTOR.match(kind):
             self.notes.append(f"the elements of the type {kind!r} are no cells, and are left out")
             if "ELSET" in options:
@@ -304,8 +304,10 @@ def parse_abaqus(raw: bytes, folder: Path) -> Contents:
         for dimension, (numbers, vertices) in entities.items():
             chosen = vertices[np.isin(numbers, model.sets["ELSET"].members[name])]
             # For a set on the boundary, Abaqus/CAE writes its nodes and the cells that touch them.
-            is_touched = np.isin(chosen, node_sets.get(name, ()))
+            nodes = np.intersect1d(node_sets.get(name, ()), vertices)
+            is_touched = np.isin(chosen, nodes)
             is_companion = is_touched.any(axis=1).all() and not is_touched.all()
+            is_companion &= np.isin(nodes, chosen).all()
             if not (dimension == highest and is_companion and name not in of_sections):
                 groups.add(name, chosen)
     for name, members in node_sets.items():

@@ -25,7 +25,7 @@ _KEYWORDS = {
     "SECTION": "ELSET",
 }
 #: Those that build a mesh by a rule.
-RULES = "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"
+RULES = "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPERFECTION"
 _KEYWORDS |= dict.fromkeys([*RULES, "PART", "SYSTEM", "ENDINSTANCE", "ENDASSEMBLY"], "")
 #: The most files that one file may include, in all.
 _INCLUDED = 1_000

@@ -25,13 +25,14 @@ _GMSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
 #: How to get from some other formats to one that we read.
 _CONVERSIONS = {
     ".geo .step .stp .iges .igs .brep .xao": "Mesh it: `gmsh -3 FILE`, or `gmsh -2 FILE`",
-    ".unv .bdf .nas .med .cgns .stl .ply .off .diff .wrl": (
-        "Convert it: `gmsh FILE -save -o mesh.msh`"
+    ".unv .med .cgns .stl .diff .wrl": "Convert it: `gmsh FILE -save -o mesh.msh`",
+    ".bdf .nas": (
+        "Convert it: `gmsh FILE -save -o mesh.msh`, or if that fails `meshio convert FILE mesh.vtu`"
     ),
     ".vtkhdf .hdf .vtm .pvd .case .foam .bp": (
         "Open it in ParaView, apply Merge Blocks if it has any, and save it as .vtu"
     ),
-    ".obj .su2 .vol .ugrid .node .ele .mdpa .h5m .hmf .avs .f3grid .tec .fem": (
+    ".obj .ply .off .su2 .vol .node .ele .mdpa .h5m .hmf .avs .f3grid .tec": (
         "Convert it: `meshio convert FILE mesh.vtu`"
     ),
 }

@@ -94,6 +94,8 @@ class Groups:
         if self.has(name):
             if tag is not None and (name, self._dimension - 1, tag) not in self._names:
                 self.notes.append(f"the node set {tag} is left out, as another set is {name!r} too")
+            elif tag is None and not self._has_all(name, nodes):
+                self.notes.append(f"the node set {name!r} is left out, as another has that name")
             return
         facets = self._boundary[np.isin(self._boundary, nodes).all(axis=1)]
         is_vertex, is_in_cell = np.isin(nodes, self._corners), np.isin(nodes, self._cells)
@@ -102,6 +104,11 @@ class Groups:
         # The further nodes of curved cells cannot have tags, and their vertices stand for them.
         kept = is_vertex | ~is_in_cell | ~is_vertex.any()
         self.add(name, facets if len(facets) else nodes[kept, None], tag)
+
+    def _has_all(self, name: str, nodes: np.ndarray) -> bool:
+        """Return whether the sets of a name hold every vertex among some nodes."""
+        held = [self._sets[own][tag].ravel() for known, own, tag in self._names if known == name]
+        return bool(np.isin(nodes[np.isin(nodes, self._corners)], np.concatenate(held)).all())
 
     def _have_middles(self, facets: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Return whether some nodes hold the middle one of each edge of each quadratic facet."""
