@@ -31,7 +31,7 @@ from dolfinx_cr.forms.jumps import Jumps, Side, on_side
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.spaces.data import cell_function
 from dolfinx_cr.spaces.facet_fields import masked
-from dolfinx_cr.upstream.add_ons import is_recording
+from dolfinx_cr.upstream.add_ons import has_tape
 from dolfinx_cr.upstream.frozen import Frozen
 
 
@@ -185,7 +185,7 @@ class EdgeTerms:
 
     def _freeze(self, expression: Any) -> Any:
         # An adjoint needs the exact derivative.
-        if not isinstance(expression, Expr) or is_recording():
+        if not isinstance(expression, Expr) or has_tape():
             return expression
         present = [w for w in extract_coefficients(expression) if w in self._frozen]
         changes = {part: Frozen(part) for w in present for part in (w, ufl.grad(w))}

@@ -16,7 +16,7 @@ from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import components, tensor
 from dolfinx_cr.spaces.facet_fields import indicator, masked
 from dolfinx_cr.spaces.layout import Layout
-from dolfinx_cr.upstream.add_ons import is_recording
+from dolfinx_cr.upstream.add_ons import has_tape
 
 #: One cell at an edge: "+" or "-" on an interior edge, and None on the boundary.
 Side = str | None
@@ -92,7 +92,7 @@ class Jumps:
         """Return u - g for an old time level, with the data g of its own time."""
         layout = self.layout
         is_plane = space_dimension(layout.space.mesh) == 2
-        if layout.is_enriched or layout.is_standard or not is_plane or is_recording():
+        if layout.is_enriched or layout.is_standard or not is_plane or has_tape():
             # Its moments do not tell to which data it belongs, unless there is only one. And a tape
             # could not follow that choice.
             is_known = self.parts.is_homogeneous

@@ -11,7 +11,7 @@ from dolfinx_cr.forms.derivation import Derivation
 from dolfinx_cr.forms.form_lists import arranged, forms_in, with_data_in_load
 from dolfinx_cr.forms.slip_terms import slips_in, with_slip_terms
 from dolfinx_cr.spaces.conditions import as_list, is_plain
-from dolfinx_cr.upstream.add_ons import is_recording
+from dolfinx_cr.upstream.add_ons import has_tape
 
 
 def stabilized(
@@ -76,7 +76,7 @@ def stabilized(
     origin.looks_ahead = not any(map(is_plain, conditions))
     forms = Derivation(given, origin).forms
     forms = with_slip_terms(forms, [*slips_in(given), *conditions], unknowns)
-    if is_recording():
+    if has_tape():
         from dolfinx_cr.spaces.adjoint import with_taped_functions
 
         forms = with_taped_functions(forms, given)

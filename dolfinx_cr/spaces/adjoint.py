@@ -8,9 +8,12 @@ import numpy as np
 import pyadjoint
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.core.expr import Expr
+from ufl.utils.sorting import sorted_by_count
 
 from dolfinx_cr.elements import simplices
+from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.conditions import DirichletBC
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS, Data
 from dolfinx_cr.spaces.layout import Layout
@@ -39,6 +42,12 @@ def with_taped_functions(forms: Sequence[ufl.Form], given: Sequence[ufl.Form]) -
     return [ufl.replace(form, copies) for form in forms]
 
 
+def _constants_in(data: Data) -> list[fem.Constant]:
+    """Return the constants in some data that a script may change."""
+    is_fixed = data.is_callable or data.is_literal
+    return [] if is_fixed else sorted_by_count(extract_type(data.value, fem.Constant))
+
+
 class _ConditionBlock(pyadjoint.Block):
     """The map from the functions in a condition's data to the values of its unknowns."""
 
@@ -50,11 +59,20 @@ class _ConditionBlock(pyadjoint.Block):
         data = bc.trace.data
         found = () if data.is_callable else extract_coefficients(data.value)
         self._functions = [w for w in found if isinstance(w, pyadjoint.OverloadedType)]
+        # The rest of the data may have changed by the time that the tape is read.
+        copies = {w: w.copy() for w in found if w not in self._functions}
+        for constant in _constants_in(data) if self._functions else ():
+            copies[constant] = fem.Constant(data.mesh, constant.value.copy())
+        self._value = ufl.replace(data.value, copies) if self._functions else None
         if self._functions and self._layout.is_standard:
             raise NotImplementedError(
                 "Dirichlet data of a standard space cannot go on the tape. Use functionspace."
             )
         for w in self._functions:
+            has_changed = not np.array_equal(w.block_variable.saved_output.x.array, w.x.array)
+            if parallel.anywhere(data.mesh.comm, has_changed):
+                variable = w.create_block_variable()  # The script has written to its array.
+                variable.save_output()
             self.add_dependency(w)
         facets = self._layout.facets
         self._points, self._projection = simplices.facet_rule(self._layout.degree, facets.dimension)
@@ -62,7 +80,7 @@ class _ConditionBlock(pyadjoint.Block):
 
     def _data(self, inputs: Sequence[fem.Function]) -> Any:
         changes = dict(zip(self._functions, inputs, strict=True))
-        return ufl.replace(self._bc.trace.data.value, changes)
+        return ufl.replace(self._value, changes)
 
     def _values(self, samples: np.ndarray) -> np.ndarray:
         """Return the unknowns for the data at the points of the facets."""
@@ -103,8 +121,18 @@ class TapedCondition(DirichletBC, pyadjoint.OverloadedType):
     """A condition whose data goes on the tape at each solve of dolfinx-adjoint's problems."""
 
     def __init__(self, *arguments: Any) -> None:
+        #: A tape holds no constants, so the facet terms read a function in the place of each.
+        self._stand_ins: dict[fem.Constant, fem.Function] = {}
         DirichletBC.__init__(self, *arguments)
         pyadjoint.OverloadedType.__init__(self)
+        for constant in _constants_in(self.trace.data):
+            space = fem.functionspace(self.space.mesh, ("DG", 0, constant.ufl_shape))
+            self._stand_ins[constant] = fem.Function(space, dtype=constant.dtype)
+        self._store()
+
+    def expression(self, component: int) -> Expr:
+        """Return one component of the data, for facet integrals."""
+        return ufl.replace(super().expression(component), self._stand_ins)
 
     def record(self, later: Sequence[fem.DirichletBC]) -> None:
         """Put the present data on the tape, given the conditions that take precedence."""
@@ -126,6 +154,8 @@ class TapedCondition(DirichletBC, pyadjoint.OverloadedType):
 
     def _store(self) -> None:
         super()._store()
+        for constant, function in self._stand_ins.items():
+            function.x.array.reshape(-1, constant.value.size)[:] = constant.value.ravel()
         if self.replayed is not None and not pyadjoint.annotate_tape():
             self._latest = self.replayed
 

@@ -8,18 +8,20 @@ from typing import Any
 from dolfinx_cr.upstream.elements import scalar_element
 from dolfinx_cr.upstream.workarounds import wrap
 
-_BY_POINTS = "needs unknowns that are values at points, as those of an odd degree on triangles are."
+_BY_POINTS = (
+    "needs unknowns that are values at points: the default basis of an odd degree on triangles."
+)
 _REMEDIES = {
     "slip": "needs the default basis, and on triangles an odd degree. Use dolfinx_cr.slip.",
     "periodic": f"{_BY_POINTS} Use dolfinx_cr.periodic_mesh.",
-    "contact": f"{_BY_POINTS} Choose such a degree, or Lagrange elements.",
-    "general": f"{_BY_POINTS} Choose such a degree, or Lagrange elements.",
+    "contact": f"{_BY_POINTS} Choose that, or Lagrange elements.",
+    "general": f"{_BY_POINTS} Choose that, or Lagrange elements.",
 }
 
 
-def is_recording() -> bool:
-    """Return whether the script has imported dolfinx-adjoint, and has not paused its tape."""
-    return "dolfinx_adjoint" in sys.modules and bool(sys.modules["pyadjoint"].annotate_tape())
+def has_tape() -> bool:
+    """Return whether the script has imported dolfinx-adjoint. A tape that is paused may go on."""
+    return "dolfinx_adjoint" in sys.modules
 
 
 def _constrain(kind: str, original: Callable[..., Any], self: Any, *args: Any, **named: Any) -> Any:

@@ -89,6 +89,44 @@ def test_time_steps_with_data_that_changes(adjoint, degree):
     assert_gradient_is_right(adjoint, functional, Q)
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+def test_data_that_changes_beside_the_tape(adjoint, degree):
+    V = cr.functionspace(square(2), degree)
+
+    def functional(m):
+        uh, old, g, time = *(adjoint.Function(V) for _ in range(3)), fem.Constant(V.mesh, 0.0)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        with sys.modules["pyadjoint"].stop_annotating():
+            bcs = [
+                cr.dirichletbc(time * m, V, facets=side(0, 0)),
+                cr.dirichletbc(g, V, facets=side(0, 1)),
+            ]
+            problem = solved(
+                adjoint, (10 * (u - old) * v + m * inner(grad(u), grad(v))) * dx, uh, bcs
+            )
+        for time.value in 1, 2, 3:
+            g.x.array[:] = -time.value
+            problem.solve()
+            adjoint.assign(uh, old)
+        return adjoint.assemble_scalar(uh * uh * dx)
+
+    assert_gradient_is_right(adjoint, functional, fem.functionspace(V.mesh, ("P", 1)))
+
+
+def test_lagrange_elements_keep_its_own_conditions(adjoint):
+    V = fem.functionspace(square(2), ("P", 2))
+    dofs = fem.locate_dofs_geometrical(V, side(0, 0))
+
+    def functional(m):
+        uh, u, v = adjoint.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+        bcs = [adjoint.dirichletbc(m, dofs, V)]
+        problem = solved(adjoint, (inner(grad(u), grad(v)) - v) * dx, uh, bcs)
+        problem.solve()
+        return adjoint.assemble_scalar(uh * uh * dx)
+
+    assert_gradient_is_right(adjoint, functional, V)
+
+
 def test_displacement_of_a_thin_solid(adjoint):
     msh = square(2)
     msh.geometry.x[:, 1] *= 0.1
