@@ -19,6 +19,7 @@ from scipy.linalg import expm
 from scipy.spatial import ConvexHull, Delaunay
 
 import dolfinx_cr as cr
+from dolfinx_cr.io.read import _stay
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -65,7 +66,10 @@ def make_mesh(points, cells, comm=COMM, ghosts=True, dtype=np.float64, cell="tri
     degree = {3: 1, 6: 2, 4: 1, 10: 2}[cells.shape[1]]
     element = basix.ufl.element("Lagrange", cell, degree, shape=points.shape[1:], dtype=dtype)
     mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
-    return mesh.create_mesh(comm, cells, element, points, mesh.create_cell_partitioner(mode, 2))
+    # ParMETIS fails on cells of which no two touch.
+    chosen = [_stay] * comm.bcast(cells.size == len(np.unique(cells)))
+    partitioner = mesh.create_cell_partitioner(*chosen, mode, 2)
+    return mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
 def square_arrays(n, seed=0):
