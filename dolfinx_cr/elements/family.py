@@ -52,7 +52,7 @@ class CRElement(NamedElement):
                 f"On this machine, round-off hides from Basix that the {basis} basis of degree "
                 f"{degree} only permutes. Use a lower degree, or another basis or element."
             )
-        register(created, has_ones=basis in ("nodal", ENRICHED) or degree == 1)
+        register(created, is_cr=True, has_ones=basis in ("nodal", ENRICHED) or degree == 1)
         self.bubble_degree = bubble_degree
         self.basis = basis
         self.dimension = dimension

@@ -10,7 +10,7 @@ import ufl
 from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.elements.custom import create_element
 from dolfinx_cr.elements.family import blocked
-from dolfinx_cr.upstream.elements import NamedElement, scalar_element
+from dolfinx_cr.upstream.elements import NamedElement, register, scalar_element
 
 
 class CellBubble(NamedElement):
@@ -30,6 +30,7 @@ def standard_element(
     enrichment = create_element(
         span[None, None], (-1, degree), dtype, interior=(points, functional[None, None])
     )
+    register(enrichment, is_cr=False, has_ones=False)
     lagrange = basix.ufl.element(
         "Lagrange", "triangle", degree, basix.LagrangeVariant.gll_warped, dtype=dtype
     )

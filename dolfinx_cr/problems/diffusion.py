@@ -148,6 +148,7 @@ class Diffusion:
         """Evaluate all data again."""
         update_all(self.bcs)
         for data in (self.source, self.diffusivity, self.reaction):
+            data.require_no_filled()
             data.update()
         for flux in self.fluxes:
             flux.update()

@@ -21,6 +21,7 @@ from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.problems.watch import Watch
 from dolfinx_cr.spaces.conditions import DirichletBC, DirichletParts, as_list, is_plain
 from dolfinx_cr.spaces.slip import Slip
+from dolfinx_cr.upstream.constants import require_no_filled
 
 _OTHER_CONDITIONS = (
     "The edge terms of the form were made for other Dirichlet conditions, and cannot be derived "
@@ -59,6 +60,9 @@ class UserForms:
         """
         self._given, self._unknowns, self._is_operator = [F, loads], list(unknowns), is_operator
         self._forms = list(forms_in([F, loads]))
+        self._functions = list(
+            dict.fromkeys(w for form in self._forms for w in form.coefficients())
+        )
         self._is_buckling, self._watch = is_buckling, Watch([])
         self._spaces = [w.ufl_function_space() for form in self._forms for w in form.arguments()]
 
@@ -169,6 +173,7 @@ class UserForms:
 
     def are_outdated(self, bcs: Any) -> bool:
         """Follow the mesh, and return whether `complete` would now add other terms. Collective."""
+        require_no_filled(self._functions)
         if self._spaces and list(map(id, as_list(bcs))) != list(map(id, self._bcs)):
             return any(has_jumps(V.ufl_element()) for V in self._spaces)
         return self._watch.needs_terms()

@@ -17,9 +17,14 @@ from dolfinx_cr.spaces.facet_fields import FacetData, FacetHistory
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.spaces.rounding import Rounding
 from dolfinx_cr.spaces.slip import Slip
-from dolfinx_cr.upstream.add_ons import is_recording
+from dolfinx_cr.upstream.add_ons import has_tape
 from dolfinx_cr.upstream.elements import is_nonconforming, scalar_element
-from dolfinx_cr.upstream.objects import LiveCondition, MarkedCondition, holds_space_of
+from dolfinx_cr.upstream.objects import (
+    LiveCondition,
+    MarkedCondition,
+    holds_space_of,
+    require_sound_data,
+)
 
 FOREIGN_CONDITION = (
     "A Dirichlet condition belongs to another function space. Make it from the same space object "
@@ -141,6 +146,10 @@ class DirichletBC(LiveCondition):
         if self._native is not None:
             self._values.x.array[self._positions(self._own).ravel()] = self._latest
 
+    def require_no_filled(self) -> None:
+        """Raise if the data reads a function that is filled in the wrong way. Collective."""
+        self.trace.data.require_no_filled()
+
     def present(self) -> fem.DirichletBC:
         """Return DOLFINx's own condition, with the data evaluated again.
 
@@ -206,7 +215,7 @@ def dirichletbc(value: Value, V: fem.FunctionSpace, *, facets: FacetChoice = Non
         uh = cr.PoissonProblem(V, 0.0, bcs=[left, right]).solve()
         print(f"{cr.evaluate(uh, [(0.5, 0.3)])[0]:.6f}")  # 2.000000
     """
-    if is_recording():
+    if has_tape():
         from dolfinx_cr.spaces.adjoint import TapedCondition
 
         return TapedCondition(value, V, facets)
@@ -246,6 +255,8 @@ def update_all(bcs: Iterable[fem.DirichletBC]) -> None:
     for bc in bcs:
         if isinstance(bc, DirichletBC):
             bc.update()
+        else:
+            require_sound_data(bc)
 
 
 class DirichletParts:

@@ -114,6 +114,11 @@ class Data:
         self.shape: tuple[int, ...] = shape
         if not self.is_callable and given != shape:
             self.value = tensor([self.value] * int(np.prod(shape)), shape)
+        self.require_no_filled()
+
+    def require_no_filled(self) -> None:
+        """Raise if it reads a function that is filled in the wrong way. This is collective."""
+        require_no_filled(self._functions)
 
     def _as_ufl(self, value: Value) -> ufl.core.expr.Expr:
         if isinstance(value, tuple | list) and _holds_ufl(value):
@@ -242,12 +247,11 @@ class Data:
         return functools.partial(self._evaluated, expression)
 
     def _evaluated(self, expression: fem.Expression, entities: np.ndarray) -> np.ndarray:
-        require_no_filled(self._functions)
         return self._numbers(expression.eval(self.mesh, entities))
 
     @functools.cached_property
     def _functions(self) -> Sequence[fem.Function]:
-        return extract_coefficients(self.value)
+        return () if self.is_callable else extract_coefficients(self.value)
 
     @functools.cached_property
     def _formulas(self) -> list[Any]:

@@ -118,6 +118,7 @@ class FacetData:
 
     def update(self) -> None:
         """Evaluate the data again. Errors reach all ranks."""
+        self.data.require_no_filled()
         with parallel.collective_errors(self.data.mesh.comm):
             self.evaluate()
 

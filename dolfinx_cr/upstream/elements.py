@@ -15,7 +15,9 @@ NO_POINT_SUPPORTS = (
 )
 
 #: The Basix hashes of our CR elements, which are all that DOLFINx's C++ objects keep of them.
-_OURS: dict[int, bool] = {}
+_OURS: set[int] = set()
+#: Those of the elements in which a vector of ones is not the constant 1.
+_WITHOUT_ONES: set[int] = set()
 
 
 class NamedElement(basix.ufl._BasixElement):
@@ -124,20 +126,25 @@ def _basix_element(element: Any) -> Any:
         return None
 
 
-def register(element: basix.finite_element.FiniteElement, has_ones: bool) -> None:
-    """Note a CR element, and whether a vector of ones is its constant 1."""
-    _OURS[element.hash()] = has_ones
+def register(element: basix.finite_element.FiniteElement, is_cr: bool, has_ones: bool) -> None:
+    """Note an element of ours, and whether a vector of ones is its constant 1."""
+    _OURS.update([element.hash()] * is_cr)
+    _WITHOUT_ONES.update([element.hash()] * (not has_ones))
 
 
-def registered(element: Any) -> bool | None:
-    """Return what `register` was told of a UFL or DOLFINx element, or None if it is not ours."""
+def _custom_hash(element: Any) -> int | None:
     scalar = _basix_element(element)
-    return _OURS.get(scalar.hash()) if scalar and scalar.family.name == "custom" else None
+    return scalar.hash() if scalar and scalar.family.name == "custom" else None
 
 
 def is_nonconforming(element: Any) -> bool:
     """Return whether a UFL or DOLFINx element is a CR element of ours, blocked or not."""
-    return registered(element) is not None
+    return _custom_hash(element) in _OURS
+
+
+def lacks_ones(element: Any) -> bool:
+    """Return whether it is an element of ours in which a vector of ones is not the constant 1."""
+    return _custom_hash(element) in _WITHOUT_ONES
 
 
 def changes_sign(element: Any) -> bool:

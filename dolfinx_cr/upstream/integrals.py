@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import dolfinx.cpp
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -124,6 +125,6 @@ class CompiledForm:
                 entity_maps=[],
                 mesh=self._mesh._cpp_object,
             )
-            (values,) = fem.pack_coefficients(fem.Form(holder)).values()
+            (values,) = dolfinx.cpp.fem.pack_coefficients(holder).values()
             packed.append(values.reshape(len(entities), values.size // max(len(entities), 1)))
         return packed

@@ -9,6 +9,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, Topology
 
+from dolfinx_cr.upstream.constants import require_no_filled
+
 #: The meshes whose topology joins nodes that their geometry keeps apart.
 JOINED_MESHES: weakref.WeakSet[Mesh] = weakref.WeakSet()
 
@@ -20,9 +22,20 @@ class LiveCondition(fem.DirichletBC):
         """Return a plain condition with the present values."""
         raise NotImplementedError
 
+    def require_no_filled(self) -> None:
+        """Raise if the data reads a function that is filled in the wrong way. Collective."""
+
     @property
     def _cpp_object(self) -> Any:
         return self.present()._cpp_object
+
+
+def require_sound_data(bc: fem.DirichletBC) -> None:
+    """Raise if any condition reads a function that is filled in the wrong way. Collective."""
+    if isinstance(bc, LiveCondition):
+        bc.require_no_filled()
+    else:
+        require_no_filled([bc._cpp_object.value])
 
 
 class MarkedCondition(fem.DirichletBC):

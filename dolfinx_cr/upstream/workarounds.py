@@ -6,6 +6,8 @@ through unchanged. docs/elements.md lists the faults.
 """
 
 import functools
+import inspect
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,7 +15,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, io, jit
-from ufl.algorithms.analysis import extract_arguments
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
 from dolfinx_cr.upstream import operators
 from dolfinx_cr.upstream.constants import require_no_filled
@@ -23,7 +25,7 @@ from dolfinx_cr.upstream.elements import (
     component_of_entry,
     is_nonconforming,
 )
-from dolfinx_cr.upstream.objects import is_joined
+from dolfinx_cr.upstream.objects import is_joined, require_sound_data
 
 _NODAL = "Use the default basis='nodal', which changes no sign"
 
@@ -100,6 +102,7 @@ def _interpolate(
 ) -> None:
     # DOLFINx overruns the same buffer if the target has a Piola map. It takes symmetric tensors
     # only from point values or from their like.
+    require_no_filled([u0] if isinstance(u0, fem.Function) and cells0 is None else [])
     is_blocked = self.ufl_element().block_size > 1
     is_symmetric = _is_symmetric_cr(self) or _is_symmetric_cr(u0)
     is_function = isinstance(u0, fem.Function)
@@ -230,6 +233,9 @@ def _compile(
         _require_safe_columns(trial, test.dim)
     elif isinstance(ufl_object, tuple) and isinstance(ufl_object[0], ufl.core.expr.Expr):
         expression, points = ufl_object
+        functions = (w for w in extract_coefficients(expression) if isinstance(w, fem.Function))
+        # An expression may be made by one rank alone.
+        require_no_filled(w for w in functions if w.function_space.mesh.comm.size == comm.size)
         for argument in extract_arguments(expression):
             rows = len(points) * int(np.prod(expression.ufl_shape))
             _require_safe_columns(argument.ufl_element(), rows)
@@ -298,7 +304,34 @@ def _pack(original: Callable[..., Any], form: Any) -> Any:
 
 def _condition(original: Callable[..., None], self: Any, *args: Any, **named: Any) -> None:
     original(self, *args, **named)
-    require_no_filled([self.g] if hasattr(self.g, "x") else [])
+    require_no_filled([self._cpp_object.value])  # A subclass may not have its `g` yet.
+
+
+def _lift(original: Callable[..., None], b: Any, a: Any, bcs: Any, *args: Any) -> None:
+    for bc in itertools.chain(*bcs):
+        require_sound_data(bc)
+    original(b, a, bcs, *args)
+
+
+def _dirichletbc(original: Callable[..., Any], value: Any, dofs: Any, V: Any = None) -> Any:
+    # DOLFINx would name no remedy.
+    has_moments = (
+        V is not None and is_nonconforming(V.element) and not V.element.interpolation_ident
+    )
+    if has_moments and not isinstance(value, fem.Function):
+        raise NotImplementedError(
+            "The unknowns of this CR element are not values at points, so DOLFINx cannot give them "
+            "a constant. Use dolfinx_cr.dirichletbc(value, V, facets=facets)."
+        )
+    return original(value, dofs, V)
+
+
+def _transfer(original: Callable[..., Any], *args: Any, **named: Any) -> Any:
+    # DOLFINx would carry only one tag of each entity, and so cut the groups that overlap.
+    tags, *others = inspect.signature(original).bind(*args, **named).args
+    if not hasattr(tags, "layers"):
+        return original(tags, *others)
+    return type(tags)([original(layer, *others) for layer in tags.layers])
 
 
 def _refine(original: Callable[..., Any], mesh: Any, *args: Any, **named: Any) -> Any:
@@ -332,6 +365,9 @@ def install(*checks: Callable[[ufl.Form], None]) -> None:
     wrap(jit, "ffcx_jit", functools.partial(_compile, checks))
     wrap(fem.FunctionSpace, "tabulate_dof_coordinates", _coordinates)
     wrap(fem, "functionspace", _functionspace)
+    wrap(fem, "dirichletbc", _dirichletbc)
+    wrap(dolfinx.mesh, "transfer_meshtag", _transfer)
+    wrap(dolfinx.mesh, "transfer_meshtags_to_submesh", _transfer)
     wrap(io.XDMFFile, "write_function", _write)
     wrap(io.VTKFile, "write_function", _write)
     if dolfinx.has_adios2:
@@ -340,6 +376,7 @@ def install(*checks: Callable[[ufl.Form], None]) -> None:
     wrap(dolfinx.cpp.fem, "locate_dofs_geometrical", _coordinates)
     wrap(dolfinx.cpp.fem, "locate_dofs_topological", _locate)
     wrap(fem.assemble, "_pack_coefficients", _pack)
+    wrap(fem.petsc, "_apply_lifting", _lift)
     wrap(fem.DirichletBC, "__init__", _condition)
     wrap(dolfinx.cpp.refinement, "refine", _refine)
     wrap(dolfinx.mesh, "_uniform_refine", _refine)

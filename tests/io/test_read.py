@@ -69,11 +69,24 @@ def test_text_that_is_not_in_utf_8(folder):
             cr.read_mesh(put(folder / "wide.msh", TEXT.encode(code)))
 
 
-@pytest.mark.parametrize("change", ["none", "refined", "periodic"])
+# DOLFINx transfers no tags between meshes with ghost cells.
+@pytest.mark.parametrize(
+    "change", ["none", pytest.param("transferred", marks=pytest.mark.serial), "refined", "periodic"]
+)
 def test_measures_cover_groups_that_overlap(folder, change):
     groups = [*GROUPS, (13, LEFT_HALF + RIGHT_HALF), (14, RIGHT_HALF[:1])]
     data = cr.read_mesh(put(folder / "a.msh", gmsh_text(groups)))
-    if change != "none":
+    if change == "transferred":
+        data.mesh.topology.create_entities(1)
+        fine, *parents = mesh.refine(data.mesh, option=mesh.RefinementOption.parent_cell_and_facet)
+        fine.topology.create_connectivity(1, 2)
+        tags = [mesh.transfer_meshtag(own, fine, *parents) for own in data[1:3]]
+        measures = (
+            ufl.dx(13, domain=fine, subdomain_data=tags[0]),
+            ufl.ds(3, domain=fine, subdomain_data=tags[1]),
+        )
+        assert [integral(1 * measure) for measure in measures] == pytest.approx([1, 2])
+    elif change != "none":
         data = cr.graded_mesh(data, [(i / 2, j / 2) for i in range(3) for j in range(3)], 2)
     if change == "periodic":
         data = cr.periodic_mesh(data, [(0, 1)])

@@ -5,8 +5,21 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem import petsc
 from dolfinx.fem.bcs import locate_dofs_geometrical, locate_dofs_topological
-from helpers import COMM, ROOT, SCALAR, cube, integral, random_degrees, real_only, side, square
+from helpers import (
+    COMM,
+    LU,
+    ROOT,
+    SCALAR,
+    boundary,
+    cube,
+    integral,
+    random_degrees,
+    real_only,
+    side,
+    square,
+)
 from ufl import dx, grad, inner
 
 import dolfinx_cr as cr
@@ -51,6 +64,42 @@ def test_it_is_refused_in_other_bases(kind):
     ):
         with pytest.raises(ValueError, match=r"not a constant.*interpolate\(300"):
             use()
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_every_later_use_is_refused_on_every_rank(n):
+    V = cr.functionspace(square(n), 3, basis="modal")
+    g, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    facets = boundary(V.mesh, side(0, 0))
+    conditions = cr.dirichletbc(g, V), fem.dirichletbc(g, locate_dofs_topological(V, 1, facets))
+    forms = inner(grad(u), grad(v)) * dx, inner(1.0, v) * dx
+    uses = [
+        kind(*forms, bcs=[bc], petsc_options_prefix="filled_", petsc_options=LU).solve
+        for kind in (cr.LinearProblem, petsc.LinearProblem)
+        for bc in conditions
+    ]
+    uses += [
+        cr.NonlinearProblem(inner(g**3 - 8, v) * dx, g).solve,
+        lambda: fem.Function(cr.functionspace(V.mesh, 3)).interpolate(g),
+        lambda: fem.Expression(2 * g, np.array([[0.3, 0.3]])),
+        lambda: integral(cr.field(filled(cr.standard_functionspace(V.mesh, 2))) * dx),
+    ]
+    g.x.array[: V.dofmap.index_map.size_local] = 300
+    for use in uses:
+        with pytest.raises(ValueError, match=r"not a constant.*interpolate\(300"):
+            use()
+
+
+def test_coefficients_that_agree_on_one_rank_only_are_taken():
+    uh = filled(cr.functionspace(square(3), 2, basis="modal"))
+    uh.x.array[0] += COMM.rank == 0
+    assert integral(uh * uh * dx).real > 0
+
+
+def test_constant_of_dolfinx_at_an_even_degree_names_the_remedy():
+    V = cr.functionspace(square(2), 2)
+    with pytest.raises(NotImplementedError, match=r"dolfinx_cr\.dirichletbc"):
+        fem.dirichletbc(SCALAR(5), np.zeros(0, dtype=np.int32), V)
 
 
 def test_guards_act_on_functions_that_were_imported_by_name():
