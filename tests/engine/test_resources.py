@@ -80,6 +80,17 @@ def test_dropped_meshes_give_back_their_communicators(kind):
     assert counts[-1] >= counts[2]
 
 
+def test_dropped_problems_give_back_their_communicators():
+    V, counts = cr.functionspace(square(2), 1), []
+    v, bcs = ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    for _ in range(3):
+        for _ in range(8):
+            u = fem.Function(V)
+            cr.NonlinearProblem((inner(grad(u), grad(v)) - v) * dx, u, bcs=bcs).solve()
+        counts.append(spare_communicators())
+    assert counts[2] >= counts[1] - 2
+
+
 @pytest.mark.parametrize(
     ("line", "file"),
     [

@@ -1,7 +1,3 @@
-import gc
-
-from mpi4py import MPI
-
 import basix.ufl
 import numpy as np
 import pytest
@@ -270,27 +266,3 @@ def test_change_to_the_list_of_conditions_counts():
     problem.solve()
     bcs[0] = cr.dirichletbc(1, V, facets=side(0, 0))
     assert cr.errornorm(1, problem.solve()) < 1e-9
-
-
-def test_dropped_problems_give_back_their_communicators():
-    def spare():
-        """Count the free communicators of an MPI that has a few thousand, as MPICH does."""
-        taken = []
-        try:
-            while len(taken) < 5000:
-                taken.append(MPI.COMM_SELF.Dup())
-        except MPI.Exception:
-            pass
-        for comm in taken:
-            comm.Free()
-        return len(taken)
-
-    V, counts = cr.functionspace(square(2), 1), []
-    v, bcs = ufl.TestFunction(V), [cr.dirichletbc(0, V)]
-    for _ in range(3):
-        for _ in range(8):
-            u = fem.Function(V)
-            cr.NonlinearProblem((inner(grad(u), grad(v)) - v) * dx, u, bcs=bcs).solve()
-        gc.collect()
-        counts.append(spare())
-    assert counts[2] >= counts[1] - 2
