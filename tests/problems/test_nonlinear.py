@@ -201,7 +201,7 @@ def test_lagged_jacobian_serves_a_second_solve():
 def test_large_pressure_hides_no_residual_of_the_velocity(viscosity, offset, is_guessed):
     # Finding a pressure that the guess lacks reduces the residual by more than this.
     options = {} if is_guessed else {"snes_rtol": 1e-6}
-    msh, flows = square(4), []
+    msh = square(4)
     parts = [cr.element(3, shape=(2,)), basix.ufl.element("DG", "triangle", 2)]
     W, level = fem.functionspace(msh, basix.ufl.mixed_element(parts)), constant(msh, 0)
     inflow = cr.dirichletbc(
@@ -209,19 +209,22 @@ def test_large_pressure_hides_no_residual_of_the_velocity(viscosity, offset, is_
         W.sub(0),
         facets=lambda x: (x[0] == 0) | (x[1] * (1 - x[1]) == 0),
     )
-    for level.value in 0, offset:
-        wh = fem.Function(W)
-        wh.sub(1).interpolate(lambda x: np.full(x.shape[1], is_guessed * level.value))
-        (u, s), (v, q) = ufl.split(wh), ufl.TestFunctions(W)
-        F = constant(msh, viscosity) * inner(grad(u), grad(v)) + inner(grad(u) * u, v)
-        F -= (s - level) * div(v) + q * div(u)
-        try:
-            cr.NonlinearProblem(F * dx, wh, bcs=[inflow], petsc_options=options).solve()
-            flows.append(cr.errornorm(0, wh.sub(0)))
-        except cr.SolverError:
-            # At the lowest viscosity the method wanders before it finds the flow, if it does.
-            assert viscosity == 1e-3
-    assert flows[1:] == pytest.approx(flows[:1] * len(flows[1:]), rel=2e-4)
+    wh, level.value = fem.Function(W), offset
+    wh.sub(1).interpolate(lambda x: np.full(x.shape[1], is_guessed * offset))
+    (u, s), (v, q) = ufl.split(wh), ufl.TestFunctions(W)
+    F = constant(msh, viscosity) * inner(grad(u), grad(v)) + inner(grad(u) * u, v)
+    F -= (s - level) * div(v) + q * div(u)
+    try:
+        cr.NonlinearProblem(F * dx, wh, bcs=[inflow], petsc_options=options).solve()
+    except cr.SolverError:
+        # At the lowest viscosity the method wanders before it finds a flow, if it does.
+        assert viscosity == 1e-3
+        return
+    # There may be several flows, so this one has to stay as it is without the offset.
+    found, level.value = cr.errornorm(0, wh.sub(0)), 0
+    wh.x.array[W.sub(1).collapse()[1][0]] -= offset
+    cr.NonlinearProblem(F * dx, wh, bcs=[inflow]).solve()
+    assert found == pytest.approx(cr.errornorm(0, wh.sub(0)), rel=2e-4)
 
 
 def test_divergence_tolerance_ends_the_iteration():

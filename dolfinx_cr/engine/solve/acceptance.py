@@ -228,7 +228,7 @@ class NewtonProgress:
         # that it enters. The other rows then show that the step is not small.
         is_moving = self._norms.of_terms(multiply, self._step) > self._UNSETTLED * terms
         is_hidden = is_moving.any() & ~is_moving
-        tight, loose = np.where(is_hidden, 10 * eps, tight), np.where(is_hidden, tight, loose)
+        tight, loose = np.where(is_hidden, 10 * eps, tight), np.where(is_hidden, 100 * eps, loose)
         # A component that is zero has no terms of its own, but the round-off of the others.
         stalled = np.maximum(loose * terms, 10 * eps * self._norms.shared(terms))
         limits = np.where(_contraction(residual, before) > 0.5, stalled, tight * terms)
