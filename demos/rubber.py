@@ -1,7 +1,7 @@
 """A rubber block in large strain, bonded to two plates that squeeze and twist it.
 
 The material is neo-Hookean and nearly incompressible. The displacement is the only unknown, since
-the enriched element does not lock.
+the enriched element of degree 3 hardly locks.
 """
 
 import numpy as np
@@ -14,14 +14,14 @@ import dolfinx_cr as cr
 SHEAR, BULK, SIDE = 0.5e6, 50e6, 0.04
 
 parser = command_line(__doc__)
-parser.add_argument("--divisions", type=int, default=4)
+parser.add_argument("--divisions", type=int, default=3)
 parser.add_argument("--angle", type=float, default=40, help="the twist in degrees")
 parser.add_argument("--steps", type=int, default=8)
 options = parser.parse_args()
 
 corners = [[-SIDE / 2, -SIDE / 2, 0], [SIDE / 2, SIDE / 2, SIDE]]
 msh = mesh.create_box(COMM, corners, [options.divisions] * 3)
-V = cr.functionspace(msh, 2, shape=(3,))
+V = cr.functionspace(msh, 3, shape=(3,))
 u, v = fem.Function(V), ufl.TestFunction(V)
 
 F = ufl.Identity(3) + ufl.grad(u)
@@ -35,7 +35,7 @@ plate = ufl.as_vector([cos * x - sin * y - x, sin * x + cos * y - y, -0.1 * SIDE
 bottom, top = (lambda x, z=z: np.isclose(x[2], z) for z in (0, SIDE))
 bcs = [cr.dirichletbc((0, 0, 0), V, facets=bottom), cr.dirichletbc(plate, V, facets=top)]
 
-residual = cr.stabilized(ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=4), bcs, unknown=u)
+residual = cr.stabilized(ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=6), bcs, unknown=u)
 problem = cr.NonlinearProblem(residual, u, bcs=bcs)
 forces = [0.0]
 for load.value in np.linspace(0, 1, options.steps + 1)[1:]:
