@@ -86,7 +86,7 @@ def test_dropped_problems_give_back_their_communicators():
     for _ in range(3):
         for _ in range(8):
             u = fem.Function(V)
-            cr.NonlinearProblem((inner(grad(u), grad(v)) - v) * dx, u, bcs=bcs).solve()
+            cr.NonlinearProblem((inner(grad(u), grad(v)) - inner(1.0, v)) * dx, u, bcs=bcs).solve()
         counts.append(spare_communicators())
     assert counts[2] >= counts[1] - 2
 
