@@ -43,6 +43,11 @@ class LinearSystem(System):
         """Whether the full matrix may succeed where a condensed solution is refused."""
         return False
 
+    @property
+    def _lacks_facet_terms(self) -> bool:
+        """Whether its cell matrices leave out some terms on interior facets."""
+        return False
+
     @abc.abstractmethod
     def _multiply(self, array: np.ndarray) -> np.ndarray:
         """Return the accurate product with the operator, with zeros at the fixed unknowns."""
@@ -130,7 +135,14 @@ class LinearSystem(System):
 
         with refinement.counted_once(self.method.solver.ksp):
             return refinement.refined(
-                self._norms, x, residual, self._multiply, solve, is_doubtful, tolerance
+                self._norms,
+                x,
+                residual,
+                self._multiply,
+                solve,
+                is_doubtful,
+                tolerance,
+                self._lacks_facet_terms,
             )
 
     def _refusal(self) -> Exception:

@@ -238,6 +238,7 @@ def refined(
     solve: Operator,
     is_doubtful: bool = False,
     tolerance: float = 0.0,
+    lacks_terms: bool = False,
 ) -> Outcome:
     """Correct the solution of a linear system until the correction of each field vanishes.
 
@@ -250,6 +251,8 @@ def refined(
         is_doubtful: Whether `solve` is off by more than the round-off of its matrix, as it is with
             a penalty for a constraint.
         tolerance: The relative error that a field may keep, if more than round-off.
+        lacks_terms: Whether `solve` leaves out terms on jumps. It is then good for a solution,
+            whose jumps are small, and that says nothing about its corrections.
     """
     tolerance = max(tolerance, CORRECTION_TOLERANCE * _LINEAR_NOISE)
 
@@ -274,7 +277,7 @@ def refined(
             norm,
             lambda state: tolerance * norm(state),
             lambda sizes: len(sizes) > MAX_CORRECTIONS or has_stalled(sizes, patience),
-            accuracy=max(norm(step) / (size or 1.0), CORRECTION_TOLERANCE),
+            accuracy=max(norm(step) / (size or 1.0), 1.0 if lacks_terms else CORRECTION_TOLERANCE),
             noise=_LINEAR_NOISE,
             best_rate=CORRECTION_TOLERANCE,
             mixer=None if is_doubtful else galerkin,
