@@ -6,7 +6,8 @@ from dolfinx_cr.upstream import platform  # noqa: F401
 # isort: on
 from dolfinx_cr.elements.family import element
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.engine.solver import SolverError, Strategy
+from dolfinx_cr.engine.errors import SolverError
+from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.estimates.bound import ErrorBound, error_bound
 from dolfinx_cr.estimates.continuous import to_lagrange
 from dolfinx_cr.estimates.flux import conservative_flux

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.engine import interrupts
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.upstream.integrals import arrays_of_compiled
 
@@ -64,13 +65,18 @@ class ChangeTracker:
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
-        """Put the accepted values back in those arrays for a while."""
-        pairs = list(zip(self._latest, self._accepted or [], strict=False))
-        present = [array.copy() for array, _ in pairs]
-        for array, values in pairs:
-            array[...] = values
-        try:
-            yield
-        finally:
-            for (array, _), values in zip(pairs, present, strict=True):
-                array[...] = values
+        """Put the accepted values back for a while, in those arrays that have changed since.
+
+        That happens only if a script asks for a result of an earlier solve, such as a force, after
+        it has changed the data. Ctrl-C then waits until the script has its values again.
+        """
+        pairs = zip(self._latest, self._accepted or [], strict=False)
+        changed = [(now, now.copy(), then) for now, then in pairs if not np.array_equal(now, then)]
+        with interrupts.delayed() if changed else contextlib.nullcontext():
+            try:
+                for array, _, accepted in changed:
+                    array[...] = accepted
+                yield
+            finally:
+                for array, present, _ in changed:
+                    array[...] = present

@@ -4,8 +4,8 @@ import contextlib
 import itertools
 import re
 import sys
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -42,12 +42,54 @@ def _from_outside(prefix: str) -> dict[str, Any]:
     return found
 
 
-def chosen_options(comm: MPI.Comm, prefix: str, given: Options | None) -> dict[str, Any]:
-    """Return a script's options, overridden by those from outside with either prefix."""
+class Settings(NamedTuple):
+    """What a problem and its user ask of the linear solver.
+
+    Attributes:
+        mesh: The mesh of the problem.
+        prefix: The prefix of its PETSc options.
+        options: The options that the user has chosen.
+        method: "auto"; "direct" or "iterative", which the user has chosen and which are kept to;
+            "low_order", which tries the iteration at any size; or "shifted", for the many solves of
+            an eigenvalue search, whose matrix may be singular.
+        is_definite: Whether the matrix is meant to be symmetric and positive definite.
+        has_own_penalty: Whether the user has chosen η, so that a matrix which is not is an error.
+        monitor: What an iteration calls after each step, or None.
+    """
+
+    mesh: Mesh
+    prefix: str
+    options: Options
+    method: str = "auto"
+    is_definite: bool = False
+    has_own_penalty: bool = False
+    monitor: Callable[[PETSc.KSP, int, float], None] | None = None
+
+    @property
+    def own_options(self) -> dict[str, Any]:
+        """The options for a KSP of ours, whose failure is ours to handle and then to raise."""
+        return {k: v for k, v in self.options.items() if k != "ksp_error_if_not_converged"}
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether the user has chosen the accuracy of an iteration."""
+        return "ksp_rtol" in self.options or "ksp_atol" in self.options
+
+    def options_of(self, prefix: str) -> dict[str, Any]:
+        """Return the options of an inner solver, without their prefix."""
+        return {k.removeprefix(prefix): v for k, v in self.options.items() if k.startswith(prefix)}
+
+
+def settings_of(
+    mesh: Mesh, name: str, given: Options | None, prefix: str | None = None, **more: Any
+) -> Settings:
+    """Return the settings of a problem. Options from outside override those of the script."""
+    prefix = unique_prefix(mesh.comm, name) if prefix is None else prefix
     if not prefix:
         raise ValueError("petsc_options_prefix must not be empty. Leave it out to get one.")
     own = {key.lstrip("-"): value for key, value in (given or {}).items()}
-    return own | comm.bcast(_from_outside(COMMON_PREFIX) | _from_outside(prefix))
+    outside = mesh.comm.bcast(_from_outside(COMMON_PREFIX) | _from_outside(prefix))
+    return Settings(mesh, prefix, own | outside, **more)
 
 
 @contextlib.contextmanager
@@ -83,7 +125,7 @@ def direct_options(factorization: str = "lu") -> dict[str, Any]:
 class TrialLimit(int):
     """A small limit on the megabytes of MUMPS on each rank, which reserves all that it may take.
 
-    If the factors do not fit, MUMPS stops after its analysis, and tells what they need. `Solver`
+    If the factors do not fit, MUMPS stops after its analysis, and tells what they need. `KSP`
     then lifts the limit, unless that is more than `available`.
     """
 

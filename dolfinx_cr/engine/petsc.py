@@ -98,6 +98,9 @@ class WeakContext:
     PETSc never frees the objects that are let go of while it collects garbage.
     """
 
+    # PETSc looks these up at any time. Python code would run then, and might swallow a Ctrl-C.
+    create = destroy = reset = None
+
     def __init__(self, target: object) -> None:
         self._target = weakref.ref(target)
 

@@ -111,6 +111,11 @@ class Unknowns:
                     bc.set(part)
         return values
 
+    def known_unless_zero(self) -> np.ndarray | None:
+        """Return `known`, or None if it is zero on all ranks."""
+        known = self.known()
+        return known if self.comm.allreduce(known.any()) else None
+
     @functools.cached_property
     def field_groups(self) -> np.ndarray:
         """For each scalar field, a number that the components of one vector or tensor share."""

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from ufl.algorithms.map_integrands import map_integrands
 
 from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.family import element
@@ -36,6 +38,12 @@ def compile_forms(forms: Any, compiler: Compiler) -> Any:
     """Compile a form, or lists of them, with DOLFINx."""
     options = dict(compiler["form_compiler_options"])
     return fem.form(forms, dtype=PETSc.ScalarType, **{**compiler, "form_compiler_options": options})
+
+
+def compile_alone(forms: Any, compiler: Compiler) -> Any:
+    """Compile forms that one rank alone may ask for. Ranks with one cache wait for the first."""
+    settings = {**compiler, "jit_options": {"timeout": 3600} | compiler["jit_options"]}
+    return compile_forms(forms, settings | {"jit_comm": MPI.COMM_SELF})
 
 
 class _ByDegree:
@@ -106,6 +114,16 @@ class Loads:
             vector.scatter_reverse(la.InsertMode.add)
             arrays.append(vector.array)
         return arrays[0][: self._unknowns.size] if len(arrays) == 1 else self._unknowns.join(arrays)
+
+
+def adjoint(form: Any) -> Any:
+    """Return the bilinear form of the conjugate transpose, or None for a block that is missing."""
+    if is_zero(form):
+        return None
+    test, trial = form.arguments()
+    spaces = test.ufl_function_space(), trial.ufl_function_space()
+    swapped = {test: ufl.TrialFunction(spaces[0]), trial: ufl.TestFunction(spaces[1])}
+    return map_integrands(ufl.conj, ufl.replace(form, swapped))
 
 
 class Action:

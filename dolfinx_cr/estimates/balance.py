@@ -7,8 +7,9 @@ are of the size of the error. Solving for them makes the flux conservative for a
 import numpy as np
 
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.errors import SolverError
+from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.options import direct_options, unique_prefix
-from dolfinx_cr.engine.solver import Solver, SolverError
 from dolfinx_cr.estimates.cells import Energy
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.topology import Pieces
@@ -42,7 +43,7 @@ class Balance:
         matrix = petsc.from_entries(comm, (len(self._free), len(self._free)), first, second, values)
         matrix.setOption(matrix.Option.SPD if petsc.WIDTH == 1 else matrix.Option.SYMMETRIC, True)
         options = direct_options("cholesky") | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 30}
-        self._solver = Solver().configure(matrix, unique_prefix(comm, "balance"), options)
+        self._solver = KSP().configure(matrix, unique_prefix(comm, "balance"), options)
         self._vectors = matrix.createVecs()
 
     def _floating_pieces(self, walls: np.ndarray) -> tuple[Pieces | None, np.ndarray]:

@@ -15,12 +15,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.accuracy import CLOSE, ROUGH
 from dolfinx_cr.engine.condense.condensation import CellMatrices, cell_groups
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
-from dolfinx_cr.engine.solve.policy import Policy
-from dolfinx_cr.engine.solve.saddle_point_system import SaddlePointCells
+from dolfinx_cr.engine.operator import SaddlePointCells
+from dolfinx_cr.engine.options import Settings
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.linearization import Linearization
 from dolfinx_cr.flow.oseen import eddy_viscosity
@@ -65,7 +66,7 @@ class PenalizedMatrices:
         viscous = equations.viscous.sources()[0]
         self.elements = [layout.native_element(layout.degree)] * layout.size * petsc.WIDTH
         self.displacements: list[int] = []
-        self.is_symmetric = at.convection is None
+        self.accuracy = ROUGH if equations.is_rounded or equations.lacks_terms else CLOSE
         self.walls = viscous.walls
         self.jumps = 3 if has_jumps else viscous.jumps
         self.groups = cell_groups(layout, len(self.elements), self.jumps)
@@ -133,8 +134,9 @@ def saddle_point_cells(
     equations: Equations,
     at: Linearization,
     velocity: list[CellMatrices],
+    accuracy: float,
     is_simplified: bool,
-    policy: Policy,
+    settings: Settings,
 ) -> SaddlePointCells:
     """Return what the iteration needs, given the cell matrices of A or of a simpler operator."""
     sizes, count = equations.sizes, equations.integrals.shape[1]
@@ -148,16 +150,9 @@ def saddle_point_cells(
 
     coarse = None
     if is_simplified or is_long_duct(equations):
-        options = policy.options_of("pressure_")
-        coarse = SmoothPressures(equations, at, f"{policy.prefix}pressure_", options)
+        options = settings.options_of("pressure_")
+        coarse = SmoothPressures(equations, at, f"{settings.prefix}pressure_", options)
     stiffness = resistance * equations.volumes / sizes**2
-    diagonals = masses.repeat(count, axis=1)
-    return SaddlePointCells(
-        velocity,
-        blocks,
-        identity[0],
-        stiffness,
-        diagonals,
-        coarse=coarse,
-        is_simplified=is_simplified,
-    )
+    dirichlet = np.pad(equations.unknowns.held, (0, equations.integrals.size))
+    parts = velocity, blocks, identity[0], stiffness, masses.repeat(count, axis=1), dirichlet
+    return SaddlePointCells(*parts, accuracy, coarse=coarse, is_simplified=is_simplified)

@@ -21,7 +21,7 @@ from dolfinx import fem
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
-from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
+from dolfinx_cr.engine.changes import ChangeTracker
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.unknowns import Unknowns
@@ -86,7 +86,8 @@ class Equations:
         is_thin: Whether Π needs that term on thin cells.
         is_rounded: Whether a slip wall is. No linear system then has the exact divergence.
         diameter: The diagonal of the mesh's bounding box.
-        form_data: The values that compiled forms read at the last `update`.
+        outflows: The most that a velocity of size 1 gives the rows of div u = 0 in each cell.
+        fixed: Whether each entry of a state is fixed.
         version: A number that changes with the mesh, the viscous term and the drag.
     """
 
@@ -141,7 +142,6 @@ class Equations:
             (form,) = with_slip_terms([form], data.bcs, ())
             self._traction = Loads([form], self.unknowns, compiler_settings())
             self.forms.append(-form)
-        self._read, self.form_data = arrays_of(self.forms), ChangeTracker(self.comm)
 
     def update_operators(self) -> None:
         """Follow the mesh and the viscosity, if they have changed."""
@@ -191,14 +191,14 @@ class Equations:
                 "mesh, as Gmsh does with Mesh.HighOrderOptimize."
             )
         self.integrals = (np.abs(geometry.determinants(jacobians)) * weights) @ pressures.T
+        self.fixed = np.pad(self.unknowns.fixed, (0, self.integrals.size))
         self.volumes = pressures[0, 0] * self.integrals[:, :1]
         self._to_means = (pressures[0, 0] * jacobians.mean(axis=3)) / self.volumes[:, 0]
         self.sizes = self.volumes ** (1 / dimension)
-        # A velocity of size 1 has at most about this divergence in the rows of each cell.
         areas = np.linalg.norm(geometry.adjugates(jacobians), axis=(0, 1)).max(
             axis=1, keepdims=True
         )
-        self._outflows = areas * np.linalg.norm(np.vstack(self.reconstruction.divergence), 2)
+        self.outflows = areas * np.linalg.norm(np.vstack(self.reconstruction.divergence), 2)
         x = mesh.geometry.x
         box = np.concatenate([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
@@ -242,8 +242,6 @@ class Equations:
         self.update_operators()
         self.update_boundary()
         self.regions.require_no_net_flux()
-        if self.form_data.have_changed(self._read):
-            self.form_data.accept()
         self._wall_load = self.viscous.load()
         self._load: Any = self._traction.assemble() if self._traction else 0.0
         self._force: Any = 0.0
@@ -408,10 +406,6 @@ class Equations:
         continuity -= self._means(continuity[:, 0])[:, None] * self.integrals
         return Residual(on_unknowns, on_flux, continuity)
 
-    def leak(self, residual: Residual) -> float:
-        """Return about the least norm of a velocity that removes the residual of div u = 0."""
-        return parallel.norm(self.comm, residual.continuity / self._outflows)
-
     def row_sizes(self, resistance: np.ndarray) -> np.ndarray:
         """Return about the load of a velocity of size 1 in each row, given each cell's ν."""
         dofmap = self.layout.space.dofmap
@@ -419,7 +413,7 @@ class Equations:
         of_cell = (resistance * self.volumes / self.sizes**2).repeat(dofs.shape[1])
         sums = np.bincount(dofs.ravel(), of_cell, parallel.local_size(dofmap.index_map))
         sums = parallel.summed(dofmap.index_map, sums.astype(np.float64))
-        return self.join(sums.repeat(dofmap.bs)[: self.unknowns.size], self._outflows).real
+        return self.join(sums.repeat(dofmap.bs)[: self.unknowns.size], self.outflows).real
 
     def load(self, residual: Residual) -> np.ndarray:
         """Return a residual in the shape of a state, with zeros at the fixed unknowns."""
@@ -449,11 +443,12 @@ class Equations:
         uh, sh = (fem.Function(V, name=name, dtype=PETSc.ScalarType) for name, V in spaces.items())
         return uh, sh
 
-    def store(self, state: np.ndarray, uh: fem.Function, sh: fem.Function) -> None:
-        """Write a state to such functions."""
+    def store(self, state: np.ndarray, uh: fem.Function, sh: fem.Function) -> tuple[Any, Any]:
+        """Write a state to such functions, and return them."""
         velocity, pressure = self.split(state)
         self.unknowns.assign(velocity, [uh])
         Q = sh.function_space
         nodal = simplices.orthonormal(self.layout.degree - 1, Q.element.interpolation_points)
         sh.x.array[Q.dofmap.list[: len(pressure)]] = pressure @ nodal
         sh.x.scatter_forward()
+        return uh, sh

@@ -13,9 +13,10 @@ from ufl.core.expr import Expr
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.errors import SolverError, solver_errors
+from dolfinx_cr.engine.inverses.compaction import without_round_off
+from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
-from dolfinx_cr.engine.solve.compaction import without_round_off
-from dolfinx_cr.engine.solver import Solver, SolverError, solver_errors
 from dolfinx_cr.flow import rigid_motions
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.full_matrix import saddle_point
@@ -35,7 +36,7 @@ class _ShiftedInverse:
         parts = norm, equations.coupling_matrix(), -_SHIFT * mass, equations.unknowns.fixed
         matrix = saddle_point(*parts)
         self._solution, self._rhs = matrix.createVecs()
-        self._solver = Solver().configure(
+        self._solver = KSP().configure(
             matrix, unique_prefix(equations.comm, "direct"), direct_options()
         )
         self._mass, self._work = mass, mass.createVecLeft()

@@ -1,15 +1,14 @@
 """The inertia of a flow, the point at which it is linearized, and the norm of its corrections."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.acceptance import Operator
-from dolfinx_cr.engine.solve.refinement import WeightedNorm
+from dolfinx_cr.engine.norms import Map, Norm
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.mass import Motion
-from dolfinx_cr.mesh import parallel
 
 
 @dataclasses.dataclass
@@ -58,9 +57,13 @@ class Linearization:
         viscosity = self.viscosity_factor * equations.viscosity
         return viscosity + (self.speed + reaction) * equations.sizes
 
-    def product(self, equations: Equations) -> Operator:
+    @functools.cached_property
+    def _carried(self) -> Map:
+        return self.convection.derivative(self.flux) if self.convection else np.zeros_like
+
+    def product(self, equations: Equations, change: np.ndarray) -> np.ndarray:
         """Return the product of the exact Jacobian with a change to a state."""
-        carried = self.convection.derivative(self.flux) if self.convection else np.zeros_like
+        carried = self._carried
 
         def inertia(change: Motion) -> Motion:
             if not self.frequency:
@@ -68,22 +71,22 @@ class Linearization:
             on_unknowns, on_flux = (self.frequency * load for load in equations.mass(change))
             return Motion(on_unknowns, on_flux + carried(change.flux))
 
-        return lambda change: equations.product(change, inertia, self.viscosity_factor)
+        return equations.product(change, inertia, self.viscosity_factor)
 
 
-class Norm(WeightedNorm):
-    """A norm of states in which a pressure counts as the velocity that it would drive."""
+def state_norm(equations: Equations, resistance: np.ndarray | float) -> Norm:
+    """Return a norm of states in which a pressure counts as the velocity that it would drive.
 
-    def __init__(self, equations: Equations, resistance: np.ndarray | float) -> None:
-        """Take the size of the momentum operator in each cell, as ν is in Stokes flow."""
-        super().__init__(equations.comm, equations.join(1.0, equations.sizes / resistance).real)
-        self._size = equations.unknowns.size
-
-    def of_result(self, state: np.ndarray) -> float:
-        """Return the norm of the velocity alone."""
-        return parallel.norm(self.comm, state[: self._size])
+    `resistance` is the size of the momentum operator in each cell, as ν is in Stokes flow. Of a
+    residual only that of div u = 0 counts, and tolerances are relative to the velocity.
+    """
+    weights, rows = (
+        equations.join(1.0, equations.sizes / resistance),
+        equations.join(0.0, 1 / equations.outflows),
+    )
+    return Norm(equations.comm, weights.real, rows.real, slice(equations.unknowns.size))
 
 
 def flow_norm(equations: Equations, at: Linearization) -> Norm:
     """Return the norm that suits an operator."""
-    return Norm(equations, at.resistance(equations, equations.diameter))
+    return state_norm(equations, at.resistance(equations, equations.diameter))

@@ -8,21 +8,21 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.engine import interrupts
+from dolfinx_cr.engine.errors import SolverError
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solve.policy import Way
-from dolfinx_cr.engine.solver import SolverError, Strategy
+from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.flow import pressure_modes, rigid_motions
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.coupling import require_stable
 from dolfinx_cr.flow.equations import Equations, Model
-from dolfinx_cr.flow.forces import Forces
-from dolfinx_cr.flow.linearization import Acceleration, Linearization
+from dolfinx_cr.flow.forces import FlowForces
+from dolfinx_cr.flow.linearization import Acceleration
 from dolfinx_cr.flow.newton import FlowNewton, NotReached
+from dolfinx_cr.flow.operator import FlowSolvers, stokes_flow
 from dolfinx_cr.flow.run import Run, Schedule, StepLength
 from dolfinx_cr.flow.spin import Spin
 from dolfinx_cr.flow.stepping import Stepper
-from dolfinx_cr.flow.stokes_solver import StokesSolver
-from dolfinx_cr.flow.system import FlowSystems
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.spaces.data import Value
@@ -104,30 +104,28 @@ class NavierStokesProblem:
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model, drag)
         equations.regions.require_no_net_flux()
         require_stable(equations.layout)
-        self._systems = FlowSystems(equations, petsc_options, method, has_inertia=True)
-        self._newton = FlowNewton(self._systems)
-        self._forces = Forces(equations)
+        self._solvers = FlowSolvers(equations, petsc_options, method, has_inertia=True)
+        self._newton = FlowNewton(self._solvers)
+        self._forces = FlowForces(equations.comm)
 
     @property
     def solver(self) -> PETSc.KSP | None:
         """The PETSc linear solver that was set up last, or None before the first solve."""
-        return self._systems.latest.method.solver.ksp if self._systems.latest else None
+        return self._solvers.latest.ksp
 
     @property
     def strategy(self) -> Strategy:
         """A `Strategy` that tells how the last linear system was solved, and why."""
-        return self._systems.strategy
+        return self._solvers.latest.strategy
 
     def _update(self) -> None:
-        self._forces.record(None)
+        self._forces.forget()
         equations = self._equations
         equations.update()
-        self._systems.restart()
-        if pressure_modes.may_exist(equations) and pressure_modes.exist(
-            equations, self._systems.create(Linearization())
-        ):
+        if pressure_modes.exist(equations, self._solvers.restart()):
             raise SolverError(pressure_modes.UNDETERMINED.format("the system is singular"))
 
+    @interrupts.delayed()
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions with the steady velocity and pressure for the present data.
 
@@ -144,7 +142,7 @@ class NavierStokesProblem:
         try:
             if spin.is_free:
                 # A rough Stokes flow would have a false spin, from which Newton's method diverges.
-                stokes = spin.settled(StokesSolver(self._systems).solve)
+                stokes = spin.settled(lambda: stokes_flow(equations, self._solvers.latest))
             start = (lambda _: stokes) if spin.is_free else newton.stokes
             find = functools.partial(newton.continued, start, acceleration)
             state = spin.settled(find, acceleration)
@@ -152,17 +150,15 @@ class NavierStokesProblem:
             lowest = f"below {failure.viscosity_factor:.3g} times the viscosity"
             where = lowest if failure.viscosity_factor < np.inf else "at any viscosity"
             advice = "Refine the mesh, or follow the flow in time with .steps."
-            if self._systems.policy.way == Way.ITERATE:
+            if self._solvers.latest.recipe.is_iterative:
                 advice += " The iteration may be the cause, so method='direct' may find one too."
-            if "snes_max_it" in self._systems.policy.options:
+            if "snes_max_it" in self._solvers.settings.options:
                 advice += " Or raise snes_max_it."
             raise SolverError(
                 f"Newton's method found no steady flow {where}. There may be none. {advice}"
             ) from None
-        functions = equations.functions()
-        equations.store(state, *functions)
-        self._forces.record(state, acceleration)
-        return functions
+        self._forces.take(equations, state, acceleration)
+        return equations.store(state, *equations.functions())
 
     def steps(
         self,

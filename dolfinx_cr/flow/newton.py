@@ -1,30 +1,31 @@
 """The equations of a flow with inertia for Newton's method, and continuation in the viscosity.
 
-FGMRES solves each step with the exact Jacobian, whose product needs no matrix. Its preconditioner
-is a `FlowSystem`, which need only be near the Jacobian. So one factorization serves for several
-steps, and a dearer one is made only where FGMRES gains too slowly.
+The SNES's KSP is FGMRES on the exact Jacobian, whose product needs no matrix. Its preconditioner is
+a solver of the engine, whose matrix need only be near the Jacobian. So one factorization serves for
+several steps, and where FGMRES gains too slowly it goes on with a newer or a dearer one.
 """
 
-import copy
 from collections.abc import Callable
+
+from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.acceptance import FieldNorms
-from dolfinx_cr.engine.solve.flexible import FlexibleGMRES
-from dolfinx_cr.engine.solve.newton import Newton
-from dolfinx_cr.engine.solve.policy import Way
-from dolfinx_cr.engine.solve.refinement import NEAR_PATIENCE, has_stalled
-from dolfinx_cr.engine.solver import SolverError
+from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.accuracy import ROUGH
+from dolfinx_cr.engine.errors import NotCondensable, SolverError, Unsuitable
+from dolfinx_cr.engine.norms import FieldNorms
+from dolfinx_cr.engine.solve.newton import Newton, Reason
+from dolfinx_cr.engine.solve.refine import ROUGH_PATIENCE, has_stalled
 from dolfinx_cr.flow.linearization import Acceleration, Linearization, flow_norm
-from dolfinx_cr.flow.system import FlowSystem, FlowSystems
-from dolfinx_cr.mesh import parallel
+from dolfinx_cr.flow.operator import FlowSolvers
 
+_Linear = PETSc.KSP.ConvergedReason
 #: The tries of one continuation.
 _TRIES = 60
 #: The factor by which the residual falls in the Stokes flow at the start, and in the flows on the
 #: way.
-_START, _ROUGH = 1e-4, 1e-2
+_START, _ON_THE_WAY = 1e-4, 1e-2
 #: Continuation is cheaper than a line search, so a try takes whole steps, and ends early.
 _SNES = {
     "snes_rtol": 1e-11,
@@ -38,6 +39,9 @@ _CHOICES = "snes_rtol", "snes_max_it", "snes_monitor", "snes_converged_reason", 
 #: FGMRES gives up a factorization if the mean rate of four or more iterations is above the first
 #: number. It also does after the second number of iterations, which cost about two factorizations.
 _SLOW_RATE, _MOST_ITERATIONS = 0.7, 25
+#: FGMRES restarts after the first number of iterations, and takes at most the second with a rough
+#: preconditioner.
+_RESTART, _MOST_ROUGH = 60, 300
 #: A step is worth taking if it reduces the linear residual by this factor.
 _USEFUL = 0.2
 #: A step is short if it is below this share of the state.
@@ -51,17 +55,13 @@ class NotReached(Exception):
         self.viscosity_factor = viscosity_factor
 
 
-class _TooFar(SolverError):
-    """The state is too far from the solution for Newton's method."""
-
-
 class FlowNewton(Newton):
     """Solves the equations with an acceleration.
 
     The unknowns and the residuals of the SNES are scaled to have the units of a velocity.
 
     Attributes:
-        systems: What makes its linear systems. The latest may serve for nearby states too.
+        solvers: What makes its linear solvers. The latest may serve for nearby states too.
     """
 
     # `_solve_from` sets these for each try.
@@ -73,23 +73,24 @@ class FlowNewton(Newton):
     #: The factors from a state to an iterate, and from a residual of the SNES to a load.
     _weights: np.ndarray
     _row_sizes: np.ndarray
-    #: Whether the latest system has proved too slow for another step.
+    #: Whether the latest solver has proved too slow for another step.
     _is_outdated: bool
     _shortest_step: float
-    _krylov: FlexibleGMRES
 
-    def __init__(self, systems: FlowSystems) -> None:
-        self._equations = equations = systems.equations
-        self.systems = systems
-        fields, policy = equations.join(0, 1).real.astype(np.int8), systems.policy
-        norms = FieldNorms(equations.comm, fields, groups=np.zeros(2))
-        chosen = {key: value for key, value in policy.options.items() if key.startswith(_CHOICES)}
-        super().__init__(norms, policy.prefix, _SNES | chosen)
-        self._tolerance = self.snes.rtol
+    def __init__(self, solvers: FlowSolvers) -> None:
+        self.solvers, self._equations, settings = solvers, solvers.equations, solvers.settings
+        fields = self._equations.join(0, 1).real.astype(np.int8)
+        chosen = {key: value for key, value in settings.options.items() if key.startswith(_CHOICES)}
+        norms = FieldNorms(self._equations.comm, fields, groups=np.zeros(2))
+        super().__init__(norms, settings.prefix, _SNES | chosen)
+        self._tolerance, steps = self.snes.rtol, self.snes.getKSP()
+        steps.setType(PETSc.KSP.Type.FGMRES)
+        steps.setGMRESRestart(_RESTART)
+        steps.setConvergenceTest(petsc.weak_callback(self._after_iteration))
 
     @property
     def _fixed(self) -> np.ndarray:
-        return np.pad(self._equations.unknowns.fixed, (0, self._equations.integrals.size))
+        return self._equations.fixed
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         state = x / self._weights
@@ -105,64 +106,58 @@ class FlowNewton(Newton):
 
     def _linearize(self, x: np.ndarray) -> None:
         # The first is made in `_solve_from`, and Stokes flow needs no other.
-        if self._history and self._acceleration:
+        if len(self._history) > 1 and self._acceleration:
             self._at = self._linearization(x / self._weights)
-        self._product = self._at.product(self._equations)
+        # The operator of an iteration costs little to make.
+        is_wanted = self._is_outdated or self.solvers.latest.recipe.is_iterative
+        if is_wanted and self.solvers.at is not self._at:
+            self.solvers.create(self._at)
+        # By Eisenstat and Walker's rule, a step is no more exact than its linearization.
+        gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else 1.0
+        self._forcing = min(max(0.3 * self._needed, 0.9 * gain**2 * bool(self._acceleration)), 0.1)
+        #: The residuals of FGMRES since it has had its present preconditioner.
+        self._sizes: list[float] = []
 
     def _multiply(self, array: np.ndarray) -> np.ndarray:
-        return self._product(array / self._weights) / self._row_sizes
+        return self._at.product(self._equations, array / self._weights) / self._row_sizes
 
-    @property
-    def _system(self) -> FlowSystem:
-        assert self.systems.latest
-        return self.systems.latest
+    def _solve(self, rhs: np.ndarray) -> np.ndarray:
+        correction = self.solvers.latest.approximate(rhs * self._row_sizes)
+        return self._weights * self._equations.centred(correction)
 
-    def _precondition(self, rhs: np.ndarray) -> np.ndarray:
-        return self._weights * self._system.solve(rhs * self._row_sizes)
+    def _after_iteration(self, ksp: PETSc.KSP, count: int, norm: float) -> int:
+        """Return the verdict of FGMRES, and give it a better preconditioner if it is slow."""
+        self._sizes.append(norm)
+        self._is_outdated = not norm <= self._forcing * self._history[-1]
+        if not self._is_outdated:
+            return int(_Linear.CONVERGED_RTOL)
+        if np.isfinite(norm) and not (count and self._is_slow()):
+            return int(_Linear.ITERATING)
+        if norm <= _USEFUL * self._history[-1]:
+            return int(_Linear.CONVERGED_ITS)
+        solver, self._sizes = self.solvers.latest, [norm]
+        is_factored = solver.recipe.is_condensed and not solver.recipe.is_iterative
+        if np.isfinite(norm) and self.solvers.at is not self._at:
+            self.solvers.create(self._at)
+        elif np.isfinite(norm) and self._is_near and is_factored:
+            solver.give_way(Unsuitable("a cheaper one is too far from the Jacobian"))
+        else:
+            return int(_Linear.DIVERGED_BREAKDOWN)
+        return int(_Linear.ITERATING)
 
-    def _is_slow(self, sizes: list[float]) -> bool:
-        if self._system.may_overshoot:
-            return has_stalled(sizes, NEAR_PATIENCE, factor=0.7)
-        count = len(sizes) - 1
+    def _is_slow(self) -> bool:
+        sizes, count = self._sizes, len(self._sizes) - 1
+        if self.solvers.latest.prepare().accuracy >= ROUGH:
+            return count >= _MOST_ROUGH or has_stalled(sizes, ROUGH_PATIENCE, factor=0.7)
         return count > _MOST_ITERATIONS or (count >= 4 and sizes[-1] > _SLOW_RATE**count * sizes[0])
 
-    def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
-        tolerance = 0.3 * needed
-        if self._acceleration:
-            # By Eisenstat and Walker's rule, a step is no more exact than its linearization.
-            gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else 1.0
-            tolerance = max(tolerance, 0.9 * gain**2)
-        tolerance = min(tolerance, 0.1)
-        # The operator of an iteration costs little to make.
-        self._is_outdated |= self._system.way == Way.ITERATE
-        while True:
-            if self._is_outdated and self._system.at is not self._at:
-                self.systems.create(self._at)
-            step, reduction = self._krylov.solve(rhs, tolerance)
-            self._is_outdated = not reduction <= tolerance
-            if reduction <= _USEFUL:
-                break
-            if self._system.at is self._at:
-                self._improve_system()
-        size = parallel.norm(self._norms.comm, step)
-        # Steps grow if the method diverges. Short ones also grow by round-off, or when a tighter
-        # tolerance shows a soft mode.
-        if size > max(2 * self._shortest_step, _SHORT * self.x.norm()):
-            raise _TooFar
-        self._shortest_step = min(self._shortest_step, size)
-        return step
-
-    def _improve_system(self) -> None:
-        """Make a system that is nearer to the Jacobian, or raise `_TooFar`."""
-        if not (self._is_near and self._system.way == Way.FACTOR):
-            raise _TooFar
-        equations = self._equations
-        has_jumps = equations.couples_jumps or bool(equations.drag) or self._at.frequency > 0
-        if self._acceleration:
-            self.systems.improve("convection is too strong for a cheaper one", has_jumps)
-        else:
-            self.systems.improve("corrections by a cheaper one do not settle")
-        self.systems.create(self._at)
+    def _verdict(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
+        """Give up if the steps grow. Short ones may, by round-off or under a tighter tolerance."""
+        size, step, _ = norms
+        if step > max(2 * self._shortest_step, _SHORT * size):
+            return int(Reason.DIVERGED_DTOL)
+        self._shortest_step = min(self._shortest_step, step if count else np.inf)
+        return super()._verdict(snes, count, norms)
 
     def _solve_from(
         self,
@@ -171,7 +166,7 @@ class FlowNewton(Newton):
         viscosity_factor: float,
         tolerance: float,
         is_near: bool = True,
-        keeps_system: bool = False,
+        keeps_solver: bool = False,
     ) -> np.ndarray | None:
         """Return the solution that Newton's method finds from a state, or None.
 
@@ -180,24 +175,20 @@ class FlowNewton(Newton):
             acceleration: The inertia, or None for Stokes flow.
             viscosity_factor: The factor on ν.
             tolerance: The factor by which the residual has to fall.
-            is_near: Whether the guess is good enough for a dearer system to be worth trying.
-            keeps_system: Whether the latest system is tried first.
+            is_near: Whether the guess is good enough for a dearer solver to be worth trying.
+            keeps_solver: Whether the latest solver is tried first.
         """
         self._acceleration, self._viscosity_factor = acceleration, viscosity_factor
         self._at = at = self._linearization(state)
         self._weights = np.asarray(flow_norm(self._equations, at).weights)
         self._row_sizes = self._equations.row_sizes(at.resistance(self._equations))
         self._is_near, self._is_outdated, self._shortest_step = is_near, False, np.inf
-        if not keeps_system:
-            self.systems.create(at)
+        if not keeps_solver:
+            self.solvers.create(at)
         self.snes.setTolerances(rtol=tolerance)
-        self._krylov = FlexibleGMRES(self.b, self._multiply, self._precondition, self._is_slow)
-        try:
-            failure = self._attempt(state * self._weights)
-        finally:
-            del self._krylov  # It holds many vectors, and refers to this object.
-        if self._step_error and not isinstance(self._step_error, _TooFar):
-            raise copy.copy(self._step_error)
+        failure = self._attempt(state * self._weights)
+        if self._step_error:
+            raise SolverError(str(self._step_error))
         return None if failure else self._equations.with_data(self.x.array_r / self._weights)
 
     def stokes(self, viscosity_factor: float) -> np.ndarray | None:
@@ -212,14 +203,15 @@ class FlowNewton(Newton):
         `start` returns a first state for a factor on the viscosity.
         """
         while True:
-            is_last = not self.systems.policy.may_give_way
             try:
                 return self._continued(start, acceleration)
             except NotReached:
-                if is_last:
+                solver = self.solvers.latest
+                if not solver.may_give_way:
                     raise
             # Inexact steps may lead to a branch of solutions that ends, where exact ones do not.
-            self.systems.improve("Newton's method failed with a cheaper one")
+            kind = Unsuitable if solver.recipe.is_iterative else NotCondensable
+            solver.give_way(kind("Newton's method failed with a cheaper one"))
 
     def _continued(
         self, start: Callable[[float], np.ndarray | None], acceleration: Acceleration
@@ -235,11 +227,11 @@ class FlowNewton(Newton):
         for _ in range(_TRIES):
             first = start(factor) if state is None else state
             if first is not None:
-                tolerance = self._tolerance if factor == 1 else _ROUGH
+                tolerance = self._tolerance if factor == 1 else _ON_THE_WAY
                 is_near = state is not None or not is_steady
-                keeps_system = is_steady and found is not None
+                keeps_solver = is_steady and found is not None
                 found = self._solve_from(
-                    first, acceleration, factor, tolerance, is_near, keeps_system
+                    first, acceleration, factor, tolerance, is_near, keeps_solver
                 )
             if found is not None and factor == 1:
                 return found

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from dolfinx_cr.engine.errors import SolverError
+from dolfinx_cr.engine.norms import EPS
+from dolfinx_cr.engine.solve.refine import ROUND_OFF, refine
+from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.flow.equations import Equations, Residual
-from dolfinx_cr.flow.linearization import Norm
-from dolfinx_cr.flow.system import FlowSystem
+from dolfinx_cr.flow.linearization import state_norm
 from dolfinx_cr.mesh import parallel
 
 UNDETERMINED = (
@@ -35,24 +38,50 @@ def may_exist(equations: Equations) -> bool:
     return parallel.anywhere(edges.comm, is_alone or (edges.sum_over_cells(is_hemmed) == 2).any())
 
 
-def hidden_part(equations: Equations, system: FlowSystem, state: np.ndarray) -> np.ndarray:
-    """Return the state of that part of a pressure which a system does not recover from its load."""
+def _hidden_part(equations: Equations, solver: Solver, state: np.ndarray) -> np.ndarray:
+    """Return the state of that part of a pressure which a solver does not recover from its load."""
     pressure = equations.split(state)[1]
     residual = Residual(0.0, equations.gradient(pressure), np.zeros_like(pressure))
-    found = equations.split(system.solve(equations.load(residual)))[1]
+    found = equations.split(solver.approximate(equations.load(residual)))[1]
     return equations.centred(equations.join(0.0, pressure - found))
 
 
-def exist(equations: Equations, system: FlowSystem) -> bool:
-    """Return whether a random pressure has a part that stays hidden."""
-    norm, rng = Norm(equations, equations.viscosity), np.random.default_rng(equations.comm.rank)
+def exist(equations: Equations, solver: Solver) -> bool:
+    """Return whether a random pressure has a part that a solver of Stokes flow cannot find."""
+    if not may_exist(equations):
+        return False
+    norm, rng = (
+        state_norm(equations, equations.viscosity),
+        np.random.default_rng(equations.comm.rank),
+    )
     noise = rng.standard_normal(equations.integrals.shape) * equations.viscosity / equations.sizes
     state = equations.centred(equations.join(0.0, noise))
     # Along a hidden pressure the noise has a size near 1, and below this only once in 10,000 times.
     for _ in range(6):
-        state, before = hidden_part(equations, system, state), state
+        state, before = _hidden_part(equations, solver, state), state
         if norm(state) < 1e-4:
             return False
         if norm(state - before) < 1e-4 * norm(state):
             return True
     return False
+
+
+def some_flow(equations: Equations, solver: Solver) -> np.ndarray:
+    """Return the Stokes flow that lacks those pressures, or raise if no velocity fits the data."""
+    # Round-off drives the free pressures, so they must not count.
+    norm = state_norm(equations, np.inf)
+    state = refine(
+        equations.with_data(),
+        lambda state: equations.load(equations.residual(state)),
+        solver.approximate,
+        solver.prepare().accuracy,
+        norm,
+        lambda state: ROUND_OFF * norm(state),
+    ).x
+    leak = norm.of_residual(equations.load(equations.residual(state)))
+    for _ in range(3):
+        state = state - _hidden_part(equations, solver, state)
+    if not leak <= EPS**0.6 * state_norm(equations, equations.viscosity)(state):
+        reason = "the Stokes system is singular, and no velocity fits the boundary data"
+        raise SolverError(UNDETERMINED.format(reason))
+    return equations.centred(state)

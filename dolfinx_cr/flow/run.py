@@ -8,9 +8,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine.solver import SolverError
+from dolfinx_cr.engine.errors import SolverError
 from dolfinx_cr.flow.equations import Equations
-from dolfinx_cr.flow.forces import Forces
+from dolfinx_cr.flow.forces import FlowForces
 from dolfinx_cr.flow.stepping import START, Step, Stepper
 from dolfinx_cr.mesh import parallel
 
@@ -84,7 +84,7 @@ class Run:
         self,
         equations: Equations,
         stepper: Stepper,
-        forces: Forces,
+        forces: FlowForces,
         state: np.ndarray,
         schedule: Schedule,
         time: fem.Constant | None,
@@ -167,7 +167,7 @@ class Run:
         began = printed = clock.monotonic()
         index = tenths = 0
         while self._reached < end:
-            self._forces.record(None)
+            self._forces.forget()
             try:
                 step = (
                     self._attempt(self.step) if tolerance is None else self._controlled(tolerance)
@@ -177,7 +177,7 @@ class Run:
                 raise
             state, length = self._stepper.accept(step), self._stretch[1]
             self._equations.store(state, self.velocity, self.pressure)
-            self._forces.record(state, step.acceleration)
+            self._forces.take(self._equations, state, step.acceleration)
             self._reached, index, now = step.time, index + 1, clock.monotonic()
             tenths, before = int(10 * (step.time - start) / (end - start) + 1e-9), tenths
             if prints and (tenths > before or now > printed + _SILENCE):

@@ -16,9 +16,9 @@ import numpy as np
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.engine import kernels, petsc
+from dolfinx_cr.engine.inverses.multigrid import Multigrid
 from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.petsc import Sparse
-from dolfinx_cr.engine.solve.multigrid import Multigrid
 from dolfinx_cr.flow.equations import Equations
 from dolfinx_cr.flow.linearization import Linearization
 from dolfinx_cr.mesh import geometry, parallel

@@ -11,21 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_cr.engine.solve.policy import Way
-from dolfinx_cr.engine.solve.refinement import (
-    NEAR_PATIENCE,
-    NOISE,
-    TOLERANCE,
-    corrected,
-    has_stalled,
-)
-from dolfinx_cr.engine.solver import SolverError
+from dolfinx_cr.engine.accuracy import NEAR, ROUGH
+from dolfinx_cr.engine.errors import SolverError
+from dolfinx_cr.engine.norms import EPS
+from dolfinx_cr.engine.solve.refine import ROUND_OFF, misses_residual, refine
+from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.flow.convection import Convection
-from dolfinx_cr.flow.equations import Equations, Residual
-from dolfinx_cr.flow.linearization import Acceleration, Linearization, Norm, flow_norm
+from dolfinx_cr.flow.equations import Equations
+from dolfinx_cr.flow.linearization import Acceleration, Linearization, flow_norm, state_norm
 from dolfinx_cr.flow.mass import Motion
 from dolfinx_cr.flow.newton import FlowNewton, NotReached
-from dolfinx_cr.flow.system import FlowSystem, FlowSystems
+from dolfinx_cr.flow.operator import FlowSolvers
 from dolfinx_cr.mesh import parallel
 
 #: The first step ends at these parts of itself, so that its Euler start hardly counts.
@@ -36,10 +32,10 @@ SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
 #: error of BDF2.
 LOOSE = 0.15
-#: That error in the first steps, whose guesses are poor. The second is for a simplified system.
+#: That error in the first steps, whose guesses are poor. The second is for a simplified solver.
 _TIGHT = 1e-5, 1e-3
-#: Beyond this many corrections in a step, it pays to factor the Jacobian.
-_MOST_CORRECTIONS = 30
+#: Corrections by the exact Jacobian that stop shrinking below this relative size are round-off.
+_NOISE = EPS**0.45
 #: Extrapolation is not trusted over a step that is this many times as long as the one before.
 _GROWTH = 2.5
 
@@ -69,7 +65,7 @@ class Step(NamedTuple):
 
 
 class _Operators:
-    """Keeps the systems of a few step lengths, and makes a new one once that would have paid.
+    """Keeps the solvers of a few step lengths, and makes a new one once that would have paid.
 
     Attributes:
         has_convection: Whether they need it, as they do once Newton's method has been called.
@@ -78,29 +74,28 @@ class _Operators:
     #: How many it keeps, and about how many corrections a new one costs.
     KEPT, COST = 3, 8
 
-    def __init__(self, systems: FlowSystems) -> None:
-        self._systems, self._debt, self.has_convection = systems, 0, False
-        self._kept: list[tuple[float, FlowSystem]] = []
+    def __init__(self, solvers: FlowSolvers) -> None:
+        self._solvers, self._debt, self.has_convection = solvers, 0, False
+        self._kept: list[tuple[float, Solver]] = []
 
     def take_jacobian(self, frequency: float) -> None:
-        """Keep only the system that Newton's method has left."""
-        assert self._systems.latest
-        self._kept, self._debt, self.has_convection = [(frequency, self._systems.latest)], 0, True
+        """Keep only the solver that Newton's method has left."""
+        self._kept, self._debt, self.has_convection = [(frequency, self._solvers.latest)], 0, True
 
-    def nearest(self, at: Linearization, may_create: bool = True) -> tuple[FlowSystem, float]:
-        """Return a system, and by about what share its frequency is off."""
+    def nearest(self, at: Linearization, may_create: bool = True) -> tuple[Solver, float]:
+        """Return a solver, and by about what share its frequency is off."""
         gaps = [abs(math.log(at.frequency / own)) for own, _ in self._kept]
         is_off = min(gaps, default=math.inf) > (0.01 if self._debt >= self.COST else 1)
         if is_off and may_create:
             self._kept, self._debt = self._kept[1 - self.KEPT :], 0
             wanted = at if self.has_convection else Linearization(frequency=at.frequency)
-            self._kept.append((at.frequency, self._systems.create(wanted)))
+            self._kept.append((at.frequency, self._solvers.create(wanted)))
             return self._kept[-1][1], 0.0
         self._kept.append(self._kept.pop(int(np.argmin(gaps))))
         return self._kept[-1][1], min(gaps)
 
     def charge(self, corrections: int) -> None:
-        """Note corrections that a system of the right frequency would have spared."""
+        """Note corrections that a solver of the right frequency would have spared."""
         self._debt += corrections
 
 
@@ -118,8 +113,8 @@ class Stepper:
 
     def __init__(self, equations: Equations, newton: FlowNewton) -> None:
         self._equations, self._newton = equations, newton
-        self._convection, self._operators = Convection(equations), _Operators(newton.systems)
-        self._norm, self.solves = Norm(equations, np.inf), 0
+        self._convection, self._operators = Convection(equations), _Operators(newton.solvers)
+        self._norm, self.solves = state_norm(equations, np.inf), 0
         if not equations.layout.is_enriched:
             equations.viscous.matrix()  # Its product is faster than that of the cell matrices.
 
@@ -161,56 +156,54 @@ class Stepper:
         guess = equations.with_data(np.dot(_lagrange(times, time), [entry.state for entry in past]))
         spread = math.prod(time - earlier for earlier in times)
         at = self._linearization(acceleration.frequency)
-        system, gap = self._operators.nearest(at, self._count >= len(START))
-        before = self.solves
-        if system.may_overshoot and not self._count:
-            guess = self._with_first_pressure(guess, acceleration, system)
+        solver, gap = self._operators.nearest(at, self._count >= len(START))
+        before, is_rough = self.solves, solver.prepare().accuracy >= ROUGH
+        if is_rough and not self._count:
+            guess = self._with_first_pressure(guess, acceleration, solver)
 
-        def residual(state: np.ndarray) -> Residual:
+        def residual_of(state: np.ndarray) -> np.ndarray:
             self.solves += 1
-            return equations.residual(state, acceleration)
+            return equations.load(equations.residual(state, acceleration))
 
-        correction = system.corrector(residual)
-        first = correction(guess)
-        change = first.step
+        def correction(residual: np.ndarray) -> np.ndarray:
+            return equations.centred(solver.approximate(residual))
+
+        change = correction(residual := residual_of(guess))
         state, is_smooth = guess + change, False
-        if latest and is_under_way and gap < 0.1 and not system.may_overshoot:
-            expected = (latest.state - latest.guess) * (spread / latest.spread)
-            length = size(change)
-            is_smooth = size(change - expected) <= SMOOTH * length and not first.is_blind(length)
-        if not is_smooth:
-            share = LOOSE if is_under_way else _TIGHT[system.may_overshoot]
-            is_jacobian = self._operators.has_convection and system.way == Way.FULL
-            norm = flow_norm(equations, at)
-            outcome = corrected(
-                guess,
-                first,
-                correction,
-                norm,
-                lambda state: max(share * size(state - guess), TOLERANCE * size(state) / 30),
-                lambda sizes: (
-                    has_stalled(sizes, NEAR_PATIENCE)
-                    if system.may_overshoot
-                    else len(sizes) > _MOST_CORRECTIONS
-                ),
-                # The Stokes operator also stalls where convection is too strong for it.
-                noise=NOISE if is_jacobian else TOLERANCE,
-                may_overshoot=system.may_overshoot,
+        if latest and is_under_way and gap < 0.1 and not is_rough:
+            expected, length = (
+                (latest.state - latest.guess) * (spread / latest.spread),
+                size(change),
             )
-            state = outcome.state
-            if not outcome.is_converged:
+            is_smooth = size(change - expected) <= SMOOTH * length
+            is_smooth &= not misses_residual(length, self._norm.of_residual(residual))
+        if not is_smooth:
+            share = LOOSE if is_under_way else _TIGHT[is_rough]
+            is_jacobian = self._operators.has_convection and not solver.recipe.is_condensed
+            state, is_converged = refine(
+                guess,
+                residual_of,
+                correction,
+                ROUGH if is_rough else NEAR,
+                flow_norm(equations, at),
+                lambda state: max(share * size(state - guess), ROUND_OFF * size(state) / 30),
+                # The Stokes operator also stalls where convection is too strong for it.
+                noise=_NOISE if is_jacobian else ROUND_OFF,
+                first=(residual, change),
+            )
+            if not is_converged:
                 state = self._by_newton(time, acceleration, guess + change)
-            elif outcome.has_stalled and state is guess:
+            elif state is guess:
                 # Round-off hides any gain. But guesses that are left as they are would drift away.
                 state = guess + change
         if is_under_way and gap > 0.1:
-            # While the length changes, a step takes two corrections with any system.
+            # While the length changes, a step takes two corrections with any solver.
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)
             self._operators.charge(max(self.solves - before - 2 + is_steady, 0))
         return Step(time, state, acceleration, guess, spread)
 
     def _with_first_pressure(
-        self, state: np.ndarray, acceleration: Acceleration, system: FlowSystem
+        self, state: np.ndarray, acceleration: Acceleration, solver: Solver
     ) -> np.ndarray:
         """Return a state with about the pressure of the first step, found with its convection.
 
@@ -224,16 +217,14 @@ class Stepper:
             changes = (acceleration.frequency * (a - b) for a, b in zip(motion, start, strict=True))
             return Motion(*map(np.add, loads, equations.mass(Motion(*changes))))
 
-        correction = system.corrector(lambda state: equations.residual(state, linearized))
-        found = corrected(
+        found = refine(
             state,
-            correction(state),
-            correction,
+            lambda state: equations.load(equations.residual(state, linearized)),
+            lambda residual: equations.centred(solver.approximate(residual)),
+            ROUGH,
             flow_norm(equations, Linearization(frequency=acceleration.frequency)),
             lambda found: 0.1 * self._norm.of_result(found - state),
-            lambda sizes: has_stalled(sizes, NEAR_PATIENCE),
-            may_overshoot=True,
-        ).state
+        ).x
         return equations.join(start.unknowns, equations.split(found)[1])
 
     def local_error(self, step: Step) -> tuple[float, float]:
@@ -308,7 +299,7 @@ class Stepper:
             equations.speed(equations.flux(start)) or equations.diameter * acceleration.frequency
         )
         smallest = 1 / parallel.largest(equations.comm, 1 / equations.sizes)
-        solver = " for the iteration" * (self._newton.systems.policy.way == Way.ITERATE)
+        solver = " for the iteration" * self._newton.solvers.latest.recipe.is_iterative
         return (
             f"the step is too long{solver}. At the present speed of {speed:.3g}, steps up to "
             f"{smallest / speed:.2g} follow the fluid through the smallest cell."

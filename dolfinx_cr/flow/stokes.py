@@ -7,17 +7,19 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.engine import interrupts
+from dolfinx_cr.engine.errors import Unsuitable
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solver import Strategy
-from dolfinx_cr.flow import rigid_motions
-from dolfinx_cr.flow.coupling import require_stable
+from dolfinx_cr.engine.solve.plan import Strategy
+from dolfinx_cr.flow import pressure_modes, rigid_motions
+from dolfinx_cr.flow.coupling import StabilityWarning, require_stable
 from dolfinx_cr.flow.equations import Equations, Model
-from dolfinx_cr.flow.forces import Forces
+from dolfinx_cr.flow.forces import FlowForces
+from dolfinx_cr.flow.operator import FlowSolvers, stokes_flow
 from dolfinx_cr.flow.spin import Spin
-from dolfinx_cr.flow.stokes_solver import StokesSolver
-from dolfinx_cr.flow.system import FlowSystems
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.spaces.data import Value
+from dolfinx_cr.upstream.user_warnings import warn
 
 
 class StokesProblem:
@@ -85,34 +87,45 @@ class StokesProblem:
         model = Model(coupling, pressure_robust, symmetric_stress, eta)
         self._equations = equations = Equations(V, f, bcs, traction, viscosity, model, drag)
         require_stable(equations.layout, is_chosen=eta is not None or coupling == "broken")
-        self._systems = FlowSystems(equations, petsc_options, method, has_inertia=False)
+        self._solvers = FlowSolvers(equations, petsc_options, method, has_inertia=False)
         rigid_motions.require_held(equations)
         equations.regions.require_no_net_flux()
-        self._solver = StokesSolver(self._systems)
-        self._solver.system()
-        self._forces = Forces(equations)
+        self._solvers.latest.prepare()
+        self._version = equations.version
+        self._is_determined: bool | None = None
+        self._forces = FlowForces(equations.comm)
 
     @property
     def solver(self) -> PETSc.KSP:
         """PETSc's linear solver, a KSP."""
-        return self._solver.system().method.solver.ksp
+        return self._solvers.latest.ksp
 
     @property
     def strategy(self) -> Strategy:
         """A `Strategy` that tells how the problem is solved, and why."""
-        return self._systems.strategy
+        return self._solvers.latest.strategy
 
+    @interrupts.delayed()
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions with the velocity and the pressure for the present data."""
-        self._forces.record(None)
-        self._equations.update()
-        if self._equations.has_drag:
-            rigid_motions.require_held(self._equations)
-        state = Spin(self._equations).settled(self._solver.solve)
-        functions = self._equations.functions()
-        self._equations.store(state, *functions)
-        self._forces.record(state)
-        return functions
+        equations, solver = self._equations, self._solvers.latest
+        self._forces.forget()
+        equations.update()
+        if equations.has_drag:
+            rigid_motions.require_held(equations)
+        if self._version != equations.version:
+            self._version, self._is_determined = equations.version, None
+            solver = self._solvers.restart()
+        if self._is_determined is None:
+            if is_free := pressure_modes.exist(equations, solver):
+                warn(pressure_modes.UNDETERMINED.format("it is one of many"), StabilityWarning)
+                if solver.recipe.is_iterative:
+                    solver.give_way(Unsuitable("the pressure is not determined"), is_forced=True)
+            self._is_determined = not is_free
+        find = stokes_flow if self._is_determined else pressure_modes.some_flow
+        state = Spin(equations).settled(lambda: find(equations, solver))
+        self._forces.take(equations, state)
+        return equations.store(state, *equations.functions())
 
     def force(self, facets: FacetChoice) -> np.ndarray:
         """Return the force of the fluid on some facets, such as the drag and the lift of a body.

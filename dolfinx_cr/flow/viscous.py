@@ -15,16 +15,15 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_cr.elements.standard import field
-from dolfinx_cr.engine import form_kernels, kernels, petsc
+from dolfinx_cr.engine import form_kernels, petsc
 from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.cells.reference_loads import ReferenceLoads
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellMatrices
-from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.condense.fields import CellFields
+from dolfinx_cr.engine.inverses.compaction import without_round_off
 from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.petsc import Sparse
-from dolfinx_cr.engine.solve.compaction import without_round_off
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, Loads, compile_forms, is_zero
 from dolfinx_cr.flow.curvature import Curvature
@@ -105,7 +104,7 @@ class ViscousByReference:
             return 0.0
         local = np.empty((2, self._local.cells, self._local.size))
         for index, source in enumerate(self._sources):
-            loads = ReferenceLoads(source, facet_vectors(source.layout), index)
+            loads = ReferenceLoads(source, index)
             loads.add_dirichlet(self._data.parts)
             local[index] = loads.arrays[0]
         return self._local.scatter(local)
@@ -183,9 +182,6 @@ class ViscousByForms:
     def chunks(self) -> Iterator[Chunks]:
         """Hold the cell matrices of all components together."""
         source, count = self._sources[0], len(self._sources)
-        library = kernels.load(
-            self._unknowns.comm, len(source.elements), source.layout.facets.dimension
-        )
 
         def joined(chunk: slice, own: np.ndarray) -> tuple[slice, np.ndarray]:
             size, width = own.shape[1], len(source.elements)
@@ -194,7 +190,7 @@ class ViscousByForms:
             return chunk, blocks.reshape(len(own), count * size, count * size)
 
         with source.reading():
-            yield lambda: itertools.starmap(joined, source.matrices(library, 0))
+            yield lambda: itertools.starmap(joined, source.matrices())
 
     def matrix(self) -> PETSc.Mat:
         """Return the sparse matrix, which knows of no strong condition."""

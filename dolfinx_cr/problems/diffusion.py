@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements import simplices
+from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.forms import penalty
 from dolfinx_cr.forms.coefficients import Diffusivity, Reaction, diffusive_flux
@@ -114,16 +115,18 @@ class Diffusion:
         """Return κ∇u."""
         return diffusive_flux(self.diffusivity.expression, ufl.grad(u))
 
-    def residual(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> tuple[ufl.Form, Watch]:
-        """Return the form without f and the fluxes, and what tells when it needs further terms.
-
-        Its facet terms hold the Dirichlet data.
-        """
+    def residual(self, u: ufl.core.expr.Expr) -> tuple[ufl.Form, Watch]:
+        """Return the form with all its data, and what tells when it needs further terms."""
+        v = field(ufl.TestFunction(self.layout.space))
         inside = ufl.inner(self.flux(u), ufl.grad(v)) + ufl.inner(self.reaction.expression * u, v)
         terms, origin = edge_form(
             self.layout, u, v, self.bcs, self.flux, self.eta, looks_ahead=False
         )
-        return with_safe_quadrature(inside * ufl.dx) + terms, Watch([origin])
+        form = with_safe_quadrature(inside * ufl.dx) + terms
+        form -= ufl.inner(self.source.expression, v) * self.source_measure()
+        if self.fluxes:
+            form -= ufl.inner(self.neumann_data(), v) * self.flux_measure()
+        return form, Watch([origin])
 
     def source_measure(self) -> ufl.Measure:
         """Return the measure with which forms integrate f."""
@@ -172,10 +175,3 @@ def require_balance(net: np.ndarray, gross: np.ndarray, message: str) -> None:
     excess = np.abs(net) > 1e-4 * np.abs(gross)
     if excess.any():
         raise ValueError(message.format(net=np.real_if_close(net[excess][0])))
-
-
-INCOMPATIBLE = (
-    "The data is incompatible: without Dirichlet data or reaction, the integrals of f and of the "
-    "Neumann flux must add up to zero, but they give {net:.3g}. Subtract the mean from f, add a "
-    "Dirichlet condition, or refine a mesh that is too coarse to integrate the data."
-)

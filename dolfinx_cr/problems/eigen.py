@@ -15,17 +15,19 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from dolfinx_cr.elements.family import checked_integer
-from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine import interrupts, petsc
+from dolfinx_cr.engine.errors import SolverError, solver_errors
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.options import Options, chosen_options, options_set, unique_prefix
-from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
-from dolfinx_cr.engine.solver import SolverError, Strategy, solver_errors
+from dolfinx_cr.engine.options import Options, options_set, settings_of
+from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.factors import differentiated
 from dolfinx_cr.forms.form_lists import forms_in, with_data_in_load
 from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.problems.user_forms import UserForms
+from dolfinx_cr.problems.operator import as_blocks, space_of
+from dolfinx_cr.problems.system import FormSystem
+from dolfinx_cr.problems.user_forms import UserForms, renew
 from dolfinx_cr.spaces.conditions import as_list, update_all
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
@@ -93,7 +95,7 @@ class _ShiftInvert:
         return np.where(self._system.unknowns.fixed, 0, self._work[1].array_r)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        return self._system.solve(np.array(load), None, 1e-13)
+        return self._system.solve(load, rtol=1e-13)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
@@ -162,13 +164,11 @@ class EigenProblem:
         )
         mesh, self._compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)
         self._shift = fem.Constant(mesh, PETSc.ScalarType(0))
-        self._prefix = unique_prefix(mesh.comm, "eigen")
-        options = chosen_options(mesh.comm, self._prefix, petsc_options)
+        settings = settings_of(mesh, "eigen", petsc_options, method="shifted")
+        options = dict(settings.options)
         self._target = _target_of(options, target)
         self._options = {key: value for key, value in options.items() if key.startswith("eps_")}
-        self._linear = {
-            k.removeprefix("st_"): v for k, v in options.items() if k not in self._options
-        }
+        self._settings = settings._replace(options=options | settings.options_of("st_"))
         self._compile()
 
     def _compile(self) -> None:
@@ -179,15 +179,8 @@ class EigenProblem:
             [self._shifted(*forms) for forms in zip(*rows, strict=True)]
             for rows in zip(stiffness, mass, strict=True)
         ]
-        self._system = FormSystem(
-            shifted if self._is_blocked else shifted[0][0],
-            self._bcs,
-            self._prefix,
-            self._linear,
-            self._compiler,
-            preference="reuse",
-            may_be_singular=True,
-        )
+        form = shifted if self._is_blocked else shifted[0][0]
+        self._system = FormSystem(form, self._bcs, self._settings, self._compiler)
         for index, V in enumerate(self._system.unknowns.spaces):
             if is_zero(mass[index][index]):
                 mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
@@ -201,8 +194,9 @@ class EigenProblem:
     @property
     def strategy(self) -> Strategy:
         """A `Strategy` that tells how the matrix of a - target m is solved, and why."""
-        return self._system.strategy
+        return self._system.solver.strategy
 
+    @interrupts.delayed()
     def solve(self) -> tuple[np.ndarray, list[Any]]:
         """Return the eigenvalues, nearest the target first, and their functions.
 
@@ -210,8 +204,7 @@ class EigenProblem:
         Otherwise both may be complex, on the real build of DOLFINx too. Of a block system, each
         function is a list.
         """
-        if any(given.are_outdated(self._bcs) for given in self._given):
-            self._compile()
+        renew(self._given, self._bcs, self._compile)
         unknowns = self._system.unknowns
         update_all(unknowns.bcs)
         parallel.require(
@@ -291,7 +284,7 @@ class EigenProblem:
             (start.getSizes(),) * 2, petsc.WeakContext(operator), unknowns.comm
         )
         solver = SLEPc.EPS().create(unknowns.comm)
-        solver.setOptionsPrefix(self._prefix)
+        solver.setOptionsPrefix(self._settings.prefix)
         solver.setOperators(matrix.setUp())
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setDimensions(min(count, free))
@@ -299,7 +292,7 @@ class EigenProblem:
         solver.setInitialSpace([start])
         solver.setDeflationSpace([unknowns.vector(load.copy()) for load in known])
         try:
-            with solver_errors(), options_set(self._prefix, self._options):
+            with solver_errors(), options_set(self._settings.prefix, self._options):
                 solver.setFromOptions()
                 solver.solve()
         except SolverError as error:
@@ -350,11 +343,6 @@ class EigenProblem:
         unknowns = self._system.unknowns
         is_complex = petsc.WIDTH == 2 or parallel.anywhere(unknowns.comm, vector.imag.any())
         vector = vector if is_complex else vector.real
-        functions = self._parts(vector)
-        return functions if self._is_blocked else functions[0]
-
-    def _parts(self, vector: np.ndarray) -> list[fem.Function]:
-        unknowns = self._system.unknowns
         functions = [fem.Function(V, name="u", dtype=vector.dtype) for V in unknowns.spaces]
         unknowns.assign(vector, functions)
-        return functions
+        return functions if self._is_blocked else functions[0]

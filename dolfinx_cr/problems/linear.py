@@ -1,6 +1,5 @@
 """Linear problems given as UFL forms."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,36 +10,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine import interrupts, petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
-from dolfinx_cr.engine.solve.form_system import FormSystem, as_blocks, space_of
-from dolfinx_cr.engine.solver import Strategy
-from dolfinx_cr.engine.vectors import Loads, compilable, compile_forms
+from dolfinx_cr.engine.options import Options, settings_of
+from dolfinx_cr.engine.vectors import Loads, compilable
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
-from dolfinx_cr.mesh.tags import FacetChoice
-from dolfinx_cr.problems.forces import Forces
-from dolfinx_cr.problems.user_forms import UserForms
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.problems.base import FormProblem
+from dolfinx_cr.problems.operator import as_blocks, space_of
+from dolfinx_cr.problems.system import FormSystem
+from dolfinx_cr.problems.user_forms import UserForms, renew
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
-def create_vector(system: FormSystem, is_blocked: bool, name: str) -> PETSc.Vec:
-    """Return a vector of the kind that DOLFINx pairs with the matrix of a system."""
-    spaces, kind = system.unknowns.spaces, None
-    if is_blocked:
-        kind = "nest" if system.is_nested else "mpi"
-    vector = dolfinx.fem.petsc.create_vector(spaces if is_blocked else spaces[0], kind=kind)
-    petsc.collect_later(vector.comm, spaces[0])
-    vector.setOptionsPrefix(f"{system.prefix}{name}_")
-    return vector
-
-
-def field_names(functions: Sequence[fem.Function]) -> list[str]:
-    """Return the names that DOLFINx gives the blocks of a field-split preconditioner."""
-    return [f"{u.name}_{i}" if u.name != "f" else str(i) for i, u in enumerate(functions)]
-
-
-class LinearProblem(dolfinx.fem.petsc.LinearProblem):
+class LinearProblem(FormProblem, dolfinx.fem.petsc.LinearProblem):
     """The linear problem a(u, v) = L(v) for all v, with a fast solver for CR spaces.
 
     It is a subclass of DOLFINx's `LinearProblem`, and takes the same arguments. It adds to the
@@ -54,8 +37,9 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
     conditions of `constraints` are added for you.
 
     The attributes `A` and `b` hold the full system, before condensation. They are assembled when
-    you first ask for them, which all ranks must do together. If you take `A` or `solver` before the
-    first solve, the problem solves that full system, so that your changes to them count.
+    you first ask for them, which all ranks must do together. If you take `A` before the first
+    solve, or change `solver` beyond its monitors and tolerances, the problem solves that full
+    system, so that your changes count.
 
     Args:
         a: The bilinear form, or a nested list of them for a block system.
@@ -106,26 +90,28 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             raise TypeError("L must be a linear UFL form. Split a residual F with ufl.system(F).")
         self._given = UserForms(a, loads=L), UserForms(P)
         a, L, P = self._completed()
-        comm, prefix = spaces[0].mesh.comm, petsc_options_prefix
-        prefix = unique_prefix(comm, "linear") if prefix is None else prefix
-        self._compiler = compiler_settings(**kwargs)
-        self._system = system = FormSystem(
-            a,
-            list(self.bcs),
-            prefix,
-            chosen_options(comm, prefix, petsc_options),
-            self._compiler,
-            preference="try_iteration" if preconditioner else "auto",
-            P=P,
-            kind=kind,
+        method, self._compiler = preconditioner or "auto", compiler_settings(**kwargs)
+        settings = settings_of(
+            spaces[0].mesh, "linear", petsc_options, petsc_options_prefix, method=method
         )
-        self._functions = [fem.Function(V) for V in spaces] if u is None else u
-        self._functions = self._functions if isinstance(self._functions, Sequence) else [u]
+        self._system = FormSystem(a, list(self.bcs), settings, self._compiler, P, kind)
+        u = [fem.Function(V) for V in spaces] if u is None else u
+        self._functions = list(u) if isinstance(u, Sequence) else [u]
         self._u = self._functions if self._is_blocked else self._functions[0]
-        self._take(a, L)
-        self._x = create_vector(system, self._is_blocked, "x")
-        self._b: PETSc.Vec | None = None
-        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+        self._take_forms(a, L)
+        self._name_fields()
+        is_nested = kind == "nest" or isinstance(kind, list | tuple)
+        kind = ("nest" if is_nested else "mpi") if self._is_blocked else None
+        self._x, self._b = (
+            dolfinx.fem.petsc.create_vector(spaces if self._is_blocked else spaces[0], kind=kind)
+            for _ in range(2)
+        )
+        for vector, name in (self._x, "x_"), (self._b, "b_"):
+            petsc.collect_later(vector.comm, spaces[0])
+            vector.setOptionsPrefix(settings.prefix + name)
+        #: The last load and Dirichlet values, until `b` is filled from them.
+        self._latest: tuple[np.ndarray, np.ndarray | None] | None = None
+        self._shows_b = False
 
     def _completed(self) -> tuple[Any, Any, Any]:
         """Return a, L and P with the terms for the present conditions and data."""
@@ -133,118 +119,70 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         P = self._given[1].complete(self.bcs)[0]
         return a, L, P and with_data_in_load(P, [])[0]
 
-    def _take(self, a: Any, L: Any) -> None:
+    def _take_forms(self, a: Any, L: Any) -> None:
         """Compile the load, for a system that has the bilinear form."""
-        system, loads = self._system, L if self._is_blocked else [L]
-        self._forms = list(map(compilable, loads, system.unknowns.spaces))
-        self._loads = Loads(self._forms, system.unknowns, self._compiler)
-        self._forces = Forces(by_row(a, loads), self._functions, self._compiler)
-        self.__dict__.pop("L", None)
-        if self._is_blocked:
-            system.name_fields(field_names(self._functions))
+        loads = L if self._is_blocked else [L]
+        self._take(loads, by_row(a, loads))
+        self._loads = Loads(self._forms, self._system.unknowns, self._compiler)
 
-    def __del__(self) -> None:
-        # DOLFINx destroys the solver here. MUMPS communicates when that happens, which fails if
-        # Python collects the problem at different times on different ranks.
-        pass
-
-    @property
-    def strategy(self) -> Strategy:
-        """A `Strategy` that tells how the last solve went, and why."""
-        return self._system.strategy
+    def _compile_again(self) -> None:
+        a, L, P = self._completed()
+        self._system.set_forms(a, P)
+        self._take_forms(a, L)
 
     @property
     def is_condensed(self) -> bool:
         """Whether the unknowns inside the cells are eliminated before the solve."""
         return self.strategy.is_condensed
 
+    @interrupts.delayed()
     def solve(self) -> Any:
         """Solve for the present data, and return the solution, a `Function` or a list of them."""
         system = self._system
         self._forces.forget()
         system.set_conditions(as_list(self.bcs))
-        if any(forms.are_outdated(self.bcs) for forms in self._given):
-            a, L, P = self._completed()
-            system.set_forms(a, P)
-            self._take(a, L)
+        renew(self._given, self.bcs, self._compile_again)
         update_all(self.bcs)
-        self._latest = self._loads.assemble(), system.unknowns.known()
+        self._latest = load, known = self._loads.assemble(), system.unknowns.known_unless_zero()
         system.update()
-        if not system.strategy.is_condensed:
-            system.full.set_guess(self._x.array_r)
-        solution = system.solve(*self._latest)
-        if self._b is not None or not system.strategy.is_condensed:
-            self._fill_b()
-        system.unknowns.assign(solution, self._functions)
+        system.unknowns.assign(system.solve(load, self._x.array_r, x0=known), self._functions)
         dolfinx.fem.petsc.assign(self._u, self._x)
-        self._forces.record(system.unknowns)
+        if parallel.anywhere(system.unknowns.comm, self._shows_b) or not self.is_condensed:
+            self._fill_b()
+        self._record()
         return self._u
 
-    def force(self, facets: FacetChoice, space: fem.FunctionSpace | None = None) -> Any:
-        """Return the force of a solid on a support, or the heat that leaves through a wall.
-
-        In general it is -∫ flux · n over the facets, for the last solution and its data. The flux
-        is what multiplies the gradient of the test function in your form, such as the stress. The
-        value comes from the residual, so over the whole boundary it balances the load to round-off.
-
-        Args:
-            facets: Facets of the boundary, or facets inside the domain that have Dirichlet data.
-                They are chosen as for `dirichletbc`.
-            space: One of the problem's spaces or a `.sub(i)` of one, to get that part alone.
-
-        Returns:
-            A number or an array with the shape of the field, the same on all ranks. A block system
-            gives a list of them. H(div) and H(curl) fields give NaN.
-        """
-        return self._forces(facets, space, self._is_blocked)
-
     def _fill_b(self) -> None:
-        if self._b is None:
-            self._b = create_vector(self._system, self._is_blocked, "b")
         if self._latest:
-            self._b.array = self._system.right_hand_side(*self._latest)
-
-    def _take_over(self) -> None:
-        if self._latest is None:
-            self._system.hand_over("the script took the solver or the matrix before solving")
-            if self._is_blocked:
-                self._system.name_fields(field_names(self._functions))
+            (load, known), self._latest = self._latest, None
+            load = np.where(self._system.unknowns.fixed, 0, load)
+            self._b.array = load if known is None else load - self._system.apply(known) + known
 
     @property
     def solver(self) -> PETSc.KSP:
         """PETSc's linear solver, a KSP whose operator is the matrix of the whole form."""
-        self._take_over()
-        return self._system.solver
+        return self._system.ksp
 
     @property
     def A(self) -> PETSc.Mat:
-        """The full matrix of the last solve."""
-        self._take_over()
-        return self._system.assembled().A
-
-    @property
-    def P_mat(self) -> PETSc.Mat | None:
-        """The matrix of the preconditioning form `P`, or None if there is none."""
-        return self._system.full.P if self._system.has_preconditioner else None
+        """The full matrix of the last solve. All ranks must ask for it the first time."""
+        if not self._system.ksp.shell:
+            self._system.hand_over("the script took the matrix before solving")
+        return self._system.matrix()
 
     @property
     def b(self) -> PETSc.Vec:
         """The right-hand side that belongs to `A`."""
-        if self._b is None:
-            self._fill_b()
+        self._shows_b = True
+        self._fill_b()
         return self._b
 
     @property
     def a(self) -> Any:
         """The bilinear form, compiled by DOLFINx."""
-        return self._system.assembled().a
+        return self._form(is_bilinear=True)
 
     @property
-    def preconditioner(self) -> Any:
-        """The preconditioning form `P` as DOLFINx compiles it, or None if there is none."""
-        return self._system.full.preconditioner if self._system.has_preconditioner else None
-
-    @functools.cached_property
     def L(self) -> Any:
         """The linear form, compiled by DOLFINx."""
-        return compile_forms(self._forms if self._is_blocked else self._forms[0], self._compiler)
+        return self._form(is_bilinear=False)

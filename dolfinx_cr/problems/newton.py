@@ -10,14 +10,14 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.engine import petsc
+from dolfinx_cr.engine.errors import SolverError, solver_errors
 from dolfinx_cr.engine.form_kernels import Compiler
-from dolfinx_cr.engine.options import Options, direct_options, merged, options_set
-from dolfinx_cr.engine.solve.acceptance import FieldNorms
-from dolfinx_cr.engine.solve.form_system import FormSystem
+from dolfinx_cr.engine.norms import FieldNorms
+from dolfinx_cr.engine.options import direct_options, merged, options_set
 from dolfinx_cr.engine.solve.newton import Newton
-from dolfinx_cr.engine.solver import SolverError, solver_errors
 from dolfinx_cr.engine.vectors import Loads
-from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.problems.system import FormSystem
 from dolfinx_cr.upstream.elements import is_nonconforming
 from dolfinx_cr.upstream.frozen import replace_unfrozen
 
@@ -42,19 +42,15 @@ class FormNewton(Newton):
         uses_matrix: Whether the SNES solves its steps itself, with the assembled Jacobian.
     """
 
-    def __init__(
-        self, system: FormSystem, functions: Sequence[fem.Function], options: Options
-    ) -> None:
+    def __init__(self, system: FormSystem, functions: Sequence[fem.Function]) -> None:
         """Create the SNES. It gets its residual from `set_residual`."""
-        self._system, self._functions = system, functions
-        self._chosen = options
-        self._linear_options = {k: v for k, v in options.items() if not k.startswith("snes_")}
+        self._system, self._functions, self._chosen = system, functions, system.settings.options
         self.uses_matrix = False
         #: The share of the first guess's residual that the present stage leaves, and that guess.
         self._left, self._guess = 0.0, np.zeros(0)
         unknowns = system.unknowns
         norms = FieldNorms(unknowns.comm, unknowns.fields, unknowns.field_groups)
-        super().__init__(norms, system.prefix, options)
+        super().__init__(norms, system.settings.prefix, self._chosen)
 
     def set_residual(self, forms: Sequence[ufl.Form], compiler: Compiler) -> None:
         """Compile the rows of the residual whose Jacobian the system has."""
@@ -62,8 +58,11 @@ class FormNewton(Newton):
         self._loads = Loads(forms, self._system.unknowns, compiler)
         vars(self).pop("_at_guess", None)
         if self.uses_matrix:
-            full = self._system.full
-            self.snes.setJacobian(petsc.weak_callback(self._on_jacobian), full.A, full.P)
+            self._take_matrix()
+
+    def _take_matrix(self) -> None:
+        matrices = self._system.operator.full.matrices
+        self.snes.setJacobian(petsc.weak_callback(self._on_jacobian), *matrices)
 
     @property
     def _fixed(self) -> np.ndarray:
@@ -74,6 +73,8 @@ class FormNewton(Newton):
         self._known = self._system.unknowns.known()
         if self._left:
             self._known = self._known + self._left * (self._guess - self._known)
+        #: The latest step and its right-hand side, while the Jacobian is the same.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._has_weight = self.uses_matrix  # The assembled matrix has the weight 1.
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
@@ -84,7 +85,7 @@ class FormNewton(Newton):
             residual = residual - self._left * self._at_guess[1].assemble()
         mismatch = (x - self._known) * unknowns.fixed
         if (self._norms(mismatch) > 1e-13 * self._norms(x)).any():
-            residual = residual - self._system.multiply(mismatch)
+            residual = residual - self._multiply(mismatch)
         residual[unknowns.fixed] = 0
         if not self._has_weight:
             self._has_weight = True
@@ -96,17 +97,27 @@ class FormNewton(Newton):
     def _linearize(self, x: np.ndarray) -> None:
         """Move the form to an iterate. Our own solver assembles when it is next called."""
         self._system.unknowns.assign(x, self._functions)
+        self._last = None
         if self.uses_matrix:
-            self._system.full.assemble()
+            self._system.operator.full.assemble(self._system.unknowns)
 
     def _multiply(self, array: np.ndarray) -> np.ndarray:
-        return self._system.multiply(array)
+        return self._system.operator.multiply(array)
 
-    def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
+    def _solve(self, rhs: np.ndarray) -> np.ndarray:
         if self._last is None:  # The Jacobian is new.
             self._system.update()
-        free = self._system.solve(rhs, None, float(np.clip(0.01 * needed, *_FORCING)))
-        return np.where(self._fixed, rhs / self._fixed_weight, free)
+        free = self._system.solve(rhs, rtol=float(np.clip(0.01 * self._needed, *_FORCING)))
+        self._last = np.where(self._fixed, rhs / self._fixed_weight, free), rhs
+        return self._last[0]
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Multiply by the Jacobian. The line search asks for the step's product, which is known."""
+        last = self._last
+        if last and not parallel.anywhere(self._norms.comm, not np.array_equal(x.array_r, last[0])):
+            y.array = last[1]
+        else:
+            super().mult(matrix, x, y)
 
     def _has_converged(self) -> bool:
         # A line search that has failed leaves its last trial in the functions.
@@ -119,6 +130,8 @@ class FormNewton(Newton):
         is_ours = (snes.ksp.getType(), snes.ksp.pc.getType()) == ("preonly", "python")
         if not self.uses_matrix and (snes.getType().startswith("vi") or not is_ours):
             self._use_matrix()
+        if not self._system.operator.why_full:
+            geometry.require_volume(self._system.settings.mesh)  # PETSc would garble this error.
         failure = self._attempt(guess)
         # Whole steps may cross a ridge of the residual that stops every line search.
         may_retry = failure and self._may_change_search and snes.its and not self._step_error
@@ -161,15 +174,17 @@ class FormNewton(Newton):
                 "The bounds of a variational inequality act on the unknowns, which in this CR "
                 "space are not values at points. Use basis='nodal' at an odd degree."
             )
-        system.use_full_matrix("the SNES needs it")
+        system.hand_over("the SNES needs it")
         self.uses_matrix = True
-        snes.setJacobian(petsc.weak_callback(self._on_jacobian), system.full.A, system.full.P)
-        chosen = dict(self._linear_options)
+        self._take_matrix()
+        chosen = {k: v for k, v in self._chosen.items() if not k.startswith("snes_")}
         if steps.getType() != PETSc.KSP.Type.PREONLY:
             chosen["ksp_type"] = steps.getType()
         if steps.pc.getType() != PETSc.PC.Type.PYTHON:
             chosen["pc_type"] = steps.pc.getType()
-        is_exact = chosen.get("pc_type", "lu") in ("lu", "cholesky") and system.full.P is None
+        is_exact = (
+            chosen.get("pc_type", "lu") in ("lu", "cholesky") and not system.operator.full.forms[1]
+        )
         options = merged(direct_options() | ({} if is_exact else {"ksp_type": "gmres"}), chosen)
         if steps.pc.getType() in ("lu", "cholesky") and steps.pc.getFactorSolverType():
             options["pc_factor_mat_solver_type"] = steps.pc.getFactorSolverType()

@@ -1,20 +1,58 @@
 """The Poisson problem, with diffusivity and reaction."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.engine.options import Options, chosen_options, unique_prefix
-from dolfinx_cr.engine.solver import Strategy
+from dolfinx_cr.elements.standard import field
+from dolfinx_cr.engine import interrupts, petsc
+from dolfinx_cr.engine.changes import ChangeTracker
+from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.operator import Operator
+from dolfinx_cr.engine.options import Options, settings_of
+from dolfinx_cr.engine.solve.plan import Strategy
+from dolfinx_cr.engine.solve.solver import Solver
+from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion
+from dolfinx_cr.problems.floating import Constants
+from dolfinx_cr.problems.forces import Forces, FormBalance
 from dolfinx_cr.problems.poisson_by_forms import ByForms
 from dolfinx_cr.problems.poisson_by_reference import ByReference
-from dolfinx_cr.problems.poisson_forces import PoissonForces
+from dolfinx_cr.problems.watch import Watch
 from dolfinx_cr.spaces.data import Value, scalar_type
+
+
+class _Fluxes:
+    """Makes the forms of the fluxes through the boundary, only when one is asked for."""
+
+    _balance: FormBalance | None = None
+    _watch: Watch
+
+    def __init__(self, problem: Diffusion) -> None:
+        self._problem = problem
+        # The test functions of a flux vanish in all other cells.
+        is_fixed = problem.parts.fixed.any(axis=0)[problem.layout.facets.of_cell]
+        self.cells = np.flatnonzero(is_fixed.any(axis=1))
+
+    def balance(self, values: np.ndarray, source: np.ndarray | None) -> FormBalance:
+        """Return the equations at a solution. `source` is the projection of a callable f."""
+        problem, V = self._problem, self._problem.layout.space
+        if self._balance is None or self._watch.needs_terms():
+            self._uh = fem.Function(V, dtype=scalar_type(V.mesh))
+            form, self._watch = problem.residual(field(self._uh))
+            unknowns = Unknowns([V], problem.bcs)
+            self._balance = FormBalance([[form]], [self._uh], compiler_settings(), unknowns)
+        self._uh.x.array[:] = values
+        if source is not None:
+            problem.source.set_projection(self.cells, source)
+        return self._balance
 
 
 class PoissonProblem:
@@ -74,34 +112,76 @@ class PoissonProblem:
                 "PoissonProblem solves for each component alone, so it takes no slip condition. "
                 "Write the form in UFL, and use LinearProblem."
             )
-        prefix = unique_prefix(V.mesh.comm, "poisson")
-        route = ByReference if self.data.suits_reference_matrices else ByForms
-        self._route = route(self.data, prefix, chosen_options(V.mesh.comm, prefix, petsc_options))
-        self._forces = PoissonForces(self.data)
+        settings = settings_of(V.mesh, "poisson", petsc_options, method="low_order")
+        self._settings = settings._replace(is_definite=True, has_own_penalty=eta is not None)
+        self._inputs, self._forces = ChangeTracker(V.mesh.comm), Forces(V.mesh.comm)
+        self._fluxes = _Fluxes(self.data)
+        self._forms: ByForms | None = None
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Make the solvers anew if the mesh or a coefficient has changed."""
+        data, mesh, coefficients = self.data, self.data.mesh, self.data.coefficients()
+        if not self._inputs.have_changed([mesh.geometry.x, *coefficients]):
+            return
+        #: For each component, or for all together: its system, its solver and its free constants.
+        self._parts: list[tuple[ByForms | ByReference, Solver, Constants | None]] = []
+        geometry.require_volume(mesh)
+        petsc.collect_garbage(mesh)
+        floating = data.floating(coefficients[1])
+        if data.suits_reference_matrices:
+            for walls, own in zip(data.parts.fixed, floating, strict=True):
+                if not self._parts or parallel.anywhere(
+                    mesh.comm, (walls != data.parts.fixed[0]).any()
+                ):
+                    self._add(system := ByReference(data, walls, coefficients, own), system)
+                else:
+                    self._parts.append(self._parts[0])
+        else:
+            if not (self._forms and self._forms.serves(floating)):
+                self._forms = ByForms(data, floating)
+            self._forms.operator.full.is_current = False
+            self._add(self._forms, self._forms.operator)
+        self._inputs.accept()
+
+    def _add(self, system: ByForms | ByReference, operator: Operator) -> None:
+        solver = Solver(operator, self._settings)
+        solver.prepare()
+        self._parts.append((system, solver, system.constants() if system.floating.any() else None))
 
     @property
     def solver(self) -> PETSc.KSP:
         """PETSc's linear solver. If the problem is condensed, it has the facets' unknowns."""
-        return self._route.solver
+        return self._parts[0][1].ksp
 
     @property
     def strategy(self) -> Strategy:
         """A `Strategy` that tells how the problem is solved, and why."""
-        return self._route.strategy
+        return self._parts[0][1].strategy
 
     @property
     def is_condensed(self) -> bool:
         """Whether the unknowns inside the cells are eliminated before the solve."""
         return self.strategy.is_condensed
 
+    @interrupts.delayed()
     def solve(self) -> fem.Function:
         """Return a new function with the solution for the present values of all data."""
         data = self.data
         self._forces.forget()
         data.update()
+        self._prepare()
         uh = fem.Function(data.layout.space, name="u", dtype=scalar_type(data.mesh))
-        self._route.solve(uh)
-        self._forces.record(uh)
+        for component, (system, solver, constants) in enumerate(self._parts):
+            load, known, is_fixed = system.data(component)
+            load = constants.balanced(load) if constants else load
+            load[is_fixed] = 0
+            x = solver.solve(load, known)
+            system.store(constants.centred(x) if constants else x, component, uh)
+        uh.x.scatter_forward()
+        source = data.source.projection(self._fluxes.cells) if data.source.is_callable else None
+        balance = functools.partial(self._fluxes.balance, uh.x.array.copy(), source)
+        self._forces.record(data.arrays(), balance)
         return uh
 
     def force(self, facets: FacetChoice) -> Any:

@@ -1,7 +1,5 @@
 """Diffusion problems whose cell matrices come from UFL forms."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,120 +7,63 @@ from dolfinx import fem
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
-from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.solve.form_system import FormSystem
-from dolfinx_cr.engine.solver import Solver, Strategy
+from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Loads
-from dolfinx_cr.problems.diffusion import INCOMPATIBLE, Diffusion, require_balance
-from dolfinx_cr.problems.watch import Watch
+from dolfinx_cr.problems.diffusion import Diffusion
+from dolfinx_cr.problems.floating import Constants
+from dolfinx_cr.problems.operator import FormOperator
 from dolfinx_cr.spaces.conditions import zero_constraint
-from dolfinx_cr.spaces.data import (
-    cell_function,
-    cell_integrals,
-    cell_test_function,
-    components,
-    tensor,
-)
 from dolfinx_cr.spaces.layout import unknowns
-from dolfinx_cr.spaces.transfer import add_constants
+from dolfinx_cr.spaces.transfer import interpolate
 
 
 class ByForms:
-    """Solves a `Diffusion` problem on any cells, with any coefficients, in any CR space."""
+    """All components of a `Diffusion` problem, on any cells and with any coefficients.
 
-    def __init__(self, problem: Diffusion, prefix: str, options: Options) -> None:
+    Attributes:
+        operator: Its operator. One unknown of each floating piece and component is fixed.
+        floating: Whether each component is free up to a constant on each piece of the mesh.
+    """
+
+    def __init__(self, problem: Diffusion, floating: np.ndarray) -> None:
         petsc.require_petsc_precision(problem.mesh)
-        self._problem, self._prefix, self._options = problem, prefix, options
-        self._floating, self._watch = np.zeros(0, dtype=bool), Watch([])
-        self._prepare()
-
-    @property
-    def solver(self) -> Solver:
-        """The KSP."""
-        if not self._system.has_operator:
-            self._system.update()
-        return self._system.inner
-
-    @property
-    def strategy(self) -> Strategy:
-        """Its way of solving."""
-        return self._system.strategy
-
-    def _prepare(self) -> None:
-        problem = self._problem
-        floating = problem.floating(problem.coefficients()[1])
-        if self._watch.needs_terms() or not np.array_equal(floating, self._floating):
-            self._floating = floating
-            self._create(floating)
-
-    def _create(self, floating: np.ndarray) -> None:
-        problem, layout, mesh = self._problem, self._problem.layout, self._problem.mesh
-        u, v = field(ufl.TrialFunction(layout.space)), field(ufl.TestFunction(layout.space))
-        self._dx = problem.source_measure()
-        self._ds = problem.flux_measure()
-        self._neumann = problem.neumann_data()
-        source, bcs = problem.source.expression, list(problem.bcs)
+        self._problem, self.floating, layout = problem, floating, problem.layout
+        V, bcs, self._compiler = layout.space, list(problem.bcs), compiler_settings()
         if floating.any():
-            self._excess = [cell_function(mesh, np.zeros(0)) for _ in floating]
-            source = source - tensor(
-                [self._excess[index] for index in layout.components], layout.shape
+            W, cells = (
+                V.sub(0) if layout.is_standard else V,
+                map(layout.facets.pieces.anchors, floating),
             )
-            bcs.append(zero_constraint(layout.space, self._anchors(floating)))
-        form, self._watch = problem.residual(u, v)
-        form -= ufl.inner(source, v) * self._dx
-        if problem.fluxes:
-            form -= ufl.inner(self._neumann, v) * self._ds
-        (a, L), compiler = ufl.system(form), compiler_settings()
-        # With our own penalty, only round-off can make the matrix look indefinite.
-        preference: Any = "try_iteration" if problem.eta is None else "definite"
-        settings = self._prefix, self._options, compiler
-        self._system = FormSystem(a, bcs, *settings, preference=preference, is_definite=True)
-        self._loads = Loads([L], self._system.unknowns, compiler)
+            anchors = [unknowns(W, own, 0)[:, index] for index, own in enumerate(cells)]
+            bcs.append(zero_constraint(V, np.concatenate(anchors)))
+        form, self._watch = problem.residual(field(ufl.TrialFunction(V)))
+        (a, L), self._unknowns = ufl.system(form), Unknowns([V], bcs)
+        self.operator = FormOperator(a, self._unknowns, self._compiler)
+        self._loads = Loads([L], self._unknowns, self._compiler)
 
-    def _anchors(self, floating: np.ndarray) -> np.ndarray:
-        """Return an unknown for each floating piece and component that a constant cannot leave."""
-        layout = self._problem.layout
-        V = layout.space.sub(0) if layout.is_standard else layout.space
-        cells = map(layout.facets.pieces.anchors, floating)
-        return np.concatenate([unknowns(V, c, 0)[:, index] for index, c in enumerate(cells)])
+    def serves(self, floating: np.ndarray) -> bool:
+        """Return whether it has the terms that the present data needs, and the right anchors."""
+        return np.array_equal(floating, self.floating) and not self._watch.needs_terms()
 
-    def _means(self, integrals: np.ndarray, component: int) -> np.ndarray:
-        """Return for each owned cell the mean over its piece if that floats, and else zero."""
-        mesh, edges = self._problem.mesh, self._problem.layout.facets
-        areas = cell_integrals(ufl.conj(cell_test_function(mesh)) * self._dx, mesh)
-        return edges.pieces.means(integrals, areas, self._floating[component])
+    def constants(self) -> Constants:
+        """Return the constants of the floating pieces."""
+        layout, size = self._problem.layout, self._unknowns.size
+        V, pieces, ones = layout.space, layout.facets.pieces, np.ones(layout.shape).tolist()
+        form = ufl.inner(ufl.as_tensor(ones) if layout.shape else 1, field(ufl.TestFunction(V)))
+        integrals = Loads([form * self._problem.source_measure()], self._unknowns, self._compiler)
+        of_row = np.zeros(len(V.dofmap.list) and V.dofmap.list.max() + 1, dtype=int)
+        of_row[V.dofmap.list[: len(pieces.of_cell)]] = pieces.of_cell[:, None]
+        labels = (
+            self._unknowns.fields % layout.size * pieces.count + of_row.repeat(V.dofmap.bs)[:size]
+        )
+        one = interpolate(ones, V).x.array[:size]
+        return Constants(V.mesh.comm, one, integrals.assemble(), labels, self.floating.ravel())
 
-    def _integrals(self, inside: ufl.core.expr.Expr, outside: ufl.core.expr.Expr) -> np.ndarray:
-        test = cell_test_function(self._problem.mesh)
-        form = ufl.inner(inside, test) * self._dx
-        if outside != 0:
-            form += ufl.inner(outside, test) * self._ds
-        return cell_integrals(form, self._problem.mesh)
+    def data(self, component: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """Return the present load, the Dirichlet values, and whether each unknown is fixed."""
+        self._problem.source.require_finite()
+        return self._loads.assemble(), self._unknowns.known_unless_zero(), self._unknowns.fixed
 
-    def _balance(self, component: int, floating: np.ndarray) -> None:
-        """Check that the data adds up to zero, and take what quadrature left out of f."""
-        problem, edges = self._problem, self._problem.layout.facets
-        entry = int(np.argmax(problem.layout.components == component))
-        data = [components(d)[entry] for d in (problem.source.expression, self._neumann)]
-        integrals = self._integrals(*data)
-        gross = edges.pieces.sum(self._integrals(*map(abs, data)))
-        require_balance(edges.pieces.sum(integrals) * floating, gross, INCOMPATIBLE)
-        excess = cell_function(problem.mesh, self._means(integrals, component))
-        self._excess[component].x.array[:] = excess.x.array
-
-    def solve(self, uh: fem.Function) -> None:
-        """Write the solution for the present data to a function."""
-        problem = self._problem
-        problem.source.require_finite()
-        self._prepare()
-        self._system.update()
-        floating = [(i, pieces) for i, pieces in enumerate(self._floating) if pieces.any()]
-        for component, pieces in floating:
-            self._balance(component, pieces)
-        system = self._system
-        system.unknowns.assign(system.solve(self._loads.assemble(), system.unknowns.known()), [uh])
-        for component, _ in floating:
-            integrals = self._integrals(
-                components(field(uh))[np.argmax(problem.layout.components == component)], ufl.zero()
-            )
-            add_constants(uh, -self._means(integrals, component), component)
+    def store(self, x: np.ndarray, component: int, uh: fem.Function) -> None:
+        """Write a solution to the owned unknowns of a function."""
+        uh.x.array[: len(x)] = x

@@ -1,6 +1,6 @@
 """Completing a user's forms with every term that they lack, for the conditions of a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class UserForms:
     Terms from `stabilized` are kept if they are the ones that the problem needs. Terms that are
     zero for the present mesh and data are left out, until `are_outdated` says otherwise.
     """
+
+    is_pending = False
 
     def __init__(
         self,
@@ -177,6 +179,18 @@ class UserForms:
         if self._spaces and list(map(id, as_list(bcs))) != list(map(id, self._bcs)):
             return any(has_jumps(V.ufl_element()) for V in self._spaces)
         return self._watch.needs_terms()
+
+
+def renew(given: Sequence[UserForms], bcs: Any, compile_again: Callable[[], None]) -> bool:
+    """Have a problem complete and compile its forms again if they are outdated, and say if so.
+
+    They stay outdated until that has ended, so an exception on the way leaves no stale terms.
+    """
+    if is_outdated := given[0].is_pending or any(forms.are_outdated(bcs) for forms in given):
+        given[0].is_pending = True
+        compile_again()
+        given[0].is_pending = False
+    return is_outdated
 
 
 def with_derived_terms(J: Any, F: Sequence[ufl.Form], unknowns: Sequence[fem.Function]) -> Any:

@@ -23,7 +23,6 @@ from dolfinx_cr.spaces.layout import (
     unknowns,
 )
 from dolfinx_cr.spaces.quadrature import polynomial
-from dolfinx_cr.upstream.elements import scalar_element
 
 
 def single_field(uh: fem.Function) -> fem.Function:
@@ -191,15 +190,3 @@ def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:
     values = parts @ [1, 1j]
     places, means = node_means(V, V.dofmap.list[cells], values)
     target.x.array[places] = means if target.dtype.kind == "c" else means.real
-
-
-def add_constants(uh: fem.Function, constants: np.ndarray, component: int) -> None:
-    """Add to one component a value per owned cell that is the same across every facet."""
-    V = uh.function_space
-    V = V.sub(0) if is_standard(V.ufl_element()) else V
-    element = scalar_element(V.ufl_element()).basix_element
-    one = element.interpolation_matrix.sum(axis=1)
-    columns = np.flatnonzero(np.abs(one) > 1e-12)
-    dofs = unknowns(V, np.arange(len(constants))[:, None], columns)[:, :, component]
-    uh.x.array[dofs] += constants[:, None] * one[columns]
-    uh.x.scatter_forward()

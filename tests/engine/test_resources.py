@@ -15,7 +15,7 @@ from helpers import COMM, cube, real_only, square
 from ufl import dx, grad, inner
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.solve.two_level import TwoLevel
+from dolfinx_cr.engine.inverses.two_level import TwoLevel
 from dolfinx_cr.mesh import memory
 
 

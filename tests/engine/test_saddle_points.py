@@ -9,14 +9,14 @@ from helpers import COMM, LU, constant, largest, real_only, square
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.solve import policy
+from dolfinx_cr.engine.solve import plan
 
 pytestmark = real_only
 
 
 @pytest.fixture(autouse=True)
 def all_meshes_count_as_large(monkeypatch):
-    monkeypatch.setattr(policy, "SADDLE_POINT_LIMITS", (0, 0))
+    monkeypatch.setattr(plan, "SADDLE_POINT_LIMITS", (0, 0))
 
 
 class Channel:
@@ -77,15 +77,15 @@ def test_iteration_does_not_depend_on_units_signs_or_the_stress(degree, is_pinne
     assert max(counts) < 130
 
 
-def test_form_that_does_not_suit_the_iteration_is_factored():
+def test_each_matrix_is_iterated_on_if_it_suits_that():
     case = Channel(4, is_pinned=False)
-    for wind in 30, 0:
+    for wind in 30, 0, 30:
         assert case.errors(1, 1, 1, wind).max() < 1e-9
-        assert case.problem.strategy[:2] == (True, False)
+        assert case.problem.strategy[:2] == (True, wind == 0)
 
 
 def test_script_keeps_the_solver_of_an_iterated_saddle_point(monkeypatch):
-    monkeypatch.setattr(policy, "REUSE", 1000)
+    monkeypatch.setattr(plan, "REUSE", 1000)
     case, norms = Channel(3, is_pinned=False, basis="nodal"), []
     case.errors(1, 1, 1, 0)
     problem, x = case.problem, case.problem.x.duplicate()

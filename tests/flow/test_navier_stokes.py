@@ -22,7 +22,7 @@ from helpers import (
 from ufl import div, grad
 
 import dolfinx_cr as cr
-from dolfinx_cr.flow import newton, stepping
+from dolfinx_cr.flow import newton
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.linearization import Acceleration, Linearization
 
@@ -266,10 +266,10 @@ def test_failure_of_newton_names_the_cause(monkeypatch):
     problem = cavity(1e-6)
     with pytest.raises(cr.SolverError, match="Newton's method found no steady flow"):
         problem.solve()
-    with pytest.raises(RuntimeError, match="no flow yet"):
+    with pytest.raises(RuntimeError, match="no solution yet"):
         problem.force(side(1, 1))
     monkeypatch.setattr(newton, "_TRIES", 1)
-    monkeypatch.setattr(stepping, "_MOST_CORRECTIONS", 3)
+    monkeypatch.setattr(cr.engine.solve.refine, "MAX_CORRECTIONS", 3)
     run = problem.steps(0, 1e4, 1e5)
     with pytest.raises(cr.SolverError, match=r"step is too long.* steps up to"):
         next(run)
@@ -287,7 +287,7 @@ def test_product_with_the_jacobian_is_the_derivative_of_the_residual(p, make):
     state, change = rng.normal(size=(2, len(equations.with_data())))
     state, change = equations.with_data(state), equations.with_data(change) - equations.with_data()
     inertia = Acceleration(equations, convection, 5.0, equations.motion(equations.with_data()))
-    product = Linearization(3.0, 5.0, convection, equations.flux(state)).product(equations)(change)
+    product = Linearization(3.0, 5.0, convection, equations.flux(state)).product(equations, change)
     before, after = (
         equations.load(equations.residual(state + step * change, inertia, 3.0))
         for step in (-1e-6, 1e-6)

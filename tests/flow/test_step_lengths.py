@@ -38,10 +38,10 @@ class Pulse:
 def test_second_order_with_a_length_that_keeps_changing(p):
     flow, errors = Pulse(3, p), []
     for mean in 0.02, 0.01:
-        before = flow.problem._systems.count
+        before = flow.problem._solvers.count
         errors.append(flow.worst(flow.run(lambda t, h=mean: h * (1 + 0.3 * np.sin(t / h)))))
         assert flow.time.value == 1
-        assert flow.problem._systems.count - before <= 4
+        assert flow.problem._solvers.count - before <= 4
     assert rate(errors) == pytest.approx(2, abs=0.2)
 
 

@@ -23,7 +23,8 @@ from helpers import (
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.solve import policy, saddle_point
+from dolfinx_cr.engine.inverses import block
+from dolfinx_cr.engine.solve import plan
 from dolfinx_cr.flow import pressure_modes
 from dolfinx_cr.flow.equations import Equations, Model
 
@@ -229,8 +230,8 @@ def test_iterations_hardly_grow_over_three_refinements():
 
 @real_only
 def test_direct_solver_takes_over_from_a_stalled_iteration(monkeypatch):
-    monkeypatch.setattr(policy, "SADDLE_POINT_LIMITS", (0, 0))
-    monkeypatch.setitem(saddle_point.GMRES, "ksp_max_it", 3)
+    monkeypatch.setattr(plan, "SADDLE_POINT_LIMITS", (0, 0))
+    monkeypatch.setitem(block.GMRES, "ksp_max_it", 3)
     V = velocity_space(square(3), 3)
     problem = cr.StokesProblem(V, (1, 0), bcs=[cr.dirichletbc(0, V)])
     assert problem.solver.getType() == "gmres"
@@ -410,7 +411,7 @@ def test_force_balances_the_source_and_beats_the_stress(options):
 @real_only
 @pytest.mark.parametrize("p", [3, 4])
 def test_long_channel_is_factored(p, monkeypatch):
-    monkeypatch.setattr(policy, "SADDLE_POINT_LIMITS", (10_000, 0))
+    monkeypatch.setattr(plan, "SADDLE_POINT_LIMITS", (10_000, 0))
     V = velocity_space(mesh.create_rectangle(COMM, [(0, 0), (1000, 1)], (300, 2)), p)
     problem = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(lambda x: (x[1] * (1 - x[1]), 0), V)])
     uh, sh = problem.solve()

@@ -254,7 +254,7 @@ def test_bad_arguments():
 
 
 @WAYS
-def test_transposed_solve_takes_the_full_system(options):
+def test_transposed_solve_keeps_the_solver(options):
     V = cr.functionspace(square(4), 3)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (inner(grad(u), grad(v)) + inner(3 * u.dx(0), v)) * dx
@@ -265,6 +265,7 @@ def test_transposed_solve_takes_the_full_system(options):
     problem.A.multTranspose(x, product)
     assert (product - problem.b).norm() < 1e-10 * problem.b.norm()
     assert problem.solve().x.array == pytest.approx(first, abs=1e-10)
+    assert problem.is_condensed == ("petsc_options" not in options)
 
 
 def test_preconditioner_without_a_method_is_iterated_with():

@@ -26,7 +26,7 @@ from hypothesis import strategies as st
 from ufl import div, dx, grad
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.solve import multigrid
+from dolfinx_cr.engine.inverses import multigrid
 
 pytestmark = pytest.mark.core
 

@@ -195,7 +195,7 @@ def test_eigenvalues_of_a_sphere():
 def test_eigenvalues_of_a_cube(is_large, monkeypatch):
     pytest.importorskip("slepc4py")
     if is_large:
-        monkeypatch.setitem(cr.engine.solve.policy.WORTH_FACTORING, 3, 100)
+        monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
     V = cr.functionspace(cube(2), 3)
     u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
     problem = cr.EigenProblem(inner(grad(u), grad(v)) * dx, inner(u, v) * dx, bcs=bcs, count=4)
@@ -232,7 +232,7 @@ def test_strong_advection_on_a_large_mesh_iterates_on_the_full_matrix(fails, mon
     u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
     F = (1e-6 * inner(grad(u), grad(v)) + (u.dx(0) + 0.3 * u.dx(2) - 1) * v) * dx
     reference, _ = solve(F, bcs, petsc_options=LU)
-    monkeypatch.setitem(cr.engine.solve.policy.WORTH_FACTORING, 3, 100)
+    monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
     uh, problem = solve(F, bcs, petsc_options={"ksp_max_it": 2} if fails else None)
     assert problem.strategy[:2] == (False, not fails)
     assert largest(uh.x.array - reference.x.array) < 1e-8

@@ -9,7 +9,7 @@ from helpers import LU, cell_of, constant, cube, integral, largest, real_only, s
 from ufl import div, dot, dx, grad, inner, sym
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.solve import multigrid
+from dolfinx_cr.engine.inverses import multigrid
 
 
 def swirl(msh):
@@ -42,7 +42,7 @@ def test_full_order_and_no_locking(degree):
 def test_large_solid_of_degree_one_iterates_on_the_full_matrix(monkeypatch):
     msh = cube(3)
     reference = solid(msh, 1, 1).solve()
-    monkeypatch.setitem(cr.engine.solve.policy.WORTH_FACTORING, 3, 100)
+    monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
     problem = solid(msh, 1, 1)
     assert largest(problem.solve().x.array - reference.x.array) < 1e-8
     assert problem.strategy[:2] == (False, True)
@@ -63,7 +63,7 @@ def test_nearly_incompressible_solid_iterates(degree, ratio, modulus):
 def test_a_saddle_point_that_stalls_is_factored(monkeypatch):
     msh = cube(2)
     reference = solid(msh, 2, 1e4).solve()
-    monkeypatch.setattr(cr.engine.solver.StallTest, "__call__", lambda *_: -3)
+    monkeypatch.setattr(cr.engine.ksp.StallTest, "__call__", lambda *_: -3)
     problem = solid(msh, 2, 1e4, preconditioner="low_order")
     assert largest(problem.solve().x.array - reference.x.array) < 1e-9
     assert not problem.strategy.is_iterative
@@ -137,7 +137,7 @@ def test_stokes_flow_in_blocks_iterates(monkeypatch):
     L = [ufl.SpatialCoordinate(msh)[1] * v[0] * dx, None]
     bcs = [cr.dirichletbc((0, 0, 0), V, facets=side(k, 0)) for k in range(3)]
     reference = cr.LinearProblem(a, L, bcs=bcs).solve()
-    monkeypatch.setitem(cr.engine.solve.policy.WORTH_FACTORING, 3, 100)
+    monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
     problem = cr.LinearProblem(a, L, bcs=bcs)
     for ours, theirs in zip(problem.solve(), reference, strict=True):
         assert largest(ours.x.array - theirs.x.array) < 1e-8 * largest(theirs.x.array)

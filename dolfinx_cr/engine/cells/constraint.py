@@ -6,23 +6,21 @@ not of the kind that the iteration suits, the iteration stalls, or its result is
 
 import numpy as np
 
-from dolfinx_cr.engine import kernels, petsc
+from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.condense.condensation import cell_groups
 from dolfinx_cr.engine.condense.numbering import SystemNumbering
+from dolfinx_cr.engine.errors import Unsuitable
 from dolfinx_cr.engine.kernels import Kernels, Struct
-from dolfinx_cr.engine.solve.saddle_point_system import SaddlePointCells
-from dolfinx_cr.engine.solver import WayFailed
+from dolfinx_cr.engine.operator import SaddlePointCells
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh import parallel
-
-NO_ITERATION = "it is a saddle point that no iteration suits"
 
 
 class _Velocity:
     """The `CellMatrices` of some rows and columns of a form's matrices."""
 
-    is_penalized = False
+    is_penalized, accuracy = False, 0.0
 
     def __init__(self, whole: FormMatrices, rows: np.ndarray) -> None:
         """Take the rows of each function and component, (functions, components)."""
@@ -31,7 +29,6 @@ class _Velocity:
         self.elements = whole.elements[: rows.shape[1]]
         self.displacements = whole.displacements if rows.shape[1] > 1 else []
         self.groups = cell_groups(self.layout, len(self.elements), self.jumps)
-        self.is_symmetric = True
         self.reading = whole.reading
 
     def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
@@ -51,15 +48,13 @@ class Constraint:
     """A form of a velocity and a pressure, with the cell matrices [[A, Bᵀ], [sB, -sC]].
 
     Attributes:
-        order: The unknowns of the system, in the order of a `SaddlePointSystem`.
-        row_scales: What the equation of each is divided by. It is 1, or the s of its cell.
-        cells: The cell matrices.
+        cells: The cell matrices, without the factor s of each cell.
     """
 
     def __init__(
         self, source: FormMatrices, numbering: SystemNumbering, unknowns: Unknowns
     ) -> None:
-        """Read the present cell matrices, or raise `WayFailed`."""
+        """Read the present cell matrices, or raise `Unsuitable`."""
         fields, comm = source.fields, unknowns.comm
         components = source.components(source.groups[0])
         *rows, pressures = (np.flatnonzero(components == k) for k in np.unique(components))
@@ -68,24 +63,21 @@ class Constraint:
         self._coupling = np.empty((count, self._rows.size, size))
         self._corners, self._masses = np.empty((2, count, size, size))
         self._stiffness, self._scales = np.empty((2, count, 1))
-        library = kernels.load(comm, len(source.elements), source.layout.facets.dimension)
-        is_scalar = True
+        self._is_scalar = True
         with source.reading(), np.errstate(all="ignore"):
+            chunks = source.matrices(np.concatenate([*rows, pressures]))
             try:
-                for chunk, matrices in source.matrices(
-                    library, 0, np.concatenate([*rows, pressures])
-                ):
-                    is_scalar &= self._read(chunk, matrices, source)
-                diagonals = self._masses.diagonal(axis1=1, axis2=2)
-                sizes = diagonals, self._stiffness, np.abs(self._scales)
-                is_regular = all(((own > 0) & (own < np.inf)).all() for own in sizes)
+                suits = all(self._read(chunk, matrices, source) for chunk, matrices in chunks)
             except np.linalg.LinAlgError:
-                is_regular = False
-        if parallel.anywhere(comm, not is_regular):
-            raise WayFailed(NO_ITERATION)
+                suits = False
+        diagonals = self._masses.diagonal(axis1=1, axis2=2)
+        sizes = diagonals, self._stiffness, np.abs(self._scales)
+        suits = suits and all(((own > 0) & (own < np.inf)).all() for own in sizes)
+        if parallel.anywhere(comm, not suits):
+            raise Unsuitable("it is a saddle point that is not symmetric, or not regular")
 
         velocity = [_Velocity(source, self._rows)]
-        if not parallel.anywhere(comm, not is_scalar):
+        if not parallel.anywhere(comm, not self._is_scalar):
             velocity = [_Velocity(source, self._rows[:, :1])] * len(rows)
         # The components of the velocity share their rows, as they do in a space of their own.
         block = fields.on_facets[0].block
@@ -93,8 +85,6 @@ class Constraint:
         first, places, numbers = np.unique(dofs[..., 0], return_index=True, return_inverse=True)
         owned = places[first < len(unknowns.split(unknowns.held)[block])]
         velocities = unknowns.starts[block] + dofs.reshape(-1, len(rows))[owned]
-        self.order = np.concatenate([velocities.ravel(), numbering.inside.ravel()])
-        self.row_scales = np.concatenate([np.ones(velocities.size), self._scales.repeat(size)])
         constant = fields.others[0].element(0).basix_element.interpolation_matrix.sum(axis=1)
         coupling, corners, masses = self._coupling, self._corners, self._masses
         self.cells = SaddlePointCells(
@@ -103,11 +93,15 @@ class Constraint:
             constant,
             self._stiffness,
             diagonals,
+            unknowns.held,
+            source.accuracy,
+            np.concatenate([velocities.ravel(), numbering.inside.ravel()]),
+            np.concatenate([np.ones(velocities.size), self._scales.repeat(size)]),
             numbers.reshape(dofs.shape[:2]),
         )
 
     def _read(self, chunk: slice, matrices: np.ndarray, source: FormMatrices) -> bool:
-        """Take the blocks of some cells. Return whether A treats each component alike and alone.
+        """Take the blocks of some cells. Return whether the diagonal blocks of A are symmetric.
 
         The matrices list the functions of one component after another, and then the pressures.
         """
@@ -134,4 +128,6 @@ class Constraint:
         for component in range(dimension):
             blocks[:, component, :, component] -= mean
         differences = np.einsum("caibj,caibj->c", blocks, blocks)
-        return bool((differences <= (1e-13 * diagonal.sum(axis=1)) ** 2).all())
+        limits = 1e-13 * diagonal.sum(axis=1)
+        self._is_scalar &= bool((differences <= limits**2).all())
+        return bool((np.abs(mean - mean.swapaxes(1, 2)).max(axis=(1, 2)) <= limits).all())

@@ -1,7 +1,6 @@
 """Cell matrices from a form's compiled kernels: the second source of the engine."""
 
 import contextlib
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,11 +8,13 @@ import numpy as np
 import ufl
 
 from dolfinx_cr.engine import form_kernels, kernels, petsc
+from dolfinx_cr.engine.accuracy import EXACT, NEAR
 from dolfinx_cr.engine.cells.jump_terms import JumpTerms
 from dolfinx_cr.engine.cells.products import Products, as_products
 from dolfinx_cr.engine.cells.quadrature import with_exact_rules
-from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, NotCondensable, cell_groups
+from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, cell_groups
 from dolfinx_cr.engine.condense.fields import CellFields
+from dolfinx_cr.engine.errors import NotCondensable
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
@@ -39,8 +40,8 @@ class FormMatrices:
 
     Attributes:
         fields: The fields of the form.
-        lacks_facet_terms: Whether the matrices leave out some of our terms on interior facets,
-            as all those of an enriched field. Solutions then need corrections too.
+        accuracy: `NEAR` if the matrices leave out some of our terms on interior facets, as all
+            those of an enriched field. Solutions then need corrections too.
         held: Whether a condition holds each of the first interior unknowns of each owned cell,
             which are those of the fields that are not CR fields.
     """
@@ -64,14 +65,15 @@ class FormMatrices:
             for component in fields.on_facets
             for _ in range(petsc.WIDTH)
         ]
+        self._kernels = kernels.load(
+            layout.facets.comm, len(self.elements), layout.facets.dimension
+        )
         self.displacements = [
             number
             for number, component in enumerate(fields.on_facets)
             if component.index == 0 and component.field.size == layout.facets.dimension == 3
         ]
-        self.is_symmetric = True
         self.is_penalized = False
-        self._is_reading = False
         self.walls = np.zeros(layout.facets.count, dtype=bool)
         self.held = np.zeros((layout.facets.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
@@ -83,8 +85,8 @@ class FormMatrices:
         if is_large or layout.is_enriched:
             self._products, own = as_products(own, fields, compiler)
         shared = form_kernels.part_of(form, "interior_facet")
-        self.lacks_facet_terms = layout.is_enriched and not shared.empty()
-        if self.lacks_facet_terms:
+        self.accuracy = NEAR if layout.is_enriched and not shared.empty() else EXACT
+        if self.accuracy:
             if layout.degree == 1 or not all(map(marks.is_edge_term, shared.integrals())):
                 raise NotCondensable("it has terms on the interior facets of an enriched field")
             shared = ufl.Form([])
@@ -122,33 +124,16 @@ class FormMatrices:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
-        """Hold the present values of the form's data."""
-        if self._is_reading:
-            yield
-            return
+        """Pack the form's coefficients, and keep them while the cell matrices are computed."""
         self._data = [tensors.pack() for tensors in self._tensors]
         if self._terms:
-            self._couplings = self._terms.couplings(self._kernels())
-            self.lacks_facet_terms = not self._terms.are_exact
-        self.is_penalized, self._is_reading = False, True
+            self._couplings = self._terms.couplings(self._kernels)
+            self.accuracy = EXACT if self._terms.are_exact else NEAR
+        self.is_penalized = False
         try:
             yield
         finally:
-            self._data, self._couplings, self._is_reading = [], {}, False
-
-    def _kernels(self) -> Kernels:
-        facets = self.layout.facets
-        return kernels.load(facets.comm, len(self.elements), facets.dimension)
-
-    def has_constraint(self) -> bool:
-        """Return whether the first cells of some rank need the penalty. This is collective."""
-        if not any(own.element(0).dim > own.shared for own in self.fields.others):
-            return False
-        with self.reading():
-            for chunk, data in itertools.islice(self._tabulated(self._kernels(), 0), 1):
-                held = self.held[self.groups[0].cells[chunk]]
-                self._prepare_pivots(data, self._places(self.groups[0]), held)
-        return parallel.anywhere(self.layout.facets.comm, self.is_penalized)
+            self._data, self._couplings = [], {}
 
     def _places(self, group: CellGroup) -> np.ndarray:
         """Return where each entry of a cell's matrix lies in its row of data."""
@@ -183,9 +168,10 @@ class FormMatrices:
             petsc.WIDTH
         )
 
-    def _tabulated(self, kernels: Kernels, index: int) -> Iterator[tuple[slice, np.ndarray]]:
+    def _tabulated(self, index: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield slices of a group's cells, each with their rows of tensors and couplings."""
         cells, degree = self.groups[index].cells, self._degree(self.groups[index])
+        kernels = self._kernels
         count = self.fields.element(degree).dim
         own = count**2
         width = own + 3 * self._width(degree) + 2
@@ -196,10 +182,8 @@ class FormMatrices:
             for products in self._products:
                 products.add(cells[chunk], data[:, :own].reshape(len(data), count, count))
             if tables:
-                reals, orientation = (
-                    petsc.as_reals(data),
-                    self.layout.facets.orientation[cells[chunk]],
-                )
+                reals = petsc.as_reals(data)
+                orientation = self.layout.facets.orientation[cells[chunk]]
                 shape = len(tables[0]), *tables, petsc.WIDTH, reals.shape[1]
                 kernels.reorient(len(data), orientation, *shape, reals, work)
             if self._terms:
@@ -207,12 +191,10 @@ class FormMatrices:
             data[:, _ONE] = 1
             yield chunk, data
 
-    def matrices(
-        self, kernels: Kernels, index: int, order: np.ndarray | slice = slice(None)
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield slices of a group's cells, each with their real matrices in some order of rows."""
-        offsets, signs = _as_real(self._places(self.groups[index])[order][:, order])
-        for chunk, data in self._tabulated(kernels, index):
+    def matrices(self, order: Any = slice(None)) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of the cells of a uniform degree, with their real matrices in some order."""
+        offsets, signs = _as_real(self._places(self.groups[0])[order][:, order])
+        for chunk, data in self._tabulated(0):
             matrices = petsc.as_reals(data).take(offsets, axis=1)
             yield chunk, matrices * signs if petsc.WIDTH == 2 else matrices
 
@@ -247,7 +229,7 @@ class FormMatrices:
         # The rows of a constraint grow however stable the elimination is, so the result must tell.
         growth = 1e100 if self.fields.others else GROWTH
         work = zeros(offsets.size * LANES)
-        for chunk, data in self._tabulated(kernels, index):
+        for chunk, data in self._tabulated(index):
             if self.held.size and part is None:
                 self._prepare_pivots(data, places, self.held[self.groups[index].cells[chunk]])
             reals = petsc.as_reals(data)

@@ -15,8 +15,8 @@ import ufl
 
 from dolfinx_cr.elements.probes import probe_element
 from dolfinx_cr.engine import form_kernels
-from dolfinx_cr.engine.condense.condensation import NotCondensable
 from dolfinx_cr.engine.condense.fields import CellFields, Component
+from dolfinx_cr.engine.errors import NotCondensable
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import zeros

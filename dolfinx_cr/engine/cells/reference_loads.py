@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_cr.elements import shapes, simplices
 from dolfinx_cr.engine.cells.reference_matrices import ReferenceMatrices
 from dolfinx_cr.engine.condense.condensation import CellGroup, new_loads
-from dolfinx_cr.engine.condense.facet_vectors import FacetVectors
+from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.spaces.conditions import DirichletParts
 from dolfinx_cr.spaces.data import Data, batches
@@ -20,21 +20,11 @@ class ReferenceLoads:
     Attributes:
         arrays: For each group the loads on the functions and jumps, (cells, size).
         known: An edge vector that holds the Dirichlet values.
-        offsets: What the jumps of each owned cell lack on Dirichlet edges, (cells, 3).
-        gross: If asked to measure, the integral of the absolute data over each owned cell.
     """
 
-    def __init__(
-        self,
-        matrices: ReferenceMatrices,
-        vectors: FacetVectors,
-        component: int,
-        measure: bool = False,
-    ) -> None:
-        self._matrices, self._vectors = matrices, vectors
-        self._component, self._measure = component, measure
-        self.offsets = np.zeros((len(matrices.areas), 3))
-        self.gross = np.zeros(len(matrices.areas))
+    def __init__(self, matrices: ReferenceMatrices, component: int) -> None:
+        self._matrices, self._component = matrices, component
+        self._vectors = vectors = facet_vectors(matrices.layout)
         self.arrays = new_loads(matrices.groups)
         self.known = np.zeros(vectors.start[-1])
 
@@ -51,8 +41,6 @@ class ReferenceLoads:
                     values = self._matrices.layout.by_component(values)
                     values = values[:, :, self._component] * self._matrices.areas[cells, None]
                     array[batch, : basis.shape[1]] += values @ basis
-                    if self._measure:
-                        self.gross[cells] += np.abs(values) @ (2 * weights)
 
     def _sides(
         self, marked: np.ndarray, moments: np.ndarray, indices: np.ndarray
@@ -82,7 +70,6 @@ class ReferenceLoads:
             lengths = np.hypot(*geometry.edge_vectors(mesh, group.cells[rows])[:, k])
             traces = group.reference.traces[k]
             array[rows, : traces.shape[1]] += lengths[:, None] * moments @ traces
-            self.gross[group.cells[rows]] += lengths * np.abs(moments).max(axis=1)
 
     def add_dirichlet(self, parts: DirichletParts) -> None:
         """Set the known values, and add the edge terms for what they miss of the data."""
@@ -103,4 +90,3 @@ class ReferenceLoads:
                 fluxes, count = group.reference.fluxes[k], group.reference.functions
                 array[rows, :count] += (weights[:3, :, None] * (moments @ fluxes)).sum(axis=0)
                 array[rows, count + k] -= weights[3] * moments[:, layout.bubble_degree]
-                self.offsets[group.cells[rows], k] = moments[:, layout.bubble_degree]

@@ -51,7 +51,7 @@ class ReferenceMatrices:
         shares: The weight ω of each edge where κ does not jump.
     """
 
-    is_symmetric = True
+    accuracy = 0.0
     is_penalized = False
     reading = contextlib.nullcontext
 

@@ -25,18 +25,15 @@ from dolfinx_cr.engine.condense.facet_vectors import FacetVectors, add_ghosts
 from dolfinx_cr.engine.condense.hats import HatSpace
 from dolfinx_cr.engine.condense.reference import ReferenceCell, reference_cell
 from dolfinx_cr.engine.condense.stiff_modes import split_off_stiff_modes
+from dolfinx_cr.engine.errors import NOT_FINITE_ADVICE, NotCondensable, SolverError
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, PADDING, zeros
-from dolfinx_cr.engine.solver import NOT_FINITE_ADVICE, SolverError
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.layout import Layout
 
 #: There is no pivoting. An elimination is unstable if it adds this multiple of a row's norm.
 GROWTH = 1e4
-
-
-class NotCondensable(Exception):
-    """Raised on all ranks, with the reason, where a system has to be solved in full."""
+_GROUP_FIELDS = "cells", "interior", "modes", "size"
 
 
 @dataclasses.dataclass
@@ -100,7 +97,7 @@ class CellMatrices(Protocol):
         jumps: The number of jumps of a cell, 3 or 0.
         walls: Whether the jump on each facet is a cell's own trace, as it is on the boundary.
         groups: The cells.
-        is_symmetric: False once a matrix has been found not to be.
+        accuracy: How near the matrices are to their operator, apart from a penalty.
         is_penalized: Whether this rank's matrices hold a large penalty on a constraint.
     """
 
@@ -110,11 +107,11 @@ class CellMatrices(Protocol):
     jumps: int
     walls: np.ndarray
     groups: list[CellGroup]
-    is_symmetric: bool
+    accuracy: float
     is_penalized: bool
 
     def reading(self) -> AbstractContextManager[None]:
-        """Hold the present data for `factor`. Entering is collective."""
+        """Pack the coefficients, and keep them while `factor` is called. This is collective."""
 
     def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
         """Factor the matrices of the group with this index, and return the kernel's status."""
@@ -158,7 +155,7 @@ class CondensedOperator:
         has_jumps: Whether the cells are coupled through them.
         is_penalized: Whether the matrices hold a large penalty on a constraint, on some rank.
         vectors: The layout of facet vectors.
-        fixed: Whether each of their entries is held. Its row is that of the identity.
+        fixed: Whether each of their entries is fixed. Its row is that of the identity.
         fixed_entries: The positions of those entries.
         connectivity: The structure that leads from cells to facet vectors.
         matrix: The Schur complement.
@@ -254,31 +251,32 @@ class CondensedOperator:
         self.matrix.hold(fixed, is_coupled=not is_whole[held].all())
         self._work, self._work_array = vectors.create()
 
-    def _factor(self, source: CellMatrices) -> tuple[np.ndarray, np.ndarray]:
-        """Factor the cell matrices. Return the Schur complements, and where each group's start."""
-        halves, kernels = 2 - source.is_symmetric, self.kernels
+    def _factor(self, source: CellMatrices, halves: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Factor the cell matrices. Return the Schur complements, and where each group's start.
+
+        Only one half of each is stored, unless some matrix turns out not to be symmetric.
+        """
+        kernels = self.kernels
         batches = [-(-len(group.cells) // LANES) for group in self.groups]
         kept = [_triangle(group.size - group.interior) for group in self.groups]
         offsets = np.concatenate([[0], np.cumsum(np.multiply(batches, kept))])
         storage = zeros(halves * offsets[-1]).reshape(halves, -1)
-        self._factored, self._factors, status = [], [], kernels.FACTORED
+        self._factored, self._transposed, self._factors, status = [], [], [], kernels.FACTORED
         for index, group in enumerate(self.groups):
             length = batches[index] * (_triangle(group.size) - kept[index])
             self._factors.append(factors := zeros(halves * length).reshape(halves, -1))
-            sizes = {"interior": group.interior, "modes": group.modes}
-            arrays = {"cells": group.cells, "lower": factors[0], "upper": factors[-1]}
-            struct = Struct("Group", count=len(group.cells), size=group.size, **sizes, **arrays)
+            shape = {"count": len(group.cells), **{k: getattr(group, k) for k in _GROUP_FIELDS}}
+            struct = Struct("Group", lower=factors[0], upper=factors[-1], **shape)
             self._factored.append(struct)
+            self._transposed.append(Struct("Group", lower=factors[-1], upper=factors[0], **shape))
             if status == kernels.FACTORED and len(group.cells):
-                status = source.factor(
-                    kernels, index, struct, _complements(storage, offsets[index])
-                )
+                complements = _complements(storage, offsets[index])
+                status = source.factor(kernels, index, struct, complements)
         statuses = self.vectors.comm.allgather(status)
         if kernels.NOT_FINITE in statuses:
             raise SolverError(NOT_FINITE_ADVICE.format("matrix"))
         if kernels.NOT_SYMMETRIC in statuses:
-            source.is_symmetric = False
-            return self._factor(source)
+            return self._factor(source, halves=2)
         if kernels.UNSTABLE in statuses:
             raise NotCondensable("the interior unknowns of a cell cannot be eliminated stably")
         return storage, offsets
@@ -366,32 +364,36 @@ class CondensedOperator:
         places = [array.reshape(cells, math.prod(array.shape[1:])) for array in (entries, others)]
         return result, np.hstack(places)
 
-    def condense(self, loads: list[np.ndarray], known: np.ndarray | None = None) -> None:
+    def condense(
+        self, loads: list[np.ndarray], known: np.ndarray | None = None, transposed: bool = False
+    ) -> None:
         """Eliminate the interior from the cell loads, which keep what `recover` needs."""
         self._work_array[:] = 0
-        for group, load, lifted in zip(self._factored, loads, self._lifted, strict=True):
+        groups = self._transposed if transposed else self._factored
+        for group, load, lifted in zip(groups, loads, self._lifted, strict=True):
             self.kernels.condense_loads(
                 group, self.connectivity, load, *lifted, known, self._work_array
             )
 
     def right_hand_side(
-        self, loads: list[np.ndarray], known: np.ndarray | None, on_facets: np.ndarray | float
+        self, loads: list[np.ndarray], on_facets: Any, known: Any = None, transposed: bool = False
     ) -> np.ndarray:
         """Condense the cell loads, and return the right-hand side of the owned facet unknowns.
 
         Args:
             loads: The cell loads. They keep what `recover` needs.
-            known: A facet vector with the values of the fixed entries and zeros elsewhere, or None.
             on_facets: Further loads on the owned facet unknowns.
+            known: A facet vector with the values of the fixed entries and zeros elsewhere, or None.
+            transposed: Whether to take the transposed matrices. Then no values may be known.
         """
-        self.condense(loads, known)
+        self.condense(loads, known, transposed)
         add_ghosts(self._work)
         self._work_array[: self.vectors.owned] += on_facets
         self._work_array[self.fixed_entries] = 0
         return self._work.array_r.copy()
 
     def recover(
-        self, loads: list[np.ndarray], solution: np.ndarray, known: np.ndarray | None
+        self, loads: list[np.ndarray], solution: Any, known: Any = None, transposed: bool = False
     ) -> np.ndarray:
         """Overwrite condensed loads with the coefficients and jumps of their cells.
 
@@ -399,6 +401,7 @@ class CondensedOperator:
             loads: The loads that `right_hand_side` has left.
             solution: The solution of the owned facet unknowns for that right-hand side.
             known: The same values that it was given.
+            transposed: The same choice that it was given.
 
         Returns:
             The facet vector with those values and with ghosts, until the operator is used again.
@@ -407,6 +410,8 @@ class CondensedOperator:
         self._work.ghostUpdate()
         if known is not None:
             self._work_array += known
-        for group, load in zip(self._factored, loads, strict=True):
+        for group, load in zip(
+            self._transposed if transposed else self._factored, loads, strict=True
+        ):
             self.kernels.recover_cells(group, self.connectivity, load, self._work_array)
         return self._work_array

@@ -1,6 +1,7 @@
 """The matrix of the facet unknowns, and its block Gauss-Seidel smoother."""
 
 import contextlib
+import copy
 
 from petsc4py import PETSc
 
@@ -48,11 +49,7 @@ class FacetMatrix:
         self._diagonal = diagonal[: self._blocks[vectors.owned_facets] + PADDING]
         if vectors.comm.size > 1:
             self._add_ghost_blocks(diagonal)
-        arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
-        self._rows, self._all_rows = (
-            Struct("Rows", count=count, start=vectors.start, **arrays)
-            for count in (vectors.owned_facets, len(counts))
-        )
+        self._set_rows(columns, values)
         if has_zeros:
             kernels.drop_zero_columns(self._all_rows)
         full, single = counts[: vectors.owned_facets].T
@@ -60,6 +57,30 @@ class FacetMatrix:
         stored = full @ sizes[: len(full)] + kernels.components * singles
         self._lengths = np.array([full.sum() + singles, stored, len(self._diagonal) - PADDING])
         self._interface: Interface | None = None
+        #: The facets that ranks share, and the entries that `prepare` has moved to the interface.
+        self._moved: tuple[np.ndarray, Entries] | None = None
+
+    def _set_rows(self, columns: np.ndarray, values: np.ndarray) -> None:
+        self._columns, self._values, counts = columns, values, self._counts
+        arrays = {"counts": counts, "columns": columns, "lower": values[0], "upper": values[-1]}
+        self._rows, self._all_rows = (
+            Struct("Rows", count=count, start=self.vectors.start, **arrays)
+            for count in (self.vectors.owned_facets, len(counts))
+        )
+
+    def transposed(self) -> "FacetMatrix":
+        """Return the transpose of a prepared matrix. It shares all but the diagonal blocks."""
+        other, sizes = copy.copy(self), self.vectors.sizes[: self.vectors.owned_facets]
+        other._set_rows(self._columns, self._values[::-1])
+        size = sizes.repeat(sizes**2)
+        row, column = np.divmod(ranges(np.zeros_like(sizes), sizes**2), size)
+        mirror = np.arange(len(size)) + (column - row) * (size - 1)
+        other._diagonal = np.pad(self._diagonal[mirror], (0, PADDING))
+        if self._moved:
+            shared, entries = self._moved
+            other._moved = shared, entries._replace(lower=entries.upper, upper=entries.lower)
+        other.prepare(may_be_negative=True)
+        return other
 
     def _add_ghost_blocks(self, diagonal: np.ndarray) -> None:
         index_map, first = self.vectors.facets.index_map, self._blocks
@@ -159,11 +180,12 @@ class FacetMatrix:
     def _split_off_interface(self, inverse: np.ndarray) -> None:
         """Move all that involves a facet with a ghost row on some rank to the interface."""
         vectors = self.vectors
-        ghosts = slice(vectors.owned_facets, None)
-        has_row = np.zeros(len(self._counts), dtype=np.int32)
-        has_row[ghosts] = self._counts[ghosts].any(axis=1)
-        shared = parallel.summed(vectors.facets.index_map, has_row) > 0
-        entries = self._lower_entries(shared.repeat(vectors.sizes), remove=True)
+        if not self._moved:
+            has_row = self._counts.any(axis=1).astype(np.int32)
+            has_row[: vectors.owned_facets] = 0
+            shared = parallel.summed(vectors.facets.index_map, has_row) > 0
+            self._moved = shared, self._lower_entries(shared.repeat(vectors.sizes), remove=True)
+        shared, entries = self._moved
         facets = np.flatnonzero(shared[: vectors.owned_facets])
         blocks = inverse[ranges(self._blocks[facets], vectors.sizes[facets] ** 2)]
         self._interface = Interface(self._kernels, vectors, shared, entries, blocks)

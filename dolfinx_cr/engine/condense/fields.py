@@ -19,7 +19,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condense.condensation import NotCondensable
+from dolfinx_cr.engine.errors import NotCondensable
 from dolfinx_cr.engine.vectors import is_zero
 from dolfinx_cr.forms.fields import Field, Fields
 from dolfinx_cr.forms.measures import has_clashing_tags

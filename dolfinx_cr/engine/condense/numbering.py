@@ -7,10 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condense.condensation import CellGroup, NotCondensable
+from dolfinx_cr.engine.condense.condensation import CellGroup
 from dolfinx_cr.engine.condense.facet_vectors import ranges
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.condense.reference import reference_cell
+from dolfinx_cr.engine.errors import NotCondensable
 from dolfinx_cr.engine.petsc import WIDTH, as_reals, as_scalars
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh import parallel

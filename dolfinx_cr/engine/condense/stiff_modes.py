@@ -25,7 +25,8 @@ STIFF = 1_000
 _GAP = 20
 #: The multiple to which those are lowered.
 _CAP = 3
-_SAMPLED_BATCHES = 8
+#: Eigenvalues are dear, so the search computes them in this many of the most suspect batches.
+_EXAMINED_BATCHES = 8
 
 
 class StiffModes(NamedTuple):
@@ -63,6 +64,17 @@ class _Cells:
         """Return the cells of some batches. The last cell fills the last batch."""
         cells = (batches[:, None] * LANES + np.arange(LANES)).ravel()
         return np.minimum(cells, self._facets.owned_cells - 1)
+
+    def dominant_modes(self) -> np.ndarray:
+        """Return about how many eigenvalues make up the trace of each matrix, (batches, LANES).
+
+        That is (Σ θ)² / Σ θ², which needs only sums over the entries.
+        """
+        diagonals = self._schur[:, np.equal(*self._triangle)]
+        squares = 2 * np.einsum("bel,bel->bl", self._schur, self._schur) - (diagonals**2).sum(
+            axis=1
+        )
+        return np.asarray(diagonals.sum(axis=1) ** 2 / squares)
 
     def _laplacian(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the Cholesky factor of the scalar Laplacian, and the linear functions."""
@@ -114,7 +126,7 @@ def split_off_stiff_modes(layout: Layout, schur: np.ndarray) -> StiffModes | Non
     """
     cells, counts = _Cells(layout, schur), np.zeros((0, 2), dtype=int)
     if len(schur):
-        sample = np.unique(np.linspace(0, len(schur) - 1, _SAMPLED_BATCHES).astype(int))
+        sample = np.argsort(cells.dominant_modes().min(axis=1))[:_EXAMINED_BATCHES]
         values = cells.spectra(sample)[0]
         ratios = values / np.abs(np.median(values, axis=1, keepdims=True))
         counts = np.column_stack([(ratios > limit).sum(axis=1) for limit in (STIFF, _GAP)])

@@ -1,5 +1,6 @@
 /* The loops over the entities of an integral that FFCx has compiled. */
 #include <math.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "kernels.h"
@@ -96,17 +97,20 @@ couple(const Integral *rows, const Integral *columns, const Integral *probes, in
        const int c, const int all, const int is_blocked, const int n, const Sides *sides) {
   const int kept = sides->functions;
   const int64_t zero = 0;
-  double row[4 * all * n * WIDTH], column[4 * all * n * WIDTH], probe[36 * all * all * WIDTH];
+  /* The number of components has no bound, so these tensors do not lie on the stack. */
+  const size_t length = (size_t)4 * all * n * WIDTH, total = 2 * length + 36 * all * all * WIDTH;
+  double *row = malloc(total * sizeof(double)), *column = row + length, *probe = column + length;
+  if (!row) return 0;
   for (int64_t f = 0; f < count; f++) {
     const int32_t *facet = rows->entities + 4 * f;
     if (!(sides->wanted[facet[0]] | sides->wanted[facet[2]])) continue;
-    memset(row, 0, sizeof row), memset(column, 0, sizeof column), memset(probe, 0, sizeof probe);
+    memset(row, 0, total * sizeof(double));
     tabulate(rows, f, 1, &zero, 0, row);
     tabulate(columns, f, 1, &zero, 0, column);
     tabulate(probes, f, 1, &zero, 0, probe);
     const uint8_t *flipped = rows->orientation;
     double turn = flipped[3 * facet[0] + facet[1]] == flipped[3 * facet[2] + facet[3]] ? 1 : -1;
-    if (!needs_jumps(probe, c, all, is_blocked, turn)) return 0;
+    if (!needs_jumps(probe, c, all, is_blocked, turn)) return free(row), 0;
     /* For the side s, the function with a unit jump is (L_q on s - turn L_q on the other) / 2. */
     for (int s = 0, o = 1; s < 2; s++, o--) {
       if (!sides->wanted[facet[2 * s]]) continue;
@@ -129,6 +133,7 @@ couple(const Integral *rows, const Integral *columns, const Integral *probes, in
         }
     }
   }
+  free(row);
   return 1;
 }
 

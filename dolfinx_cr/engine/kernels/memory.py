@@ -1,8 +1,6 @@
 """Arrays in the alignment and the order that the kernels want."""
 
-import contextlib
 import math
-import mmap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,24 +13,12 @@ LANES = 8 if _PROCESSOR.exists() and "avx512f" in _PROCESSOR.read_text() else 4
 #: The number of finite values that must follow those of a facet matrix.
 PADDING = 3
 
-_HUGE_PAGE = 2**21
-
 
 def zeros(length: int | np.integer, dtype: type = np.float64) -> np.ndarray:
-    """Return an array that starts at a cache line, and from 0.5 to 32 MB lies in huge pages.
-
-    NumPy leaves arrays under 4 MB, and both ends of larger ones, in small pages. The first touch
-    of those slows a short solve. In still larger arrays the ends do not matter.
-    """
+    """Return an array that starts at a cache line."""
     size = int(length) * np.dtype(dtype).itemsize
-    if not _HUGE_PAGE // 4 <= size <= 16 * _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
-        storage, boundary = np.zeros(size + 64, dtype=np.uint8), 64
-    else:
-        pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
-        with contextlib.suppress(OSError):  # Not every kernel has huge pages.
-            pages.madvise(mmap.MADV_HUGEPAGE)
-        storage, boundary = np.frombuffer(pages, dtype=np.uint8), _HUGE_PAGE
-    return storage[-storage.ctypes.data % boundary :][:size].view(dtype)
+    storage = np.zeros(size + 64, dtype=np.uint8)
+    return storage[-storage.ctypes.data % 64 :][:size].view(dtype)
 
 
 def slices(count: int, width: int) -> Iterator[slice]:

@@ -1,1 +1,1 @@
-"""Choosing a solver for a system, running it, and checking its result."""
+"""Choosing the solvers of an operator, and judging and improving what they return."""

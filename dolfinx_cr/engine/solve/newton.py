@@ -1,16 +1,16 @@
 """Newton's method for forms and for flow: a SNES whose convergence is judged field by field."""
 
 import abc
-import copy
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_cr.engine import interrupts, petsc
+from dolfinx_cr.engine.errors import SolverError, solver_errors
+from dolfinx_cr.engine.norms import FieldNorms
 from dolfinx_cr.engine.options import Options, options_set
-from dolfinx_cr.engine.solve.acceptance import FieldNorms, NewtonProgress
-from dolfinx_cr.engine.solver import SolverError, solver_errors
+from dolfinx_cr.engine.solve.progress import NewtonProgress
 from dolfinx_cr.mesh import parallel
 
 Reason = PETSc.SNES.ConvergedReason
@@ -76,21 +76,24 @@ class Newton(abc.ABC):
         """Return the product with the Jacobian. Its rows of fixed unknowns do not matter."""
 
     @abc.abstractmethod
-    def _solve(self, rhs: np.ndarray, needed: float) -> np.ndarray:
-        """Solve with the Jacobian. The residual has yet to fall by the factor `needed`."""
+    def _solve(self, rhs: np.ndarray) -> np.ndarray:
+        """Solve with the Jacobian, as the preconditioner of the SNES's KSP."""
+
+    @property
+    def _needed(self) -> float:
+        """The factor by which the residual has yet to fall."""
+        return float(
+            max(self.snes.rtol * self._first_norm, self.snes.atol) / (self.snes.norm or 1.0)
+        )
 
     def _start(self, guess: np.ndarray) -> None:
         """Get ready for an attempt with the present data."""
         self._progress = NewtonProgress(self._norms, guess)
         #: What the solver of a step has raised. PETSc would garble it on the way.
-        self._step_error: Exception | None = None
-        #: The latest step and its right-hand side, while the Jacobian is the same.
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._step_error: SolverError | None = None
         #: The diagonal entry of the Jacobian in the rows of the fixed unknowns.
         self._fixed_weight = 1.0
-        self._first_norm = 0.0
-        #: Whether the step from the present iterate has been recorded.
-        self._has_step = False
+        self._first_norm, self._is_interrupted = 0.0, False
         #: The norm of the residual at each iterate that has got a Jacobian.
         self._history: list[float] = []
 
@@ -98,9 +101,8 @@ class Newton(abc.ABC):
         result.array = self._residual(x.array_r)
 
     def _on_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._linearize(x.array_r)
-        self._last = None
         self._history.append(snes.getFunctionNorm())
+        self._linearize(x.array_r)
         # In a slender solid, a good step raises the residual, and backtracking only creeps. The
         # search that watches the size of the next correction does not, but costs a further solve.
         is_creeping = len(self._history) > 1 and self._history[-1] > 0.9 * self._history[-2]
@@ -108,26 +110,19 @@ class Newton(abc.ABC):
             snes.getLineSearch().setType("nleqerr")
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
-        """Solve with the Jacobian, as the preconditioner of the SNES's KSP."""
-        goal = max(self.snes.rtol * self._first_norm, self.snes.atol)
+        """Call `_solve`, as the context of a PETSc Python preconditioner."""
         try:
-            step.array = self._solve(np.array(rhs.array_r), goal / (self.snes.norm or 1.0))
-        except (SolverError, ValueError) as error:
-            self._step_error = copy.copy(error)  # A copy has no frames, which would hold factors.
+            step.array = self._solve(np.array(rhs.array_r))
+        except SolverError as error:  # All ranks raise this kind together.
+            self._step_error = SolverError(
+                str(error)
+            )  # It has no frames, which would hold factors.
             step.set(np.nan)
-        self._last = step.array_r.copy(), rhs.array_r.copy()
-        if not self._has_step:  # A line search may solve again.
-            self._progress.record_step(self._last[0])
-        self._has_step = True
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Multiply by the Jacobian. The line search asks for the step's product, which is known."""
-        array, fixed, last = x.array_r, self._fixed, self._last
-        if last and not parallel.anywhere(self._norms.comm, not np.array_equal(array, last[0])):
-            y.array = last[1]
-        else:
-            product = self._multiply(np.where(fixed, 0, array))
-            y.array = np.where(fixed, self._fixed_weight * array, product)
+        """Multiply by the Jacobian, as the context of a PETSc Python matrix."""
+        product = self._multiply(np.where(self._fixed, 0, x.array_r))
+        y.array = np.where(self._fixed, self._fixed_weight * x.array_r, product)
 
     def _has_converged(self) -> bool:
         x, fixed = self.snes.getSolution().array_r, self._fixed
@@ -143,13 +138,12 @@ class Newton(abc.ABC):
         size, step, residual = norms
         self._latest_residual = np.where(self._fixed, 0, snes.getFunction()[0].array_r)
         self._progress.record_residual(self._latest_residual)
-        if count and not self._has_step and snes.getType() == "newtonls":
-            # `apply` was not called, so the user's own KSP has solved this step.
-            self._progress.record_step(snes.getSolutionUpdate().array_r.copy())
-        self._has_step = False
         if count == 0:
             self._first_norm = residual
-        if parallel.anywhere(self._norms.comm, interrupts.is_waiting()):
+        elif snes.getType() in ("newtonls", "newtontr"):
+            self._progress.record_step(snes.getSolutionUpdate().array_r.copy())
+        self._is_interrupted = parallel.anywhere(self._norms.comm, interrupts.is_waiting())
+        if self._is_interrupted:
             return int(Reason.DIVERGED_MAX_IT)
         if not np.isfinite(residual):
             return int(Reason.DIVERGED_FUNCTION_NANORINF)
@@ -194,6 +188,8 @@ class Newton(abc.ABC):
         finally:
             if self._may_change_search:
                 snes.getLineSearch().setType("bt")
+        if self._is_interrupted:
+            raise KeyboardInterrupt  # Another rank has had the signal.
         reason, count = snes.getConvergedReason(), snes.getIterationNumber()
         if self._step_error:
             return f"Step {count + 1} of Newton's method failed. {self._step_error}"
@@ -210,6 +206,7 @@ class Newton(abc.ABC):
 
     def _is_at_round_off(self) -> bool:
         """Return whether a line search has failed only because the residual is round-off."""
+        self._progress.record_step(self.snes.getSolutionUpdate().array_r.copy())
         if not self._progress.is_step_small(self.snes.getSolution().array_r):
             return False
         self._progress.record_residual(self._latest_residual)

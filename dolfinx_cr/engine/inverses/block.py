@@ -4,64 +4,40 @@ Only the velocities inside the cells are eliminated. With their block L D Lᵀ a
 the constraint, let E = L⁻¹ Bᵢᵀ. The elimination then adds Eᵀ D⁻¹ E to the pressures' block C.
 """
 
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_cr.engine.condense.condensation import CellMatrices, CondensedOperator, new_loads
+from dolfinx_cr.engine.condense.condensation import CondensedOperator, new_loads
 from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.condense.numbering import Numbering
+from dolfinx_cr.engine.errors import Unsuitable
+from dolfinx_cr.engine.inverses.core import Core, krylov
+from dolfinx_cr.engine.inverses.saddle_point import CellBlocks, SaddlePoint
 from dolfinx_cr.engine.kernels.memory import slices
-from dolfinx_cr.engine.solve.acceptance import Operator
-from dolfinx_cr.engine.solve.policy import Policy
-from dolfinx_cr.engine.solve.saddle_point import CellBlocks, SaddlePoint
-from dolfinx_cr.engine.solver import WayFailed
+from dolfinx_cr.engine.operator import SaddlePointCells
+from dolfinx_cr.engine.options import Settings
 from dolfinx_cr.mesh import parallel
 
+GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 40, "ksp_max_it": 2000}
+#: Orthogonalization waits for memory, which ranks share. In the plane this restart costs about two
+#: more steps, and a factorization takes over where it is too short.
+_SHORT = {"ksp_gmres_restart": 20}
+#: A simplified operator is worth no more than this.
+_ROUGH = {"ksp_rtol": 0.1, "ksp_max_it": 200}
 #: What smooth velocities add to the Schur complement of a cell's mean pressure and of its other
 #: pressures, relative to their mass. The second also keeps a pressure that is not determined in
 #: bounds. Both were chosen with `saddle_point._OVERRELAXATION`.
 _SHARES = 1.0, 1e-2
 
 
-@dataclasses.dataclass
-class SaddlePointCells:
-    """The cell matrices [[A, Bᵀ], [B, -C]] of a uniform degree.
+class Block:
+    """The inverse that solves for the facet velocities and the pressures by GMRES."""
 
-    Attributes:
-        velocity: A, for each component or for all together.
-        blocks: Returns for a slice of the cells B with shape (cells, pressures, size), then C, and
-            then the pressures' mass matrix divided by the viscosity.
-        constant: The coefficients of the pressure 1.
-        stiffness: For each cell about the size of the entries of A, (cells, 1).
-        masses: The diagonals of those mass matrices, (cells, pressures).
-        rows: For each function of each cell, its row among the velocities. By default, its unknown.
-        coarse: A further term of the pressures' preconditioner, as `SaddlePoint` has it, or None.
-        is_simplified: Whether A is only near the true operator.
-    """
-
-    velocity: list[CellMatrices]
-    blocks: Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]]
-    constant: np.ndarray
-    stiffness: np.ndarray
-    masses: np.ndarray
-    rows: np.ndarray | None = None
-    coarse: Operator | None = None
-    is_simplified: bool = False
-
-
-class SaddlePointSystem:
-    """Solves for arrays that hold the owned velocities, and then the pressures cell by cell.
-
-    Attributes:
-        solver: The iteration.
-        is_approximate: Whether its operator is only near the true one.
-    """
-
-    def __init__(self, cells: SaddlePointCells, held: np.ndarray, policy: Policy) -> None:
-        """Condense, given which entries of such an array are held at zero."""
-        self.is_approximate = cells.is_simplified
+    def __init__(self, cells: SaddlePointCells, settings: Settings, may_give_up: bool) -> None:
+        """Condense, or raise `Unsuitable`. `may_give_up` lets an iteration end once it is slow."""
+        self.accuracy, self._order, self._row_scales = cells.accuracy, cells.order, cells.row_scales
+        held = cells.dirichlet[cells.order]
         self._layout = layout = cells.velocity[0].layout
         self._count = len(held) - cells.masses.size
         self._numbering = Numbering(layout, cells.velocity[0].groups, cells.rows)
@@ -71,13 +47,24 @@ class SaddlePointSystem:
         # complement is about as large as the entries of A.
         self._scales = scales = np.sqrt(cells.stiffness / cells.masses)
         stiffness = np.broadcast_to(cells.stiffness, scales.shape)
-        self.solver = SaddlePoint(
-            self._operators, self._cell_blocks(cells), stiffness, policy, cells.is_simplified
-        )
+        self._matrix = SaddlePoint(self._operators, self._cell_blocks(cells), stiffness, settings)
         if coarse := cells.coarse:
-            self.solver.coarse = lambda rhs: coarse(rhs / scales) / scales
+            self._matrix.coarse = lambda rhs: coarse(rhs / scales) / scales
         elif parallel.anywhere(layout.facets.comm, not self._is_free.all()):
-            self.solver.add_soft_pressure(self._is_free * cells.constant / scales)
+            self._matrix.add_soft_pressure(self._is_free * cells.constant / scales)
+
+        may_give_up &= not cells.is_simplified
+        is_short = may_give_up and layout.facets.dimension == 2
+        options = GMRES | (_ROUGH if cells.is_simplified else _SHORT if is_short else {})
+        self.core: Core = krylov(
+            self._matrix, self._matrix.diagonal, options, settings, may_give_up
+        )
+        self.core.reason = "it is a large saddle point, so GMRES"
+        self.core.velocities = len(self._matrix.diagonal) - scales.size
+        self.core.may_stop_short = cells.is_simplified
+        if not (cells.is_simplified or settings.has_tolerance):
+            sums = np.array([np.log(cells.stiffness).sum(), len(scales)])
+            self.core.floor = 1e-13 * np.exp(np.divide(*parallel.total(layout.facets.comm, sums)))
 
     def _by_block(self, array: np.ndarray, count: int) -> list[np.ndarray]:
         """Return a view of each block's velocities in an array, with a column for a component."""
@@ -96,7 +83,7 @@ class SaddlePointSystem:
                 fixed = vectors.with_ghosts(self._numbering.fixed(parts[k])) != 0
                 operator = CondensedOperator(source, vectors, fixed)
                 if not (operator.matrix.is_symmetric or cells.is_simplified):
-                    raise WayFailed("it is a saddle point that is not symmetric")
+                    raise Unsuitable("it is a saddle point that is not symmetric")
             operators.append(operator)
         return operators
 
@@ -134,25 +121,26 @@ class SaddlePointSystem:
             columns = np.concatenate(parts, axis=1)
             yield CellBlocks(chunk, columns, entries, corners[chunk] + corner, smooth[chunk])
 
-    def solve(
-        self, load: np.ndarray, known: np.ndarray | None, tolerance: float | None
-    ) -> np.ndarray:
-        """Return the solution for a load. All known values must be zero."""
-        operators, numbering, solver = self._operators, self._numbering, self.solver
+    def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
+        """Return the solution for a residual. But for its `row_scales`, the matrix is symmetric."""
+        operators, numbering, matrix = self._operators, self._numbering, self._matrix
+        load = residual[self._order] / (1 if transposed else self._row_scales)
         interior = operators[0].groups[0].interior
         pressures = load[self._count :].reshape(self._scales.shape) * self._scales * self._is_free
         rhs, arrays = [], []
         for k, part in enumerate(self._by_block(load, len(operators))):
             arrays.append(cells := new_loads(operators[k].groups))
-            rhs.append(operators[k].right_hand_side(cells, None, numbering.split(part, cells)))
+            rhs.append(operators[k].right_hand_side(cells, numbering.split(part, cells)))
             inside = cells[0][:, :interior] * self._pivots[k]
             pressures -= np.einsum("ci,cip->cp", inside, self._inside[k])
-        values = solver.solve(np.concatenate([*rhs, pressures.ravel()]), tolerance)
-        pressures = solver.pressures(values)
+        values = self.core(np.concatenate([*rhs, pressures.ravel()]), rtol, False)
+        pressures = matrix.pressures(values)
         solution = np.empty_like(load)
         solution[self._count :] = (self._scales * pressures).ravel()
         for k, target in enumerate(self._by_block(solution, len(operators))):
             arrays[k][0][:, :interior] -= np.einsum("cip,cp->ci", self._inside[k], pressures)
-            facets = operators[k].recover(arrays[k], solver.velocities(values)[k], None)
+            facets = operators[k].recover(arrays[k], matrix.velocities(values)[k])
             numbering.store(arrays[k], facets, target)
-        return solution
+        result = np.zeros_like(residual)
+        result[self._order] = solution / (self._row_scales if transposed else 1)
+        return result

@@ -14,8 +14,8 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.kernels import Kernels, Struct
+from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.options import Options, direct_options
-from dolfinx_cr.engine.solver import Solver
 
 #: A level is coarsened while it has more unknowns than this.
 SMALLEST = 2_000
@@ -150,7 +150,7 @@ class Multigrid:
         if is_real_symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         options = _last_options(matrix, "cholesky" if is_real_symmetric else "lu", components == 1)
-        self._last = Solver().configure(matrix, f"{prefix}mg_coarse_", options | own)
+        self._last = KSP().configure(matrix, f"{prefix}mg_coarse_", options | own)
         self._is_set_up = False
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:

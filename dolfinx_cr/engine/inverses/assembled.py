@@ -1,0 +1,41 @@
+"""The inverse of the full matrix: a factorization, or what the options say."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cr.engine.inverses.core import Core
+from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.operator import Operator
+from dolfinx_cr.engine.options import Settings, direct_options, merged, options_for_factors
+from dolfinx_cr.engine.petsc import WIDTH
+
+
+def full_options(settings: Settings, size: int) -> dict[str, Any]:
+    """Return the options of a KSP for a full matrix with this many rows."""
+    chosen, defaults = settings.options, dict[str, Any](ksp_atol=0)
+    is_krylov = chosen.get("ksp_type", "preonly") != "preonly"
+    if "pc_type" not in chosen and not (is_krylov and settings.method == "auto"):
+        defaults |= direct_options("cholesky" if settings.is_definite and WIDTH == 1 else "lu")
+    elif settings.is_definite:
+        defaults |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12}
+    if chosen.get("pc_type", "lu") in ("lu", "cholesky"):
+        defaults |= options_for_factors(settings.mesh, size)
+    return merged(defaults, chosen)
+
+
+class Assembled:
+    """A KSP on the full matrix, and the scaling of its unknowns."""
+
+    def __init__(self, operator: Operator, settings: Settings, size: int) -> None:
+        options = full_options(settings._replace(options=settings.own_options), size)
+        full = operator.matrix(is_factored=options.get("pc_type") in ("lu", "cholesky"))
+        ksp = full.ksp or KSP().configure(full.matrix, settings.prefix, options)
+        self.core = Core(ksp, full.matrix.getDiagonal().array, full.fields)
+        self._scales, self.accuracy = full.scales, full.accuracy
+        if settings.method == "shifted" or self.core.null_space:
+            ksp.options = {"mat_mumps_icntl_24": 1, **ksp.options}  # It then expects zero pivots.
+
+    def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
+        """Return the solution for a residual."""
+        return np.asarray(self._scales * self.core(self._scales * residual, rtol, transposed))

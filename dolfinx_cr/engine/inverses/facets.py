@@ -1,0 +1,117 @@
+"""The two inverses of a facet matrix: the two-level iteration, and the factorization."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
+from dolfinx_cr.engine.errors import NOT_DEFINITE, solver_errors
+from dolfinx_cr.engine.inverses.border import Border
+from dolfinx_cr.engine.inverses.core import Core, krylov
+from dolfinx_cr.engine.inverses.two_level import TwoLevel
+from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.options import (
+    Settings,
+    direct_options,
+    merged,
+    options_for_factors,
+    options_set,
+)
+from dolfinx_cr.engine.petsc import WIDTH
+
+#: The growth of CG's residual at which a solid is factored, as a nearly incompressible one must be.
+_GROWTH = 10
+
+
+def _tolerance(operator: CondensedOperator) -> float:
+    """Return the factor by which an iteration reduces the error."""
+    layout = operator.layout
+    if layout.degree > 8:
+        return 1e-13  # The first error, that of the lifted Dirichlet data, grows with p.
+    highest, cells = (2, 10_000) if layout.facets.dimension == 2 else (4, 5_000)
+    if layout.degree <= highest and layout.facets.cell_map.size_global > cells:
+        return 1e-10  # No mesh that fits in memory has a discretization error below this.
+    return 1e-12
+
+
+def _krylov_options(operator: CondensedOperator) -> dict[str, Any]:
+    # Both norms measure the error. That of CG is the energy norm.
+    method = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+    if not operator.matrix.is_symmetric:
+        method = {"ksp_type": "gmres", "ksp_pc_side": "left"}
+    return method | {"ksp_rtol": _tolerance(operator), "ksp_atol": 0, "ksp_max_it": 10_000}
+
+
+def _components(operator: CondensedOperator, size: int) -> np.ndarray:
+    """Return the scalar component of each owned unknown. Those of a border count as one more."""
+    count, owned = operator.kernels.components // WIDTH, operator.vectors.owned // WIDTH
+    fields = np.tile(np.arange(count, dtype=np.int8), owned // count)
+    return np.pad(fields, (0, size - owned), constant_values=count)
+
+
+def two_level(
+    operator: CondensedOperator, settings: Settings, may_give_up: bool, is_impatient: bool
+) -> Core:
+    """Return CG or GMRES with the two-level preconditioner, or raise `Unsuitable`.
+
+    With `is_impatient`, a solid whose residual grows in the first steps is given up at once.
+    """
+    diagonal, is_symmetric = operator.matrix.diagonal()[::WIDTH], operator.matrix.is_symmetric
+    fields, options = _components(operator, len(diagonal)), _krylov_options(operator)
+    # The few large eigenvalues that jumps in a scalar's diffusivity cause do little harm.
+    is_solid = is_symmetric and operator.kernels.components > WIDTH
+    growth = _GROWTH if is_impatient and is_solid else np.inf
+    context = TwoLevel(operator, settings.prefix, settings.options)
+    core = krylov(context, diagonal, options, settings, may_give_up, fields, growth)
+    core.reason = "it is symmetric, so CG" if is_symmetric else "it is not symmetric, so GMRES"
+    return core
+
+
+def factored(
+    operator: CondensedOperator, settings: Settings, border: Border | None, seems_definite: bool
+) -> Core:
+    """Return MUMPS on the facet matrix and its border, or whatever a `pc_type` says."""
+    chosen, layout = settings.own_options, operator.layout
+    is_symmetric = operator.matrix.is_symmetric and WIDTH == 1
+    defaults = direct_options("cholesky" if is_symmetric else "lu")
+    if "pc_type" in chosen:
+        defaults = _krylov_options(operator)
+    elif not border:
+        # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
+        defaults["mat_mumps_icntl_7"] = 2
+        if not (layout.is_variable or operator.has_jumps):
+            # All unknowns of a facet have the same neighbours, which shortens the analysis.
+            block = layout.facet_size(layout.degree) * operator.kernels.components // WIDTH
+            defaults["mat_mumps_icntl_15"] = -block
+    options = merged(defaults, chosen)
+    # MUMPS reads only the upper half of a symmetric matrix.
+    is_mumps = options.get("pc_factor_mat_solver_type") == "mumps" and "pc_type" not in chosen
+    is_cholesky = is_symmetric and is_mumps and options["ksp_type"] == "preonly"
+    matrix = border.matrix if border else operator.matrix.assembled(is_cholesky)
+    if is_cholesky:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    elif "pc_type" not in chosen:
+        options["pc_type"] = "lu"
+    options |= options_for_factors(settings.mesh, matrix.getSize()[0]) | chosen
+    ksp, diagonal = KSP().configure(matrix, settings.prefix, options), matrix.getDiagonal().array
+    core = Core(ksp, diagonal, _components(operator, len(diagonal)))
+    core.is_half = is_cholesky and not border
+    if core.is_half and seems_definite and not _factors_without_pivoting(ksp):
+        core.reason = NOT_DEFINITE
+    return core
+
+
+def _factors_without_pivoting(ksp: KSP) -> bool:
+    """Try Cholesky's method, which is faster. If a pivot is not positive, drop its factors."""
+    matrix = ksp.getOperators()[0]
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    with solver_errors(), options_set(ksp.getOptionsPrefix(), ksp.options):
+        ksp.setUp()
+    # MUMPS reports its status as INFOG(1), and the number of negative pivots as INFOG(12).
+    status, negative = map(ksp.getPC().getFactorMatrix().getMumpsInfog, (1, 12))
+    if status < 0 or negative:
+        matrix.setOption(PETSc.Mat.Option.SPD, False)
+        ksp.refactor({})
+    return status >= 0 and not negative

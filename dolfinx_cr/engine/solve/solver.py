@@ -1,0 +1,266 @@
+"""Solving with an operator: try the solvers of its plan in order, until one gives a good result."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_cr.engine.accuracy import CLOSE, NEAR, ROUGH
+from dolfinx_cr.engine.errors import (
+    NOT_DEFINITE,
+    SINGULAR_ADVICE,
+    NotCondensable,
+    SolverError,
+    Unsuitable,
+)
+from dolfinx_cr.engine.inverses.condensed import Condensed
+from dolfinx_cr.engine.inverses.core import Inverse
+from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.norms import NOISE
+from dolfinx_cr.engine.operator import Operator
+from dolfinx_cr.engine.options import Settings
+from dolfinx_cr.engine.solve.builder import Builder
+from dolfinx_cr.engine.solve.check import ALLOWED_ERROR, BACKWARD_ERROR, Check
+from dolfinx_cr.engine.solve.plan import Recipe, Strategy, plan
+from dolfinx_cr.engine.solve.refine import refine
+from dolfinx_cr.mesh import parallel
+from dolfinx_cr.upstream.user_warnings import warn
+
+#: The relative error at which corrections end.
+TOLERANCE = CLOSE * NOISE
+#: If round-off may change a solution by the first share, the matrix counts as singular. By the
+#: second, a matrix with a penalty is of no use even for corrections.
+_SINGULAR, _HOPELESS = 1e-3, 0.5
+_NEARLY_SINGULAR = (
+    "The matrix is singular, or so nearly that round-off decides a part of the solution, such as a "
+    "constant or a rigid motion. The solution fits the equations, but is one of many. Fix that "
+    "part by a Dirichlet condition or a real field, or set a null space."
+)
+_UNSETTLED_ITERATION = (
+    "The result of the iteration does not fit the equations, and corrections do not settle it. "
+    "Lower ksp_rtol, choose another preconditioner, or leave method, ksp_type, pc_type and "
+    "ksp_max_it out, so that a direct solver can take over."
+)
+
+
+class Solver:
+    """The solver of one matrix. A new matrix gets a new one, and so a new plan.
+
+    Attributes:
+        operator: The matrix.
+        settings: Those of the problem.
+    """
+
+    def __init__(
+        self, operator: Operator, settings: Settings, failures: dict[str, str] | None = None
+    ) -> None:
+        """Make the plan. Nothing is built before it is needed.
+
+        `failures` records why solvers have failed, by their names. The Jacobians of one nonlinear
+        solve may share it, so that each leaves out what has failed on an earlier one.
+        """
+        self.operator, self.settings, self._traits = operator, settings, operator.traits()
+        self._failures = {} if failures is None else failures
+        self._builder = Builder(operator, settings, self._failures)
+        self._recipes = plan(self._traits, settings.options, settings.method)
+        self._inverse: Inverse | None = None
+        self._reason = self.recipe.reason
+        while len(self._recipes) > 1 and self.recipe.name in self._failures:
+            self._reason = self._failures[self._recipes.pop(0).name]
+
+    @property
+    def recipe(self) -> Recipe:
+        """The solver of the plan that is in use, or that will be tried next."""
+        return self._recipes[0]
+
+    @property
+    def may_give_way(self) -> bool:
+        """Whether another solver may take over from that one."""
+        return len(self._recipes) > 1 and not self.recipe.is_final
+
+    @property
+    def ksp(self) -> KSP | None:
+        """The KSP of the solver that is in use, or None if that is not built."""
+        return self._inverse.core.ksp if self._inverse else None
+
+    @property
+    def strategy(self) -> Strategy:
+        """That solver and the reason for it, as users see them."""
+        is_iterative, reason = self.recipe.is_iterative, self._reason or "nothing is solved yet"
+        if core := self._inverse.core if self._inverse else None:
+            # A factorization may have found out more than the plan knew.
+            reasons = (
+                (self._reason, core.reason) if core.is_iterative else (core.reason, self._reason)
+            )
+            is_iterative, reason = core.is_iterative, reasons[0] or reasons[1]
+        return Strategy(self.recipe.is_condensed, is_iterative, reason)
+
+    def prepare(self) -> Inverse:
+        """Return the inverse in use. If there is none, build the first of the plan that works."""
+        while self._inverse is None:
+            try:
+                inverse = self.recipe.build(self._builder)
+            except Unsuitable as failure:
+                self.give_way(failure)
+                continue
+            core, self._check = inverse.core, Check(inverse.core)
+            if self.settings.monitor and core.is_iterative:
+                core.ksp.setMonitor(self.settings.monitor)
+            self._iterations, self._is_singular = 0, False
+            self._is_verified = not (self._traits.is_mixed and self.recipe.is_condensed)
+            self._inverse = inverse
+        return self._inverse
+
+    def give_way(self, failure: Unsuitable, is_forced: bool = False) -> None:
+        """Drop the present solver for the next, or raise its failure if no other may take over.
+
+        With `is_forced`, the next takes over even from a solver that the user has asked for.
+        """
+        count, is_final = 1, self.recipe.is_final and not is_forced
+        is_final |= failure.reason == NOT_DEFINITE and self.settings.has_own_penalty
+        if isinstance(failure, NotCondensable):
+            count, is_final = max(sum(recipe.is_condensed for recipe in self._recipes), 1), False
+        if is_final or count == len(self._recipes):
+            raise SolverError(str(failure)) from None
+        self._failures |= {recipe.name: failure.reason for recipe in self._recipes[:count]}
+        self._drop(failure.reason, count)
+
+    def _drop(self, reason: str, count: int) -> None:
+        self._recipes, self._reason, self._inverse = self._recipes[count:], reason, None
+        vars(self).pop("_check", None)  # The memory of the factors is needed for the next.
+
+    def _by_some_solver(self, task: Callable[[], np.ndarray]) -> np.ndarray:
+        while True:
+            try:
+                return task()
+            except Unsuitable as failure:
+                self.give_way(failure)
+
+    def solve(
+        self,
+        b: np.ndarray,
+        x0: np.ndarray | None = None,
+        rtol: float | None = None,
+        transposed: bool = False,
+    ) -> np.ndarray:
+        """Return a solution that has passed the check or been refined, or raise `SolverError`.
+
+        Args:
+            b: The load, with zeros at the fixed unknowns.
+            x0: An array with the Dirichlet values and zeros elsewhere, or None if all are zero.
+            rtol: The relative error that the solution may keep, if more than round-off.
+            transposed: Whether to solve with the conjugate transpose. Then x0 has to be None.
+        """
+        if self._inverse and self._iterations >= self.recipe.budget:
+            # The iteration works, so it stays in the plan, in case that the factors fail.
+            iteration, factors = self._recipes[:2]
+            self._recipes[:2] = factors._replace(is_final=False), iteration._replace(budget=np.inf)
+            self._drop("it serves many solves", 0)
+        size = max(parallel.largest(self.settings.mesh.comm, a) for a in (b, x0) if a is not None)
+        if 1e-300 < size < 1e-100 or 1e100 < size < 1e300:  # Its squares would leave the range.
+            return size * self.solve(b / size, None if x0 is None else x0 / size, rtol, transposed)
+        return self._by_some_solver(lambda: self._checked(b, x0, rtol, transposed))
+
+    def approximate(self, residual: np.ndarray) -> np.ndarray:
+        """Return the unchecked correction for a residual, to a caller that judges it itself."""
+        return self._by_some_solver(lambda: self._once(residual, CLOSE))
+
+    def _once(
+        self,
+        b: np.ndarray,
+        rtol: float | None,
+        transposed: bool = False,
+        x0: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Apply the inverse once."""
+        inverse = self.prepare()
+        if x0 is None:
+            x = inverse(b, rtol, transposed)
+        elif isinstance(inverse, Condensed) and inverse.can_lift:
+            x = inverse(b, rtol, transposed, x0)
+        else:
+            x = x0 + inverse(b - self.operator.apply(x0), rtol, transposed)
+        # Corrections cannot remove an error that each of them makes again.
+        is_penalized = isinstance(inverse, Condensed) and inverse.is_penalized and not transposed
+        if is_penalized and self.settings.method != "shifted" and self._check.error() > _HOPELESS:
+            raise NotCondensable("round-off in its penalty spoils the condensed one")
+        return x
+
+    def _checked(
+        self, b: np.ndarray, x0: np.ndarray | None, rtol: float | None, transposed: bool
+    ) -> np.ndarray:
+        """Solve with the present inverse, and refine unless that is exact and passes the check."""
+        inverse, has_tolerance = self.prepare(), self.settings.has_tolerance
+        core = inverse.core
+        first_rtol = max(rtol or 0, CLOSE) if inverse.accuracy == ROUGH else rtol
+        x = self._once(b, None if has_tolerance else first_rtol, transposed, x0)
+        self._iterations += core.ksp.getIterationNumber() * (rtol is None and not inverse.accuracy)
+        # The tolerance of an iteration that the user has chosen is the accuracy that they want.
+        is_chosen = has_tolerance or not (core.is_ours or inverse.accuracy)
+        goal = max(rtol or 0, core.tolerance if is_chosen else 0)
+        if goal == np.inf:
+            return x
+        error = np.inf if inverse.accuracy or transposed else self._error(b, x)
+        if error <= max(goal, ALLOWED_ERROR):
+            return x
+
+        # If only round-off is in doubt and x fits the load, then x is one of many solutions.
+        has_solution = error < np.inf and self._check.fits_load()
+        try:
+            if not (has_solution and self._is_singular):
+                return self._refined(b, x, max(goal, TOLERANCE), transposed)
+        except Unsuitable:
+            has_alternative = error <= _SINGULAR and (core.is_iterative or self.may_give_way)
+            if has_alternative or not has_solution:
+                raise
+            self._is_singular = error > _SINGULAR
+        if self.settings.method != "shifted":
+            warn(_NEARLY_SINGULAR)
+        return x
+
+    def _error(self, b: np.ndarray, x: np.ndarray) -> float:
+        """Return the relative error that the solution of an exact inverse may have.
+
+        Cells are eliminated without pivoting, which the units of several fields may make unsafe. So
+        such an inverse has to leave a small residual in the whole operator, until that has been
+        seen for a solution in which no field is zero.
+        """
+        error = self._check.error()
+        if not self._is_verified and error < np.inf:
+            limit = max(BACKWARD_ERROR, 1e3 * self.prepare().core.tolerance)
+            norm = next(iter(self.operator.norms(x)))
+            if not norm.of_residual(b - self.operator.apply(x)) <= limit * norm(x):
+                return np.inf
+            self._is_verified = not norm.fields or bool(norm.fields(x).all())
+        return error
+
+    def _refined(self, b: np.ndarray, x: np.ndarray, goal: float, transposed: bool) -> np.ndarray:
+        """Correct a solution by the residual of the operator, or raise `Unsuitable`."""
+        core, accuracy = self.prepare().core, self.prepare().accuracy
+
+        def residual_of(x: np.ndarray) -> np.ndarray:
+            return core.in_range(b - self.operator.apply(x, transposed))
+
+        def correction(residual: np.ndarray) -> np.ndarray:
+            residual = norm.worst_part(residual) if core.is_iterative else residual
+            return self._once(residual, CLOSE, transposed)
+
+        def tolerance(x: np.ndarray) -> float:
+            return goal * norm.of_result(x)
+
+        # Users get the count of the first solve.
+        count, reason = core.ksp.getIterationNumber(), core.ksp.getConvergedReason()
+        try:
+            for norm in self.operator.norms(x):
+                outcome = refine(x, residual_of, correction, accuracy, norm, tolerance, norm(x))
+                # The solution of a singular system with data that does not fit runs away.
+                if outcome.is_converged and norm(outcome.x) <= 1e6 * norm(x):
+                    return outcome.x
+        finally:
+            core.ksp.setIterationNumber(count)
+            core.ksp.setConvergedReason(reason)
+        if accuracy == NEAR:
+            raise NotCondensable("its terms on interior facets are too strong to leave out")
+        if core.is_iterative:
+            raise Unsuitable("corrections by the iteration do not settle", _UNSETTLED_ITERATION)
+        message = f"Corrections do not settle the solution. {SINGULAR_ADVICE}"
+        raise Unsuitable("corrections by the condensed one do not settle", message)
