@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_cr.elements.standard import field
 from dolfinx_cr.engine import interrupts, petsc
 from dolfinx_cr.engine.changes import ChangeTracker
+from dolfinx_cr.engine.errors import SolverError
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.operator import Operator
 from dolfinx_cr.engine.options import Options, settings_of
@@ -117,7 +118,11 @@ class PoissonProblem:
         self._inputs, self._forces = ChangeTracker(V.mesh.comm), Forces(V.mesh.comm)
         self._fluxes = _Fluxes(self.data)
         self._forms: ByForms | None = None
-        self._prepare()
+        try:
+            self._prepare()
+        except SolverError:
+            if not self._forms:  # The data of a form may yet change. If not, `solve` raises.
+                raise
 
     def _prepare(self) -> None:
         """Make the solvers anew if the mesh or a coefficient has changed."""
@@ -146,8 +151,8 @@ class PoissonProblem:
 
     def _add(self, system: ByForms | ByReference, operator: Operator) -> None:
         solver = Solver(operator, self._settings)
-        solver.prepare()
         self._parts.append((system, solver, system.constants() if system.floating.any() else None))
+        solver.prepare()
 
     @property
     def solver(self) -> PETSc.KSP:
