@@ -102,11 +102,16 @@ class Loads:
                 form = form_kernels.part_of(form, "interior_facet")
             self._parts.append((own, None if is_zero(form) else compile_forms(form, compiler)))
 
-    def assemble(self) -> np.ndarray:
-        """Return the present values, with nothing done about the held unknowns."""
-        arrays = []
+    def assemble(self, starts: Sequence[Any] = ()) -> np.ndarray:
+        """Return the present values, with nothing done about the held unknowns.
+
+        `starts` may have for each space a further load from this rank's cells, with ghost entries.
+        """
+        arrays: list[np.ndarray] = []
         for (own, compiled), V in zip(self._parts, self._unknowns.spaces, strict=True):
             vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, PETSc.ScalarType)
+            if starts:
+                vector.array[:] = starts[len(arrays)]
             if own:
                 own.add_to(vector.array)
             if compiled:

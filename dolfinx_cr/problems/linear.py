@@ -13,11 +13,12 @@ from dolfinx import fem
 from dolfinx_cr.engine import interrupts, petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, settings_of
-from dolfinx_cr.engine.vectors import Loads, compilable
+from dolfinx_cr.engine.vectors import compilable
 from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.base import FormProblem
 from dolfinx_cr.problems.operator import as_blocks, space_of
+from dolfinx_cr.problems.step_loads import StepLoads
 from dolfinx_cr.problems.system import FormSystem
 from dolfinx_cr.problems.user_forms import UserForms, renew
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
@@ -123,7 +124,7 @@ class LinearProblem(FormProblem, dolfinx.fem.petsc.LinearProblem):
         """Compile the load, for a system that has the bilinear form."""
         loads = L if self._is_blocked else [L]
         self._take(loads, by_row(a, loads))
-        self._loads = Loads(self._forms, self._system.unknowns, self._compiler)
+        self._loads = StepLoads(self._forms, self._system.unknowns, self._compiler)
 
     def _compile_again(self) -> None:
         a, L, P = self._completed()
