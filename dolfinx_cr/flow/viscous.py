@@ -38,6 +38,9 @@ from dolfinx_cr.spaces.facet_fields import indicator
 
 #: Yields slices of the owned cells, each with the matrices of its cells over all components.
 Chunks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
+#: After this many products with a form, its matrix would have paid. It is assembled unless its cell
+#: matrices have more entries than the second number on a rank.
+_MANY_PRODUCTS, _MOST_ENTRIES = 25, 1.5e7
 
 
 class ViscousByReference:
@@ -135,6 +138,8 @@ class ViscousByForms:
         self._form, load = ufl.system(form)
         self._loads = None if is_zero(load) else Loads([load], unknowns, self._compiler)
         self.cell_form = self._form
+        cells = data.layout.facets.cell_map.size_global / V.mesh.comm.size
+        self._is_small = cells * (data.layout.size * data.layout.element.dim) ** 2 < _MOST_ENTRIES
         if data.layout.is_enriched and terms.empty() and not (is_symmetric or data.parts.slips):
             S = fem.functionspace(V.mesh, data.layout.element)
             self.cell_form = self._cell_terms(ufl.TrialFunction(S), ufl.TestFunction(S))
@@ -149,6 +154,7 @@ class ViscousByForms:
     def update(self, local: LocalVelocity, viscosity: np.ndarray, eta: float | None) -> None:
         """Forget what was assembled. The forms read the coefficients themselves."""
         self._matrix: Sparse | None = None
+        self._products = 0
 
     def needs_terms(self) -> bool:
         """Return whether the mesh has moved so that it needs a term which the form lacks."""
@@ -204,6 +210,9 @@ class ViscousByForms:
 
     def multiply(self, velocity: np.ndarray) -> np.ndarray:
         """Return the product of that matrix with the owned unknowns."""
+        self._products += 1
+        if self._products == _MANY_PRODUCTS and self._is_small:
+            self.matrix()
         return (self._matrix or self._action)(velocity)
 
     def load(self) -> np.ndarray | float:
