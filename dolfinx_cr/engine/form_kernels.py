@@ -14,6 +14,7 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.build import FOLDERS, accepts, native_flags
 from dolfinx_cr.engine.petsc import WIDTH, as_reals
+from dolfinx_cr.forms import measures
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.spaces.data import COMPILER_OPTIONS
 from dolfinx_cr.spaces.layout import Layout
@@ -22,6 +23,8 @@ from dolfinx_cr.upstream.integrals import CompiledForm, Integral
 #: The keyword arguments of `dolfinx.fem.form`.
 Compiler = Mapping[str, Any]
 
+#: The kinds of integrals whose tensors belong to one cell.
+OF_ONE_CELL = "cell", "exterior_facet", "ridge", "vertex"
 #: A lower degree gets kernels of its own if that saves this many operations, a part of a second.
 WORTH_COMPILING = 1e9
 #: The numbers in the tensors that are made at once. They stay in the processor's cache.
@@ -79,8 +82,8 @@ def why_not_plain(form: ufl.Form, V: fem.FunctionSpace) -> str:
     domains = [*(f.ufl_function_space().ufl_domain() for f in functions), *form.ufl_domains()]
     if not petsc.is_double_precision():
         return "PETSc does not have double precision"
-    if not kinds <= {"cell", "exterior_facet", "interior_facet"}:
-        return "the form has integrals over vertices or ridges"
+    if not kinds <= {*OF_ONE_CELL, "interior_facet"}:
+        return "the form has integrals of an unknown kind"
     return "" if all(domain == V.ufl_domain() for domain in domains) else "it spans several meshes"
 
 
@@ -97,12 +100,18 @@ def entities_of(integral: Integral, layout: Layout) -> np.ndarray:
         return integral.entities
     if integral.kind == fem.IntegralType.cell:
         return np.arange(layout.facets.owned_cells, dtype=np.int32)[:, None]
+    if integral.kind.name in ("ridge", "vertex"):
+        return measures.all_entities(layout.space.mesh, integral.kind.name)
     return layout.facets.integration_entities(integral.kind == fem.IntegralType.interior_facet)
 
 
 def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> list[Struct]:
     """Return the structures of some integrals, with the present values of their data."""
     geometry, constants = layout.space.mesh.geometry, as_reals(form.constants())
+    orientation = layout.facets.orientation
+    if layout.facets.dimension == 3 and any(i.entities.shape[1] == 4 for i in integrals):
+        # FFCx numbers the six orientations of a face otherwise than we do.
+        orientation = layout.space.mesh.topology.get_facet_permutations()
     return [
         Struct(
             "Integral",
@@ -115,7 +124,7 @@ def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> lis
             nodes=geometry.dofmaps[0].shape[1],
             geometry=geometry.dofmaps[0],
             x=geometry.x,
-            orientation=layout.facets.orientation,
+            orientation=orientation,
         )
         for integral, coefficients in zip(integrals, form.coefficients(integrals), strict=True)
     ]
@@ -132,7 +141,7 @@ def chunks(count: int, width: int, multiple: int = 1) -> Iterator[tuple[slice, n
 
 
 class CellTensors:
-    """The sums of a form's cell and boundary integrals in each of some owned cells."""
+    """The sums of a form's integrals that are `OF_ONE_CELL`, in each of some owned cells."""
 
     def __init__(self, form: CompiledForm | None, layout: Layout, cells: np.ndarray) -> None:
         self._form, self._layout = form, layout

@@ -24,13 +24,17 @@ class Traits(NamedTuple):
     Attributes:
         dimension: That of the cells.
         size: The number of facet unknowns, or for a saddle point that of all velocity unknowns.
+        per_facet: The mean number of unknowns on a facet.
         why_full: Why the operator cannot be condensed, or an empty string.
         why_direct: Why no iteration suits the condensed matrix, or an empty string.
         is_saddle_point: Whether the fields are a vector and a discontinuous pressure.
+        has_border: Whether cells share unknowns outside the CR fields, as in a real field.
         is_mixed: Whether a form has several fields, whose units may spoil their elimination.
+        is_passing: Whether it is the Jacobian of a steady flow, which serves only a few solves.
         is_slender: Whether the domain of a saddle point is.
         has_dense_factors: Whether jumps couple the cells to their neighbours' neighbours.
         lacks_terms: Whether the cell matrices leave out the terms on interior facets.
+        is_solid: Whether the one field is a vector, which may be nearly incompressible.
         may_add_jumps: Whether `cells(with_jumps=True)` is nearer to the operator than `cells()`.
         full_size: The number of rows of the full matrix, or 0 if there is none.
         full_preconditioner: A `pc_type` that suits the full matrix, or an empty string.
@@ -39,17 +43,37 @@ class Traits(NamedTuple):
 
     dimension: int
     size: int
+    per_facet: float = 0
     why_full: str = ""
     why_direct: str = ""
     is_saddle_point: bool = False
+    has_border: bool = False
     is_mixed: bool = False
+    is_passing: bool = False
     is_slender: bool = False
     has_dense_factors: bool = False
     lacks_terms: bool = False
+    is_solid: bool = False
     may_add_jumps: bool = False
     full_size: int = 0
     full_preconditioner: str = ""
     most_factored: float = np.inf
+
+
+class Coupling(NamedTuple):
+    """What an operator of one field has beyond its cell matrices.
+
+    Attributes:
+        multiply: The product with that.
+        is_symmetric: Whether it is.
+        is_exact: Whether it is all that the cell matrices lack.
+        components: The number of the components, which alternate.
+    """
+
+    multiply: Map
+    is_symmetric: bool
+    is_exact: bool
+    components: int
 
 
 class Cells(NamedTuple):
@@ -61,6 +85,7 @@ class Cells(NamedTuple):
         dirichlet: Whether each unknown has Dirichlet data.
         shared: The arguments of a `Border`, if cells share unknowns outside the CR fields.
         can_lift: Whether all Dirichlet data belongs to CR fields, so that the cells can lift it.
+        coupling: Returns the rest of the operator once the matrices have been read. It may be None.
     """
 
     matrices: CellMatrices
@@ -68,6 +93,7 @@ class Cells(NamedTuple):
     dirichlet: np.ndarray
     shared: tuple[np.ndarray, np.ndarray] | None = None
     can_lift: bool = True
+    coupling: Callable[[], Coupling] | None = None
 
 
 class SaddlePointCells(NamedTuple):
@@ -112,6 +138,7 @@ class Full(NamedTuple):
         fields: The number of the scalar field of each unknown, or None if all have the same unit.
         accuracy: How near the matrix is to the operator, as in `accuracy.py`.
         ksp: The KSP that a script has set up for it, or None.
+        prolongation: For the `full_preconditioner` "mg", the map from its coarse space.
     """
 
     matrix: PETSc.Mat
@@ -119,6 +146,7 @@ class Full(NamedTuple):
     fields: np.ndarray | None = None
     accuracy: float = 0.0
     ksp: KSP | None = None
+    prolongation: PETSc.Mat | None = None
 
 
 class Operator(Protocol):

@@ -80,7 +80,7 @@ class _ByDegree:
 
 def _by_degree(form: Any, V: fem.FunctionSpace, compiler: Compiler) -> _ByDegree | None:
     """Return the assembler of those integrals, if lower degrees are worth kernels of their own."""
-    if is_zero(form) or (own := form_kernels.part_of(form, "cell", "exterior_facet")).empty():
+    if is_zero(form) or (own := form_kernels.part_of(form, *form_kernels.OF_ONE_CELL)).empty():
         return None
     is_variable = getattr(scalar_element(V.ufl_element()), "distribution", None) is not None
     if not is_variable or form.arguments()[0].ufl_function_space() != V:

@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.accuracy import CLOSE, ROUGH
-from dolfinx_cr.engine.condense.condensation import CellMatrices, cell_groups
+from dolfinx_cr.engine.condense.condensation import NO_SPRINGS, CellMatrices, cell_groups
 from dolfinx_cr.engine.condense.numbering import Numbering
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
@@ -43,7 +43,7 @@ def _coupling(equations: Equations, chunk: slice) -> np.ndarray:
 class PenalizedMatrices:
     """The `CellMatrices` [[-1/W, B], [Bᵀ, A]], and the `Transfer` of states to their cells."""
 
-    is_penalized = True
+    is_penalized, springs = True, NO_SPRINGS
 
     def __init__(self, equations: Equations, at: Linearization, with_jumps: bool) -> None:
         """`with_jumps` gives the cells their jumps, even if only the convection would use them."""

@@ -42,8 +42,10 @@ class FlowOperator:
         return Traits(
             dimension,
             size,
+            layout.size * layout.facet_size(layout.degree),
             why_direct=self._why_direct,
             is_saddle_point=True,
+            is_passing=bool(at.convection and not at.frequency),
             is_slender=not self._why_direct and is_slender(equations.data.mesh),
             has_dense_factors=has_jumps and layout.degree > 2,
             may_add_jumps=bool(at.convection and not is_coupled),

@@ -19,10 +19,10 @@ from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.submesh import parent_cells
 from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import scalar_type
+from dolfinx_cr.upstream.integrals import WIDTHS
 from dolfinx_cr.upstream.objects import mesh_of
 
 #: The numbers that name one entity: a cell, a cell and its facet or vertex, or two such pairs.
-_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "vertex": 2}
 
 
 def is_tagged(integral: ufl.classes.Integral) -> bool:
@@ -68,17 +68,23 @@ def entities_of(integral: ufl.classes.Integral, form: ufl.Form) -> np.ndarray:
         tags = _tags_of(form, integral) if tags is None else tags
         found = dict(fem.forms.get_integration_domains(fem.IntegralType[kind], tags, ids))
         rows = [np.ravel(found.get(tag, ())) for tag in ids]
-        return np.concatenate(rows).astype(np.int32).reshape(-1, _WIDTHS[kind])
+        return np.concatenate(rows).astype(np.int32).reshape(-1, WIDTHS[kind])
+    return all_entities(mesh, kind)
+
+
+def all_entities(mesh: Mesh, kind: str) -> np.ndarray:
+    """Return the entities of an integral of some kind that names no tag."""
     if kind == "cell":
         return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)[
             :, None
         ]
-    if kind == "vertex":
-        mesh.topology.create_connectivity(0, mesh.topology.dim)
-        owned = np.arange(mesh.topology.index_map(0).size_local, dtype=np.int32)
-        return fem.compute_integration_domains(
-            fem.IntegralType.vertex, mesh.topology, owned
-        ).reshape(-1, 2)
+    if kind in ("ridge", "vertex"):
+        topology, dimension = mesh.topology, (mesh.topology.dim - 2) * (kind == "ridge")
+        topology.create_connectivity(dimension, topology.dim)
+        topology.create_connectivity(topology.dim, dimension)
+        owned = np.arange(topology.index_map(dimension).size_local, dtype=np.int32)
+        found = fem.compute_integration_domains(fem.IntegralType[kind], topology, owned)
+        return found.reshape(-1, 2)
     return facets_of(mesh).integration_entities(kind == "interior_facet")
 
 

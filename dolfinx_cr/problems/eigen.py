@@ -18,10 +18,14 @@ from dolfinx_cr.elements.family import checked_integer
 from dolfinx_cr.engine import interrupts, petsc
 from dolfinx_cr.engine.errors import SolverError, solver_errors
 from dolfinx_cr.engine.form_kernels import compiler_settings
+from dolfinx_cr.engine.inverses.compaction import without_round_off
 from dolfinx_cr.engine.options import Options, options_set, settings_of
+from dolfinx_cr.engine.solve.lobpcg import TOLERANCE, lobpcg
 from dolfinx_cr.engine.solve.plan import Strategy
+from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.factors import differentiated
+from dolfinx_cr.forms.fields import enriched_parts
 from dolfinx_cr.forms.form_lists import forms_in, with_data_in_load
 from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
@@ -158,8 +162,9 @@ class EigenProblem:
         mass = [[*row, *[None] * size][:size] for row in rows[:size]]
         if all(is_zero(form) for row in mass for form in row):
             raise TypeError("m must be a bilinear UFL form.")
+        self._is_buckling = _has_gradients(mass)
         self._given = (
-            UserForms(stiffness, is_buckling=_has_gradients(mass)),
+            UserForms(stiffness, is_buckling=self._is_buckling),
             UserForms(mass, is_operator=False),
         )
         mesh, self._compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)
@@ -214,21 +219,60 @@ class EigenProblem:
         )
         mass = dolfinx.fem.petsc.assemble_matrix(self._mass)
         mass.assemble()
-        self._operator = _ShiftInvert(self._system, mass)
+        self._operator = _ShiftInvert(self._system, without_round_off(mass, unknowns.fields))
+        del mass
         self._random = np.random.default_rng(unknowns.comm.rank)
         # The target may be an eigenvalue, as 0 often is, so the shift lies a little below.
         offset = 1e-4 * self._lowest_order() + 1e-6 * abs(self._target)
-        self._shift.value = shift = self._target - offset
-        self._system.update()
+        values, vectors = self._by_blocks(offset) or self._by_inverse(offset)
+        return values if values.imag.any() else values.real, list(map(self._functions, vectors))
 
-        loads = np.zeros((0, unknowns.size), dtype=PETSc.ScalarType)
+    def _shifted_solver(self, offset: float) -> Solver:
+        self._shift.value = self._target - offset
+        self._system.update()
+        return self._system.solver
+
+    def _by_blocks(self, offset: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the lowest eigenvalues and their vectors by LOBPCG, if that suits and succeeds."""
+        system, mass = self._system, self._operator.times_mass
+        is_enriched = all(enriched_parts(V.ufl_element()) for V in system.unknowns.spaces)
+        is_lowest = petsc.WIDTH == 1 and np.real(self._target) <= 0 and not self._is_buckling
+        is_wanted = is_enriched and is_lowest and not self._options
+        if not (is_wanted and (cycle := self._shifted_solver(offset).cycle())):
+            return None
+        starts = np.array([self._noise() for _ in range(self._count + 3 + self._count // 10)])
+        probe = self._product(starts[:2], np.array([mass(start) for start in starts[:2]]))
+        if not (probe[0, 0] > 0 and np.isclose(probe[0, 1], probe[1, 0], rtol=1e-9, atol=0)):
+            return None
+        # Under so small a shift, rigid motions would swamp the other modes with their round-off.
+        x, image = cycle(mass(cycle(mass(starts[0]))[0]))
+        if self._product(x, image) < 2 * offset * self._product(x, mass(x)):
+            cycle = self._shifted_solver(100 * offset).cycle()
+        if not cycle or not len(
+            vectors := lobpcg(system.unknowns.comm, cycle, mass, starts, self._count)
+        ):
+            return None
+        # The form itself has the last word, since it lacks the round-off of the condensed matrix.
+        stiff = np.array([self._stiffness(x) for x in vectors]) * ~system.unknowns.fixed
+        heavy = np.array([mass(x) for x in vectors])
+        values, weights = scipy.linalg.eigh(*(self._product(vectors, y) for y in (stiff, heavy)))
+        loads = weights.T @ stiff - values[:, None] * (weights.T @ heavy)
+        errors = np.abs([self._product(load, cycle(load)[0]) for load in loads])
+        is_accurate = errors <= (10 * TOLERANCE) ** 2 * (values - self._shift.value)
+        is_clear = values[-1] > -self._shift.value  # Or else the shift would hide their errors.
+        return (values, weights.T @ vectors) if is_clear and is_accurate.all() else None
+
+    def _by_inverse(self, offset: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nearest eigenvalues and their vectors, by a Krylov method on the inverse."""
+        self._shifted_solver(offset)
+        loads = np.zeros((0, self._system.unknowns.size), dtype=PETSc.ScalarType)
         reach, wanted, self._largest = np.inf, self._count, 0.0
         # A Krylov space may miss a copy of a multiple eigenvalue. So the search goes on, apart from
         # what has been found, until it finds nothing near.
         while len(found := self._search(loads, wanted, reach)):
             loads = np.concatenate([loads, found])
             values, vectors = self._project(loads)
-            values = values + shift
+            values = values + (self._target - offset)
             order = np.argsort(np.abs(values - self._target), kind="stable")[: self._count]
             if len(order) == self._count:
                 # Further copies of the last value are not wanted, and there may be hundreds.
@@ -239,9 +283,7 @@ class EigenProblem:
             raise ValueError(
                 f"The problem has only {len(loads)} finite eigenvalues. Lower count, or refine."
             )
-        return (values if values[order].imag.any() else values.real)[order], list(
-            map(self._functions, vectors[order])
-        )
+        return values[order], vectors[order]
 
     def _lowest_order(self) -> float:
         """Return about the order of the lowest eigenvalue that is not zero.

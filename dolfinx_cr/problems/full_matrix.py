@@ -6,6 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
@@ -18,19 +19,23 @@ from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.operator import Full
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import compile_forms
+from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.fields import enriched_parts
+from dolfinx_cr.forms.form_lists import forms_in
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.upstream.elements import blocked_like
 
 
 class FalseNullSpace(SolverError, ValueError):
     """Raised on all ranks if the matrix does not map the null space of a script to zero."""
 
 
-def preconditioner_for(spaces: Sequence[fem.FunctionSpace]) -> str:
+def preconditioner_for(a: Any, spaces: Sequence[fem.FunctionSpace]) -> str:
     """Return a `pc_type` for one enriched field on tetrahedra, or an empty string for others.
 
-    What keeps such a field on the full matrix is strong advection, which suits an incomplete
-    factorization, or the penalty of a solid at degree 1, which suits multigrid.
+    Strong advection suits an incomplete factorization, and a solid at degree 1 algebraic multigrid.
+    Under a penalty on jumps, what the sweeps leave is nearly continuous, so Lagrange elements of
+    the same degree are the coarse space.
     """
     V, element = spaces[0], spaces[0].ufl_element()
     if (
@@ -40,7 +45,25 @@ def preconditioner_for(spaces: Sequence[fem.FunctionSpace]) -> str:
         or not enriched_parts(element)
     ):
         return ""
-    return "gamg" if element.embedded_subdegree == 1 and V.value_shape == (3,) else "asm"
+    if element.embedded_subdegree == 1 and V.value_shape == (3,):
+        return "gamg"
+    roles = {marks.role(integral) for form in forms_in(a) for integral in form.integrals()}
+    return "mg" if "penalty" in roles and "upwind" not in roles else "asm"
+
+
+def _from_lagrange(unknowns: Unknowns) -> PETSc.Mat:
+    """Return the interpolation of those Lagrange functions that are zero at the fixed unknowns."""
+    V = unknowns.spaces[0]
+    scalar = basix.ufl.element("P", V.mesh.basix_cell(), V.ufl_element().embedded_subdegree)
+    coarse = fem.functionspace(V.mesh, blocked_like(scalar, V.ufl_element()))
+    whole = dolfinx.fem.petsc.interpolation_matrix(coarse, V)
+    whole.assemble()
+    whole = without_round_off(whole)
+    weights = np.random.default_rng(0).uniform(1, 2, unknowns.size) * unknowns.fixed
+    free = np.flatnonzero(np.abs(petsc.Sparse(whole).transposed(weights)) < 1e-10)
+    columns = petsc.as_indices(free + whole.getOwnershipRangeColumn()[0])
+    rows = whole.getOwnershipIS()[0]
+    return whole.createSubMatrix(rows, PETSc.IS().createGeneral(columns, whole.comm))
 
 
 class FullMatrix:
@@ -90,10 +113,10 @@ class FullMatrix:
     def assemble(self, unknowns: Unknowns) -> None:
         """Assemble the matrices, with rows and columns of the identity at the fixed unknowns."""
         bcs = []
-        for V, marks in zip(
+        for V, fixed in zip(
             unknowns.spaces, unknowns.with_ghosts(1.0 * unknowns.fixed), strict=True
         ):
-            dofs = np.flatnonzero(marks).astype(np.int32)
+            dofs = np.flatnonzero(fixed).astype(np.int32)
             if parallel.anywhere(unknowns.comm, len(dofs)):
                 bcs.append(fem.dirichletbc(fem.Function(V, dtype=PETSc.ScalarType), [dofs] * 2, V))
         for matrix, form in zip(filter(None, self.matrices), self.forms, strict=False):
@@ -115,7 +138,10 @@ class FullMatrix:
                 matrix if is_plain else matrix.convert("aij", PETSc.Mat()), fields
             )
             return Full(matrix, balance_fields(matrix, unknowns), fields)
-        elif preconditioner_for(unknowns.spaces) == "gamg":
+        elif (kind := preconditioner_for(self._given[0], unknowns.spaces)) == "mg":
+            matrix = without_round_off(matrix, fields)
+            return Full(matrix, 1.0, fields, prolongation=_from_lagrange(unknowns))
+        elif kind == "gamg":
             points = fem.Function(unknowns.spaces[0], dtype=PETSc.ScalarType)
             points.interpolate(lambda x: x)
             matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(points.x.petsc_vec))

@@ -23,6 +23,9 @@ from dolfinx_cr.upstream.frozen import replace_unfrozen
 
 #: The limits of the factor by which an iteration reduces the error of one step.
 _FORCING = 1e-8, 1e-3
+#: The factor by which the first step is taken to reduce the residual. After a step that has gained
+#: as much, the Jacobian is near enough to the last one for its factors to be tried.
+_FIRST_GAIN = 0.1
 #: The least share of the first residual that a stage of the continuation removes.
 _SHORTEST_STAGE = 1 / 16
 
@@ -105,9 +108,13 @@ class FormNewton(Newton):
         return self._system.operator.multiply(array)
 
     def _solve(self, rhs: np.ndarray) -> np.ndarray:
+        gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else _FIRST_GAIN
         if self._last is None:  # The Jacobian is new.
-            self._system.update()
-        free = self._system.solve(rhs, rtol=float(np.clip(0.01 * self._needed, *_FORCING)))
+            self._system.update(self._failures, is_near=gain <= _FIRST_GAIN)
+        # By Eisenstat and Walker's rule, a step is not much more exact than its linearization.
+        forcing = np.clip(0.01 * max(self._needed, gain**2), *_FORCING)
+        free = self._system.solve(rhs, rtol=float(forcing))
+        self._progress.hidden_error = self._system.solver.hidden_error
         self._last = np.where(self._fixed, rhs / self._fixed_weight, free), rhs
         return self._last[0]
 
@@ -132,7 +139,12 @@ class FormNewton(Newton):
             self._use_matrix()
         if not self._system.operator.why_full:
             geometry.require_volume(self._system.settings.mesh)  # PETSc would garble this error.
-        failure = self._attempt(guess)
+        self._failures: dict[str, str] = {}
+        # A line search on the residual rejects good steps, as those that turn a slender solid.
+        failure = self._attempt(guess, "basic", is_wary=True)
+        if failure and self._may_change_search and self._history:
+            self._failures.clear()
+            failure = self._attempt(guess)
         # Whole steps may cross a ridge of the residual that stops every line search.
         may_retry = failure and self._may_change_search and snes.its and not self._step_error
         may_continue = self._may_change_search and snes.its and "snes_max_it" not in self._chosen

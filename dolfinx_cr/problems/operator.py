@@ -55,7 +55,7 @@ class FormOperator:
         """Compile the cell matrices, unless `why_full` is given. `full` is for `FullMatrix`."""
         self.a, self.unknowns, self._compiler, self.why_full = a, unknowns, compiler, why_full
         self.full = FullMatrix(a, compiler, **full)
-        self._preconditioner = "" if why_full else preconditioner_for(unknowns.spaces)
+        self._preconditioner = "" if why_full else preconditioner_for(a, unknowns.spaces)
         try:
             if not why_full:
                 fields = CellFields(unknowns.spaces)
@@ -73,21 +73,24 @@ class FormOperator:
             "full_preconditioner": self._preconditioner,
         }
         if self.why_full:
-            return Traits(dimension, 0, self.why_full, **full)
+            return Traits(dimension, 0, why_full=self.why_full, **full)
         matrices, layout = self._matrices, self._matrices.layout
         sizes = layout.facet_size(layout.degrees.facets[: layout.facets.index_map.size_local])
         size = int(sizes.sum()) * len(matrices.fields.on_facets)
+        per_facet = comm.allreduce(size) / layout.facets.index_map.size_global
         if is_saddle_point := is_velocity_and_pressure(matrices):
             size = unknowns.size - len(self._numbering.others)
         return Traits(
             dimension,
             comm.allreduce(size),
-            why_direct="it has a Lagrange or a real field" * self._numbering.has_shared,
+            per_facet,
+            has_border=self._numbering.has_shared,
             is_saddle_point=is_saddle_point,
             is_mixed=not matrices.fields.is_single,
             is_slender=is_saddle_point and is_slender(layout.space.mesh),
             has_dense_factors=matrices.jumps > 0 and layout.degree > 2,
             lacks_terms=layout.is_enriched and matrices.accuracy > 0,
+            is_solid=matrices.displacements == [0] and matrices.fields.is_single,
             **full,
         )
 
@@ -113,12 +116,15 @@ class FormOperator:
         return fields.weighted(self.apply, x)
 
     def cells(self, with_jumps: bool = False) -> Cells:
-        """Return the cell matrices. They have the jumps whenever the form needs them."""
+        """Return the cell matrices. Only those of the enriched element may lack the jumps."""
         numbering, held = self._numbering, self.unknowns.held
         self._matrices.held = held[numbering.inside]
         shared = numbering.shared(held) if numbering.has_shared else None
         can_lift = not parallel.anywhere(self.unknowns.comm, held[numbering.others].any())
-        return Cells(self._matrices, numbering, held, shared, can_lift)
+        self._matrices.has_shares, coupling = with_jumps, None
+        if with_jumps and self._matrices.face_terms.parts:
+            coupling = functools.partial(self._matrices.face_terms.coupling, self.unknowns.fixed)
+        return Cells(self._matrices, numbering, held, shared, can_lift, coupling)
 
     def saddle_point(self) -> SaddlePointCells:
         """Return the cell matrices with the pressure apart, or raise `Unsuitable`."""

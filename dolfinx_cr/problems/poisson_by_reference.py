@@ -58,7 +58,8 @@ class ByReference(Operator):
 
     def traits(self) -> Traits:
         """Return what the choice of solvers depends on. There is no full matrix."""
-        return Traits(2, self._vectors.comm.allreduce(self._vectors.owned))
+        size = self._vectors.comm.allreduce(self._vectors.owned)
+        return Traits(2, size, size / self._vectors.facets.index_map.size_global)
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the product with the matrix, which is symmetric."""

@@ -90,11 +90,11 @@ class FormSystem:
         self.unknowns = self.operator.unknowns = Unknowns(self.unknowns.spaces, bcs)
         self._changes.forget()
 
-    def _plan(self) -> None:
+    def _plan(self, **named: Any) -> None:
         options = {**self.settings.options, **self.ksp.tolerances}
         monitor = None if self.is_handed_over else petsc.weak_callback(self.ksp.after_step)
         self.solver = Solver(
-            self.operator, self.settings._replace(options=options, monitor=monitor)
+            self.operator, self.settings._replace(options=options, monitor=monitor), **named
         )
 
     def matrix(self) -> PETSc.Mat:
@@ -128,12 +128,16 @@ class FormSystem:
         if not self.ksp.tolerances.items() <= self.solver.settings.options.items():
             self._plan()
 
-    def update(self) -> None:
-        """Take the present data, and make a new solver if anything in the form has changed."""
+    def update(self, failures: dict[str, str] | None = None, is_near: bool = False) -> None:
+        """Take the present data, and make a new solver if anything in the form has changed.
+
+        `failures` is that of `Solver`. With `is_near`, the present factors may serve again.
+        """
         self.follow_script()
         full = self.operator.full
+        is_near &= self._changes.has_accepted and not self.is_handed_over
         if self._changes.have_changed([*self._arrays, full.has_null_space]) or full.is_altered:
-            self._plan()
+            self._plan(failures=failures, earlier=self.solver if is_near else None)
             petsc.collect_garbage(self.settings.mesh)
             if not self.operator.why_full:
                 geometry.require_volume(self.settings.mesh)

@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 
+#: The numbers that name one entity of each kind of integral.
+WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "vertex": 2, "ridge": 2}
 _COMPILED: dict[str, tuple[Any, ...]] = {}
 
 
@@ -21,7 +23,7 @@ class Integral(NamedTuple):
         kind: Its type.
         address: The address of its `tabulate_tensor`.
         active: The numbers of the coefficients that it reads.
-        entities: Rows of a cell, of a cell and a facet, or of two such pairs. None means all.
+        entities: Rows of a cell, of a cell and a part, or of two such pairs. None means all.
     """
 
     kind: fem.IntegralType
@@ -45,7 +47,7 @@ class CompiledForm:
     """A form whose arguments need no function space of DOLFINx.
 
     Attributes:
-        integrals: Its cell and facet integrals.
+        integrals: Its integrals.
     """
 
     def __init__(
@@ -87,7 +89,7 @@ class CompiledForm:
         self._constants = [form.constants()[position] for position in constants]
         (tags,) = form.subdomain_data().values()
         self.integrals: list[Integral] = []
-        for width, name in ((1, "cell"), (2, "exterior_facet"), (4, "interior_facet")):
+        for name, width in WIDTHS.items():
             kind = fem.IntegralType[name]
             places = range(*compiled.form_integral_offsets[kind.value : kind.value + 2])
             ids = [compiled.form_integral_ids[place] for place in places]

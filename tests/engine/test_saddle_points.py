@@ -10,6 +10,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine.solve import plan
+from dolfinx_cr.engine.solve.solver import Solver
 
 pytestmark = real_only
 
@@ -85,7 +86,7 @@ def test_each_matrix_is_iterated_on_if_it_suits_that():
 
 
 def test_script_keeps_the_solver_of_an_iterated_saddle_point(monkeypatch):
-    monkeypatch.setattr(plan, "REUSE", 1000)
+    monkeypatch.setattr(Solver, "_cheaper_factors", lambda _: None)
     case, norms = Channel(3, is_pinned=False, basis="nodal"), []
     case.errors(1, 1, 1, 0)
     problem, x = case.problem, case.problem.x.duplicate()

@@ -13,7 +13,8 @@ from ufl import div, dx, grad, inner, sym
 import dolfinx_cr as cr
 from dolfinx_cr.engine.errors import Unsuitable
 from dolfinx_cr.engine.operator import Traits
-from dolfinx_cr.engine.solve import plan
+from dolfinx_cr.engine.solve import costs, plan
+from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.linearization import Linearization
 
@@ -30,12 +31,16 @@ ENRICHED = {"lacks_terms": True, "full_preconditioner": "asm"}
         (2, 10, {}, {}, "low_order", "iteration, factors, full"),
         (2, 10**6, {}, {"pc_type": "lu"}, "auto", "full"),
         (2, 10**6, {}, {}, "shifted", "factors, full"),
-        (3, 10**6, {}, {}, "shifted", "iteration, factors, full"),
+        (3, 10**6, {}, {}, "shifted", "iteration, GMRES, factors, full"),
+        (3, 30_000, {"has_border": True}, {}, "auto", "factors, full"),
+        (3, 30_001, {"has_border": True}, {}, "auto", "iteration, GMRES, factors, full"),
+        (3, 30_000, SADDLE, {}, "auto", "factors, full"),
+        (3, 4_001, SADDLE | {"is_passing": True}, {}, "auto", "iteration, factors, full"),
         (2, 500_000, SADDLE, {}, "auto", "factors, full"),
         (2, 500_001, SADDLE, {}, "auto", "iteration, factors, full"),
         (2, 500_001, SADDLE | {"is_slender": True}, {}, "auto", "factors, full"),
         (3, 30_001, SADDLE, {}, "direct", "factors, full"),
-        (3, 30_001, ENRICHED, {}, "auto", "iteration, full iteration, full"),
+        (3, 30_001, ENRICHED, {}, "auto", "iteration, GMRES, full iteration, full"),
         (3, 30_001, {"why_full": "it spans several meshes"}, {}, "auto", "full"),
     ],
 )
@@ -72,7 +77,7 @@ def advected(kind):
 @pytest.mark.parametrize("kind", ["small", "odd", "even", "tetrahedra", "border", "saddle point"])
 def test_transposed_solve_reuses_the_condensed_solver(kind, monkeypatch):
     monkeypatch.setattr(plan, "SADDLE_POINT_LIMITS", (0, 0))
-    monkeypatch.setattr(plan, "REUSE", np.inf)
+    monkeypatch.setattr(Solver, "_cheaper_factors", lambda _: None)
     problem = advected(kind)
     problem.solve()
     before, steps = problem.strategy, problem.solver.getIterationNumber()
@@ -170,6 +175,7 @@ def test_iteration_returns_if_the_factors_of_many_solves_fail(monkeypatch):
     V = cr.functionspace(square(6), 3)
     problem = cr.PoissonProblem(V, 0, bcs=[cr.dirichletbc(lambda x: x[0] * x[1], V)])
     monkeypatch.setattr(cr.engine.inverses.facets, "factored", out_of_memory)
+    monkeypatch.setattr(costs, "solve_cost", lambda *_: -100)
     for _ in range(8):
         assert cr.errornorm(lambda x: x[0] * x[1], problem.solve()) < 1e-10
     assert str(problem.strategy) == "iterates on the condensed matrix: the factors are too large"

@@ -170,15 +170,6 @@ def test_null_space_on_the_operator_of_the_solver():
     assert cr.errornorm(x[0] ** 2, problem.solve(), "H1") < 1e-8
 
 
-def test_many_solves_end_in_a_factorization():
-    case = Case(n=20)
-    case.solve()
-    assert case.problem.strategy.is_iterative
-    for _ in range(6):
-        case.solve()
-    assert str(case.problem.strategy) == "factors the condensed matrix: it serves many solves"
-
-
 def test_conditions_that_a_script_replaces():
     V = cr.functionspace(square(3), 3)
     problem = cr.LinearProblem(

@@ -126,9 +126,9 @@ def test_varying_coefficients_are_condensed_too():
     f = -div(kappa * grad(exact)) + x[1] * exact
     bcs = [cr.dirichletbc(exact, V)]
     problem = cr.PoissonProblem(V, f, bcs=bcs, diffusivity=kappa, reaction=lambda x: x[1])
-    for _ in range(2):
+    for steps in range(2, 45), range(3):  # The second solve starts from the first.
         assert cr.errornorm(exact, problem.solve(), "DG") < 1e-9
-        assert 1 < problem.solver.getIterationNumber() < 45
+        assert problem.solver.getIterationNumber() in steps
     assert problem.is_condensed
 
 

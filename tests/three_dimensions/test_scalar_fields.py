@@ -233,6 +233,7 @@ def test_strong_advection_on_a_large_mesh_iterates_on_the_full_matrix(fails, mon
     F = (1e-6 * inner(grad(u), grad(v)) + (u.dx(0) + 0.3 * u.dx(2) - 1) * v) * dx
     reference, _ = solve(F, bcs, petsc_options=LU)
     monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
+    monkeypatch.setattr(cr.engine.cells.face_terms, "_HIGHEST", 1)  # This is as at a high degree.
     uh, problem = solve(F, bcs, petsc_options={"ksp_max_it": 2} if fails else None)
     assert problem.strategy[:2] == (False, not fails)
     assert largest(uh.x.array - reference.x.array) < 1e-8
@@ -375,7 +376,8 @@ def cube_with_slivers(n, count):
 
 
 @pytest.mark.parametrize("speed", [0, 1])
-def test_slivers_cost_few_iterations(speed):
+def test_slivers_cost_few_iterations(speed, monkeypatch):
+    monkeypatch.setitem(cr.forms.penalty.ONSETS, 3, np.inf)  # The penalty has steps of its own.
     counts = []
     for slivers in 0, 8:
         V = cr.functionspace(cube_with_slivers(5, slivers), 3)

@@ -29,7 +29,7 @@ class _Velocity:
         self.elements = whole.elements[: rows.shape[1]]
         self.displacements = whole.displacements if rows.shape[1] > 1 else []
         self.groups = cell_groups(self.layout, len(self.elements), self.jumps)
-        self.reading = whole.reading
+        self.reading, self.springs = whole.reading, whole.springs
 
     def factor(self, kernels: Kernels, index: int, group: Struct, complements: Struct) -> int:
         return self._whole.factor(kernels, index, group, complements, self._rows)

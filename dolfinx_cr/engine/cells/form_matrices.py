@@ -1,6 +1,7 @@
 """Cell matrices from a form's compiled kernels: the second source of the engine."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,16 +10,17 @@ import ufl
 
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.accuracy import EXACT, NEAR
+from dolfinx_cr.engine.cells.face_terms import FaceTerms
 from dolfinx_cr.engine.cells.jump_terms import JumpTerms
 from dolfinx_cr.engine.cells.products import Products, as_products
 from dolfinx_cr.engine.cells.quadrature import with_exact_rules
-from dolfinx_cr.engine.condense.condensation import GROWTH, CellGroup, cell_groups
+from dolfinx_cr.engine.condense.condensation import GROWTH, NO_SPRINGS, CellGroup, cell_groups
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.errors import NotCondensable
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.engine.kernels.memory import LANES, zeros
-from dolfinx_cr.forms import marks
+from dolfinx_cr.forms import marks, measures
 from dolfinx_cr.forms.safe_quadrature import require_safe_quadrature
 from dolfinx_cr.mesh import geometry, parallel
 
@@ -42,6 +44,7 @@ class FormMatrices:
         fields: The fields of the form.
         accuracy: `NEAR` if the matrices leave out some of our terms on interior facets, as all
             those of an enriched field. Solutions then need corrections too.
+        has_shares: Whether the matrices are to get their shares of the `face_terms`.
         held: Whether a condition holds each of the first interior unknowns of each owned cell,
             which are those of the fields that are not CR fields.
     """
@@ -77,7 +80,7 @@ class FormMatrices:
         self.walls = np.zeros(layout.facets.count, dtype=bool)
         self.held = np.zeros((layout.facets.owned_cells, 0), dtype=bool)
         self._degrees = form_kernels.kernel_degrees(layout)
-        own = form_kernels.part_of(form, "cell", "exterior_facet")
+        own = form_kernels.part_of(form, *form_kernels.OF_ONE_CELL)
         is_large = not layout.is_variable and fields.element(layout.degree).dim >= _LARGE
         if geometry.is_affine(layout.space.mesh):
             own = with_exact_rules(own, even_if_no_smaller=is_large)
@@ -85,11 +88,12 @@ class FormMatrices:
         if is_large or layout.is_enriched:
             self._products, own = as_products(own, fields, compiler)
         shared = form_kernels.part_of(form, "interior_facet")
+        self._on_faces, self._compiler, self.has_shares = ufl.Form([]), compiler, False
         self.accuracy = NEAR if layout.is_enriched and not shared.empty() else EXACT
         if self.accuracy:
             if layout.degree == 1 or not all(map(marks.is_edge_term, shared.integrals())):
                 raise NotCondensable("it has terms on the interior facets of an enriched field")
-            shared = ufl.Form([])
+            self._on_faces, shared = shared, ufl.Form([])
         self.jumps = 3 if with_jumps or not shared.empty() else 0
         self.groups = cell_groups(layout, len(self.elements), self.jumps)
         for group in self.groups:
@@ -107,9 +111,17 @@ class FormMatrices:
         if parallel.anywhere(layout.facets.comm, ghosts):
             raise NotCondensable("an integral runs over ghost cells")
         self._tensors = [CellTensors(forms[self._degree(g)], layout, g.cells) for g in self.groups]
+        springs = form_kernels.part_of(form, "ridge", "vertex").integrals()
+        cells = [measures.entities_of(integral, form)[:, 0] for integral in springs]
+        self.springs = np.concatenate([NO_SPRINGS, *cells])
         self._terms = None
         if not shared.empty():
             self._terms = JumpTerms(shared, fields, self._degrees[layout.degrees.highest], compiler)
+
+    @functools.cached_property
+    def face_terms(self) -> FaceTerms:
+        """The terms that the matrices of the enriched element leave out. This compiles them."""
+        return FaceTerms(self._on_faces, self.fields, self._kernels, self._compiler)
 
     def _degree(self, group: CellGroup) -> int:
         """Return the degree of the kernels that serve a group."""
@@ -129,6 +141,10 @@ class FormMatrices:
         if self._terms:
             self._couplings = self._terms.couplings(self._kernels)
             self.accuracy = EXACT if self._terms.are_exact else NEAR
+        self._parts: list[Any] = list(self._products)
+        for part in self.face_terms.parts if self.has_shares else ():
+            part.read()
+            self._parts.append(part)
         self.is_penalized = False
         try:
             yield
@@ -179,8 +195,8 @@ class FormMatrices:
         work = np.empty(petsc.WIDTH * own)
         for chunk, data in form_kernels.chunks(len(cells), width, LANES):
             self._tensors[index].add(kernels, self._data[index], chunk, data)
-            for products in self._products:
-                products.add(cells[chunk], data[:, :own].reshape(len(data), count, count))
+            for part in self._parts:
+                part.add(cells[chunk], data[:, :own].reshape(len(data), count, count))
             if tables:
                 reals = petsc.as_reals(data)
                 orientation = self.layout.facets.orientation[cells[chunk]]

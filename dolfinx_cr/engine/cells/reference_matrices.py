@@ -8,7 +8,7 @@ import contextlib
 import numpy as np
 
 from dolfinx_cr.elements import shapes
-from dolfinx_cr.engine.condense.condensation import cell_groups
+from dolfinx_cr.engine.condense.condensation import NO_SPRINGS, cell_groups
 from dolfinx_cr.engine.kernels import Kernels, Struct
 from dolfinx_cr.forms import moduli, penalty
 from dolfinx_cr.mesh import geometry, parallel
@@ -52,7 +52,7 @@ class ReferenceMatrices:
     """
 
     accuracy = 0.0
-    is_penalized = False
+    is_penalized, springs = False, NO_SPRINGS
     reading = contextlib.nullcontext
 
     def __init__(

@@ -33,6 +33,7 @@ from dolfinx_cr.spaces.layout import Layout
 
 #: There is no pivoting. An elimination is unstable if it adds this multiple of a row's norm.
 GROWTH = 1e4
+NO_SPRINGS = np.zeros(0, dtype=np.int32)
 _GROUP_FIELDS = "cells", "interior", "modes", "size"
 
 
@@ -97,6 +98,7 @@ class CellMatrices(Protocol):
         jumps: The number of jumps of a cell, 3 or 0.
         walls: Whether the jump on each facet is a cell's own trace, as it is on the boundary.
         groups: The cells.
+        springs: Those with an integral over a vertex or an edge, which may tie their facets.
         accuracy: How near the matrices are to their operator, apart from a penalty.
         is_penalized: Whether this rank's matrices hold a large penalty on a constraint.
     """
@@ -107,6 +109,7 @@ class CellMatrices(Protocol):
     jumps: int
     walls: np.ndarray
     groups: list[CellGroup]
+    springs: np.ndarray
     accuracy: float
     is_penalized: bool
 
@@ -152,6 +155,7 @@ class CondensedOperator:
         kernels: The kernels for its number of components.
         groups: The owned cells by degree.
         displacements: As in the source of the cell matrices.
+        springs: Likewise.
         has_jumps: Whether the cells are coupled through them.
         is_penalized: Whether the matrices hold a large penalty on a constraint, on some rank.
         vectors: The layout of facet vectors.
@@ -178,7 +182,7 @@ class CondensedOperator:
         width = len(source.elements)
         self.kernels = kernels.load(facets.comm, width, facets.dimension)
         self.groups = source.groups
-        self.displacements = source.displacements
+        self.displacements, self.springs = source.displacements, source.springs
         self.vectors = vectors
         self.has_jumps = source.jumps > 0
         self.fixed, self.fixed_entries = fixed, np.flatnonzero(fixed)
@@ -217,7 +221,7 @@ class CondensedOperator:
         is_solid = self.displacements == [0] and width == 3 and len(storage) == 1
         if may_split and is_solid and not self.is_penalized:
             shape = -1, _triangle(self.groups[0].size - self.groups[0].interior) // LANES, LANES
-            self.stiff_modes = split_off_stiff_modes(layout, storage.reshape(shape))
+            self.stiff_modes = split_off_stiff_modes(layout, storage.reshape(shape), self.springs)
         involved = np.c_[facets.of_cell[: facets.owned_cells], outer]
         is_lifted = np.zeros(facets.owned_cells, dtype=bool)
         touched = np.flatnonzero(np.append(counts > 0, False)[involved])

@@ -130,24 +130,25 @@ class FacetMatrix:
         self._kernels.list_marked(self._all_rows, marked, involved, remove, found)
         return entries
 
-    def rows_and_columns(self, facets: np.ndarray) -> scipy.sparse.coo_array:
-        """Return the owned part with only the entries in the rows or columns of some facets.
+    def rows_and_columns(self, facets: np.ndarray) -> PETSc.Mat:
+        """Return a matrix that has at least the rows and the columns of some owned facets.
 
-        It lacks those that `prepare` has moved to the interface.
+        This is collective, and follows `prepare`.
         """
         vectors, entries = self.vectors, self.vectors.entries(facets)
         marked = np.zeros(vectors.start[-1], dtype=bool)
         marked[entries] = True
-        rows, columns, lower, upper = self._lower_entries(marked)
+        own, numbers = self._lower_entries(marked), vectors.numbers()
+        halves = [own._replace(rows=numbers[own.rows], columns=numbers[own.columns])]
+        halves += [self._interface.entries] if self._interface else []
         sizes = vectors.sizes[facets]
         lengths, firsts = sizes.repeat(sizes), vectors.start[facets].repeat(sizes)
-        blocks = self._diagonal[ranges(self._blocks[facets], sizes**2)]
-        parts = [(lower, rows, columns), (upper, columns, rows)]
-        parts.append((blocks, ranges(firsts, lengths), entries.repeat(lengths)))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        kept = np.maximum(rows, columns) < vectors.owned
-        places = rows[kept], columns[kept]
-        return scipy.sparse.coo_array((values[kept], places), shape=(vectors.owned,) * 2)
+        places = numbers[ranges(firsts, lengths)], numbers[entries.repeat(lengths)]
+        parts = [(*places, self._diagonal[ranges(self._blocks[facets], sizes**2)])]
+        for rows, columns, lower, upper in halves:
+            parts += [(rows, columns, lower), (columns, rows, upper)]
+        arrays = map(np.concatenate, zip(*parts, strict=True))
+        return petsc.from_real_entries(vectors.comm, (vectors.owned,) * 2, *arrays)
 
     def _triangle(self, mirrored: bool) -> scipy.sparse.csr_array:
         """Return this rank's upper triangle of the matrix, or else that of its transpose."""

@@ -40,6 +40,7 @@ class HatSpace:
             own = element.facet_functionals @ projection @ simplices.barycentric(points).T
             values[: len(own), component] = np.where(np.abs(own) > 1e-12, own, 0)
         modes = np.flatnonzero(values.any(axis=(1, 2)))
+        self._values_by_mode = values
         self._hats = Struct("Hats", count=len(modes), modes=modes, values=values[modes])
         count = parallel.local_size(facets.vertex_map)
         self._blocks = np.zeros((facets.vertex_graph.nnz, width, width))
@@ -83,7 +84,7 @@ class HatSpace:
             for array in (self._loads, self._values)
         )
 
-        free = np.where(is_free, numbers, -1)
+        self._free = free = np.where(is_free, numbers, -1)
         graph = facets.vertex_graph
         rows = np.arange(len(free)).repeat(np.diff(graph.indptr))
         # A component that is not free gets a diagonal entry of the size of the others.
@@ -96,6 +97,15 @@ class HatSpace:
         entries = [np.concatenate([a, b.ravel()]) for a, b in zip(idle, blocks, strict=True)]
         del self._blocks, blocks
         return petsc.from_real_entries(comm, (count * width,) * 2, *entries)
+
+    def prolongation(self) -> PETSc.Mat:
+        """Return the matrix of `prolong`, for a uniform degree."""
+        vectors, values = self._vectors, self._values_by_mode
+        rows = (vectors.offset + np.arange(vectors.owned)).reshape(-1, *values.shape[:2], 1)
+        columns = self._free[self._layout.facets.vertices[: vectors.owned_facets]]
+        entries = np.broadcast_arrays(rows, columns.swapaxes(1, 2)[:, None], values)
+        shape = vectors.owned, petsc.WIDTH * self.rhs.getLocalSize()
+        return petsc.from_real_entries(vectors.comm, shape, *entries)
 
     def rigid_motions(self, displacements: list[int]) -> PETSc.NullSpace:
         """Return the coarse vectors that cost an elastic solid no energy.

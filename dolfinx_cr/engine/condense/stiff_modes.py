@@ -117,16 +117,20 @@ class _Cells:
         self._schur[batches] -= packed.reshape(len(batches), LANES, -1).swapaxes(1, 2)
 
 
-def split_off_stiff_modes(layout: Layout, schur: np.ndarray) -> StiffModes | None:
+def split_off_stiff_modes(
+    layout: Layout, schur: np.ndarray, springs: np.ndarray
+) -> StiffModes | None:
     """Turn S into Ŝ and return the rest, or return None on all ranks if the material is not stiff.
 
     Args:
         layout: A space of the enriched element on tetrahedra.
         schur: The packed symmetric matrices of three components, (batches, entries, LANES).
+        springs: The cells whose stiff modes tell nothing about the material.
     """
     cells, counts = _Cells(layout, schur), np.zeros((0, 2), dtype=int)
-    if len(schur):
-        sample = np.argsort(cells.dominant_modes().min(axis=1))[:_EXAMINED_BATCHES]
+    if len(batches := np.setdiff1d(np.arange(len(schur)), springs // LANES)):
+        order = np.argsort(cells.dominant_modes().min(axis=1)[batches])
+        sample = batches[order[:_EXAMINED_BATCHES]]
         values = cells.spectra(sample)[0]
         ratios = values / np.abs(np.median(values, axis=1, keepdims=True))
         counts = np.column_stack([(ratios > limit).sum(axis=1) for limit in (STIFF, _GAP)])

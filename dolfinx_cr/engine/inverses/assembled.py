@@ -4,10 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_cr.engine.errors import solver_errors
 from dolfinx_cr.engine.inverses.core import Core
-from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.ksp import KSP, StallTest
 from dolfinx_cr.engine.operator import Operator
-from dolfinx_cr.engine.options import Settings, direct_options, merged, options_for_factors
+from dolfinx_cr.engine.options import (
+    Settings,
+    direct_options,
+    merged,
+    options_for_factors,
+    options_set,
+)
 from dolfinx_cr.engine.petsc import WIDTH
 
 
@@ -31,6 +38,10 @@ class Assembled:
         options = full_options(settings._replace(options=settings.own_options), size)
         full = operator.matrix(is_factored=options.get("pc_type") in ("lu", "cholesky"))
         ksp = full.ksp or KSP().configure(full.matrix, settings.prefix, options)
+        if full.prolongation and options.get("pc_type") == "mg":
+            with solver_errors(), options_set(settings.prefix, options):
+                ksp.getPC().setMGInterpolation(1, full.prolongation)
+            ksp.addConvergenceTest(StallTest(size, 3))
         self.core = Core(ksp, full.matrix.getDiagonal().array, full.fields)
         self._scales, self.accuracy = full.scales, full.accuracy
         if settings.method == "shifted" or self.core.null_space:

@@ -4,8 +4,6 @@ They stay beside the facet unknowns, and border the facet matrix:
 
     [[S_ee, S_es],
      [S_se, S_ss]].
-
-The two-level method knows nothing of them, so this matrix is factored.
 """
 
 from collections.abc import Sequence
@@ -19,8 +17,8 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.petsc import WIDTH, Sparse, as_scalars
 
 
-def _blocks(operator: CondensedOperator, numbers: np.ndarray, count: int) -> list[list[PETSc.Mat]]:
-    """Return the four blocks, given the global numbers of the shared unknowns of each cell."""
+def _blocks(operator: CondensedOperator, numbers: np.ndarray, count: int) -> list[PETSc.Mat]:
+    """Return S_es, S_se and S_ss, given the global numbers of the shared unknowns of each cell."""
     vectors, width = operator.vectors, WIDTH * numbers.shape[1]
     shared = (WIDTH * numbers[:, :, None] + np.arange(WIDTH)).reshape(len(numbers), width)
     # The last number stands for the unknowns that a facet of a lower degree lacks.
@@ -38,7 +36,7 @@ def _blocks(operator: CondensedOperator, numbers: np.ndarray, count: int) -> lis
     for shape, parts in zip(shapes, entries, strict=True):
         arrays = [np.concatenate([a.ravel() for a in own]) for own in zip(*parts, strict=True)]
         matrices.append(petsc.from_real_entries(vectors.comm, shape, *arrays))
-    return [[operator.matrix.assembled(), matrices[0]], matrices[1:]]
+    return matrices
 
 
 class Border:
@@ -46,7 +44,7 @@ class Border:
 
     Attributes:
         unknowns: The position of each owned one in an array of the whole system.
-        matrix: The facet matrix with its border.
+        blocks: S_es, S_se and S_ss.
     """
 
     def __init__(
@@ -58,7 +56,7 @@ class Border:
         rows = (comm.exscan(numbers.size) or 0) + np.arange(numbers.size)
         shape = numbers.size, len(unknowns)
         self._to_cells = Sparse(petsc.from_entries(comm, shape, rows, numbers, np.ones(len(rows))))
-        self.matrix = petsc.from_blocks(_blocks(operator, numbers, len(unknowns)))
+        self.blocks = _blocks(operator, numbers, len(unknowns))
         operator.borders.clear()
 
     def loads(self, cells: list[np.ndarray], load: np.ndarray) -> np.ndarray:

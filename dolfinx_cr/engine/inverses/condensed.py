@@ -9,6 +9,7 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator, new_loads
 from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.inverses.border import Border
 from dolfinx_cr.engine.inverses.core import Inverse
+from dolfinx_cr.engine.inverses.facets import tolerance_for
 from dolfinx_cr.engine.inverses.stiff_solid import StiffSolid
 from dolfinx_cr.engine.operator import Cells
 
@@ -26,6 +27,8 @@ class Condensed:
     Attributes:
         can_lift: Whether it takes Dirichlet values, which spares a product with the operator.
         is_penalized: Whether a large penalty stands for a constraint.
+        is_symmetric: Whether the matrix is.
+        tolerance: The factor by which an iteration is to reduce the error.
     """
 
     def __init__(
@@ -33,8 +36,8 @@ class Condensed:
     ) -> None:
         self._transfer, self._operator = cells.transfer, operator
         self._facets, self._border, self.core = facets, border, facets.core
-        self.can_lift = cells.can_lift
-        self.is_penalized = operator.is_penalized
+        self.can_lift, self.tolerance = cells.can_lift, tolerance_for(operator)
+        self.is_penalized, self.is_symmetric = operator.is_penalized, operator.matrix.is_symmetric
         self.accuracy = max(cells.matrices.accuracy, CLOSE * operator.is_penalized)
 
     def __call__(
@@ -60,3 +63,24 @@ class Condensed:
         if border:
             solution[border.unknowns] = values[count:]
         return solution
+
+    def diagonal(self) -> np.ndarray:
+        """Return that of the facet matrix with the interior pivots, for the enriched element."""
+        cells = new_loads(self._operator.groups)
+        for index, own in enumerate(cells):
+            pivots = 1 / self._operator.reciprocal_pivots(index)
+            own[:, : pivots.shape[1]] = pivots
+        return self._transfer.joined(cells, self._operator.matrix.diagonal())
+
+    def cycle(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the result of the preconditioner alone, and its product with the matrix.
+
+        The equations inside the cells hold exactly, so only the facets need a product. The loads on
+        them must be those of the engine's own basis, as they are in the enriched element.
+        """
+        operator, transfer, cells = self._operator, self._transfer, new_loads(self._operator.groups)
+        rhs = operator.right_hand_side(cells, transfer.split(residual, cells))
+        values = self.core.precondition(rhs)
+        zeros = new_loads(operator.groups)
+        image = residual + transfer.joined(zeros, self.core.multiply(values) - rhs)
+        return transfer.joined(cells, operator.recover(cells, values)), image

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_cr.engine.accuracy import EXACT
 from dolfinx_cr.engine.errors import solver_errors
+from dolfinx_cr.engine.inverses.history import History
 from dolfinx_cr.engine.ksp import KSP, StallTest
 from dolfinx_cr.engine.norms import EPS
 from dolfinx_cr.engine.options import Options, Settings, merged
@@ -48,6 +49,8 @@ class Core:
             for a factorization, and infinite where the user has asked for no reduction.
         reason: What the strategy says about this solver, if not what the plan said.
         is_ours: Whether we have chosen the iteration, and so may set and trust its tolerance.
+        history: What projects the first guess of a solve that names no tolerance, or None.
+        may_loosen: Whether that may also choose a tolerance above the one of the KSP.
         guess: The start of the next iteration, if its options ask for one.
         round_off: The relative error of the entries of the matrix.
         floor: No iteration goes below a residual of this multiple of the solution.
@@ -58,7 +61,8 @@ class Core:
 
     accuracy = EXACT
     reason, round_off, floor = "", EPS, 0.0
-    is_ours = is_half = may_stop_short = False
+    is_ours = is_half = may_stop_short = may_loosen = False
+    history: History | None = None
     guess: Any = 0
     velocities: int | None = None
 
@@ -83,6 +87,26 @@ class Core:
 
     def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
         """Return the solution, in an array that the next solve overwrites."""
+        if not self.history or rtol or transposed:
+            return self._run(residual, rtol, transposed)
+        self.x.array = self.history.solve(residual, self.multiply, self._correction)
+        self.rhs.array = residual
+        return self.x.array
+
+    def _correction(self, residual: np.ndarray, size: float, tolerance: float) -> np.ndarray:
+        """Solve for the error of a guess that has some size, and may keep a relative error."""
+        ksp, atol = self.ksp, self.ksp.atol
+        tolerance = max(ksp.rtol, tolerance * self.may_loosen)
+        ksp.atol = max(atol, tolerance * size)
+        try:
+            correction = self._run(residual, None, False)
+        finally:
+            ksp.atol = atol
+        if size and ksp.getResidualNorm() <= tolerance * size:
+            self.tolerance = max(tolerance, 1e-14)
+        return correction
+
+    def _run(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
         ksp, usual = self.ksp, self.ksp.getTolerances()
         # PETSc does not conjugate a transpose.
         self.rhs.array = residual.conj() if transposed else residual

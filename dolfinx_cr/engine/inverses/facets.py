@@ -10,6 +10,7 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.errors import NOT_DEFINITE, solver_errors
 from dolfinx_cr.engine.inverses.border import Border
 from dolfinx_cr.engine.inverses.core import Core, krylov
+from dolfinx_cr.engine.inverses.history import History
 from dolfinx_cr.engine.inverses.two_level import TwoLevel
 from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.options import (
@@ -19,13 +20,13 @@ from dolfinx_cr.engine.options import (
     options_for_factors,
     options_set,
 )
-from dolfinx_cr.engine.petsc import WIDTH
+from dolfinx_cr.engine.petsc import WIDTH, from_blocks
 
 #: The growth of CG's residual at which a solid is factored, as a nearly incompressible one must be.
 _GROWTH = 10
 
 
-def _tolerance(operator: CondensedOperator) -> float:
+def tolerance_for(operator: CondensedOperator) -> float:
     """Return the factor by which an iteration reduces the error."""
     layout = operator.layout
     if layout.degree > 8:
@@ -36,12 +37,14 @@ def _tolerance(operator: CondensedOperator) -> float:
     return 1e-12
 
 
-def _krylov_options(operator: CondensedOperator) -> dict[str, Any]:
+def _krylov_options(operator: CondensedOperator, is_definite: bool) -> dict[str, Any]:
     # Both norms measure the error. That of CG is the energy norm.
     method = {"ksp_type": "cg", "ksp_norm_type": "natural"}
-    if not operator.matrix.is_symmetric:
+    if not is_definite:
         method = {"ksp_type": "gmres", "ksp_pc_side": "left"}
-    return method | {"ksp_rtol": _tolerance(operator), "ksp_atol": 0, "ksp_max_it": 10_000}
+        # A restart forgets the few negative eigenvalues that a symmetric matrix may have.
+        method["ksp_gmres_restart"] = "100" if operator.matrix.is_symmetric else "30"
+    return method | {"ksp_rtol": tolerance_for(operator), "ksp_atol": 0, "ksp_max_it": 10_000}
 
 
 def _components(operator: CondensedOperator, size: int) -> np.ndarray:
@@ -52,20 +55,33 @@ def _components(operator: CondensedOperator, size: int) -> np.ndarray:
 
 
 def two_level(
-    operator: CondensedOperator, settings: Settings, may_give_up: bool, is_impatient: bool
+    operator: CondensedOperator,
+    cycle: TwoLevel,
+    border: Border | None,
+    settings: Settings,
+    may_give_up: bool,
+    is_impatient: bool = False,
+    seems_definite: bool = True,
 ) -> Core:
-    """Return CG or GMRES with the two-level preconditioner, or raise `Unsuitable`.
+    """Return CG or GMRES with a two-level preconditioner.
 
     With `is_impatient`, a solid whose residual grows in the first steps is given up at once.
     """
     diagonal, is_symmetric = operator.matrix.diagonal()[::WIDTH], operator.matrix.is_symmetric
-    fields, options = _components(operator, len(diagonal)), _krylov_options(operator)
+    if border:
+        diagonal = np.append(diagonal, border.blocks[-1].getDiagonal().array_r)
+    is_definite = is_symmetric and seems_definite and not border
+    fields, options = _components(operator, len(diagonal)), _krylov_options(operator, is_definite)
     # The few large eigenvalues that jumps in a scalar's diffusivity cause do little harm.
-    is_solid = is_symmetric and operator.kernels.components > WIDTH
+    is_solid = is_definite and operator.kernels.components > WIDTH
     growth = _GROWTH if is_impatient and is_solid else np.inf
-    context = TwoLevel(operator, settings.prefix, settings.options)
-    core = krylov(context, diagonal, options, settings, may_give_up, fields, growth)
+    core = krylov(cycle, diagonal, options, settings, may_give_up, fields, growth)
     core.reason = "it is symmetric, so CG" if is_symmetric else "it is not symmetric, so GMRES"
+    if is_symmetric and not is_definite:
+        core.reason = "it has a Lagrange or a real field" if border else NOT_DEFINITE
+    if not settings.options.keys() & {"ksp_type", "ksp_norm_type", "ksp_pc_side"}:
+        core.history = History(settings.mesh.comm, core.diagonal, fields, is_definite)
+        core.may_loosen = not settings.has_tolerance
     return core
 
 
@@ -77,7 +93,7 @@ def factored(
     is_symmetric = operator.matrix.is_symmetric and WIDTH == 1
     defaults = direct_options("cholesky" if is_symmetric else "lu")
     if "pc_type" in chosen:
-        defaults = _krylov_options(operator)
+        defaults = _krylov_options(operator, operator.matrix.is_symmetric)
     elif not border:
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
         defaults["mat_mumps_icntl_7"] = 2
@@ -89,7 +105,9 @@ def factored(
     # MUMPS reads only the upper half of a symmetric matrix.
     is_mumps = options.get("pc_factor_mat_solver_type") == "mumps" and "pc_type" not in chosen
     is_cholesky = is_symmetric and is_mumps and options["ksp_type"] == "preonly"
-    matrix = border.matrix if border else operator.matrix.assembled(is_cholesky)
+    matrix = operator.matrix.assembled(is_cholesky and not border)
+    if border:
+        matrix = from_blocks([[matrix, border.blocks[0]], border.blocks[1:]])
     if is_cholesky:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     elif "pc_type" not in chosen:

@@ -1,16 +1,20 @@
 """Exact solves on the faces of nearly flat tetrahedra.
 
 Such a sliver ties its four faces so closely that a sweep, which moves one face at a time, hardly
-changes them. A few slivers, as most large meshes have, would double the steps of an iteration.
+changes them. A few slivers, as most large meshes have, would double the steps of an iteration. A
+stiff spring on a vertex or an edge does the same to its cell, which therefore counts as a sliver.
 """
 
-import contextlib
+from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse.linalg
-from dolfinx.mesh import Mesh
 
+from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.condense.facet_matrix import FacetMatrix
+from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.options import direct_options
+from dolfinx_cr.engine.petsc import WIDTH, as_indices
+from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.geometry import corners_of_cells, roundness
 from dolfinx_cr.mesh.topology import Facets
 
@@ -18,6 +22,9 @@ from dolfinx_cr.mesh.topology import Facets
 _FLAT = 0.25
 #: At most this share of the cells counts as slivers, which keeps their factors small.
 _MOST = 0.02
+#: PETSc's test for a zero pivot is absolute, which suits no choice of units.
+_EACH_ALONE = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"}
+_EACH_ALONE["sub_pc_factor_zeropivot"] = "1e-300"
 
 
 def _is_near_other_ranks(facets: Facets) -> np.ndarray:
@@ -29,43 +36,60 @@ def _is_near_other_ranks(facets: Facets) -> np.ndarray:
     return is_near
 
 
-class Slivers:
-    """The part of a facet matrix that belongs to the faces of one rank's slivers.
+def _tied_facets(operator: CondensedOperator) -> np.ndarray:
+    """Return the owned faces of cells with springs, and of the slivers away from other ranks."""
+    facets, mesh = operator.layout.facets, operator.layout.space.mesh
+    marks = np.zeros(facets.count, dtype=np.int32)
+    if mesh.topology.dim == 3 and (count := int(_MOST * facets.owned_cells)):
+        quality = roundness(corners_of_cells(mesh))[: facets.owned_cells]
+        limit = min(_FLAT * np.median(quality), np.partition(quality, count)[count])
+        marks[facets.of_cell[np.flatnonzero(quality < limit)]] = 1
+        marks[_is_near_other_ranks(facets)] = 0
+    marks[facets.of_cell[operator.springs]] = 1
+    return np.flatnonzero(parallel.summed(facets.index_map, marks)[: facets.index_map.size_local])
 
-    Its two solves go before and after a preconditioner, which stays symmetric if it was. They leave
-    out the faces near other ranks, and so need no communication.
+
+class Slivers:
+    """The part of a facet matrix that belongs to the faces of slivers.
+
+    Its two solves go before and after a preconditioner, which stays symmetric if it was. Unless
+    there are springs, each rank solves by itself.
     """
 
-    def __init__(self, matrix: FacetMatrix, mesh: Mesh) -> None:
+    def __init__(self, matrix: FacetMatrix, operator: CondensedOperator, prefix: str) -> None:
         """Find the slivers, and factor their part of a matrix that is prepared."""
-        vectors, self._factors = matrix.vectors, None
-        if mesh.topology.dim < 3 or not (count := int(_MOST * vectors.facets.owned_cells)):
+        vectors, facets, self._is_used = matrix.vectors, _tied_facets(operator), False
+        if not parallel.anywhere(comm := vectors.comm, len(facets)):
             return
-        quality = roundness(corners_of_cells(mesh))[: vectors.facets.owned_cells]
-        limit = min(_FLAT * np.median(quality), np.partition(quality, count)[count])
-        facets = np.unique(vectors.facets.of_cell[np.flatnonzero(quality < limit)])
-        facets = facets[~_is_near_other_ranks(vectors.facets)[facets]]
-        if len(facets):
-            self._entries = vectors.entries(facets)
-            local = matrix.rows_and_columns(facets)
-            self._rows = local.tocsr()[self._entries]
-            self._columns = local.tocsc()[:, self._entries]
-            # A part of an indefinite matrix may be singular. The iteration then does without it.
-            with contextlib.suppress(RuntimeError):
-                self._factors = scipy.sparse.linalg.splu(self._rows[:, self._entries].tocsc())
+        self._entries = vectors.entries(facets)[::WIDTH] // WIDTH
+        own = PETSc.IS().createGeneral(as_indices(vectors.offset // WIDTH + self._entries), comm)
+        local = matrix.rows_and_columns(facets)
+        everything = local.getOwnershipIS()[0]
+        self._rows = local.createSubMatrix(own)
+        self._columns = local.createSubMatrix(everything, own)
+        options = _EACH_ALONE
+        if comm.size > 1 and parallel.anywhere(comm, len(operator.springs)):
+            options = direct_options()
+        part = local.createSubMatrix(own, own)
+        self._ksp = KSP().configure(part, f"{prefix}slivers_", options)
+        (self._first, self._load), self._second = part.createVecs(), part.createVecLeft()
+        # A part of an indefinite matrix may be singular. The iteration then does without it.
+        self._ksp.run(self._load, self._first)
+        self._is_used = not parallel.anywhere(comm, self._ksp.getConvergedReason() < 0)
 
     def __bool__(self) -> bool:
         """Return whether there are any."""
-        return self._factors is not None
+        return self._is_used
 
-    def solve_before(self, rhs: np.ndarray) -> np.ndarray:
-        """Return the solution on their faces, and turn the right-hand side into its residual."""
-        assert self._factors
-        values = self._factors.solve(rhs[self._entries])
-        rhs -= self._columns @ values
-        return values
+    def solve_before(self, rhs: PETSc.Vec, residual: PETSc.Vec) -> None:
+        """Solve on their faces, and set the residual of that solution."""
+        self._load.array = -rhs.array_r[self._entries]
+        self._ksp.solve(self._load, self._first)
+        self._columns.multAdd(self._first, rhs, residual)
 
-    def solve_after(self, residual: np.ndarray, x: np.ndarray, values: np.ndarray) -> None:
+    def solve_after(self, residual: PETSc.Vec, x: PETSc.Vec) -> None:
         """Improve x, an approximate solution for that residual, and add the first solution."""
-        assert self._factors
-        x[self._entries] += values + self._factors.solve(residual[self._entries] - self._rows @ x)
+        self._rows.mult(x, self._load)
+        self._load.array -= residual.array_r[self._entries]
+        self._ksp.solve(self._load, self._second)
+        x.array[self._entries] -= self._first.array_r + self._second.array_r

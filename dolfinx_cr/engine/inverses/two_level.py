@@ -12,7 +12,7 @@ from dolfinx_cr.engine.errors import INDEFINITE_ADVICE, NOT_DEFINITE, Unsuitable
 from dolfinx_cr.engine.inverses.multigrid import Multigrid
 from dolfinx_cr.engine.inverses.slivers import Slivers
 from dolfinx_cr.engine.options import Options
-from dolfinx_cr.engine.petsc import WIDTH, as_reals
+from dolfinx_cr.engine.petsc import WIDTH
 
 
 def _conjugated(method: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -42,13 +42,13 @@ class TwoLevel:
         self._set_matrices(operator.matrix, operator.hats.assemble())
 
     def _set_matrices(self, fine: FacetMatrix, coarse: PETSc.Mat) -> None:
-        operator, self._matrix, self.mult = self._operator, fine, fine.mult
+        operator, self._matrix = self._operator, fine
         self._coarse_matrix = None if fine.is_symmetric else coarse.copy()
         if operator.displacements and coarse.getSize()[0]:
             coarse.setBlockSize(operator.kernels.components // WIDTH)
             coarse.setNearNullSpace(self._hats.rigid_motions(operator.displacements))
         self._coarse = Multigrid(operator.kernels, coarse, fine.is_symmetric, *self._options)
-        self._slivers = Slivers(fine, operator.layout.space.mesh)
+        self._slivers = Slivers(fine, operator, self._options[0])
 
     @functools.cached_property
     def _adjoint(self) -> "TwoLevel":
@@ -57,6 +57,10 @@ class TwoLevel:
         if coarse := self._coarse_matrix:
             other._set_matrices(self._matrix.transposed(), coarse.hermitianTranspose(PETSc.Mat()))
         return other
+
+    def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product with x."""
+        self._matrix.mult(matrix, x, y)
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the product of the transposed matrix with x."""
@@ -71,10 +75,9 @@ class TwoLevel:
         if not self._slivers:
             self._cycle(rhs, x)
             return
-        self._rest.array = rhs.array_r
-        values = self._slivers.solve_before(as_reals(self._rest.array))
+        self._slivers.solve_before(rhs, self._rest)
         self._cycle(self._rest, x)
-        self._slivers.solve_after(as_reals(self._rest.array_r), as_reals(x.array), values)
+        self._slivers.solve_after(self._rest, x)
 
     def _cycle(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         self._matrix.smooth_before(rhs, x, self._residual)

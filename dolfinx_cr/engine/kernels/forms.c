@@ -29,6 +29,7 @@ void tabulate(const Integral *integral, int64_t first, int64_t count, const int6
                3 * sizeof(double));
       if (integral->width == 1) continue;
       facets[side] = entity[2 * side + 1];
+      if (sides == 1) continue; /* Only two cells have to agree on the points of a rule. */
       reflections[side] = integral->orientation[(DIMENSION + 1) * cell + facets[side]];
     }
     ((Kernel)integral->kernel)(tensors + targets[n] * stride,

@@ -109,6 +109,18 @@ typedef struct {
   const double *scales;
 } Smoother;
 
+/* Terms on interior faces, as face_terms.py describes them. The last axis of the tables and of the
+ * weights is padded to a multiple of LANES. */
+typedef struct {
+  int64_t count, owned, functions, points; /* `owned` counts cells. */
+  const int32_t *cells, *kinds; /* The cell and the table of each side. */
+  const int32_t *dofs;                     /* Those of each cell. */
+  const double *traces, *tests;            /* (kinds, functions, points), and its transpose. */
+  const double *rough;                     /* The mass matrix of the parts of high degree. */
+  const double *weights;                   /* (count, 2, 2, components, points) */
+  const double *shares;                    /* (count, 2, components) */
+} Faces;
+
 enum { FACTORED, NOT_SYMMETRIC, UNSTABLE, NOT_FINITE };
 
 /* forms.c */
@@ -118,6 +130,9 @@ void reorient(int64_t count, const uint8_t *orientation, int64_t size, const int
               const int32_t *orders, int64_t width, int64_t stride, double *tensors, double *work);
 int couple_jumps(const Integral *rows, const Integral *columns, const Integral *probes,
                  int64_t count, const Arguments *arguments, const Sides *sides);
+
+/* faces.c */
+void multiply_faces(const Faces *faces, const double *x, double *y);
 
 /* factor.c */
 void factor_combinations(const Group *group, int64_t functions, const double *reference,

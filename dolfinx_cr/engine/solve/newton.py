@@ -11,6 +11,7 @@ from dolfinx_cr.engine.errors import SolverError, solver_errors
 from dolfinx_cr.engine.norms import FieldNorms
 from dolfinx_cr.engine.options import Options, options_set
 from dolfinx_cr.engine.solve.progress import NewtonProgress
+from dolfinx_cr.engine.solve.refine import has_stalled
 from dolfinx_cr.mesh import parallel
 
 Reason = PETSc.SNES.ConvergedReason
@@ -96,6 +97,7 @@ class Newton(abc.ABC):
         self._first_norm, self._is_interrupted = 0.0, False
         #: The norm of the residual at each iterate that has got a Jacobian.
         self._history: list[float] = []
+        self._is_wary, self._lengths = False, list[float]()
 
     def _on_residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array = self._residual(x.array_r)
@@ -149,6 +151,7 @@ class Newton(abc.ABC):
             return int(Reason.DIVERGED_FUNCTION_NANORINF)
         if residual <= snes.atol:
             return int(Reason.CONVERGED_FNORM_ABS)
+        is_straying = count and self._is_wary and self._is_straying(step)
         has_risen = bool(count and snes.stol and self._history) and residual >= self._history[-1]
         if count and residual <= snes.rtol * self._first_norm:
             reason = Reason.CONVERGED_FNORM_RELATIVE
@@ -156,7 +159,7 @@ class Newton(abc.ABC):
             reason = Reason.CONVERGED_SNORM_RELATIVE
         elif has_risen and self._progress.is_step_small(snes.getSolution().array_r):
             reason = Reason.CONVERGED_SNORM_RELATIVE  # Round-off may be all that is left.
-        elif 0 < snes.getDivergenceTolerance() * self._first_norm < residual:
+        elif 0 < snes.getDivergenceTolerance() * self._first_norm < residual or is_straying:
             return int(Reason.DIVERGED_DTOL)
         else:
             return int(Reason.ITERATING)
@@ -167,10 +170,16 @@ class Newton(abc.ABC):
             snes.getLineSearch().setType("basic")
         return int(Reason.ITERATING)
 
-    def _attempt(self, guess: np.ndarray, search: str = "bt") -> str:
+    def _is_straying(self, step: float) -> bool:
+        """Record the length of a step, and return whether the steps have ceased to shrink."""
+        self._lengths.append(step)
+        return step > 2 * self._lengths[0] or has_stalled(self._lengths, 3)
+
+    def _attempt(self, guess: np.ndarray, search: str = "bt", is_wary: bool = False) -> str:
         """Run the SNES from a guess, and return why it failed, or an empty string.
 
-        It begins with the line search `search`, unless the user has chosen one.
+        It begins with the line search `search`, unless the user has chosen one. With `is_wary`, it
+        then gives up as soon as the steps do not shrink.
         """
         snes = self.snes
         self._may_change_search = (
@@ -182,6 +191,7 @@ class Newton(abc.ABC):
             snes.getLineSearch().setType(search)
         self.x.array = guess
         self._start(guess)
+        self._is_wary = is_wary and self._may_change_search
         try:
             with solver_errors(), options_set(snes.getOptionsPrefix(), self._options):
                 snes.solve(None, self.x)

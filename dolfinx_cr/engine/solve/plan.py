@@ -13,17 +13,15 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.engine.inverses.core import Inverse
 from dolfinx_cr.engine.operator import Traits
-from dolfinx_cr.engine.options import Options
+from dolfinx_cr.engine.options import Options, direct_options
 from dolfinx_cr.engine.solve.builder import Builder
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of
 
 #: Up to this many facet unknowns, a factorization costs next to nothing.
 SMALL = 2_000
-#: An operator that has taken this many iterations is factored for its further solves.
-REUSE = 60
-#: By the dimension of the cells, the most unknowns for which a factorization pays if it serves many
-#: solves, or spares a slow iteration. On tetrahedra its cost grows with their square.
+#: By the dimension of the cells, the most unknowns for which a factorization pays if it spares a
+#: slow iteration. On tetrahedra its cost grows with their square.
 WORTH_FACTORING = {2: 1_000_000, 3: 30_000}
 #: The number of velocity unknowns up to which a saddle point in the plane is factored. The second
 #: limit holds where jumps make the factors far denser. At degree 2 the first holds all the same,
@@ -34,6 +32,10 @@ SLENDER = 1.5
 
 BY_OPTIONS = "the options say so"
 _FULL_GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 1_000}
+#: One symmetric sweep around a factored Galerkin problem.
+_TWO_LEVELS = {"pc_mg_levels": 2, "pc_mg_galerkin": "both", "ksp_gmres_restart": 60}
+_TWO_LEVELS |= {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+_TWO_LEVELS |= {f"mg_coarse_{key}": value for key, value in direct_options().items()}
 
 
 class Strategy(NamedTuple):
@@ -73,7 +75,8 @@ class Recipe(NamedTuple):
         is_iterative: Whether it iterates.
         reason: Why it comes first, if it does.
         is_final: Whether its failure is an error. A matrix that does not condense still goes on.
-        budget: After this many iterations in all, the next recipe takes over.
+        rival: The name of a factorization that takes over once it would have paid, if any does.
+        step: The cost of one step, in steps of the two-level iteration.
     """
 
     name: str
@@ -82,7 +85,8 @@ class Recipe(NamedTuple):
     is_iterative: bool = False
     reason: str = ""
     is_final: bool = False
-    budget: float = np.inf
+    rival: str = ""
+    step: float = 1
 
 
 def plan(traits: Traits, options: Options, method: str) -> list[Recipe]:
@@ -97,15 +101,22 @@ def plan(traits: Traits, options: Options, method: str) -> list[Recipe]:
 
     # Where the condensed matrix is exact, the full one is singular whenever that is.
     is_exact = not (traits.is_mixed or traits.is_saddle_point or traits.lacks_terms)
-    factors = [Recipe("factors", Builder.factors, is_final=is_exact)]
+    rival = "full" if traits.lacks_terms else ""
+    build = partial(Builder.factors, with_jumps=traits.lacks_terms and traits.size > SMALL)
+    factors = [Recipe("factors", build, is_final=is_exact, rival=rival, step=15)]
     if traits.may_add_jumps:
         factors.append(Recipe("factors with jumps", partial(Builder.factors, with_jumps=True)))
     if reason := _why_factor(traits, options, method):
         return [factors[0]._replace(reason=reason), *factors[1:], *full]
 
-    if traits.lacks_terms and not (traits.is_mixed or _is_cheap_to_factor(traits)):
+    if traits.lacks_terms and not (
+        traits.is_mixed or traits.is_solid or _is_cheap_to_factor(traits)
+    ):
         factors = []  # They would cost much, and still lack those terms.
-    return [_iteration(traits, options, method), *factors, *full]
+    iterations = [_iteration(traits, options, method)]
+    if not (_is_cheap_to_factor(traits) or traits.is_saddle_point or iterations[0].is_final):
+        iterations.append(iterations[0]._replace(name="GMRES", build=Builder.indefinite))
+    return [*iterations, *factors, *full]
 
 
 def _why_factor(traits: Traits, options: Options, method: str) -> str:
@@ -116,6 +127,8 @@ def _why_factor(traits: Traits, options: Options, method: str) -> str:
         return BY_OPTIONS
     if traits.why_direct:
         return traits.why_direct
+    if traits.has_border and _is_cheap_to_factor(traits):
+        return "it has a Lagrange or a real field"
     if method == "shifted" and _is_cheap_to_factor(traits):
         return "it is needed for many solves"
     if method != "auto" or "ksp_type" in options:
@@ -123,7 +136,9 @@ def _why_factor(traits: Traits, options: Options, method: str) -> str:
     if not traits.is_saddle_point:
         return "it is small" if traits.size <= SMALL else ""
     limit = SADDLE_POINT_LIMITS[traits.has_dense_factors]
-    if traits.size <= (limit if traits.dimension == 2 else WORTH_FACTORING[3]):
+    if traits.dimension == 3:
+        limit = 2 * SMALL if traits.is_passing else WORTH_FACTORING[3]
+    if traits.size <= limit:
         return "that is faster at this size and degree"
     if traits.is_slender and traits.size <= 4 * SADDLE_POINT_LIMITS[0]:
         return "the domain is slender"
@@ -139,14 +154,21 @@ def _iteration(traits: Traits, options: Options, method: str) -> Recipe:
     is_worth_factoring = may_give_up and traits.size <= WORTH_FACTORING[traits.dimension]
     build = partial(Builder.block, may_give_up=may_give_up)
     if not traits.is_saddle_point:
+        # MINRES on a stiff solid lacks the terms on jumps, which take it many corrections.
+        most_unsplit = WORTH_FACTORING[3] * (20 if traits.lacks_terms else 1)
         build = partial(
             Builder.two_level,
             may_give_up=may_give_up,
             is_impatient=is_worth_factoring and method == "auto",
-            may_split=method == "low_order" or not _is_cheap_to_factor(traits),
+            may_split=method == "low_order" or traits.size > most_unsplit,
         )
-    budget = REUSE if is_worth_factoring else np.inf
-    return Recipe("iteration", build, True, True, reason, not may_give_up, budget)
+    rival, step = (
+        "full" if traits.lacks_terms else "factors",
+        1 + (traits.is_saddle_point or traits.lacks_terms),
+    )
+    return Recipe(
+        "iteration", build, True, True, reason, not may_give_up, rival * may_give_up, step
+    )
 
 
 def _on_full_matrix(traits: Traits, options: Options) -> list[Recipe]:
@@ -155,8 +177,9 @@ def _on_full_matrix(traits: Traits, options: Options) -> list[Recipe]:
     recipes = [Recipe("full", partial(Builder.full, size=size, defaults={}), False)] if size else []
     if traits.full_preconditioner and size > WORTH_FACTORING[3] and not is_chosen:
         defaults = _FULL_GMRES | {"pc_type": traits.full_preconditioner}
+        defaults |= _TWO_LEVELS if traits.full_preconditioner == "mg" else {}
         build = partial(Builder.full, size=size, defaults=defaults)
-        recipes.insert(0, Recipe("full iteration", build, False, True))
+        recipes.insert(0, Recipe("full iteration", build, False, True, rival="full", step=15))
     return recipes
 
 

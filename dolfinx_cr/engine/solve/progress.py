@@ -25,6 +25,8 @@ class NewtonProgress:
         self._start = start
         self._residuals: list[np.ndarray] = []
         self._step: np.ndarray | None = None
+        #: The relative error of the last step that no residual shows.
+        self.hidden_error = 0.0
 
     def record_residual(self, residual: np.ndarray) -> None:
         """Take the residual of a new iterate."""
@@ -58,7 +60,8 @@ class NewtonProgress:
         for field in np.flatnonzero(steps > 0.01 * changes) if self._norms.count > 1 else ():
             own = self._norms.of_terms(multiply, self._step * (self._norms.fields == field))[field]
             caused[field] = min(before[field], own or np.inf)
-        is_accurate = steps * _contraction(residual, caused) <= tolerance * changes
+        rates = np.maximum(_contraction(residual, caused), self.hidden_error)
+        is_accurate = steps * rates <= tolerance * changes
         if is_accurate.all():
             return True
         eps, terms = float(np.finfo(x.dtype).eps), self._norms.of_terms(multiply, x)
@@ -71,4 +74,7 @@ class NewtonProgress:
         # A component that is zero has no terms of its own, but the round-off of the others.
         stalled = np.maximum(loose * terms, 10 * eps * self._norms.shared(terms))
         limits = np.where(_contraction(residual, before) > 0.5, stalled, tight * terms)
-        return bool((is_accurate | (residual <= limits)).all())
+        is_unseen = steps * self.hidden_error > tolerance * np.maximum(
+            changes, self._norms(x).max()
+        )
+        return bool((is_accurate | (residual <= limits) & ~is_unseen).all())

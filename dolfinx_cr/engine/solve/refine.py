@@ -83,6 +83,7 @@ def refine(
     last_step: float = 0.0,
     noise: float = NOISE,
     first: tuple[np.ndarray, np.ndarray] | None = None,
+    most: float = np.inf,
 ) -> Outcome:
     """Correct an iterate until its error is small, or until that turns out to be too slow.
 
@@ -96,6 +97,7 @@ def refine(
         last_step: The norm of the step that led to the start, if the same inverse made it.
         noise: The relative size below which corrections that stop shrinking count as round-off.
         first: The residual and the correction of the start, if they are known.
+        most: The loop ends as soon as its mean rate promises more corrections than this.
     """
     is_rough = accuracy >= ROUGH
     mix = _Anderson(norm, _ROUGH_DAMPING if is_rough else 1.0)
@@ -130,6 +132,9 @@ def refine(
         else:
             has_ended = has_stalled(errors, 3 if is_noise else _PATIENCE)
             has_ended |= len(errors) > MAX_CORRECTIONS
+        if len(errors) >= max(most / 6, 2) and not is_noise:
+            share = (len(errors) - 1) / most
+            has_ended |= min(errors) > errors[0] * (tolerance(following) / errors[0]) ** share
         if has_ended:
             return Outcome(best, is_noise)
         x, last_step = following, error

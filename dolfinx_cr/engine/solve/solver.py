@@ -1,6 +1,8 @@
 """Solving with an operator: try the solvers of its plan in order, until one gives a good result."""
 
+import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +16,17 @@ from dolfinx_cr.engine.errors import (
 )
 from dolfinx_cr.engine.inverses.condensed import Condensed
 from dolfinx_cr.engine.inverses.core import Inverse
+from dolfinx_cr.engine.inverses.coupled import Coupled
 from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.norms import NOISE
 from dolfinx_cr.engine.operator import Operator
 from dolfinx_cr.engine.options import Settings
+from dolfinx_cr.engine.solve import costs
 from dolfinx_cr.engine.solve.builder import Builder
 from dolfinx_cr.engine.solve.check import ALLOWED_ERROR, BACKWARD_ERROR, Check
-from dolfinx_cr.engine.solve.plan import Recipe, Strategy, plan
-from dolfinx_cr.engine.solve.refine import refine
+from dolfinx_cr.engine.solve.lobpcg import Cycle
+from dolfinx_cr.engine.solve.plan import SMALL, Recipe, Strategy, plan
+from dolfinx_cr.engine.solve.refine import MAX_CORRECTIONS, refine
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.upstream.user_warnings import warn
 
@@ -30,6 +35,11 @@ TOLERANCE = CLOSE * NOISE
 #: If round-off may change a solution by the first share, the matrix counts as singular. By the
 #: second, a matrix with a penalty is of no use even for corrections.
 _SINGULAR, _HOPELESS = 1e-3, 0.5
+#: The tolerance of a solve with a matrix of some accuracy. More would be lost on the way.
+_INNER = {NEAR: 1e-3, ROUGH: CLOSE}
+#: The name of the recipe that takes the inverse of an earlier matrix, and the most corrections with
+#: it, which cost about as much as new factors.
+_EARLIER, _MOST_WITH_EARLIER = "earlier", 8
 _NEARLY_SINGULAR = (
     "The matrix is singular, or so nearly that round-off decides a part of the solution, such as a "
     "constant or a rigid motion. The solution fits the equations, but is one of many. Fix that "
@@ -48,15 +58,21 @@ class Solver:
     Attributes:
         operator: The matrix.
         settings: Those of the problem.
+        hidden_error: The relative error of the last solution that its residual may not show.
     """
 
     def __init__(
-        self, operator: Operator, settings: Settings, failures: dict[str, str] | None = None
+        self,
+        operator: Operator,
+        settings: Settings,
+        failures: dict[str, str] | None = None,
+        earlier: "Solver | None" = None,
     ) -> None:
         """Make the plan. Nothing is built before it is needed.
 
         `failures` records why solvers have failed, by their names. The Jacobians of one nonlinear
-        solve may share it, so that each leaves out what has failed on an earlier one.
+        solve may share it, so that each leaves out what has failed on an earlier one. The factors
+        of the solver of an `earlier` matrix are tried first, with corrections by the new operator.
         """
         self.operator, self.settings, self._traits = operator, settings, operator.traits()
         self._failures = {} if failures is None else failures
@@ -64,8 +80,22 @@ class Solver:
         self._recipes = plan(self._traits, settings.options, settings.method)
         self._inverse: Inverse | None = None
         self._reason = self.recipe.reason
+        self.hidden_error = 0.0
+        self._costs: dict[str, float] = {}
         while len(self._recipes) > 1 and self.recipe.name in self._failures:
             self._reason = self._failures[self._recipes.pop(0).name]
+        if earlier and earlier._is_worth_keeping() and _EARLIER not in self._failures:
+            inverse: Any = copy.copy(earlier._inverse)
+            inverse.accuracy = NEAR
+            recipe = Recipe(_EARLIER, lambda _: inverse, earlier.recipe.is_condensed)
+            self._recipes.insert(0, recipe._replace(reason=self._reason))
+            self._reason = "those of an earlier Jacobian serve"
+
+    def _is_worth_keeping(self) -> bool:
+        """Return whether the inverse is a factorization that has cost many solves with it."""
+        is_large = max(self._traits.size, self._traits.full_size) > 10 * SMALL
+        is_exact = not (self.recipe.is_condensed and self._traits.lacks_terms)
+        return bool(self._inverse and is_large and is_exact and not self._inverse.core.is_iterative)
 
     @property
     def recipe(self) -> Recipe:
@@ -105,7 +135,9 @@ class Solver:
             core, self._check = inverse.core, Check(inverse.core)
             if self.settings.monitor and core.is_iterative:
                 core.ksp.setMonitor(self.settings.monitor)
-            self._iterations, self._is_singular = 0, False
+            self._is_singular = False
+            #: The number of solves, and the steps of all of them and of the last.
+            self._work = np.zeros(3)
             self._is_verified = not (self._traits.is_mixed and self.recipe.is_condensed)
             self._inverse = inverse
         return self._inverse
@@ -117,12 +149,12 @@ class Solver:
         """
         count, is_final = 1, self.recipe.is_final and not is_forced
         is_final |= failure.reason == NOT_DEFINITE and self.settings.has_own_penalty
-        if isinstance(failure, NotCondensable):
+        if isinstance(failure, NotCondensable) and self.recipe.name != _EARLIER:
             count, is_final = max(sum(recipe.is_condensed for recipe in self._recipes), 1), False
         if is_final or count == len(self._recipes):
             raise SolverError(str(failure)) from None
         self._failures |= {recipe.name: failure.reason for recipe in self._recipes[:count]}
-        self._drop(failure.reason, count)
+        self._drop(self.recipe.reason if self.recipe.name == _EARLIER else failure.reason, count)
 
     def _drop(self, reason: str, count: int) -> None:
         self._recipes, self._reason, self._inverse = self._recipes[count:], reason, None
@@ -150,19 +182,44 @@ class Solver:
             rtol: The relative error that the solution may keep, if more than round-off.
             transposed: Whether to solve with the conjugate transpose. Then x0 has to be None.
         """
-        if self._inverse and self._iterations >= self.recipe.budget:
-            # The iteration works, so it stays in the plan, in case that the factors fail.
-            iteration, factors = self._recipes[:2]
-            self._recipes[:2] = factors._replace(is_final=False), iteration._replace(budget=np.inf)
+        if self._inverse and (rival := self._cheaper_factors()):
+            # The present solver works, so it stays in the plan, in case that the factors fail.
+            others = [recipe._replace(rival="") for recipe in self._recipes if recipe is not rival]
+            self._recipes = [rival._replace(is_final=False), *others]
             self._drop("it serves many solves", 0)
         size = max(parallel.largest(self.settings.mesh.comm, a) for a in (b, x0) if a is not None)
         if 1e-300 < size < 1e-100 or 1e100 < size < 1e300:  # Its squares would leave the range.
             return size * self.solve(b / size, None if x0 is None else x0 / size, rtol, transposed)
         return self._by_some_solver(lambda: self._checked(b, x0, rtol, transposed))
 
+    def _cheaper_factors(self) -> Recipe | None:
+        """Return the factorization that would have saved half its cost in the solves so far.
+
+        A long run then takes at most 1.5 times as long as one that factors from the start. Solves
+        get cheaper as their guesses improve, so none counts as dearer than the last.
+        """
+        rival = next((own for own in self._recipes if own.name == self.recipe.rival), None)
+        (count, total, last), self._work = self._work, self._work * [1, 1, 0]
+        if not (rival and self._traits.per_facet):
+            return None
+        is_full = not rival.is_condensed
+        saved = min(total, count * last) - count * costs.solve_cost(self._traits, is_full)
+        if saved >= costs.LEAST and rival.name not in self._costs:
+            self._costs[rival.name] = costs.factor_cost(self.settings.mesh, self._traits, is_full)
+        return rival if saved >= self._costs.get(rival.name, np.inf) / 2 else None
+
     def approximate(self, residual: np.ndarray) -> np.ndarray:
         """Return the unchecked correction for a residual, to a caller that judges it itself."""
         return self._by_some_solver(lambda: self._once(residual, CLOSE))
+
+    def cycle(self) -> Cycle | None:
+        """Return the `cycle` of an inverse whose matrix is exact and symmetric, if it has one."""
+        inverse = self.prepare()
+        if isinstance(inverse, Coupled):
+            return inverse.cycle if inverse.may_be_definite else None
+        if isinstance(inverse, Condensed) and inverse.core.ksp.getType() == "cg":
+            return None if inverse.accuracy else inverse.cycle
+        return None
 
     def _once(
         self,
@@ -179,6 +236,8 @@ class Solver:
             x = inverse(b, rtol, transposed, x0)
         else:
             x = x0 + inverse(b - self.operator.apply(x0), rtol, transposed)
+        steps = inverse.core.ksp.getIterationNumber() * self.recipe.step + costs.GUESS
+        self._work[1:] += steps + costs.PRODUCT * (inverse.accuracy == NEAR)
         # Corrections cannot remove an error that each of them makes again.
         is_penalized = isinstance(inverse, Condensed) and inverse.is_penalized and not transposed
         if is_penalized and self.settings.method != "shifted" and self._check.error() > _HOPELESS:
@@ -191,15 +250,17 @@ class Solver:
         """Solve with the present inverse, and refine unless that is exact and passes the check."""
         inverse, has_tolerance = self.prepare(), self.settings.has_tolerance
         core = inverse.core
-        first_rtol = max(rtol or 0, CLOSE) if inverse.accuracy == ROUGH else rtol
+        first_rtol = max(rtol or 0, _INNER[inverse.accuracy]) if inverse.accuracy >= NEAR else rtol
         x = self._once(b, None if has_tolerance else first_rtol, transposed, x0)
-        self._iterations += core.ksp.getIterationNumber() * (rtol is None and not inverse.accuracy)
+        self._work[0] += 1
         # The tolerance of an iteration that the user has chosen is the accuracy that they want.
         is_chosen = has_tolerance or not (core.is_ours or inverse.accuracy)
         goal = max(rtol or 0, core.tolerance if is_chosen else 0)
+        self.hidden_error = 0.0
         if goal == np.inf:
             return x
         error = np.inf if inverse.accuracy or transposed else self._error(b, x)
+        self.hidden_error = min(error, rtol or 0)
         if error <= max(goal, ALLOWED_ERROR):
             return x
 
@@ -242,16 +303,19 @@ class Solver:
 
         def correction(residual: np.ndarray) -> np.ndarray:
             residual = norm.worst_part(residual) if core.is_iterative else residual
-            return self._once(residual, CLOSE, transposed)
+            return self._once(residual, _INNER.get(accuracy, CLOSE), transposed)
 
         def tolerance(x: np.ndarray) -> float:
             return goal * norm.of_result(x)
 
+        most = np.inf if accuracy != NEAR else MAX_CORRECTIONS
+        most = _MOST_WITH_EARLIER if self.recipe.name == _EARLIER else most
         # Users get the count of the first solve.
         count, reason = core.ksp.getIterationNumber(), core.ksp.getConvergedReason()
         try:
             for norm in self.operator.norms(x):
-                outcome = refine(x, residual_of, correction, accuracy, norm, tolerance, norm(x))
+                given = residual_of, correction, accuracy, norm, tolerance, norm(x)
+                outcome = refine(x, *given, most=most)
                 # The solution of a singular system with data that does not fit runs away.
                 if outcome.is_converged and norm(outcome.x) <= 1e6 * norm(x):
                     return outcome.x

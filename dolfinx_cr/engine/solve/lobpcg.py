@@ -1,0 +1,72 @@
+"""The lowest eigenvalues of a definite pencil, by Knyazev's method LOBPCG.
+
+It finds the largest μ with M x = μ A x, so that M may be singular. SLEPc's version would multiply
+each direction by A. Here one cycle of the preconditioner yields a direction with its product.
+"""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_cr.engine import interrupts
+from dolfinx_cr.engine.norms import Map
+from dolfinx_cr.mesh import parallel
+
+#: The relative residual of a mode, in the energy norm. An eigenvalue's error is about its square.
+TOLERANCE = 1e-5
+_MOST_STEPS = 150
+
+#: Returns an approximate solution for a load, and its product with A.
+Cycle = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` modes as rows, or none if they do not converge or A is not definite.
+
+    `starts` has a few more rows than that, which keep the last mode apart from the next.
+    """
+    width, size = starts.shape
+    # The rows are the modes, their last changes and the new directions, each also times A and M.
+    # All but the last kind are orthonormal in A.
+    blocks, work = np.empty((3, 3 * width, size)), np.empty((2 * width, size))
+    vectors, stiff, heavy = blocks
+    masses, values, active = np.zeros((0, 0)), np.zeros(0), list(range(width))
+    for _ in range(_MOST_STEPS):
+        first = end = len(masses)
+        for k in list(active):
+            load = heavy[k] / values[k] - stiff[k] if first else mass(starts[k])
+            vectors[end], stiff[end] = cycle(load)
+            if first and abs(comm.allreduce(load @ vectors[end])) < TOLERANCE**2:
+                active.remove(k)
+            else:
+                heavy[end], end = mass(vectors[end]), end + 1
+        if not active or active[0] >= count:
+            return vectors[:count].copy()
+        if parallel.anywhere(comm, interrupts.is_waiting()):
+            raise KeyboardInterrupt
+
+        grams = np.zeros((2, end, end))
+        grams[:, :first, :first] = np.eye(first), masses
+        new = parallel.total(comm, blocks[1:, first:end] @ vectors[:end].T)
+        grams[:, first:], grams[:, :, first:] = new, new.swapaxes(1, 2)
+        if not (np.isfinite(grams).all() and (grams[0].diagonal() > 0).all()):
+            break
+        scales = grams[0].diagonal()[:, None] ** -0.5
+        sizes, basis = np.linalg.eigh(scales * grams[0] * scales.T)
+        if sizes[0] < -1e-6 or (is_kept := sizes > 1e-10).sum() < width:
+            break
+        basis = scales * basis[:, is_kept] / np.sqrt(sizes[is_kept])
+        values, modes = np.linalg.eigh(basis.T @ grams[1] @ basis)
+        values, modes = values[::-1], modes[:, ::-1]
+        if not values[width - 1] > 0:
+            break
+        # The changes are what the old modes have outside the span of the new ones.
+        others = modes[:, width:]
+        changes = np.linalg.qr(others.T @ basis.T @ grams[0][:, active])[0]
+        weights = basis @ np.hstack([modes[:, :width], others @ changes])
+        masses = weights.T @ grams[1] @ weights
+        for block in blocks:
+            block[: len(masses)] = np.matmul(weights.T, block[:end], out=work[: len(masses)])
+    return starts[:0]

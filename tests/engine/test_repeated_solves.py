@@ -1,0 +1,145 @@
+"""Many solves with one matrix: their guesses, their accuracy, their loads, and when to factor."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import COMM, LU, constant, cube, integral, largest, real_only, side, square
+from ufl import dx, grad, inner
+
+import dolfinx_cr as cr
+from dolfinx_cr.engine.solve import costs
+
+
+@pytest.fixture
+def never_factors(monkeypatch):
+    monkeypatch.setattr(costs, "solve_cost", lambda *_: np.inf)
+
+
+class Heat:
+    """Steps of Euler's method under a spot that moves, by the iteration and by plain LU."""
+
+    def __init__(self, msh, dt=0.01, wind=0.0, offset=0.0):
+        V, x = cr.functionspace(msh, 5 - msh.topology.dim), ufl.SpatialCoordinate(msh)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.place, self.dt, self.problems = constant(msh, 0), constant(msh, dt), []
+        self.levels = [cr.interpolate(offset, V) for _ in range(2)]
+        source = ufl.exp(-20 * ((x[0] - self.place) ** 2 + (x[1] - 0.5) ** 2))
+        bcs = [cr.dirichletbc(offset, V, facets=side(1, 0))]
+        choices = {"preconditioner": "low_order"}, {"petsc_options": LU}
+        for old, choice in zip(self.levels, choices, strict=True):
+            F = inner((u - old) / self.dt + wind * u.dx(0) - source, v) + inner(grad(u), grad(v))
+            self.problems.append(cr.LinearProblem(*ufl.system(F * dx), bcs=bcs, u=old, **choice))
+
+    def run(self, steps):
+        """Return the iterations of each step."""
+        counts = []
+        for _ in range(steps):
+            self.place.value += 0.02
+            for problem in self.problems:
+                problem.solve()
+            counts.append(self.problems[0].solver.getIterationNumber())
+        return counts
+
+    @property
+    def gap(self):
+        return largest(self.levels[0].x.array - self.levels[1].x.array)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("wind", [0, 1])
+def test_steps_start_from_earlier_solutions(wind, never_factors):
+    heat = Heat(square(8), wind=wind)
+    counts = heat.run(40)
+    assert np.mean(counts[20:]) < counts[0] / 3
+    assert heat.gap < 1e-7 * largest(heat.levels[1].x.array)
+
+
+def test_offset_does_not_hide_the_change_in_short_steps(never_factors):
+    heat = Heat(square(8), dt=1e-4, offset=300.0)
+    heat.run(30)
+    assert heat.gap < 1e-5 * largest(heat.levels[1].x.array - 300)
+
+
+def test_loads_without_a_pattern_end_in_a_factorization():
+    V = cr.functionspace(square(20), 3)
+    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    problem = cr.LinearProblem((inner(grad(u), grad(v)) + inner(u, v)) * dx, inner(f, v) * dx)
+    strategies, rng = [], np.random.default_rng(COMM.rank)
+    for _ in range(8):
+        f.x.array[:] = rng.random(len(f.x.array))
+        f.x.scatter_forward()
+        assert integral(problem.solve() * dx) == pytest.approx(integral(f * dx), rel=1e-9)
+        strategies.append(str(problem.strategy))
+    assert strategies[1].startswith("iterates")
+    assert strategies[-1] == "factors the condensed matrix: it serves many solves"
+
+
+@real_only
+def test_wave_keeps_its_amplitude(never_factors):
+    """Newmark's method keeps the energy, so the iteration is all that could change it."""
+    V, dt = cr.functionspace(square(6), 3), 0.01
+    u, v, predicted = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    uh, speed = cr.interpolate(0, V), cr.interpolate(lambda x: np.exp(-30 * x[0] ** 2) * x[1], V)
+    F = (4 / dt**2 * inner(u - predicted, v) + inner(grad(u), grad(v))) * dx
+    problem = cr.LinearProblem(*ufl.system(F), u=uh, preconditioner="low_order")
+    energy, rate = (inner(grad(uh), grad(uh)) + speed**2) * dx, np.zeros(len(uh.x.array))
+    first = integral(energy)
+    for _ in range(1_500):
+        predicted.x.array[:] = uh.x.array + dt * speed.x.array + dt**2 / 4 * rate
+        problem.solve()
+        new = 4 / dt**2 * (uh.x.array - predicted.x.array)
+        speed.x.array[:] += dt / 2 * (rate + new)
+        rate = new
+    assert problem.strategy.is_iterative
+    assert integral(energy) == pytest.approx(first, rel=1e-4)
+
+
+def test_load_follows_all_its_data_after_many_solves():
+    """The solution is the projection of a polynomial, so it equals that polynomial."""
+    msh = cube(2)
+    V, x = cr.functionspace(msh, 2, shape=(3,)), ufl.SpatialCoordinate(msh)
+    u, v, scale = ufl.TrialFunction(V), ufl.TestFunction(V), constant(msh, 2)
+    a, b, uh = (fem.Function(V) for _ in range(3))
+    steps = ufl.conditional(ufl.gt(ufl.real(b[0]), 20), 1, 0)
+    parts = (
+        scale * a + x,
+        ufl.as_vector([b[1], 0, 0]),
+        ufl.as_vector([0, b[2] ** 2, steps]),
+        a.dx(0),
+    )
+    problem = cr.LinearProblem(inner(u, v) * dx, sum(inner(w, v) for w in parts) * dx, u=uh)
+    for step in range(45):
+        a.interpolate(lambda x, step=step: x**2 + step)
+        b.interpolate(lambda x, step=step: np.array([0 * x[0] + step + 0.5, x[0], step * x[1]]))
+        scale.value = 2 + (step > 15)
+        if step == 35:
+            msh.geometry.x[:] *= 1.1
+        problem.solve()
+        if step % 5 == 4:
+            assert cr.errornorm(sum(parts[1:], parts[0]), uh) < 1e-9 * step**2
+
+
+@real_only
+def test_newton_keeps_the_factors_of_an_earlier_jacobian(monkeypatch):
+    made, factored = [], cr.engine.inverses.facets.factored
+    monkeypatch.setattr(cr.engine.solve.solver, "SMALL", 0)
+    monkeypatch.setattr(
+        cr.engine.inverses.facets, "factored", lambda *given: made.append(1) or factored(*given)
+    )
+    msh = square(5)
+    V, x, size = cr.functionspace(msh, 3), ufl.SpatialCoordinate(msh), constant(msh, 0)
+    uh, v, exact = fem.Function(V), ufl.TestFunction(V), size * x[0] ** 2 * x[1]
+    F = inner(grad(uh), grad(v)) + (uh**3 - exact**3 + ufl.div(grad(exact))) * v
+    problem, steps = cr.NonlinearProblem(F * dx(degree=12), uh, bcs=[cr.dirichletbc(exact, V)]), 0
+    for size.value in [*np.linspace(1, 2, 10), 40]:
+        assert cr.errornorm(exact, problem.solve()) < 1e-9 * size.value
+        steps += problem.solver.getIterationNumber()
+        if size.value == 2:
+            assert len(made) < steps / 4
+            # What a script solves with is the present Jacobian all the same.
+            b, y, product = (problem.x.duplicate() for _ in range(3))
+            b.setRandom()
+            problem.linear_solver.solveTranspose(b, y)
+            problem.A.multTranspose(y, product)
+            assert (product - b).norm() < 1e-9 * b.norm()

@@ -1,0 +1,188 @@
+"""What iterates on tetrahedra, against DOLFINx's LU and exact solutions."""
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+import scipy.optimize
+import ufl
+from dolfinx import fem, mesh
+from helpers import (
+    COMM,
+    LU,
+    constant,
+    cube,
+    cube_arrays,
+    integral,
+    largest,
+    make_mesh,
+    real_only,
+    side,
+    with_midpoints,
+)
+from ufl import div, dx, grad, inner, sym
+
+import dolfinx_cr as cr
+from dolfinx_cr.engine.solve import plan
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(plan, "SMALL", 0)
+    monkeypatch.setitem(plan.WORTH_FACTORING, 3, 0)
+
+
+def squeezed(n, height):
+    points, cells = cube_arrays(n)
+    return make_mesh(points * [1, 1, height], cells, cell="tetrahedron")
+
+
+def with_bent_faces(n):
+    """A cube of quadratic cells that are curved near one corner."""
+    points, cells = with_midpoints(*cube_arrays(n))
+    bump = np.maximum(points.sum(axis=1, keepdims=True) - 2.2, 0) ** 2
+    return make_mesh(points + 0.1 * bump * np.sin(3 * points[:, ::-1]), cells, cell="tetrahedron")
+
+
+def solid(msh):
+    V = cr.functionspace(msh, 2, shape=(3,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (2 * inner(sym(grad(u)), grad(v)) + 1.5 * inner(div(u), div(v))) * dx
+    return u, v, a, [cr.dirichletbc(0, V, facets=side(0, 0))]
+
+
+def compared(F, bcs):
+    """Solve, check the solution and a transposed one, and return the strategy and the steps."""
+    a, L = ufl.system(cr.stabilized(F, bcs))
+    plain = dolfinx.fem.petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="lu_", petsc_options=LU
+    )
+    problem, right = cr.LinearProblem(a, L, bcs=bcs), plain.solve().x.array
+    assert largest(problem.solve().x.array - right) < 1e-8 * largest(right)
+    outcome = str(problem.strategy), problem.solver.getIterationNumber()
+    b, x, y = (problem.x.duplicate() for _ in range(3))
+    b.setRandom()
+    problem.solver.solveTranspose(b, x)
+    plain.solver.solveTranspose(b, y)
+    assert (x - y).norm() < 1e-8 * y.norm()
+    return outcome
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("measure", ["dr", "dP"])
+def test_springs_cost_few_steps(measure):
+    msh = cube(3)
+    u, v, a, bcs = solid(msh)
+    dimension = int(measure == "dr")
+    places = mesh.locate_entities(msh, dimension, lambda x: side(0, 1)(x) & side(2, 0)(x))
+    line = ufl.Measure(measure, msh, subdomain_data=mesh.meshtags(msh, dimension, places, 1))
+    F = a + inner(1, v[2]) * dx
+    strategy, steps = compared(F + 1e6 * inner(u, v) * line(1) + inner(2, v[0]) * line(1), bcs)
+    assert strategy == "iterates on the condensed matrix: it is symmetric, so CG"
+    assert steps < 1.3 * compared(F, bcs)[1]
+
+
+@pytest.mark.parametrize("height", [1, 0.2])
+def test_helmholtz_equation(height):
+    V = cr.functionspace(squeezed(3, height), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    F = (inner(grad(u), grad(v)) - inner(30 * u + 1, v)) * dx
+    assert compared(F, [cr.dirichletbc(1, V, facets=side(0, 0))])[0].startswith("iterates on the c")
+
+
+@pytest.mark.parametrize("wind", [0, 1])
+def test_real_field_that_fixes_the_constant(wind):
+    msh = cube(3)
+    V, x = cr.functionspace(msh, 2), ufl.SpatialCoordinate(msh)
+    R = fem.functionspace(
+        msh, basix.ufl.real_element("tetrahedron", (), dtype=msh.geometry.x.dtype)
+    )
+    (u, s), (v, r) = (map(kind, (V, R)) for kind in (ufl.TrialFunction, ufl.TestFunction))
+    exact, n = x[0] ** 2 + x[1] * x[2], ufl.FacetNormal(msh)
+    a = (inner(grad(u), grad(v)) + wind * inner(u.dx(1), v)) * dx
+    L = inner(wind * x[2] - 2 + 7, v) * dx + inner(ufl.dot(grad(exact), n), v) * ufl.ds
+    forms = [[a, inner(s, v) * dx], [inner(u, r) * dx, None]], [L, inner(exact, r) * dx]
+    problem = cr.LinearProblem(*forms)
+    uh, sh = problem.solve()
+    assert problem.strategy[:2] == (True, True)
+    assert cr.errornorm(exact, uh) < 1e-9
+    assert integral(sh * dx) == pytest.approx(7, rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1, 1e8])
+def test_lagrange_field_beside_a_solid(unit):
+    msh = cube(3)
+    parts = cr.element(2, cell="tetrahedron", shape=(3,)), basix.ufl.element("P", "tetrahedron", 1)
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    (u, s), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    F = unit * (2 * inner(sym(grad(u)), grad(v)) - inner(s, div(v)))
+    F += inner(grad(s), grad(q)) + inner(s + 0.3 * div(u) - 1, q)
+    strategy, _ = compared(F * dx, [cr.dirichletbc(0, W.sub(0), facets=side(0, 0))])
+    assert strategy.startswith("iterates on the condensed matrix")
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["stretched", "bent", "upwind", "stretched at degree 3"])
+def test_terms_on_faces_stay_condensed(kind):
+    if kind in ("stretched", "bent"):
+        u, v, a, bcs = solid(with_bent_faces(3) if kind == "bent" else squeezed(3, 0.25))
+        F = a + v[2] * dx
+    else:
+        V = (
+            cr.functionspace(cube(3), 2)
+            if kind == "upwind"
+            else cr.functionspace(squeezed(2, 0.2), 3)
+        )
+        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(1, V)]
+        F = (inner(grad(u), grad(v)) + (40 * (kind == "upwind") * u.dx(0) - 1) * v) * dx
+    strategy, steps = compared(F, bcs)
+    assert strategy.endswith("condensed matrix: its cells are coupled by terms on their jumps")
+    assert steps < 200
+
+
+@real_only
+def test_very_thin_cells_are_corrected_by_lagrange_elements():
+    V = cr.functionspace(squeezed(4, 0.002), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    F = (inner(grad(u), grad(v)) - v) * dx
+    a, L = ufl.system(cr.stabilized(F, bcs := [cr.dirichletbc(0, V, facets=side(0, 0))]))
+    problem = cr.LinearProblem(a, L, bcs=bcs)
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    assert cr.errornorm(x - x**2 / 2, problem.solve()) < 1e-7 * 0.002**0.5
+    assert problem.strategy[:2] == (False, True)
+    assert problem.solver.getIterationNumber() < 60
+
+
+@real_only
+@pytest.mark.parametrize("lam", [1.5, 1e3])
+def test_large_strain(lam):
+    """A cube that is stretched between sliding walls has a uniform strain."""
+    V = cr.functionspace(cube(2), 2, shape=(3,))
+    uh, v = fem.Function(V), ufl.TestFunction(V)
+    F = ufl.Identity(3) + grad(uh)
+    stress = F + (constant(V.mesh, lam) * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
+    bcs = [cr.dirichletbc(0, V.sub(k), facets=side(k, 0)) for k in range(3)]
+    bcs.append(cr.dirichletbc(0.2, V.sub(0), facets=side(0, 1)))
+    problem = cr.NonlinearProblem(inner(stress, grad(v)) * dx(degree=4), uh, bcs=bcs)
+    width = scipy.optimize.brentq(lambda s: s**2 - 1 + lam * np.log(1.2 * s**2), 0.5, 1, xtol=1e-14)
+    assert cr.errornorm(lambda x: x * np.c_[[0.2, width - 1, width - 1]], problem.solve()) < 1e-9
+    if lam < 100:
+        assert problem.strategy.is_condensed
+        assert problem.solver.getIterationNumber() <= 7
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["held", "free", "bent", "massless part", "indefinite"])
+def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, monkeypatch):
+    msh = with_bent_faces(2) if kind == "bent" else mesh.create_unit_cube(COMM, 3, 3, 3)
+    u, v, a, bcs = solid(msh)
+    x = ufl.SpatialCoordinate(msh)
+    m = (ufl.conditional(x[0] > 2 / 3, 1, 0) if kind == "massless part" else 1) * inner(u, v) * dx
+    a, bcs = a - 12 * m if kind == "indefinite" else a, [] if kind == "free" else bcs
+    right = cr.EigenProblem(a, m, bcs=bcs, count=9, petsc_options=LU).solve()[0]
+    if kind != "indefinite":
+        monkeypatch.setattr(cr.EigenProblem, "_by_inverse", None)
+    values, modes = cr.EigenProblem(a, m, bcs=bcs, count=9).solve()
+    assert values == pytest.approx(right, rel=1e-7, abs=1e-10)
+    masses = [[integral(m(one, other)) for one in modes[6:]] for other in modes[6:]]
+    assert masses == pytest.approx(np.eye(3), abs=1e-9)
