@@ -1,0 +1,71 @@
+"""The best solvers that we could build for quadratic Lagrange elements, from DOLFINx and PETSc."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import ufl
+from dolfinx import fem
+from run_dolfinx import JIT
+
+MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+#: One symmetric sweep, and a Galerkin coarse problem of degree 1.
+TWO_LEVEL = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-8,
+    "ksp_norm_type": "natural",
+    "ksp_max_it": 2_000,
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+} | {f"mg_coarse_{key}": value for key, value in MUMPS.items()}
+
+
+def compiled(form: Any) -> Any:
+    """Compile a form with the flags that our own forms get."""
+    return fem.form(form, jit_options=JIT)
+
+
+def matrix_of(a: ufl.Form, bcs: list, diagonal: float = 1.0) -> PETSc.Mat:
+    """Assemble a bilinear form."""
+    matrix = dolfinx.fem.petsc.assemble_matrix(compiled(a), bcs, diag=diagonal)
+    matrix.assemble()
+    return matrix
+
+
+def configure(ksp: PETSc.KSP, V: fem.FunctionSpace, method: str, **more: Any) -> PETSc.KSP:
+    """Make a KSP one of "mumps" and "two_level", with further options."""
+    if method == "two_level":
+        coarse = fem.functionspace(V.mesh, ("Lagrange", 1, V.value_shape))
+        prolongation = dolfinx.fem.petsc.interpolation_matrix(coarse, V)
+        prolongation.assemble()
+        ksp.pc.setType("mg")
+        ksp.pc.setMGLevels(2)
+        ksp.pc.setMGInterpolation(1, prolongation)
+    ksp.setOptionsPrefix(f"{method}_")
+    database = PETSc.Options(f"{method}_")
+    for key, value in ((MUMPS if method == "mumps" else TWO_LEVEL) | more).items():
+        database[key] = value
+    ksp.setErrorIfNotConverged(True)
+    ksp.setFromOptions()
+    return ksp
+
+
+def solver_of(matrix: PETSc.Mat, V: fem.FunctionSpace, method: str, **more: Any) -> PETSc.KSP:
+    """Return a solver for a symmetric matrix."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    return configure(ksp, V, method, **more)
+
+
+def solve(ksp: PETSc.KSP, load: PETSc.Vec, L: fem.Form, bcs: list, uh: fem.Function) -> None:
+    """Add a form to a load, and solve under conditions with zero data."""
+    dolfinx.fem.petsc.assemble_vector(load, L)
+    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    dolfinx.fem.petsc.set_bc(load, bcs)
+    ksp.solve(load, uh.x.petsc_vec)
+    uh.x.scatter_forward()
+    with load.localForm() as local:
+        local.set(0)
