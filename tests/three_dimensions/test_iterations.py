@@ -181,7 +181,7 @@ def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, monkeypatch):
     a, bcs = a - 12 * m if kind == "indefinite" else a, [] if kind == "free" else bcs
     right = cr.EigenProblem(a, m, bcs=bcs, count=9, petsc_options=LU).solve()[0]
     if kind != "indefinite":
-        monkeypatch.setattr(cr.EigenProblem, "_by_inverse", None)
+        monkeypatch.setattr(cr.problems.eigen_search.Search, "_by_inverse", None)
     values, modes = cr.EigenProblem(a, m, bcs=bcs, count=9).solve()
     assert values == pytest.approx(right, rel=1e-7, abs=1e-10)
     masses = [[integral(m(one, other)) for one in modes[6:]] for other in modes[6:]]

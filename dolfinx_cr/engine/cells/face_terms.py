@@ -23,8 +23,9 @@ from dolfinx_cr.upstream.elements import blocked_like
 
 #: Above this degree the kernels take too long to compile.
 _HIGHEST = 4
-#: The matrices of bent faces are stored if there are at most this many for each cell.
-_MOST_BENT = 0.5
+#: The matrices of bent faces are stored if there are at most the first number for each cell, or
+#: if they have at most the second number of entries on a rank.
+_MOST_BENT, _MOST_ENTRIES = 0.5, 4e7
 
 
 class _BentFaces:
@@ -57,10 +58,10 @@ class _BentFaces:
         # Between constants only the penalty is left, which is the square of the bending.
         sizes = np.abs(self._tensors(0, faces, 2 * layout.size)).max(axis=(1, 2))
         faces = faces[sizes > 1e-16 * parallel.largest(comm, sizes)]
-        self.are_exact = (
-            comm.allreduce(len(faces)) <= _MOST_BENT * layout.facets.cell_map.size_global
-        )
-        faces, size = faces[: len(faces) * self.are_exact], 2 * layout.size * layout.element.dim
+        size, cells = 2 * layout.size * layout.element.dim, layout.facets.cell_map.size_global
+        most = max(_MOST_BENT * cells, comm.size * _MOST_ENTRIES / size**2)
+        self.are_exact = comm.allreduce(len(faces)) <= most
+        faces = faces[: len(faces) * self.are_exact]
         dofs = unknowns(layout.space, faces[:, ::2, None], np.arange(layout.element.dim))
         self._dofs, self._matrices = dofs.reshape(-1, size, 1), self._tensors(1, faces, size)
         skew = parallel.largest(comm, self._matrices - self._matrices.swapaxes(1, 2))
