@@ -18,7 +18,7 @@ import dolfinx.fem.petsc
 import lagrange
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 from harness import start_clock, stop_clock
 from parts import mesh_file
 from run_dolfinx import COMM, JIT, LU, create_mesh, memory
@@ -168,7 +168,7 @@ def newmark(msh: mesh.Mesh, method: str, dt: float = 1e-5) -> Result:
         steps.take(step)
         new = 4 / dt**2 * (now - predicted)
         speed, rate = speed + dt / 2 * (rate + new), new
-        if (size := steps.uh.x.petsc_vec.norm()) > largest:
+        if (size := la.norm(steps.uh.x)) > largest:
             peak.x.array[:], largest = now, size
     return np.sqrt(integral(inner(peak, peak) * dx)), steps.solver
 
