@@ -138,6 +138,18 @@ class Sparse:
         return self._right.array_r.copy()
 
 
+def part_of(matrix: PETSc.Mat, rows: np.ndarray | None, columns: np.ndarray | None) -> PETSc.Mat:
+    """Return some rows and columns, by their positions among the owned ones. None means all."""
+    ranges = matrix.getOwnershipRange(), matrix.getOwnershipRangeColumn()
+    numbers = (
+        np.arange(first, end) if own is None else first + own
+        for own, (first, end) in zip((rows, columns), ranges, strict=True)
+    )
+    return matrix.createSubMatrix(
+        *(PETSc.IS().createGeneral(as_indices(own), matrix.comm) for own in numbers)
+    )
+
+
 def from_blocks(blocks: list[list[PETSc.Mat]]) -> PETSc.Mat:
     """Return a block matrix as one. Each rank has its rows of the blocks one after the other."""
     return PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm).convert("aij", PETSc.Mat())

@@ -61,9 +61,7 @@ def _from_lagrange(unknowns: Unknowns) -> PETSc.Mat:
     whole = without_round_off(whole)
     weights = np.random.default_rng(0).uniform(1, 2, unknowns.size) * unknowns.fixed
     free = np.flatnonzero(np.abs(petsc.Sparse(whole).transposed(weights)) < 1e-10)
-    columns = petsc.as_indices(free + whole.getOwnershipRangeColumn()[0])
-    rows = whole.getOwnershipIS()[0]
-    return whole.createSubMatrix(rows, PETSc.IS().createGeneral(columns, whole.comm))
+    return petsc.part_of(whole, None, free)
 
 
 class FullMatrix:

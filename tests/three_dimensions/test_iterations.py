@@ -82,7 +82,7 @@ def test_springs_cost_few_steps(measure):
     assert steps < 1.3 * compared(F, bcs)[1]
 
 
-@pytest.mark.parametrize("height", [1, 0.2])
+@pytest.mark.parametrize("height", [1, pytest.param(0.2, marks=real_only)])
 def test_helmholtz_equation(height):
     V = cr.functionspace(squeezed(3, height), 2)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

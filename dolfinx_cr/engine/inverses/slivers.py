@@ -13,7 +13,7 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.condense.facet_matrix import FacetMatrix
 from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.options import direct_options
-from dolfinx_cr.engine.petsc import WIDTH, as_indices
+from dolfinx_cr.engine.petsc import WIDTH, part_of
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.geometry import corners_of_cells, roundness
 from dolfinx_cr.mesh.topology import Facets
@@ -61,16 +61,13 @@ class Slivers:
         vectors, facets, self._is_used = matrix.vectors, _tied_facets(operator), False
         if not parallel.anywhere(comm := vectors.comm, len(facets)):
             return
-        self._entries = vectors.entries(facets)[::WIDTH] // WIDTH
-        own = PETSc.IS().createGeneral(as_indices(vectors.offset // WIDTH + self._entries), comm)
+        self._entries = own = vectors.entries(facets)[::WIDTH] // WIDTH
         local = matrix.rows_and_columns(facets)
-        everything = local.getOwnershipIS()[0]
-        self._rows = local.createSubMatrix(own)
-        self._columns = local.createSubMatrix(everything, own)
+        self._rows, self._columns = part_of(local, own, None), part_of(local, None, own)
         options = _EACH_ALONE
         if comm.size > 1 and parallel.anywhere(comm, len(operator.springs)):
             options = direct_options()
-        part = local.createSubMatrix(own, own)
+        part = part_of(local, own, own)
         self._ksp = KSP().configure(part, f"{prefix}slivers_", options)
         (self._first, self._load), self._second = part.createVecs(), part.createVecLeft()
         # A part of an indefinite matrix may be singular. The iteration then does without it.
