@@ -16,6 +16,9 @@ from dolfinx_cr.engine.norms import FieldNorms
 from dolfinx_cr.engine.options import direct_options, merged, options_set
 from dolfinx_cr.engine.solve.newton import Newton
 from dolfinx_cr.engine.vectors import Loads
+from dolfinx_cr.forms import marks
+from dolfinx_cr.forms.factors import differentiated
+from dolfinx_cr.forms.form_lists import forms_in
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.system import FormSystem
 from dolfinx_cr.upstream.elements import is_nonconforming
@@ -35,6 +38,16 @@ def _has_moments(V: fem.FunctionSpace) -> bool:
     return is_nonconforming(V.element) and not V.element.interpolation_ident
 
 
+def _is_large_strain(system: FormSystem, unknowns: Sequence[fem.Function]) -> bool:
+    """Return whether a Jacobian has a vector field, a penalty on jumps, and unknown gradients."""
+    integrals = [integral for form in forms_in(system.operator.a) for integral in form.integrals()]
+    return bool(
+        np.bincount(system.unknowns.field_groups).max() > 1
+        and any(marks.role(integral) == "penalty" for integral in integrals)
+        and any(differentiated(integral.integrand()) & set(unknowns) for integral in integrals)
+    )
+
+
 class FormNewton(Newton):
     """Newton's method for a residual form, whose Jacobian is a `FormSystem`.
 
@@ -49,6 +62,8 @@ class FormNewton(Newton):
         """Create the SNES. It gets its residual from `set_residual`."""
         self._system, self._functions, self._chosen = system, functions, system.settings.options
         self.uses_matrix = False
+        #: The solvers that have failed on some Jacobian of the present solve.
+        self._failures: dict[str, str] = {}
         #: The share of the first guess's residual that the present stage leaves, and that guess.
         self._left, self._guess = 0.0, np.zeros(0)
         unknowns = system.unknowns
@@ -59,6 +74,7 @@ class FormNewton(Newton):
         """Compile the rows of the residual whose Jacobian the system has."""
         self._forms, self._compiler = forms, compiler
         self._loads = Loads(forms, self._system.unknowns, compiler)
+        self._is_large_strain = _is_large_strain(self._system, self._functions)
         vars(self).pop("_at_guess", None)
         if self.uses_matrix:
             self._take_matrix()
@@ -113,10 +129,16 @@ class FormNewton(Newton):
             self._system.update(self._failures, is_near=gain <= _FIRST_GAIN)
         # By Eisenstat and Walker's rule, a step is not much more exact than its linearization.
         forcing = np.clip(0.01 * max(self._needed, gain**2), *_FORCING)
-        free = self._system.solve(rhs, rtol=float(forcing))
+        is_step = self.snes.getConvergedReason() == 0  # Afterwards a script may use the KSP.
+        free = self._system.solve(rhs, rtol=float(forcing) if is_step else None)
         self._progress.hidden_error = self._system.solver.hidden_error
         self._last = np.where(self._fixed, rhs / self._fixed_weight, free), rhs
         return self._last[0]
+
+    def applyTranspose(self, pc: PETSc.PC, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with the transpose of the last Jacobian, for a script that uses the SNES's KSP."""
+        free = self._system.solve(rhs.array_r.conj(), transposed=True).conj()
+        x.array = np.where(self._fixed, rhs.array_r / self._fixed_weight, free)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Multiply by the Jacobian. The line search asks for the step's product, which is known."""
@@ -139,10 +161,12 @@ class FormNewton(Newton):
             self._use_matrix()
         if not self._system.operator.why_full:
             geometry.require_volume(self._system.settings.mesh)  # PETSc would garble this error.
-        self._failures: dict[str, str] = {}
-        # A line search on the residual rejects good steps, as those that turn a slender solid.
-        failure = self._attempt(guess, "basic", is_wary=True)
-        if failure and self._may_change_search and self._history:
+        self._failures = {}
+        # A line search on the residual rejects the good steps that turn a solid. In other equations
+        # it keeps the iterates from jumping over a pole, behind which there may be another root.
+        search = "basic" if self._is_large_strain else "bt"
+        failure = self._attempt(guess, search, is_wary=self._is_large_strain)
+        if failure and self._is_wary and self._history:
             self._failures.clear()
             failure = self._attempt(guess)
         # Whole steps may cross a ridge of the residual that stops every line search.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import ufl
 from dolfinx import fem
 from helpers import COMM, LU, constant, cube, integral, largest, real_only, side, square
@@ -143,3 +144,27 @@ def test_newton_keeps_the_factors_of_an_earlier_jacobian(monkeypatch):
             problem.linear_solver.solveTranspose(b, y)
             problem.A.multTranspose(y, product)
             assert (product - b).norm() < 1e-9 * b.norm()
+            for name, multiply in ("solve", "mult"), ("solveTranspose", "multTranspose"):
+                b.array[problem._system.unknowns.fixed] = 0
+                getattr(problem.solver.getKSP(), name)(b, y)
+                getattr(problem.A, multiply)(y, product)
+                assert (product - b).norm() < 1e-9 * b.norm()
+
+
+@real_only
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_newton_does_not_jump_over_a_pole(shape):
+    """Whole steps end at a negative concentration, behind the pole of the law of uptake."""
+    V = cr.functionspace(square(8), 3, shape=shape)
+    uh, v = cr.interpolate(1.0, V), ufl.TestFunction(V)
+    own = uh[0] if shape else uh
+    F = (inner(grad(uh), grad(v)) + 5 * inner(uh, v) / (0.3 + own)) * dx
+    cr.NonlinearProblem(F, uh, bcs=[cr.dirichletbc(1.0, V, facets=side(0, 0))]).solve()
+    along = scipy.integrate.solve_bvp(
+        lambda _, y: np.array([y[1], 5 * y[0] / (0.3 + y[0]), y[0]]),
+        lambda first, last: np.array([first[0] - 1, last[1], first[2]]),
+        np.linspace(0, 1, 20),
+        np.full((3, 20), 0.3),
+        tol=1e-8,
+    )
+    assert integral(own * dx) == pytest.approx(along.y[2, -1], rel=1e-5)

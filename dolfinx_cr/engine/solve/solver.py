@@ -43,7 +43,8 @@ _EARLIER, _MOST_WITH_EARLIER = "earlier", 8
 _NEARLY_SINGULAR = (
     "The matrix is singular, or so nearly that round-off decides a part of the solution, such as a "
     "constant or a rigid motion. The solution fits the equations, but is one of many. Fix that "
-    "part by a Dirichlet condition or a real field, or set a null space."
+    "part by a Dirichlet condition or a real field, or set a null space. If the form has a very "
+    "stiff spring, lower its stiffness."
 )
 _UNSETTLED_ITERATION = (
     "The result of the iteration does not fit the equations, and corrections do not settle it. "
