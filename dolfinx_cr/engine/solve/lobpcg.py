@@ -11,11 +11,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_cr.engine import interrupts
+from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.norms import Map
 from dolfinx_cr.mesh import parallel
 
 #: The relative residual of a mode, in the energy norm. An eigenvalue's error is about its square.
-TOLERANCE = 1e-5
+TOLERANCE = 5e-5
 _MOST_STEPS = 150
 
 #: Returns an approximate solution for a load, and its product with A.
@@ -30,7 +31,7 @@ def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: i
     width, size = starts.shape
     # The rows are the modes, their last changes and the new directions, each also times A and M.
     # All but the last kind are orthonormal in A.
-    blocks, work = np.empty((3, 3 * width, size)), np.empty((2 * width, size))
+    blocks = np.empty((3, 3 * width, size))
     vectors, stiff, heavy = blocks
     masses, values, active = np.zeros((0, 0)), np.zeros(0), list(range(width))
     for _ in range(_MOST_STEPS):
@@ -67,6 +68,6 @@ def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: i
         changes = np.linalg.qr(others.T @ basis.T @ grams[0][:, active])[0]
         weights = basis @ np.hstack([modes[:, :width], others @ changes])
         masses = weights.T @ grams[1] @ weights
-        for block in blocks:
-            block[: len(masses)] = np.matmul(weights.T, block[:end], out=work[: len(masses)])
+        for chunk in slices(size, 3 * end):
+            blocks[:, : len(masses), chunk] = weights.T @ blocks[:, :end, chunk]
     return starts[:0]
