@@ -37,6 +37,7 @@ def matrix_of(a: ufl.Form, bcs: list, diagonal: float = 1.0) -> PETSc.Mat:
 
 def configure(ksp: PETSc.KSP, V: fem.FunctionSpace, method: str, **more: Any) -> PETSc.KSP:
     """Make a KSP one of "mumps" and "two_level", with further options."""
+    ksp.setOptionsPrefix(f"{method}_")
     if method == "two_level":
         coarse = fem.functionspace(V.mesh, ("Lagrange", 1, V.value_shape))
         prolongation = dolfinx.fem.petsc.interpolation_matrix(coarse, V)
@@ -44,7 +45,6 @@ def configure(ksp: PETSc.KSP, V: fem.FunctionSpace, method: str, **more: Any) ->
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(2)
         ksp.pc.setMGInterpolation(1, prolongation)
-    ksp.setOptionsPrefix(f"{method}_")
     database = PETSc.Options(f"{method}_")
     for key, value in ((MUMPS if method == "mumps" else TWO_LEVEL) | more).items():
         database[key] = value
