@@ -254,10 +254,11 @@ def test_smaller_rules_for_constant_data_change_no_solution(is_rough_term_higher
     tagged = dx(1, subdomain_data=mesh.meshtags(msh, 2, half, 1))
     # No rule is exact for this coefficient, so any change of its rule would show.
     rough = ufl.conditional(ufl.lt(ufl.real(x[1]), 0.41), 1, 50)
-    a = inner(u, v) * dx + inner(grad(u), grad(v)) * tagged
+    # The large reaction keeps the round-off in the constant far below the tolerance.
+    a = 100 * inner(u, v) * dx + inner(grad(u), grad(v)) * tagged
     a += rough * (x[0] * inner(u, v) if is_rough_term_higher else inner(grad(u), grad(v))) * dx
     a += inner(ufl.sym(constant(msh, ((1, 1), (0, 2)))) * grad(u), grad(v)) * dx
-    problem = cr.LinearProblem(a, inner(x[0], v) * dx)
-    full = cr.LinearProblem(a, inner(x[0], v) * dx, petsc_options=LU)
+    problem = cr.LinearProblem(a, inner(100 * x[0], v) * dx)
+    full = cr.LinearProblem(a, inner(100 * x[0], v) * dx, petsc_options=LU)
     assert cr.errornorm(full.solve(), problem.solve()) < 1e-12
     assert problem.is_condensed
