@@ -98,11 +98,7 @@ def entities_of(integral: Integral, layout: Layout) -> np.ndarray:
     """Return the entities of an integral, in DOLFINx's order of the two cells of a facet."""
     if integral.entities is not None:
         return integral.entities
-    if integral.kind == fem.IntegralType.cell:
-        return np.arange(layout.facets.owned_cells, dtype=np.int32)[:, None]
-    if integral.kind.name in ("ridge", "vertex"):
-        return measures.all_entities(layout.space.mesh, integral.kind.name)
-    return layout.facets.integration_entities(integral.kind == fem.IntegralType.interior_facet)
+    return measures.all_entities(layout.space.mesh, integral.kind.name)
 
 
 def packed(form: CompiledForm, integrals: list[Integral], layout: Layout) -> list[Struct]:
