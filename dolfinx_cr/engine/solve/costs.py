@@ -39,7 +39,7 @@ def factor_cost(mesh: Mesh, traits: Traits, is_full: bool) -> float:
         return np.inf
     facets = facets_of(mesh)
     index_map = facets.index_map
-    numbers = parallel.with_ghosts(index_map, np.arange(*index_map.local_range))
+    numbers = parallel.global_numbers(index_map)
     own = numbers[facets.of_cell[: facets.owned_cells]]
     entries = np.broadcast_arrays(own[:, :, None], own[:, None], np.eye(facets.per_cell))
     graph = petsc.from_entries(mesh.comm, (index_map.size_local,) * 2, *entries)
