@@ -47,7 +47,8 @@ class FaceWeights:
         self, form: ufl.Form, fields: CellFields, kernels: Kernels, compiler: Compiler
     ) -> None:
         """Compile a form that has only such terms."""
-        self._layout, self._kernels, layout = fields.layout, kernels, fields.layout
+        self._layout = layout = fields.layout
+        self._kernels = kernels
         facets, integrals = layout.facets, form.integrals()
         degrees = {integral.metadata()["quadrature_degree"] for integral in integrals}
         points, weights = simplices.cell_rule(max(degrees), 2)
@@ -80,7 +81,8 @@ class FaceWeights:
         rough = np.diag(means) - (low * means).T @ (low * means)
         values = traces(layout.element)
         self._of_face = (values[::6].swapaxes(1, 2) @ rough @ values[::6]).reshape(4, -1)
-        self._tables = {"traces": values.swapaxes(1, 2), "tests": values, "rough": rough}
+        tables = {"traces": values.swapaxes(1, 2), "tests": values, "rough": rough}
+        self._tables = {name: _padded(table) for name, table in tables.items()}
 
     def read(self) -> None:
         """Compute the weights for the present data. This is collective."""
@@ -117,7 +119,7 @@ class FaceWeights:
             dofs=layout.space.dofmap.list,
             weights=weights,
             shares=shares,
-            **{name: _padded(table) for name, table in self._tables.items()},
+            **self._tables,
         )
 
     def add(self, cells: np.ndarray, matrices: np.ndarray) -> None:
