@@ -22,8 +22,6 @@ from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.upstream.integrals import WIDTHS
 from dolfinx_cr.upstream.objects import mesh_of
 
-#: The numbers that name one entity: a cell, a cell and its facet or vertex, or two such pairs.
-
 
 def is_tagged(integral: ufl.classes.Integral) -> bool:
     """Return whether an integral runs over tagged entities only."""

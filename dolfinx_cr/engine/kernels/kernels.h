@@ -109,7 +109,7 @@ typedef struct {
   const double *scales;
 } Smoother;
 
-/* Terms on interior faces, as face_terms.py describes them. The last axis of the tables and of the
+/* Terms on interior faces, as face_weights.py defines them. The last axis of the tables and of the
  * weights is padded to a multiple of LANES. */
 typedef struct {
   int64_t count, owned, functions, points; /* `owned` counts cells. */
