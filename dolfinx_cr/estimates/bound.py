@@ -10,12 +10,11 @@ from dolfinx_cr.elements import shapes
 from dolfinx_cr.estimates import dirichlet, polynomials, samples
 from dolfinx_cr.estimates.cells import Energy
 from dolfinx_cr.estimates.dirichlet import NoBoundError
-from dolfinx_cr.estimates.equilibration import by_component
+from dolfinx_cr.estimates.equilibration import Equilibration, by_component
 from dolfinx_cr.estimates.relaxation import ContinuousSpace
 from dolfinx_cr.estimates.residual import solved_data
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of
-from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.data import Data
 from dolfinx_cr.spaces.transfer import expansion
@@ -54,8 +53,8 @@ def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
 
     The error e is measured in the energy norm, the root of ∫ κ∇e · ∇e + ce² with the gradient taken
     cell by cell. The bound has no unknown constant, and it holds for any function of the space,
-    however inexactly the problem was solved. It assumes that quadrature resolves the data, and it
-    neglects round-off.
+    however inexactly the problem was solved. It allows for the error of quadrature where the source
+    jumps inside cells. It neglects round-off, and a feature that falls between all points.
 
     Args:
         problem: A `PoissonProblem` in the plane, on straight cells, with real κ and c that are
@@ -87,8 +86,9 @@ def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
     )
     traces = [dirichlet.samples(data, component) for component in range(layout.size)]
     space = ContinuousSpace(energy, _reconstruction_degree(layout.degree, energy))
-    sources, source_misses = samples.source_moments(data, space.degree - 1)
-    inflows, inflow_misses = samples.neumann_moments(data, space.degree - 1)
+    sources, source_misses, doubts = samples.source_moments(data, space.degree - 1)
+    inflows, inflow_misses, on_edges = samples.neumann_moments(data, space.degree - 1)
+    doubts = doubts + on_edges[:, layout.facets.of_cell[: layout.facets.owned_cells]].sum(axis=2)
 
     errors, gains, norms = np.zeros((3, layout.facets.owned_cells))
     size, fixed = parallel.largest(mesh.comm, fields := expansion(uh)), data.parts.fixed
@@ -114,9 +114,11 @@ def error_bound(problem: PoissonProblem, uh: fem.Function) -> ErrorBound:
             left_out += polynomials.squares(left)
             gains += weight * np.maximum(distance + excess - before, 0)
         misses = source_misses[index], inflow_misses[index]
-        errors += weight * (distances + _residual(energy, fluxes, left_out, *misses) ** 2)
-    hidden = _unresolved_source(data, energy, source_misses, space.degree - 1)
-    errors += hidden * (2 * energy.total(errors) ** 0.5 + energy.total(hidden))
+        squares = distances + _residual(energy, fluxes, left_out, *misses) ** 2
+        if whole := energy.total(doubts[index]):
+            hidden = _hidden_error(energy, equilibration, walls, doubts[index])
+            squares += doubts[index] / whole * hidden * (2 * energy.total(squares) ** 0.5 + hidden)
+        errors += weight * squares
     total, norm = (energy.total(squares) ** 0.5 for squares in (errors, norms))
     return ErrorBound(total, np.sqrt(errors), np.sqrt(np.abs(errors - gains)), norm)
 
@@ -135,25 +137,24 @@ def _rim_points(mesh: Mesh) -> np.ndarray:
     return points + 1e-5 * (1 - 3 * points)
 
 
-def _unresolved_source(
-    data: Diffusion, energy: Energy, misses: np.ndarray, degree: int
-) -> np.ndarray:
-    """Return each cell's share of the error that quadrature may hide in the integral of f.
+def _hidden_error(
+    energy: Energy, equilibration: Equilibration, walls: np.ndarray, doubts: np.ndarray
+) -> float:
+    """Return the most that errors of these sizes in the integrals of f can add to the error.
 
-    On a piece without Dirichlet data, an error q in that integral changes the solution by a
-    constant of energy q² / ∫c. Under a weak reaction that exceeds all other errors.
+    Unlike what polynomials miss, they act over the whole domain. Any signs give less than a source
+    q of these positive integrals does, since |v| has the energy of v. So it is the norm of a flux
+    with the divergence q. On a piece without an outlet, v is measured from its mean in one cell,
+    which then takes up that flux.
     """
-    pieces = energy.edges.pieces
-    if data.source.is_cellwise_constant or not parallel.anywhere(data.mesh.comm, energy.mass.any()):
-        return np.zeros(misses.shape[1])
-    reactions = pieces.sum(energy.mass / 2)
-    is_soft = np.array([~pieces.touching(walls) & (reactions > 0) for walls in data.parts.fixed])
-    if not is_soft.any():
-        return np.zeros(misses.shape[1])
-    # Where three more degrees gain little, f jumps. A rule then misses a small part of the rest.
-    rests = samples.source_moments(data, degree + 3)[1]
-    errors = 0.1 * np.sqrt(rests / 2) * (rests > 0.05 * misses) * is_soft[:, pieces.of_cell]
-    return errors.sum(axis=0) / np.sqrt(np.where(reactions > 0, reactions, 1))[pieces.of_cell]
+    pieces, sinks = energy.edges.pieces, np.zeros(len(doubts))
+    anchors = pieces.anchors(~pieces.touching(walls) & (pieces.sum(energy.mass) == 0))
+    sinks[anchors] = pieces.sum(doubts)[pieces.of_cell[anchors]]
+    source = np.zeros((shapes.num_functions(equilibration.degree), len(doubts)))
+    source[0] = (doubts - sinks) * polynomials.CONSTANT
+    flux, left, _ = equilibration.correction(np.zeros((2, 1, len(doubts))), source, 0.0)
+    parts = energy.of_fluxes(flux), polynomials.squares(left), 2 * sinks**2
+    return energy.total(_residual(energy, *parts, np.zeros(energy.edges.count)) ** 2) ** 0.5
 
 
 def _by_cell(data: Data, values: np.ndarray) -> np.ndarray:

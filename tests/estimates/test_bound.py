@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from exact import energy_error, wedge
 from helpers import (
     COMM,
@@ -262,3 +262,36 @@ def test_bound_holds_for_a_source_that_jumps_under_a_weak_reaction(n):
         uh = problem.solve()
         least = abs(np.pi * r**2 - c * integral(uh * ufl.dx)) / c**0.5
         assert cr.error_bound(problem, uh).total >= least
+
+
+@pytest.mark.parametrize("is_held", [True, False])
+@pytest.mark.parametrize(
+    ("n", "p", "stripes", "width"),
+    [(32, 2, 8, 0.2), (32, 3, 16, 0.505), (32, 1, 4, 0.03), (32, 4, 32, 0.99), (8, 5, 4, 0.26)],
+)
+def test_bound_holds_for_stripes_that_cut_all_cells_alike(n, p, stripes, width, is_held):
+    """The errors of quadrature then add up. Without walls, one half of the stripes are sinks."""
+    V = cr.functionspace(mesh.create_unit_square(COMM, n, n), p)
+    starts = np.arange(stripes) / stripes
+    signs = np.where(is_held | (starts < 0.5), 1, -1)
+
+    def slope(x):
+        heat = np.clip(x[0, ..., None] - starts, 0, width / stripes) @ signs
+        return np.array([-heat, 0 * heat])
+
+    def source(x):
+        return (stripes * x[0] % 1 < width) * signs[(stripes * x[0]).astype(int) % stripes]
+
+    problem = cr.PoissonProblem(V, source, bcs=[cr.dirichletbc(0, V, facets=side(0, 1))] * is_held)
+    assert effectivity(problem, lambda x: 0 * x[0], slope) >= 1
+
+
+def test_bound_holds_for_a_flux_that_jumps_inside_edges():
+    """Testing with x shows that the error is at least |∫g - ∫∂uh/∂x|."""
+    V = cr.functionspace(mesh.create_unit_square(COMM, 64, 64), 4)
+    neumann = [(lambda x: 1.0 * (64 * x[1] % 1 < 0.511), side(0, 1))]
+    problem = cr.PoissonProblem(
+        V, 0, bcs=[cr.dirichletbc(0, V, facets=side(0, 0))], neumann=neumann
+    )
+    uh = problem.solve()
+    assert cr.error_bound(problem, uh).total >= abs(0.511 - integral(uh.dx(0) * ufl.dx))
