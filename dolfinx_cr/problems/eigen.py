@@ -25,6 +25,7 @@ from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.eigen_search import Search, Wanted
 from dolfinx_cr.problems.operator import as_blocks, space_of
+from dolfinx_cr.problems.point_masses import PointMasses, split_off
 from dolfinx_cr.problems.system import FormSystem
 from dolfinx_cr.problems.user_forms import UserForms, renew
 from dolfinx_cr.spaces.conditions import as_list, update_all
@@ -133,7 +134,7 @@ class EigenProblem:
             UserForms(mass, is_operator=False),
         )
         mesh, self._compiler = spaces[0].mesh, compiler_settings(entity_maps=entity_maps)
-        self._shift = fem.Constant(mesh, PETSc.ScalarType(0))
+        self._shifts = fem.Constant(mesh, np.zeros(2, dtype=PETSc.ScalarType))
         settings = settings_of(mesh, "eigen", petsc_options, method="shifted")
         options = dict(settings.options)
         self._target = _target_of(options, target)
@@ -151,6 +152,7 @@ class EigenProblem:
         ]
         form = shifted if self._is_blocked else shifted[0][0]
         self._system = FormSystem(form, self._bcs, self._settings, self._compiler)
+        mass, self._on_points = ([[split_off(m)[k] for m in row] for row in mass] for k in (0, 1))
         for index, V in enumerate(self._system.unknowns.spaces):
             if is_zero(mass[index][index]):
                 mass[index][index] = ufl.ZeroBaseForm((ufl.TestFunction(V), ufl.TrialFunction(V)))
@@ -159,7 +161,10 @@ class EigenProblem:
 
     def _shifted(self, a: Any, m: Any) -> Any:
         """Return a - σ m for one block. Either form may be missing."""
-        return a if is_zero(m) else on_one_mesh((-self._shift) * m + (a or 0), is_sum=True)
+        parts = [
+            -shift * part for shift, part in zip(self._shifts, split_off(m), strict=True) if part
+        ]
+        return on_one_mesh(sum(parts) + (a or 0), is_sum=True) if parts else a
 
     @property
     def strategy(self) -> Strategy:
@@ -185,7 +190,10 @@ class EigenProblem:
         mass = dolfinx.fem.petsc.assemble_matrix(self._mass)
         mass.assemble()
         wanted = Wanted(self._count, self._target, self._options, self._is_buckling)
-        search = Search(self._system, self._shift, self._stiffness, mass, wanted)
+        points = None
+        if any(forms_in(self._on_points)):
+            points = PointMasses(self._on_points, self._system, self._compiler)
+        search = Search(self._system, self._shifts, self._stiffness, mass, points, wanted)
         del mass
         values, vectors = search.run()
         return values if values.imag.any() else values.real, list(map(self._functions, vectors))

@@ -17,6 +17,7 @@ from dolfinx_cr.engine.solve.lobpcg import TOLERANCE, lobpcg
 from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.forms.fields import enriched_parts
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.problems.point_masses import PointMasses
 from dolfinx_cr.problems.system import FormSystem
 
 #: An eigenvalue this many times further from the shift than the nearest counts as infinite.
@@ -29,8 +30,10 @@ class _ShiftInvert:
     It acts on loads, so what M does not see, such as a pressure, stays out of the iteration.
     """
 
-    def __init__(self, system: FormSystem, mass: PETSc.Mat) -> None:
-        self._system, self._mass = system, mass
+    def __init__(
+        self, system: FormSystem, shifts: fem.Constant, mass: PETSc.Mat, points: PointMasses | None
+    ) -> None:
+        self._system, self._shifts, self._mass, self._points = system, shifts, mass, points
         self._work = mass.createVecs()
         petsc.collect_later(mass.comm, self)
         self.failure: SolverError | None = None
@@ -38,10 +41,13 @@ class _ShiftInvert:
     def times_mass(self, array: np.ndarray) -> np.ndarray:
         self._work[0].array = array
         self._mass.mult(*self._work)
+        if self._points:
+            self._work[1].array += self._points.multiply(array)
         return np.where(self._system.unknowns.fixed, 0, self._work[1].array_r)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        return self._system.solve(load, rtol=1e-13)
+        x = self._system.solve(load, rtol=1e-13)
+        return self._points.corrected(x, self._shifts.value) if self._points else x
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
@@ -73,15 +79,20 @@ class Search:
     def __init__(
         self,
         system: FormSystem,
-        shift: fem.Constant,
+        shifts: fem.Constant,
         stiffness: Map,
         mass: PETSc.Mat,
+        points: PointMasses | None,
         wanted: Wanted,
     ) -> None:
-        """Take the system of a - `shift` m, the product with a, and the matrix of m."""
-        self._system, self._shift, self._stiffness = system, shift, stiffness
+        """Take the system of a - σm, the product with a, and m as a matrix and point masses.
+
+        `shifts` holds σ, and what stands for it before the shares of the point masses.
+        """
+        self._system, self._shifts, self._stiffness = system, shifts, stiffness
         self._count, self._target, self._options, self._is_buckling = wanted
-        self._operator = _ShiftInvert(system, without_round_off(mass, system.unknowns.fields))
+        mass = without_round_off(mass, system.unknowns.fields)
+        self._operator = _ShiftInvert(system, shifts, mass, points)
         self._random = np.random.default_rng(system.unknowns.comm.rank)
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +102,8 @@ class Search:
         return self._by_blocks(offset) or self._by_inverse(offset)
 
     def _shifted_solver(self, offset: float) -> Solver:
-        self._shift.value = self._target - offset
+        self._shift = self._target - offset
+        self._shifts.value = self._shift, -offset
         self._system.update()
         return self._system.solver
 
@@ -121,8 +133,8 @@ class Search:
         values, weights = scipy.linalg.eigh(*(self._product(vectors, y) for y in (stiff, heavy)))
         loads = weights.T @ stiff - values[:, None] * (weights.T @ heavy)
         errors = np.abs([self._product(load, cycle(load)[0]) for load in loads])
-        is_accurate = errors <= (10 * TOLERANCE) ** 2 * (values - self._shift.value)
-        is_clear = values[-1] > -self._shift.value  # Or else the shift would hide their errors.
+        is_accurate = errors <= (10 * TOLERANCE) ** 2 * (values - self._shift)
+        is_clear = values[-1] > -self._shift  # Or else the shift would hide their errors.
         return (values, weights.T @ vectors) if is_clear and is_accurate.all() else None
 
     def _by_inverse(self, offset: float) -> tuple[np.ndarray, np.ndarray]:
@@ -217,7 +229,7 @@ class Search:
         inverses = np.array([solver.getEigenvalue(i) for i in range(solver.getConverged())])
         self._largest = max(abs(inverses[0]), self._largest)
         inverses = inverses[np.abs(inverses) >= self._largest / _RANGE]
-        is_near = np.abs(1 / inverses + self._shift.value - self._target) < reach
+        is_near = np.abs(1 / inverses + self._shift - self._target) < reach
         kept = int(np.flatnonzero(is_near).max(initial=-1)) + 1
         basis = [vector.array_r.copy() for vector in solver.getInvariantSubspace()[:kept]]
         return np.reshape(basis, (kept, unknowns.size)).astype(PETSc.ScalarType)
@@ -237,13 +249,13 @@ class Search:
         def is_definite(matrix: np.ndarray) -> bool:
             return is_hermitian(matrix) and bool(scipy.linalg.eigvalsh(matrix)[0] > 0)
 
-        unshifted, self._is_hermitian = stiffness + self._shift.value * mass, True
+        unshifted, self._is_hermitian = stiffness + self._shift * mass, True
         if is_hermitian(stiffness) and is_definite(mass):
             values, weights = scipy.linalg.eigh(stiffness, mass)
         elif is_hermitian(mass) and is_definite(unshifted):
             # In buckling the mass form has either sign.
             inverses, weights = scipy.linalg.eigh(mass, unshifted)
-            values = 1 / inverses - self._shift.value.real
+            values = 1 / inverses - np.real(self._shift)
         else:
             self._is_hermitian = False
             values, weights = scipy.linalg.eig(
