@@ -158,6 +158,10 @@ class Operator(Protocol):
     def traits(self) -> Traits:
         """Return what the choice of solvers depends on."""
 
+    def spring_ratio(self) -> float:
+        """Return about the ratio of the terms on vertices and edges to the others in their rows."""
+        return 0.0
+
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the product with the matrix, or with its conjugate transpose.
 

@@ -17,7 +17,10 @@ from dolfinx_cr.elements import shapes
 from dolfinx_cr.elements.family import element
 from dolfinx_cr.engine import form_kernels, kernels, petsc
 from dolfinx_cr.engine.form_kernels import CellTensors, Compiler
+from dolfinx_cr.engine.norms import Map
 from dolfinx_cr.engine.unknowns import Unknowns
+from dolfinx_cr.forms import measures
+from dolfinx_cr.forms.form_lists import Row, at_solution
 from dolfinx_cr.spaces.layout import Layout, unknowns
 from dolfinx_cr.upstream.constants import ANY_VECTOR
 from dolfinx_cr.upstream.elements import blocked_like, scalar_element
@@ -151,3 +154,15 @@ class Action:
         """Return the product with the function that has these unknowns."""
         self._unknowns.assign(array, self._functions)
         return functools.reduce(np.add, (column.assemble() for column in self._columns))
+
+
+def residual_map(rows: Sequence[Row], spaces: Unknowns, compiler: Compiler) -> Map:
+    """Return the map from u to L - a u, in one form for each of the rows of a - L."""
+    functions = [fem.Function(V, name=ANY_VECTOR, dtype=PETSc.ScalarType) for V in spaces.spaces]
+    loads = Loads([measures.summed(at_solution(row, functions)) for row in rows], spaces, compiler)
+
+    def residual(array: np.ndarray) -> np.ndarray:
+        spaces.assign(array, functions)
+        return -loads.assemble()
+
+    return residual

@@ -6,7 +6,7 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.accuracy import CLOSE, EXACT, ROUGH
 from dolfinx_cr.engine.errors import NotCondensable
 from dolfinx_cr.engine.norms import Norm
-from dolfinx_cr.engine.operator import Cells, Full, SaddlePointCells, Traits
+from dolfinx_cr.engine.operator import Cells, Full, Operator, SaddlePointCells, Traits
 from dolfinx_cr.engine.options import Options, Settings, settings_of
 from dolfinx_cr.engine.solve.plan import is_slender
 from dolfinx_cr.engine.solve.solver import Solver
@@ -21,7 +21,7 @@ from dolfinx_cr.flow.oseen import Oseen
 LAST_RESORT = 100_000
 
 
-class FlowOperator:
+class FlowOperator(Operator):
     """The Stokes operator with the terms of a `Linearization`. Its arrays are states.
 
     On a rounded slip wall no matrix has its exact divergence, so all are `ROUGH`.

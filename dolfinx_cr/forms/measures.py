@@ -138,6 +138,33 @@ def with_vertex_means(form: ufl.Form) -> ufl.Form:
     return ufl.Form([*others, *_with_entities(integrals, entities)])
 
 
+def has_springs(form: ufl.Form) -> bool:
+    """Return whether a form has integrals over vertices or over the edges of tetrahedra."""
+    return any(integral.integral_type() in ("ridge", "vertex") for integral in form.integrals())
+
+
+def summed(forms: Sequence[ufl.Form]) -> ufl.Form:
+    """Return the sum of linear forms that have their own tags. This is collective.
+
+    Integrals over the same vertices or edges become one. Its kernel then finds the force of a stiff
+    spring, k u - k g, before it multiplies by the test function, which keeps the round-off of those
+    large terms in the one direction that the spring holds.
+    """
+    integrals: dict[Any, ufl.classes.Integral] = {}
+    for form in forms:
+        for integral in with_tags_of(form, form.integrals()).integrals():
+            key: Any = len(integrals)
+            if has_springs(ufl.Form([integral])):
+                places = hash(entities_of(integral, form).tobytes())
+                comm = mesh_of(integral.ufl_domain()).comm
+                key = integral.integral_type(), integral.ufl_domain(), *comm.allgather(places)
+            if other := integrals.get(key):
+                finer = max(other, integral, key=lambda i: i.metadata().get("quadrature_degree", 0))
+                integral = finer.reconstruct(other.integrand() + integral.integrand())
+            integrals[key] = integral
+    return on_one_mesh(ufl.Form(list(integrals.values())), is_sum=True)
+
+
 def on_one_mesh(form: ufl.Form, is_sum: bool = False) -> ufl.Form:
     """Return a form whose integrals over submeshes run over the same entities of the parent.
 

@@ -13,8 +13,9 @@ from dolfinx import fem
 from dolfinx_cr.engine import interrupts, petsc
 from dolfinx_cr.engine.form_kernels import compiler_settings
 from dolfinx_cr.engine.options import Options, settings_of
-from dolfinx_cr.engine.vectors import compilable
-from dolfinx_cr.forms.form_lists import by_row, with_data_in_load
+from dolfinx_cr.engine.vectors import compilable, residual_map
+from dolfinx_cr.forms.form_lists import by_row, forms_in, with_data_in_load
+from dolfinx_cr.forms.measures import has_springs
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.base import FormProblem
 from dolfinx_cr.problems.operator import as_blocks, space_of
@@ -123,7 +124,10 @@ class LinearProblem(FormProblem, dolfinx.fem.petsc.LinearProblem):
     def _take_forms(self, a: Any, L: Any) -> None:
         """Compile the load, for a system that has the bilinear form."""
         loads = L if self._is_blocked else [L]
-        self._take(loads, by_row(a, loads))
+        self._take(loads, rows := by_row(a, loads))
+        self._residual = None
+        if all(any(map(has_springs, forms_in(side))) for side in (a, L)):
+            self._residual = residual_map(rows, self._system.unknowns, self._compiler)
         self._loads = StepLoads(self._forms, self._system.unknowns, self._compiler)
 
     def _compile_again(self) -> None:
@@ -146,7 +150,8 @@ class LinearProblem(FormProblem, dolfinx.fem.petsc.LinearProblem):
         update_all(self.bcs)
         self._latest = load, known = self._loads.assemble(), system.unknowns.known_unless_zero()
         system.update()
-        system.unknowns.assign(system.solve(load, self._x.array_r, x0=known), self._functions)
+        solution = system.solve(load, self._x.array_r, x0=known, residual=self._residual)
+        system.unknowns.assign(solution, self._functions)
         dolfinx.fem.petsc.assign(self._u, self._x)
         if parallel.anywhere(system.unknowns.comm, self._shows_b) or not self.is_condensed:
             self._fill_b()

@@ -13,12 +13,15 @@ from dolfinx_cr.engine.cells.form_matrices import FormMatrices
 from dolfinx_cr.engine.condense.fields import CellFields
 from dolfinx_cr.engine.condense.numbering import SystemNumbering
 from dolfinx_cr.engine.errors import NotCondensable
-from dolfinx_cr.engine.form_kernels import Compiler
+from dolfinx_cr.engine.form_kernels import Compiler, part_of
 from dolfinx_cr.engine.norms import FieldNorms, Norm
-from dolfinx_cr.engine.operator import Cells, Full, SaddlePointCells, Traits
+from dolfinx_cr.engine.operator import Cells, Full, Operator, SaddlePointCells, Traits
 from dolfinx_cr.engine.solve.plan import is_slender
 from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.engine.vectors import Action, adjoint
+from dolfinx_cr.forms.fields import has_cr_part
+from dolfinx_cr.forms.form_lists import arranged, forms_in
+from dolfinx_cr.forms.measures import has_springs
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.full_matrix import FullMatrix, preconditioner_for
 
@@ -39,7 +42,7 @@ def space_of(row: Sequence[Any]) -> fem.FunctionSpace:
     return form.arguments()[0].ufl_function_space()
 
 
-class FormOperator:
+class FormOperator(Operator):
     """The `Operator` of a form, or of a nested list of them. It reads their present data.
 
     Attributes:
@@ -103,6 +106,27 @@ class FormOperator:
     def _multiply_transposed(self) -> Action:
         columns = [list(map(adjoint, column)) for column in zip_longest(*as_blocks(self.a))]
         return Action(columns, self.unknowns, self._compiler)
+
+    @functools.cached_property
+    def _springs_and_rest(self) -> list[Action]:
+        forms = list(forms_in(blocks := as_blocks(self.a)))
+        kinds = ("ridge", "vertex"), ("cell", "exterior_facet")
+        parts = (arranged(blocks, (part_of(form, *own) for form in forms)) for own in kinds)
+        is_needed = any(map(has_springs, forms)) and any(
+            has_cr_part(V.ufl_element()) for V in self.unknowns.spaces
+        )
+        return [Action(own, self.unknowns, self._compiler) for own in parts] if is_needed else []
+
+    def spring_ratio(self) -> float:
+        """Return about the ratio of the terms on vertices and edges to the others in their rows."""
+        if not self._springs_and_rest:
+            return 0.0
+        unknowns = self.unknowns
+        noise = np.random.default_rng(unknowns.comm.rank).normal(size=unknowns.size)
+        springs, rest = (action(noise) * ~unknowns.fixed for action in self._springs_and_rest)
+        norms = FieldNorms(unknowns.comm, unknowns.fields)
+        springs, rest = norms(springs), norms(rest * (springs != 0))
+        return float(np.divide(springs, rest, out=0 * rest, where=rest > 0).max())
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the product with the matrix or its conjugate transpose."""

@@ -11,6 +11,7 @@ from dolfinx_cr.engine import petsc
 from dolfinx_cr.engine.changes import ChangeTracker, arrays_of
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.inverses.assembled import full_options
+from dolfinx_cr.engine.norms import Map
 from dolfinx_cr.engine.options import Settings
 from dolfinx_cr.engine.solve.plan import BY_OPTIONS
 from dolfinx_cr.engine.solve.solver import Solver
@@ -153,8 +154,12 @@ class FormSystem:
         with self._changes.restored():
             return self.operator.apply(x, transposed)
 
-    def solve(self, load: np.ndarray, guess: Any = 0, **named: Any) -> np.ndarray:
+    def solve(
+        self, load: np.ndarray, guess: Any = 0, residual: Map | None = None, **named: Any
+    ) -> np.ndarray:
         """Return the solution as `Solver.solve` does. A script's KSP may start from the guess."""
+        if residual:
+            named["residual"] = lambda x: np.where(self.unknowns.fixed, 0, residual(x))
         with self._changes.restored():
             if self.is_handed_over:
                 if "ksp_type" not in self.settings.options:

@@ -1,6 +1,7 @@
 """Solving with an operator: try the solvers of its plan in order, until one gives a good result."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from dolfinx_cr.engine.inverses.condensed import Condensed
 from dolfinx_cr.engine.inverses.core import Inverse
 from dolfinx_cr.engine.inverses.coupled import Coupled
 from dolfinx_cr.engine.ksp import KSP
-from dolfinx_cr.engine.norms import NOISE
+from dolfinx_cr.engine.norms import EPS, NOISE, Map
 from dolfinx_cr.engine.operator import Operator
 from dolfinx_cr.engine.options import Settings
 from dolfinx_cr.engine.solve import costs
@@ -43,8 +44,14 @@ _EARLIER, _MOST_WITH_EARLIER = "earlier", 8
 _NEARLY_SINGULAR = (
     "The matrix is singular, or so nearly that round-off decides a part of the solution, such as a "
     "constant or a rigid motion. The solution fits the equations, but is one of many. Fix that "
-    "part by a Dirichlet condition or a real field, or set a null space. If the form has a very "
-    "stiff spring, lower its stiffness."
+    "part by a Dirichlet condition or a real field, or set a null space."
+)
+#: Springs that exceed the stiffness of their cells by the first factor need corrections. From the
+#: second, their round-off may make a cell rigid, which no residual shows.
+_MILD_SPRING, _MOST_SPRING = 1e5, 0.1 / EPS
+_STIFF_SPRING = (
+    "A spring on a vertex or an edge has {:.0e} times the stiffness of a cell, so its round-off "
+    "swamps that cell. Lower it: a million times is enough to hold a point or a line."
 )
 _UNSETTLED_ITERATION = (
     "The result of the iteration does not fit the equations, and corrections do not settle it. "
@@ -174,6 +181,7 @@ class Solver:
         x0: np.ndarray | None = None,
         rtol: float | None = None,
         transposed: bool = False,
+        residual: Map | None = None,
     ) -> np.ndarray:
         """Return a solution that has passed the check or been refined, or raise `SolverError`.
 
@@ -182,6 +190,7 @@ class Solver:
             x0: An array with the Dirichlet values and zeros elsewhere, or None if all are zero.
             rtol: The relative error that the solution may keep, if more than round-off.
             transposed: Whether to solve with the conjugate transpose. Then x0 has to be None.
+            residual: Returns b - A x, if that can be had with less round-off than its two terms.
         """
         if self._inverse and (rival := self._cheaper_factors()):
             # The present solver works, so it stays in the plan, in case that the factors fail.
@@ -191,7 +200,7 @@ class Solver:
         size = max(parallel.largest(self.settings.mesh.comm, a) for a in (b, x0) if a is not None)
         if 1e-300 < size < 1e-100 or 1e100 < size < 1e300:  # Its squares would leave the range.
             return size * self.solve(b / size, None if x0 is None else x0 / size, rtol, transposed)
-        return self._by_some_solver(lambda: self._checked(b, x0, rtol, transposed))
+        return self._by_some_solver(lambda: self._checked(b, x0, rtol, transposed, residual))
 
     def _cheaper_factors(self) -> Recipe | None:
         """Return the factorization that would have saved half its cost in the solves so far.
@@ -246,9 +255,15 @@ class Solver:
         return x
 
     def _checked(
-        self, b: np.ndarray, x0: np.ndarray | None, rtol: float | None, transposed: bool
+        self,
+        b: np.ndarray,
+        x0: np.ndarray | None,
+        rtol: float | None,
+        transposed: bool,
+        residual: Map | None,
     ) -> np.ndarray:
         """Solve with the present inverse, and refine unless that is exact and passes the check."""
+        has_springs = self._springs > _MILD_SPRING
         inverse, has_tolerance = self.prepare(), self.settings.has_tolerance
         core = inverse.core
         first_rtol = max(rtol or 0, _INNER[inverse.accuracy]) if inverse.accuracy >= NEAR else rtol
@@ -261,6 +276,9 @@ class Solver:
         if goal == np.inf:
             return x
         error = np.inf if inverse.accuracy or transposed else self._error(b, x)
+        if has_springs:
+            # The elimination of a cell's interior may cancel a spring, and leave its round-off.
+            error = max(error, 2 * ALLOWED_ERROR)
         self.hidden_error = min(error, rtol or 0)
         if error <= max(goal, ALLOWED_ERROR):
             return x
@@ -269,8 +287,10 @@ class Solver:
         has_solution = error < np.inf and self._check.fits_load()
         try:
             if not (has_solution and self._is_singular):
-                return self._refined(b, x, max(goal, TOLERANCE), transposed)
-        except Unsuitable:
+                return self._refined(b, x, max(goal, TOLERANCE), transposed, residual)
+        except Unsuitable as failure:
+            if self._springs > _MILD_SPRING**2:
+                raise Unsuitable(failure.reason, _STIFF_SPRING.format(self._springs)) from None
             has_alternative = error <= _SINGULAR and (core.is_iterative or self.may_give_way)
             if has_alternative or not has_solution:
                 raise
@@ -278,6 +298,13 @@ class Solver:
         if self.settings.method != "shifted":
             warn(_NEARLY_SINGULAR)
         return x
+
+    @functools.cached_property
+    def _springs(self) -> float:
+        """The stiffness of the springs over that of their cells. Too much raises `SolverError`."""
+        if (ratio := self.operator.spring_ratio()) > _MOST_SPRING:
+            raise SolverError(_STIFF_SPRING.format(ratio))
+        return ratio
 
     def _error(self, b: np.ndarray, x: np.ndarray) -> float:
         """Return the relative error that the solution of an exact inverse may have.
@@ -295,11 +322,15 @@ class Solver:
             self._is_verified = not norm.fields or bool(norm.fields(x).all())
         return error
 
-    def _refined(self, b: np.ndarray, x: np.ndarray, goal: float, transposed: bool) -> np.ndarray:
+    def _refined(
+        self, b: np.ndarray, x: np.ndarray, goal: float, transposed: bool, own: Map | None
+    ) -> np.ndarray:
         """Correct a solution by the residual of the operator, or raise `Unsuitable`."""
         core, accuracy = self.prepare().core, self.prepare().accuracy
 
         def residual_of(x: np.ndarray) -> np.ndarray:
+            if own:
+                return core.in_range(own(x))
             return core.in_range(b - self.operator.apply(x, transposed))
 
         def correction(residual: np.ndarray) -> np.ndarray:
