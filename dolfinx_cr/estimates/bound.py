@@ -17,7 +17,7 @@ from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.data import Data
-from dolfinx_cr.spaces.transfer import expansion
+from dolfinx_cr.spaces.expansions import expansion
 
 #: About this many points along all edges test whether a coefficient is constant in each cell.
 _RIM_SAMPLES = 200_000

@@ -15,7 +15,8 @@ from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.diffusion import Diffusion
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.data import batches
-from dolfinx_cr.spaces.transfer import expansion, from_reference_fluxes
+from dolfinx_cr.spaces.expansions import expansion
+from dolfinx_cr.spaces.transfer import from_reference_fluxes
 
 
 def conservative_flux(problem: PoissonProblem, uh: fem.Function) -> fem.Function:

@@ -1,25 +1,30 @@
-"""The hp-adaptive loop: solve, estimate, mark, and refine or raise the degree."""
+"""hp-adaptivity for a diffusion problem, in the energy norm."""
 
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
-from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep, has_stalled, measure, report
-from dolfinx_cr.hp.marking import plan
+from dolfinx_cr.estimates.bound import ErrorBound, error_bound
+from dolfinx_cr.estimates.dirichlet import NoBoundError
+from dolfinx_cr.estimates.residual import energy_norm, estimate_error
+from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep, has_stalled
+from dolfinx_cr.hp.loop import Loop, Solved
 from dolfinx_cr.hp.moving import moved
-from dolfinx_cr.hp.step import carry_out, checked_fraction
 from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh.refinement import Refinements
 from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import FacetChoice, marked_parts, mesh_data
-from dolfinx_cr.mesh.topology import facets_of, require_plane
+from dolfinx_cr.mesh.topology import require_plane
 from dolfinx_cr.problems.poisson import PoissonProblem
 from dolfinx_cr.spaces.conditions import dirichletbc
 from dolfinx_cr.spaces.data import Value
+from dolfinx_cr.spaces.expansions import expansion
 from dolfinx_cr.spaces.layout import functionspace, num_active_dofs
-from dolfinx_cr.spaces.transfer import expansion
+from dolfinx_cr.spaces.norms import errornorm
 from dolfinx_cr.upstream.user_warnings import warn
 
 _ADVICE = {
@@ -58,7 +63,7 @@ def solve_adaptive(
     constants and DG0 functions, and of UFL expressions of these and of the coordinates.
 
     Args:
-        domain: A coarse mesh of straight triangles, or the result of `read_mesh`.
+        domain: A coarse mesh of triangles, or the result of `read_mesh`.
         f: The source.
         dirichlet: The value of u on the whole boundary, or a list of pairs (value, facets). The
             facets are chosen on the first mesh, as for `dirichletbc`.
@@ -87,10 +92,8 @@ def solve_adaptive(
     data = mesh_data(domain)
     require_plane(data.mesh, "solve_adaptive")
     require_no_seam(data.mesh, "solve_adaptive")
-    comm, degrees = data.mesh.comm, np.full(facets_of(data.mesh).owned_cells, degree)
     checked_integer(degree, "degree", 1, checked_integer(max_degree, "max_degree", 1, MAX_DEGREE))
-    checked_integer(max_steps, "max_steps", 1)
-    checked_fraction(fraction)
+    loop = Loop(max_unknowns, max_steps, max_degree, fraction, progress, callback)
     if not tolerance >= 0:
         raise ValueError(f"tolerance must not be negative, got {tolerance}.")
     pairs = dirichlet if isinstance(dirichlet, tuple | list) else [(dirichlet, None)]
@@ -98,66 +101,9 @@ def solve_adaptive(
         marked_parts(data.mesh, pairs, "Dirichlet"),
         marked_parts(data.mesh, neumann, "Neumann"),
     ]
-    V = functionspace(data.mesh, degrees)
-    if num_active_dofs(V) > max_unknowns:
-        raise ValueError(f"The first space has {num_active_dofs(V)} unknowns. Raise max_unknowns.")
-
-    history: list[AdaptiveStep] = []
-    while True:
-        problem = PoissonProblem(
-            V,
-            f,
-            bcs=[dirichletbc(g, V, facets=np.flatnonzero(marked)) for g, marked in parts[0]],
-            neumann=[(h, np.flatnonzero(marked)) for h, marked in parts[1]],
-            diffusivity=diffusivity,
-            reaction=reaction,
-        )
-        uh = problem.solve()
-        step, indicators = measure(problem, uh, fields := expansion(uh), exact)
-        history.append(step)
-        if progress and comm.rank == 0:
-            report(history)
-        result = AdaptiveResult(uh, history, step.estimate <= tolerance, data)
-        result.reason = _reason(result, max_steps, callback)
-        if result.reason:
-            return _finished(result, tolerance)
-
-        # If the step toward the tolerance takes too many unknowns, a single round may still fit.
-        for enough in 0.9 * tolerance / step.estimate, 1.0:
-            planned = plan(data.mesh, fields, degrees, indicators, fraction, max_degree, enough)
-            steps, new_degrees = carry_out(data, planned)
-            V = functionspace(steps.data.mesh, new_degrees)
-            if (unknowns := num_active_dofs(V)) <= max_unknowns:
-                break
-        if unknowns > max_unknowns:
-            result.reason = "max_unknowns"
-        elif not (steps or parallel.anywhere(comm, (new_degrees != degrees).any())):
-            result.reason = "stalled"
-        if result.reason:
-            return _finished(result, tolerance)
-        data, degrees = steps.data, new_degrees
-        f, diffusivity, reaction, exact = moved([f, diffusivity, reaction, exact], steps)
-        parts = [[(moved(g, steps), steps.edge_marks(m)) for g, m in part] for part in parts]
-
-
-def _reason(
-    result: AdaptiveResult, max_steps: int, callback: Callable[[AdaptiveResult], object] | None
-) -> str | None:
-    """Return why the loop stops after this solve, if it does."""
-    comm, wish = result.mesh_data.mesh.comm, None
-    if callback is not None:
-        with parallel.collective_errors(comm):
-            wish = callback(result)
-    reasons = {
-        "tolerance": result.converged,
-        "callback": parallel.anywhere(comm, isinstance(wish, bool | np.bool_) and wish),
-        "max_steps": len(result.history) == max_steps,
-        "stalled": has_stalled(result.history),
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
-
-
-def _finished(result: AdaptiveResult, tolerance: float) -> AdaptiveResult:
+    if (count := num_active_dofs(functionspace(data.mesh, degree))) > max_unknowns:
+        raise ValueError(f"The first space has {count} unknowns. Raise max_unknowns.")
+    result = loop.run(_Diffusion([f, diffusivity, reaction, exact], parts, tolerance), data, degree)
     if result.reason in _ADVICE:
         step = result.history[-1]
         warn(
@@ -166,3 +112,66 @@ def _finished(result: AdaptiveResult, tolerance: float) -> AdaptiveResult:
             f"{tolerance:.1e}. {_ADVICE[result.reason]}"
         )
     return result
+
+
+class _Diffusion:
+    """The `Task` of `solve_adaptive`, which moves the data along with the mesh."""
+
+    def __init__(self, values: list[Value], parts: list[list], tolerance: float) -> None:
+        """Take f, κ, c and the exact solution, and the Dirichlet and the Neumann parts."""
+        self._values, self._parts, self._tolerance = values, parts, tolerance
+
+    def solve(self, steps: Refinements, degrees: np.ndarray) -> Solved:
+        f, diffusivity, reaction, exact = self._values = moved(self._values, steps)
+        self._parts = [[(moved(g, steps), steps.facet_marks(m)) for g, m in p] for p in self._parts]
+        V = functionspace(steps.data.mesh, degrees)
+        problem = PoissonProblem(
+            V,
+            f,
+            bcs=[dirichletbc(g, V, facets=np.flatnonzero(marked)) for g, marked in self._parts[0]],
+            neumann=[(h, np.flatnonzero(marked)) for h, marked in self._parts[1]],
+            diffusivity=diffusivity,
+            reaction=reaction,
+        )
+        uh = problem.solve()
+        step, indicators = _measure(problem, uh, fields := expansion(uh), exact)
+        is_met = step.estimate <= self._tolerance
+        result = AdaptiveResult(uh, [step], is_met, steps.data, problem=problem)
+        enough = 1 if is_met else 0.9 * self._tolerance / step.estimate
+        return Solved(result, degrees, indicators, fields, enough)
+
+    def unknowns(self, data: MeshData, degrees: np.ndarray) -> float:
+        return num_active_dofs(functionspace(data.mesh, degrees))
+
+    def verdict(self, history: list[AdaptiveStep]) -> str | None:
+        return "stalled" if has_stalled(history) else None
+
+
+def _measure(
+    problem: PoissonProblem, uh: fem.Function, fields: np.ndarray, exact: Value | None
+) -> tuple[AdaptiveStep, np.ndarray]:
+    """Return the entry for a solution with its `expansion`, and the indicators."""
+    layout, comm = problem.data.layout, problem.data.mesh.comm
+    try:
+        bound, is_guaranteed = error_bound(problem, uh), True
+    except NoBoundError:
+        cells, is_guaranteed = estimate_error(problem, uh), False
+        bound = ErrorBound(
+            comm.allreduce(cells @ cells) ** 0.5, cells, cells, energy_norm(problem, uh)
+        )
+    size = parallel.largest(comm, fields)
+    # A constant solution has round-off for a gradient, which is no scale for an error.
+    is_constant = parallel.largest(comm, fields[:, 1:]) <= 1e-10 * size
+    stiffness = parallel.largest(comm, problem.data.coefficients()[0]) if is_constant else 0.0
+    if bound.total <= 1e-8 * size * stiffness**0.5:
+        estimate, scale = 0.0, 1.0
+    else:
+        estimate, scale = (bound.total / bound.norm, bound.norm) if bound.norm else (np.inf, 1.0)
+    error = energy_error = None
+    if exact is not None:
+        energy_error = energy_norm(problem, uh, exact) / scale
+        error = errornorm(exact, uh, "H1") / (1.0 if is_constant else errornorm(0, uh, "H1"))
+    counts = layout.facets.cell_map.size_global, num_active_dofs(layout.space), layout.degree
+    step = AdaptiveStep(*counts, float(estimate), error)
+    step.energy_error, step.is_guaranteed = energy_error, is_guaranteed
+    return step, bound.local

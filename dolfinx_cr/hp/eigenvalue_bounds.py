@@ -1,4 +1,4 @@
-"""The adaptive loop that encloses eigenvalues."""
+"""Enclosing eigenvalues, on an adapted mesh."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,13 +12,14 @@ from dolfinx_cr.elements.family import checked_integer
 from dolfinx_cr.elements.shapes import num_interior
 from dolfinx_cr.estimates import eigenvalues
 from dolfinx_cr.estimates.eigenvalues import LIU, TrialSpace, diameters, eigenpairs
-from dolfinx_cr.hp.marking import plan
-from dolfinx_cr.hp.refinement import Refinements
+from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep, has_stalled
+from dolfinx_cr.hp.loop import Loop, Solved
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.refinement import Refinements
 from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.mesh.topology import facets_of, require_plane
-from dolfinx_cr.spaces.transfer import expansion
+from dolfinx_cr.spaces.expansions import expansion
 from dolfinx_cr.upstream.user_warnings import warn
 
 _MOST_STEPS = 60
@@ -86,31 +87,28 @@ def _enclosed(mesh: Mesh, count: int, tolerance: float, max_unknowns: int) -> np
     degree = 3 if tolerance > 1e-4 else 5 if tolerance > 1e-7 else 7
     while degree > 3 and _unknowns(mesh, degree) > max_unknowns / 4:
         degree -= 2
-    search = _Search(mesh, count, degree, max_unknowns)
-    bounds, widths = np.column_stack([np.zeros(count), np.full(count, np.inf)]), []
-    while True:
-        lower, upper, goals = search.bounds(tolerance)
-        bounds = np.column_stack([np.maximum(bounds[:, 0], lower), np.minimum(bounds[:, 1], upper)])
-        widths.append(float(((bounds[:, 1] - bounds[:, 0]) / bounds[:, 1]).max()))
-        if (bounds[:, 1] - bounds[:, 0] <= tolerance * bounds[:, 0]).all():
-            return bounds
-        has_stalled = len(widths) > 5 and 0.9 * widths[-6] < widths[-1] < 0.1
-        if has_stalled or len(widths) == _MOST_STEPS or not search.refine(goals):
-            break
-    warn(
-        f"The bounds hold, but their relative width is {widths[-1]:.1e}, above the tolerance "
-        f"{tolerance:.1e}. Raise the tolerance, or max_unknowns if it is above round-off."
-    )
-    return bounds
+    search = _Search(count, degree, max_unknowns, tolerance)
+    result = Loop(max_unknowns, _MOST_STEPS, degree, 0.7).run(search, _untagged(mesh), degree)
+    if not result.converged:
+        warn(
+            f"The bounds hold, but their relative width is {result.estimate:.1e}, above the "
+            f"tolerance {tolerance:.1e}. Raise the tolerance, or max_unknowns if it is above "
+            "round-off."
+        )
+    return result.solution
+
+
+def _untagged(mesh: Mesh) -> MeshData:
+    return MeshData(mesh, None, None, None, None, {})
 
 
 def _unknowns(mesh: Mesh, degree: int) -> float:
     return facets_of(mesh).cell_map.size_global * (1.5 * degree + num_interior(degree))
 
 
-def _split(mesh: Mesh, bisections: np.ndarray, corners: np.ndarray | None = None) -> Mesh:
-    steps = Refinements(MeshData(mesh, None, None, None, None, {}))
-    steps.split(bisections, corners)
+def _split(mesh: Mesh, bisections: np.ndarray) -> Mesh:
+    steps = Refinements(_untagged(mesh))
+    steps.split(bisections)
     return steps.data.mesh
 
 
@@ -124,14 +122,17 @@ def _no_coarser(mesh: Mesh, diameter: float, most_cells: float) -> Mesh:
 
 
 class _Search:
-    """The mesh, and the gap in the spectrum below which all eigenvalues are treated together."""
+    """The `Task`. It treats all eigenvalues below a gap in the spectrum together."""
 
-    def __init__(self, mesh: Mesh, count: int, degree: int, max_unknowns: int) -> None:
+    _mesh: Mesh
+
+    def __init__(self, count: int, degree: int, max_unknowns: int, tolerance: float) -> None:
         self._count, self._degree, self._limit = count, degree, max_unknowns
         self._spare = max(4, count // 4)
         self._rough = np.zeros(0)
         self._tried = 0, 0
-        self._mesh = self._resolving(mesh)
+        self._tolerance = tolerance
+        self._bounds = np.column_stack([np.zeros(count), np.full(count, np.inf)])
 
     def _resolving(self, mesh: Mesh) -> Mesh:
         """Return a mesh with a few cells for each wanted function."""
@@ -168,8 +169,8 @@ class _Search:
                     (size, count),
                 )
 
-    def bounds(self, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return lower and upper bounds on the present mesh, and their relative excess in width."""
+    def _present_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return lower and upper bounds on the present mesh."""
         values, functions = self._solve()
         fields = np.concatenate([expansion(function) for function in functions])
         self._fields = fields = _real_basis(self._mesh, fields, values)
@@ -184,12 +185,17 @@ class _Search:
         lower = self._rough[: self._count]
         if len(self._rough) > len(fields):
             lower = np.maximum(lower, trial.lower(self._rough[len(fields)])[: self._count])
-        upper = trial.upper[: self._count]
-        return lower, upper, (upper - lower) / (tolerance * upper)
+        return lower, trial.upper[: self._count]
 
-    def refine(self, excess: np.ndarray) -> bool:
-        """Refine where the functions are poor, and return whether there was room."""
-        mesh, trial = self._mesh, self._trial
+    def solve(self, steps: Refinements, degrees: np.ndarray) -> Solved:
+        self._mesh = self._resolving(steps.data.mesh)
+        lower, upper = self._present_bounds()
+        mesh, trial, best = self._mesh, self._trial, self._bounds
+        best[:, 0], best[:, 1] = np.maximum(best[:, 0], lower), np.minimum(best[:, 1], upper)
+        widths, cells = best[:, 1] - best[:, 0], facets_of(mesh).cell_map.size_global
+        counts = cells, int(_unknowns(mesh, self._degree)), self._degree
+        step = AdaptiveStep(*counts, float((widths / best[:, 1]).max()), None)
+        is_met = bool((widths <= self._tolerance * best[:, 0]).all())
         # The functions past the wanted ones matter only until they are apart from the gap.
         is_sharp = (
             len(self._rough) > len(trial.upper) and self._rough[len(trial.upper)] > trial.upper[-1]
@@ -197,10 +203,15 @@ class _Search:
         count = self._count if is_sharp else len(trial.upper)
         indicators = np.linalg.norm(trial.indicators[:count], axis=0)
         degrees = np.full(len(indicators), self._degree)
-        enough = 0.7 / np.sqrt(excess.max()) if is_sharp else 0.0
-        planned = plan(mesh, self._fields[:count], degrees, indicators, 0.7, self._degree, enough)
-        self._mesh = _split(mesh, planned.bisections, planned.corners)
-        return self._mesh is not mesh and _unknowns(self._mesh, self._degree) <= self._limit
+        enough = 0.7 * np.sqrt(self._tolerance / (1 - lower / upper).max()) if is_sharp else 0.0
+        result = AdaptiveResult(best, [step], is_met, _untagged(mesh))
+        return Solved(result, degrees, indicators, self._fields[:count], enough)
+
+    def unknowns(self, data: MeshData, degrees: np.ndarray) -> float:
+        return _unknowns(data.mesh, self._degree)
+
+    def verdict(self, history: list[AdaptiveStep]) -> str | None:
+        return "stalled" if has_stalled(history) else None
 
 
 def _real_basis(mesh: Mesh, fields: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
-from dolfinx_cr.hp.refinement import Refinements
 from dolfinx_cr.io.read import ghosted_mesh
 from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.refinement import Refinements
 from dolfinx_cr.mesh.seams import require_no_seam
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.mesh.topology import facets_of, require_plane
@@ -69,7 +69,7 @@ def graded_mesh(domain: Mesh | MeshData, points: npt.ArrayLike, levels: int) -> 
     """Return a mesh whose cells shrink toward some points, such as the corners of a domain.
 
     Args:
-        domain: A mesh of straight triangles, or the result of `read_mesh`.
+        domain: A mesh of triangles, or the result of `read_mesh`.
         points: A list of (x, y) pairs, at vertices or anywhere else in the mesh.
         levels: How often the cells at the points are halved in size.
 

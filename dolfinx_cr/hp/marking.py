@@ -1,5 +1,6 @@
 """Which cells to split, and which to give a higher degree."""
 
+from itertools import count
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -7,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.hp.smoothness import decay_rates, steepest_corners
 from dolfinx_cr.mesh import geometry, parallel
 
@@ -69,14 +71,14 @@ def mark_bulk(indicators: np.ndarray, fraction: float, comm: MPI.Comm) -> np.nda
     return squares >= low * (1 - 1e-4)
 
 
-def _room(mesh: Mesh, areas: np.ndarray) -> np.ndarray:
+def _room(mesh: Mesh, sizes: np.ndarray) -> np.ndarray:
     """Return how many more bisections the coordinates of each owned cell have the digits for."""
     numbers = np.finfo(mesh.geometry.x.dtype)
-    reach = np.abs(mesh.geometry.x[mesh.geometry.dofmaps[0][: len(areas)]]).max(
+    reach = np.abs(mesh.geometry.x[mesh.geometry.dofmaps[0][: len(sizes)]]).max(
         axis=(1, 2), initial=0
     )
-    least = np.maximum((1e3 * numbers.eps * reach) ** 2, numbers.tiny**0.4)
-    return np.ceil(np.log2(areas / least))
+    least = np.maximum((1e3 * numbers.eps * reach) ** mesh.topology.dim, numbers.tiny**0.4)
+    return np.ceil(np.log2(sizes / least))
 
 
 def _sums(comm: MPI.Comm, indicators: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -106,12 +108,14 @@ def plan(
         max_degree: Cells of this degree are split.
         enough: The factor below which the estimate need not fall. With 1 there is one round.
     """
-    comm, top = mesh.comm, round((np.sqrt(8 * fields.shape[1] + 1) - 3) / 2)
-    areas = geometry.areas(geometry.edge_vectors(mesh, slice(len(degrees))))
-    decay, room = decay_rates(fields, degrees, top), _room(mesh, areas)
+    comm, dimension = mesh.comm, mesh.topology.dim
+    top = next(k for k in count() if simplices.num_polynomials(k, dimension) >= fields.shape[1])
+    sizes = geometry.cell_sizes(mesh)
+    decay = decay_rates(fields, degrees, top) if dimension == 2 else np.inf
+    room = _room(mesh, sizes)
     corners, is_peaked = steepest_corners(mesh, fields, top, indicators)
     # The longer a vertex has drawn the refinement, the further ahead it is trusted to do so.
-    depth = np.log2(parallel.largest(comm, areas) / areas)
+    depth = np.log2(parallel.largest(comm, sizes) / sizes)
     is_singular = is_peaked & (depth > _SINGULAR_DEPTH - 0.5)
     limit = np.minimum(np.where(is_singular, depth, 1), room)
     is_rough = decay > np.where(is_peaked, _PEAKED_DECAY, _ROUGH_DECAY)

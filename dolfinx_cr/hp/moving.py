@@ -4,7 +4,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from dolfinx_cr.hp.refinement import Refinements
+from dolfinx_cr.mesh.refinement import Refinements
 from dolfinx_cr.spaces.data import Value
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.elements import shapes, simplices
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.mesh import geometry, parallel
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, space_dimension
 
 #: The gradient peaks at a vertex if all its cells are steeper there than at their others by the
 #: first factor, or those with most of the error by the second.
@@ -36,10 +36,16 @@ def decay_rates(fields: np.ndarray, degrees: np.ndarray, top: int) -> np.ndarray
 def steepest_corners(
     mesh: Mesh, fields: np.ndarray, top: int, indicators: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the steepest vertex of each cell, and whether the gradient peaks there."""
+    """Return the steepest vertex of each cell, and whether the gradient peaks there.
+
+    On a surface it finds no peak.
+    """
     edges, cells = facets_of(mesh), np.arange(fields.shape[2])
-    slopes = simplices.orthonormal_gradients(top, shapes.VERTICES).swapaxes(1, 2)[:, None] @ fields
-    rows = geometry.adjugates(geometry.derivatives(mesh, shapes.VERTICES, cells))
+    if space_dimension(mesh) > edges.dimension:
+        return 0 * cells, np.zeros(len(cells), dtype=bool)
+    points = simplices.vertices(edges.dimension)
+    slopes = simplices.orthonormal_gradients(top, points).swapaxes(1, 2)[:, None] @ fields
+    rows = geometry.adjugates(geometry.derivatives(mesh, points, cells))
     steepness = (np.abs(np.einsum("abcv,asvc->bscv", rows, slopes)) ** 2).sum(axis=(0, 1))
     middle = np.median(steepness, axis=1, keepdims=True)
     # Where stiff and soft cells meet, only some have a peak. But it is sharp, and has the error.

@@ -17,8 +17,8 @@ from dolfinx_cr.io.staging import staged
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.evaluation import evaluate
+from dolfinx_cr.spaces.expansions import single_field
 from dolfinx_cr.spaces.layout import Layout, field_shape
-from dolfinx_cr.spaces.transfer import single_field
 
 #: About how many small triangles a picture of a field has.
 _RESOLUTION = 60_000

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_cr.io import formats
 from dolfinx_cr.io.sampling import full_degree, sample
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.transfer import single_field
+from dolfinx_cr.spaces.expansions import single_field
 
 
 def to_pyvista(uh: fem.Function) -> Any:

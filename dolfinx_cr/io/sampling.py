@@ -10,8 +10,8 @@ from dolfinx.mesh import Mesh
 from dolfinx_cr.io.lattice import lattice, subcells
 from dolfinx_cr.mesh import geometry
 from dolfinx_cr.mesh.topology import facets_of, space_dimension
+from dolfinx_cr.spaces.expansions import cell_values, single_field
 from dolfinx_cr.spaces.layout import field_shape
-from dolfinx_cr.spaces.transfer import cell_values, single_field
 
 
 def gathered(mesh: Mesh, values: np.ndarray) -> np.ndarray:

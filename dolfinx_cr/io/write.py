@@ -17,7 +17,8 @@ from dolfinx_cr.io import formats
 from dolfinx_cr.io.sampling import full_degree, sample
 from dolfinx_cr.io.staging import Staging, require_space, staged
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.spaces.transfer import sampled, single_field
+from dolfinx_cr.spaces.expansions import single_field
+from dolfinx_cr.spaces.transfer import sampled
 
 #: The names of arrays that mean something to VTK, and of those that a VTX file has already.
 _VTK_NAMES = {"vtkGhostType", "vtkOriginalPointIds"}

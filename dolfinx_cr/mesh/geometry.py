@@ -1,5 +1,6 @@
 """The maps from the reference cell to the cells of a mesh."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -64,13 +65,13 @@ def derivatives(
 ) -> np.ndarray:
     """Return the derivatives of x at reference points, (coordinates, derivatives, cells, points).
 
-    The mesh is no surface. The derivatives come in Basix's order, so the first are the columns of
-    J. Straight cells have the same at all points, and get a last axis of length 1.
+    The derivatives come in Basix's order, so the first are the columns of J. Straight cells have
+    the same at all points, and get a last axis of length 1.
     """
     element = coordinate_element(mesh)
     points = points[:1] if is_affine(mesh) else points
     slopes = np.asarray(element.tabulate(order, points.astype(element.dtype)))[1:, :, :, 0]
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.topology.dim]
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : space_dimension(mesh)]
     nodes = nodes.astype(np.float64, copy=False)
     return (nodes - nodes[:, :1]).transpose(2, 0, 1)[:, None] @ slopes.swapaxes(1, 2)
 
@@ -80,6 +81,25 @@ def determinants(jacobians: np.ndarray) -> np.ndarray:
     if len(jacobians) == 3:
         return (jacobians[:, 0] * np.cross(jacobians[:, 1], jacobians[:, 2], axis=0)).sum(axis=0)
     return jacobians[0, 0] * jacobians[1, 1] - jacobians[0, 1] * jacobians[1, 0]
+
+
+def volume_factors(mesh: Mesh, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return |det J| or its analogue on a surface, at points of some cells or of all owned ones."""
+    owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
+    jacobians = derivatives(mesh, points, owned if cells is None else cells)
+    if len(jacobians) > mesh.topology.dim:
+        sizes = np.linalg.norm(np.cross(jacobians[:, 0], jacobians[:, 1], axis=0), axis=0)
+    else:
+        sizes = np.abs(determinants(jacobians))
+    return np.broadcast_to(sizes, (len(sizes), len(points)))
+
+
+def cell_sizes(mesh: Mesh) -> np.ndarray:
+    """Return about the area or the volume of each owned cell."""
+    dimension = mesh.topology.dim
+    return volume_factors(mesh, simplices.lattice_points(0, dimension))[:, 0] / math.factorial(
+        dimension
+    )
 
 
 def adjugates(jacobians: np.ndarray) -> np.ndarray:

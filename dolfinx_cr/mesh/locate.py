@@ -16,8 +16,10 @@ _NEWTON_STEPS = 20
 _SURFACE_MARGIN = 0.1
 
 
-def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each pair of a point and an owned cell that holds it.
+def locate(
+    mesh: Mesh, points: np.ndarray, miss: float = 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each pair of a point and an owned cell that holds it, up to the share `miss` of it.
 
     DOLFINx's own test takes a curved cell for its convex hull, and has an absolute tolerance.
 
@@ -33,7 +35,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     local = nodes - nodes[:, :1]
     sizes = np.abs(local).max(axis=(1, 2))
     rounding = 8 * np.finfo(x.dtype).eps * np.abs(nodes).max(axis=(1, 2))
-    reach = sizes * (_SURFACE_MARGIN if coordinates > dimension else _MARGIN) + rounding
+    reach = sizes * (_SURFACE_MARGIN if coordinates > dimension else _MARGIN + miss) + rounding
     # A curved facet may bulge past its nodes.
     straight = simplices.barycentric(element.points).T @ local[:, : dimension + 1]
     padding = 2 * np.abs(local - straight).max() + reach.max()
@@ -59,7 +61,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
             targets - image - np.einsum("aci,ca->ci", tangents, step), axis=1
         )
         slack, is_near = slack + 0.1 * distances, distances <= reach[cells]
-    margin = _MARGIN + slack * np.abs(inverse).sum(axis=(0, 2))
+    margin = _MARGIN + miss + slack * np.abs(inverse).sum(axis=(0, 2))
     inside = is_near & (simplices.barycentric(reference).min(axis=0) >= -margin)
     if not geometry.is_affine(mesh):
         inside &= np.abs(step).max(axis=1) <= np.minimum(margin, 1e-2)

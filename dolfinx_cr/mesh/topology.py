@@ -1,6 +1,7 @@
 """The facets of a mesh of triangles or tetrahedra, as arrays that agree across ranks."""
 
 import functools
+import math
 import weakref
 
 import numpy as np
@@ -210,6 +211,15 @@ def facets_of(mesh: Mesh) -> Facets:
         require_simplices(mesh)
         _FACETS[mesh] = Facets(mesh)
     return _FACETS[mesh]
+
+
+def entities_of_cells(mesh: Mesh, dimension: int) -> np.ndarray:
+    """Return the entities of some dimension that each local cell has. This is collective."""
+    topology = mesh.topology
+    topology.create_entities(dimension)
+    topology.create_connectivity(topology.dim, dimension)
+    count = math.comb(topology.dim + 1, dimension + 1)
+    return topology.connectivity(topology.dim, dimension).array.reshape(-1, count)
 
 
 def creation_order(mesh: Mesh) -> np.ndarray:

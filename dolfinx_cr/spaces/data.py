@@ -129,7 +129,10 @@ class Data:
             value = self._on_own_mesh(value)
             domains = ufl.domain.extract_domains(value)
             if any(domain != self.mesh.ufl_domain() for domain in domains):
-                raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
+                raise ValueError(
+                    f"{self.name} lives on another mesh. Carry a Function to a refinement of its "
+                    "mesh with dolfinx_cr.interpolate, and to others with interpolate_nonmatching."
+                )
             if domains:
                 return field(with_polynomials(value))
             entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]

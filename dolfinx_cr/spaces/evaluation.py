@@ -4,16 +4,19 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.locate import locate
 from dolfinx_cr.mesh.topology import space_dimension
+from dolfinx_cr.spaces.expansions import single_field
 from dolfinx_cr.spaces.layout import field_components, field_shape, local_basis, tabulate
-from dolfinx_cr.spaces.transfer import sampled, single_field
+from dolfinx_cr.spaces.transfer import sampled
 
 
-def _checked_points(points: npt.ArrayLike, size: int) -> np.ndarray:
-    array = np.asarray(points)
+def checked_points(points: npt.ArrayLike, mesh: Mesh) -> np.ndarray:
+    """Return a user's points as the rows of an array, or raise."""
+    array, size = np.asarray(points), space_dimension(mesh)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"points must be real numbers, got {array.dtype}.")
     array = array.reshape(0, size) if array.size == 0 else np.atleast_2d(array)
@@ -46,7 +49,7 @@ def evaluate(uh: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     uh = single_field(uh)
     mesh, element = uh.function_space.mesh, uh.ufl_element()
     with parallel.collective_errors(mesh.comm):
-        targets = _checked_points(points, space_dimension(mesh))
+        targets = checked_points(points, mesh)
     parallel.require(
         mesh.comm,
         np.array_equal(targets, mesh.comm.bcast(targets)),

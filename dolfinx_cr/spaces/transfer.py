@@ -5,56 +5,22 @@ from collections.abc import Callable
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements import enriched, shapes, simplices
 from dolfinx_cr.elements.family import blocked
-from dolfinx_cr.elements.standard import is_standard
-from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh import geometry, lineage
+from dolfinx_cr.spaces.carrying import carry, single_fields
 from dolfinx_cr.spaces.data import Data, Value, scalar_type
+from dolfinx_cr.spaces.expansions import cell_values, node_means, single_field
 from dolfinx_cr.spaces.facet_fields import FacetData
 from dolfinx_cr.spaces.layout import (
     Layout,
-    field_components,
     field_shape,
-    local_basis,
     tabulate,
     unknowns,
 )
-from dolfinx_cr.spaces.quadrature import polynomial
-
-
-def single_field(uh: fem.Function) -> fem.Function:
-    """Return a function that has values everywhere, or raise unless it holds one field."""
-    if not isinstance(uh, fem.Function):
-        raise TypeError(f"Expected a Function, got {type(uh).__name__}.")
-    if uh.ufl_element().is_mixed and not is_standard(uh.ufl_element()):
-        raise ValueError("This function has several fields. Pass them one by one, as uh.sub(i).")
-    return polynomial(uh)
-
-
-def cell_values(
-    uh: fem.Function, points: np.ndarray, cells: np.ndarray | slice = slice(None)
-) -> np.ndarray:
-    """Return a function's field at reference points of owned cells, (cells, points, size)."""
-    V = (uh := single_field(uh)).function_space
-    element = V.ufl_element()
-    if element.pullback in (ufl.contravariant_piola, ufl.covariant_piola):
-        return Data(uh, V.mesh, uh.name, field_shape(V), 0).at_points(points)[cells]
-    dofs, signs = (array[cells] for array in local_basis(V))
-    values = np.einsum("pf,cfs->cps", tabulate(V, points), uh.x.array[dofs] * signs, optimize=True)
-    return values[:, :, field_components(V)]
-
-
-def expansion(uh: fem.Function) -> np.ndarray:
-    """Return a CR function in the orthonormal polynomials, (components, those, owned cells)."""
-    V = uh.function_space
-    degree = V.ufl_element().embedded_superdegree
-    points, weights = simplices.cell_rule(2 * degree)
-    matrix = (simplices.orthonormal(degree, points) * weights) @ tabulate(V, points)
-    dofs, signs = local_basis(V)
-    return matrix @ (uh.x.array[dofs] * signs).T
+from dolfinx_cr.upstream.constants import require_no_filled
 
 
 def to_dg(uh: fem.Function) -> fem.Function:
@@ -103,6 +69,10 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
     `Function.interpolate` works too in a space of uniform degree. Use this function with a variable
     degree, where it keeps to the degree of each cell and edge, and with `standard_functionspace`.
 
+    It also carries a function to a mesh that `refine`, `adapt` or `graded_mesh` has made from its
+    own, in one or more steps. That keeps its integral, but for what `snap` adds to the domain. V
+    may then have Lagrange or DG elements too, or be a mixed space of such parts.
+
     Args:
         value: The data. It may be a number, a tuple, a `Constant`, a `Function`, a UFL expression,
             or a Python function that takes the array x of shape (3, points).
@@ -113,6 +83,9 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
         uh = cr.interpolate(lambda x: x[0] ** 3, cr.functionspace(square, 3))
         print(f"{cr.evaluate(uh, [(0.6, 0.3)])[0]:.6f}")  # 0.216000
     """
+    is_function = isinstance(value, fem.Function) and isinstance(V, fem.FunctionSpace)
+    if is_function and lineage.descends_from(V.mesh, value.function_space.mesh):
+        return _carried(value, V)
     layout, mesh = Layout(V), V.mesh
     facets = layout.facets
     cells = np.arange(facets.owned_cells)
@@ -157,16 +130,18 @@ def interpolate(value: Value, V: fem.FunctionSpace) -> fem.Function:
     return result
 
 
-def node_means(
-    V: fem.FunctionSpace, nodes: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes of a space that some rank names, and the mean of the values for each."""
-    index_map = V.dofmap.index_map
-    sums = np.zeros(parallel.local_size(index_map), np.result_type(values, np.float64))
-    np.add.at(sums, nodes.ravel(), values.ravel())
-    counts = parallel.summed(index_map, np.bincount(nodes.ravel(), minlength=len(sums)))
-    named = np.flatnonzero(counts)
-    return named, parallel.summed(index_map, sums)[named] / counts[named]
+def _carried(uh: fem.Function, V: fem.FunctionSpace) -> fem.Function:
+    require_no_filled([uh])
+    result = fem.Function(V, name=uh.name, dtype=np.result_type(uh.dtype, scalar_type(V.mesh)))
+    sources, targets = (list(single_fields(w)) for w in (uh, result))
+    if len(sources) != len(targets):
+        raise ValueError(
+            f"The function has {len(sources)} fields, but the space has {len(targets)}. Pass one "
+            "field, as uh.sub(i), with a space for that field alone."
+        )
+    for source, target in zip(sources, targets, strict=True):
+        carry(source, target)
+    return result
 
 
 def from_reference_fluxes(fluxes: np.ndarray, target: fem.Function) -> None:

@@ -1,8 +1,8 @@
 """Guards against faults of DOLFINx 0.11 that stock elements never meet.
 
 Most concern elements whose basis functions change sign when an edge is reversed, inside blocked or
-mixed elements. Each wrapper passes every call that involves no CR element and no periodic mesh
-through unchanged. docs/elements.md lists the faults.
+mixed elements. Each wrapper passes every call that involves no CR element, no periodic mesh
+and no refinement of curved cells through unchanged. docs/elements.md lists the faults.
 """
 
 import functools
@@ -341,6 +341,12 @@ def _refine(original: Callable[..., Any], mesh: Any, *args: Any, **named: Any) -
             "DOLFINx cannot refine a periodic mesh. Refine the plain one, and then call "
             "dolfinx_cr.periodic_mesh."
         )
+    # It would take the nodes of the edges for vertices, and write past its arrays.
+    if (
+        mesh.topology.cell_type.name in ("triangle", "tetrahedron")
+        and mesh.geometry.cmaps[0].degree > 1
+    ):
+        raise NotImplementedError("DOLFINx cannot refine curved cells. Use dolfinx_cr.refine.")
     return original(mesh, *args, **named)
 
 

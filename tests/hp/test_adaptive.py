@@ -271,8 +271,6 @@ def test_bad_input():
         cr.graded_mesh(msh, [(2, 2)], 1)
     with pytest.raises(ValueError, match="slope"):
         cr.layer_degrees(msh, [(0, 0)], slope=-1)
-    with pytest.raises(ValueError, match="curved"):
-        cr.solve_adaptive(curved(2), 1, dirichlet=0, progress=False)
     with pytest.raises(ValueError, match="DG0"):
         cr.solve_adaptive(
             msh, cr.interpolate(1, cr.functionspace(msh, 2)), dirichlet=0, progress=False
