@@ -60,10 +60,10 @@ def _degrees(functions: list[Expr]) -> _Degrees:
     return _Degrees(complete, max(part.embedded_superdegree for part in parts))
 
 
-def _nominal_degree(element: Any) -> int:
+def nominal_degree(element: Any) -> int:
     """Return the highest degree of an element's parts, where an enriched one counts with its p."""
     if element.is_mixed:
-        return max(map(_nominal_degree, element.sub_elements))
+        return max(map(nominal_degree, element.sub_elements))
     degree = element.embedded_subdegree if enriched_parts(element) else element.embedded_superdegree
     return int(degree or 0)
 
@@ -90,11 +90,11 @@ def _chosen_degree(term: Expr, domain: ufl.Mesh) -> int | None:
     complete, highest = _degrees(functions)
     stand_ins = {}
     for w in functions:
-        cell, own = domain.ufl_cell().cellname, _nominal_degree(w.ufl_element())
+        cell, own = domain.ufl_cell().cellname, nominal_degree(w.ufl_element())
         element = basix.ufl.element("DG", cell, own, shape=w.ufl_shape)
         stand_ins[w] = ufl.Coefficient(ufl.FunctionSpace(domain, element))
     estimate = estimate_total_polynomial_degree(ufl.replace(expand_derivatives(term), stand_ins))
-    nominal = max(map(_nominal_degree, extract_elements(term)))
+    nominal = max(map(nominal_degree, extract_elements(term)))
     limit = max(2 * nominal + highest, 2 * highest + 2)
     if domain.topological_dimension == 3:
         limit = min(limit, max(_TABULATED, 2 * nominal))

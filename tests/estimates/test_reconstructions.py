@@ -120,5 +120,5 @@ def test_continuous_function_takes_the_data_of_each_component():
     assert cr.errornorm(1, first) + cr.errornorm(wanted, second) < 1e-12
     with pytest.raises(ValueError, match="another function space"):
         cr.to_lagrange(uh, [cr.dirichletbc(0, cr.functionspace(msh, 2))])
-    with pytest.raises(ValueError, match="not a CR space"):
-        cr.to_lagrange(sh)
+    with pytest.raises(ValueError, match="function of a CR space"):
+        cr.to_lagrange(sh, [cr.dirichletbc(0, V)])

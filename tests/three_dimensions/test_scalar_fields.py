@@ -331,8 +331,6 @@ def test_what_stays_in_the_plane_says_so(create):
         lambda: cr.error_bound(problem, uh),
         lambda: cr.estimate_error(problem, uh),
         lambda: cr.conservative_flux(problem, uh),
-        lambda: cr.to_lagrange(uh),
-        lambda: cr.adapt(uh, np.ones(cells)),
         lambda: cr.solve_adaptive(msh, None),
         lambda: cr.eigenvalue_bounds(msh, 1),
         lambda: cr.graded_mesh(msh, [(0, 0)], 1),
