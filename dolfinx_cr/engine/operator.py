@@ -30,7 +30,8 @@ class Traits(NamedTuple):
         is_saddle_point: Whether the fields are a vector and a discontinuous pressure.
         has_border: Whether cells share unknowns outside the CR fields, as in a real field.
         is_mixed: Whether a form has several fields, whose units may spoil their elimination.
-        is_passing: Whether it is the Jacobian of a steady flow, which serves only a few solves.
+        has_inertia: Whether it belongs to such a flow, whose factors in 3D are those of the full
+            matrix.
         is_slender: Whether the domain of a saddle point is.
         has_dense_factors: Whether jumps couple the cells to their neighbours' neighbours.
         lacks_terms: Whether the cell matrices leave out the terms on interior facets.
@@ -49,7 +50,7 @@ class Traits(NamedTuple):
     is_saddle_point: bool = False
     has_border: bool = False
     is_mixed: bool = False
-    is_passing: bool = False
+    has_inertia: bool = False
     is_slender: bool = False
     has_dense_factors: bool = False
     lacks_terms: bool = False

@@ -186,6 +186,35 @@ class Convection:
 
         return product
 
+    def adjoint(self, flux: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the product with the transpose of that, less the mean velocity of openings."""
+        is_entering, inflow, jumps, _, slope = self._upwinding(flux)
+
+        def product(test: np.ndarray) -> np.ndarray:
+            entering, tangential = self._on_sides(test, slice(None))
+            weighted = is_entering * inflow * tangential
+            values = weighted - [self._across.transposed(w).reshape(w.shape) for w in weighted]
+            pressure = (is_entering * jumps * tangential).sum(axis=0) + slope * entering
+            loads = self._side_loads(values, pressure, slice(None))
+            for chunk in slices(flux.shape[1], 4 * len(flux) ** 2 * len(self._tests)):
+                (speeds, *slopes), z = (
+                    self._at_points(flux[:, chunk]),
+                    test[:, chunk] @ self._tests.T,
+                )
+                pulled = times(self._metric[:, :, chunk], z)
+                on_values = np.array([(pulled * own).sum(axis=0) for own in slopes])
+                if self._bending is not None:
+                    # The tensor is symmetric in the carrier and the carried field.
+                    bending = self._bending[:, :, :, chunk]
+                    on_values += 2 * np.einsum("acb...,c...,b...->a...", bending, z, speeds)
+                loads[:, chunk] += on_values @ self._values.T
+                loads[:, chunk] += (
+                    (speeds[:, None] * pulled) @ self._slopes.swapaxes(1, 2)[:, None]
+                ).sum(0)
+            return loads
+
+        return product
+
     def _linearized(
         self, flux: np.ndarray
     ) -> Callable[[slice, bool], tuple[np.ndarray, np.ndarray]]:

@@ -427,20 +427,29 @@ class Equations:
             return np.zeros(len(values))
         return regions.pieces.means(values, self.integrals[:, 0], regions.closed)
 
+    def balanced(self, load: np.ndarray) -> np.ndarray:
+        """Take the net flux of each closed piece out of a load, and return the load."""
+        continuity = self.split(load)[1]
+        continuity -= self._means(continuity[:, 0])[:, None] * self.integrals
+        return load
+
     def centred(self, state: np.ndarray) -> np.ndarray:
         """Give the pressure of a state zero mean on each closed piece, and return the state."""
         pressure = self.split(state)[1]
         pressure[:, 0] -= self._means((pressure * self.integrals).sum(axis=1))
         return state
 
+    @functools.cached_property
+    def spaces(self) -> list[fem.FunctionSpace]:
+        """The spaces of the velocity and of the pressure."""
+        mesh, degree = self.data.mesh, self.layout.degree - 1
+        element = basix.ufl.element("DG", mesh.basix_cell(), degree, dtype=PETSc.RealType)
+        return [self.layout.space, fem.functionspace(mesh, element)]
+
     def functions(self) -> tuple[fem.Function, fem.Function]:
         """Return new functions for the velocity and the pressure."""
-        mesh = self.data.mesh
-        element = basix.ufl.element(
-            "DG", mesh.basix_cell(), self.layout.degree - 1, dtype=PETSc.RealType
-        )
-        spaces = {"u": self.layout.space, "s": fem.functionspace(mesh, element)}
-        uh, sh = (fem.Function(V, name=name, dtype=PETSc.ScalarType) for name, V in spaces.items())
+        names = zip(self.spaces, "us", strict=True)
+        uh, sh = (fem.Function(V, name=name, dtype=PETSc.ScalarType) for V, name in names)
         return uh, sh
 
     def store(self, state: np.ndarray, uh: fem.Function, sh: fem.Function) -> tuple[Any, Any]:

@@ -61,9 +61,19 @@ class Linearization:
     def _carried(self) -> Map:
         return self.convection.derivative(self.flux) if self.convection else np.zeros_like
 
-    def product(self, equations: Equations, change: np.ndarray) -> np.ndarray:
-        """Return the product of the exact Jacobian with a change to a state."""
-        carried = self._carried
+    @functools.cached_property
+    def _carried_back(self) -> Map:
+        return self.convection.adjoint(self.flux) if self.convection else np.zeros_like
+
+    def product(
+        self, equations: Equations, change: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        """Return the product of the exact Jacobian with a change to a state.
+
+        The transpose lacks what is not local: the terms of rounded walls, and the mean velocity
+        with which fluid enters an opening.
+        """
+        carried = self._carried_back if transposed else self._carried
 
         def inertia(change: Motion) -> Motion:
             if not self.frequency:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.elements import simplices
 from dolfinx_cr.engine import interrupts
 from dolfinx_cr.engine.errors import SolverError
 from dolfinx_cr.engine.options import Options
@@ -15,6 +16,7 @@ from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.flow import pressure_modes, rigid_motions
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.coupling import require_stable
+from dolfinx_cr.flow.dual import flow_dual
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import FlowForces
 from dolfinx_cr.flow.linearization import Acceleration
@@ -25,7 +27,8 @@ from dolfinx_cr.flow.spin import Spin
 from dolfinx_cr.flow.stepping import Stepper
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.tags import FacetChoice
-from dolfinx_cr.spaces.data import Value
+from dolfinx_cr.problems.dual import Dual
+from dolfinx_cr.spaces.data import Data, Value
 from dolfinx_cr.spaces.transfer import interpolate
 
 
@@ -106,7 +109,7 @@ class NavierStokesProblem:
         require_stable(equations.layout)
         self._solvers = FlowSolvers(equations, petsc_options, method, has_inertia=True)
         self._newton = FlowNewton(self._solvers)
-        self._forces = FlowForces(equations.comm)
+        self._forces, self._spaces = FlowForces(equations.comm), equations.spaces
 
     @property
     def solver(self) -> PETSc.KSP | None:
@@ -126,11 +129,15 @@ class NavierStokesProblem:
             raise SolverError(pressure_modes.UNDETERMINED.format("the system is singular"))
 
     @interrupts.delayed()
-    def solve(self) -> tuple[fem.Function, fem.Function]:
+    def solve(self, guess: tuple[Value, Value] | None = None) -> tuple[fem.Function, fem.Function]:
         """Return new functions with the steady velocity and pressure for the present data.
 
         Newton's method starts from the Stokes flow. If it fails, it first solves with a higher
         viscosity, and then lowers that step by step.
+
+        Args:
+            guess: A velocity and a pressure to start from instead, such as those of an earlier
+                solve. Each is given in the same ways as f.
         """
         equations, newton = self._equations, self._newton
         equations.update_operators()
@@ -143,7 +150,13 @@ class NavierStokesProblem:
             if spin.is_free:
                 # A rough Stokes flow would have a false spin, from which Newton's method diverges.
                 stokes = spin.settled(lambda: stokes_flow(equations, self._solvers.latest))
-            start = (lambda _: stokes) if spin.is_free else newton.stokes
+            first = None if guess is None else equations.with_data(self._state(*guess))
+
+            def start(factor: float) -> np.ndarray | None:
+                if first is not None and factor == 1:
+                    return first
+                return stokes if spin.is_free else newton.stokes(factor)
+
             find = functools.partial(newton.continued, start, acceleration)
             state = spin.settled(find, acceleration)
         except NotReached as failure:
@@ -159,6 +172,25 @@ class NavierStokesProblem:
             ) from None
         self._forces.take(equations, state, acceleration)
         return equations.store(state, *equations.functions())
+
+    def _state(self, velocity: Value, pressure: Value = 0) -> np.ndarray:
+        """Return the state with a user's data."""
+        equations, V = self._equations, self._equations.layout.space
+        uh = velocity if _lives_in(velocity, V) else interpolate(velocity, V)
+        degree = equations.layout.degree - 1
+        points, weights = simplices.cell_rule(2 * degree, V.mesh.topology.dim)
+        values = Data(pressure, V.mesh, "The pressure", (), degree).at_points(points)
+        parts = (values * weights) @ simplices.orthonormal(degree, points).T
+        state = equations.join(uh.x.array[: equations.unknowns.size], parts)
+        is_finite = np.isfinite(state).all()
+        parallel.require(
+            equations.comm, is_finite, "The initial velocity has NaN or infinite values."
+        )
+        return state
+
+    def _dual(self, solution: tuple[fem.Function, fem.Function]) -> Dual:
+        """Return the `Dual` of the last steady flow."""
+        return flow_dual(self._solvers, solution, self._newton.at)
 
     def steps(
         self,
@@ -190,16 +222,10 @@ class NavierStokesProblem:
             `.velocity` and `.pressure`, which every step overwrites; copy one to keep it. Its
             `.step` is the length of the next step, and may be set.
         """
-        equations, V = self._equations, self._equations.layout.space
+        equations = self._equations
         schedule = Schedule(equations.comm, time, step, end, tolerance)
         self._update()
-        uh = initial if _lives_in(initial, V) else interpolate(initial, V)
-        state = equations.join(uh.x.array[: equations.unknowns.size], 0.0)
-        is_finite = np.isfinite(state).all()
-        parallel.require(
-            equations.comm, is_finite, "The initial velocity has NaN or infinite values."
-        )
-        stepper = Stepper(equations, self._newton)
+        state, stepper = self._state(initial), Stepper(equations, self._newton)
         return Run(equations, stepper, self._forces, state, schedule, time, progress)
 
     def force(self, facets: FacetChoice) -> np.ndarray:

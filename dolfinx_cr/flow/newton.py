@@ -69,7 +69,7 @@ class FlowNewton(Newton):
     _viscosity_factor: float
     _is_near: bool
     #: The linearization at the present iterate.
-    _at: Linearization
+    at: Linearization
     #: The factors from a state to an iterate, and from a residual of the SNES to a load.
     _weights: np.ndarray
     _row_sizes: np.ndarray
@@ -107,11 +107,11 @@ class FlowNewton(Newton):
     def _linearize(self, x: np.ndarray) -> None:
         # The first is made in `_solve_from`, and Stokes flow needs no other.
         if len(self._history) > 1 and self._acceleration:
-            self._at = self._linearization(x / self._weights)
+            self.at = self._linearization(x / self._weights)
         # The operator of an iteration costs little to make.
         is_wanted = self._is_outdated or self.solvers.latest.recipe.is_iterative
-        if is_wanted and self.solvers.at is not self._at:
-            self.solvers.create(self._at)
+        if is_wanted and self.solvers.at is not self.at:
+            self.solvers.create(self.at)
         # By Eisenstat and Walker's rule, a step is no more exact than its linearization.
         gain = self._history[-1] / self._history[-2] if len(self._history) > 1 else 1.0
         self._forcing = min(max(0.3 * self._needed, 0.9 * gain**2 * bool(self._acceleration)), 0.1)
@@ -119,7 +119,7 @@ class FlowNewton(Newton):
         self._sizes: list[float] = []
 
     def _multiply(self, array: np.ndarray) -> np.ndarray:
-        return self._at.product(self._equations, array / self._weights) / self._row_sizes
+        return self.at.product(self._equations, array / self._weights) / self._row_sizes
 
     def _solve(self, rhs: np.ndarray) -> np.ndarray:
         correction = self.solvers.latest.approximate(rhs * self._row_sizes)
@@ -137,8 +137,8 @@ class FlowNewton(Newton):
             return int(_Linear.CONVERGED_ITS)
         solver, self._sizes = self.solvers.latest, [norm]
         is_factored = solver.recipe.is_condensed and not solver.recipe.is_iterative
-        if np.isfinite(norm) and self.solvers.at is not self._at:
-            self.solvers.create(self._at)
+        if np.isfinite(norm) and self.solvers.at is not self.at:
+            self.solvers.create(self.at)
         elif np.isfinite(norm) and self._is_near and is_factored:
             solver.give_way(Unsuitable("a cheaper one is too far from the Jacobian"))
         else:
@@ -179,7 +179,7 @@ class FlowNewton(Newton):
             keeps_solver: Whether the latest solver is tried first.
         """
         self._acceleration, self._viscosity_factor = acceleration, viscosity_factor
-        self._at = at = self._linearization(state)
+        self.at = at = self._linearization(state)
         self._weights = np.asarray(flow_norm(self._equations, at).weights)
         self._row_sizes = self._equations.row_sizes(at.resistance(self._equations))
         self._is_near, self._is_outdated, self._shortest_step = is_near, False, np.inf

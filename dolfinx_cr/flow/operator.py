@@ -45,7 +45,7 @@ class FlowOperator(Operator):
             layout.size * layout.facet_size(layout.degree),
             why_direct=self._why_direct,
             is_saddle_point=True,
-            is_passing=bool(at.convection and not at.frequency),
+            has_inertia=bool(at.convection or at.frequency),
             is_slender=not self._why_direct and is_slender(equations.data.mesh),
             has_dense_factors=has_jumps and layout.degree > 2,
             may_add_jumps=bool(at.convection and not is_coupled),
@@ -54,18 +54,8 @@ class FlowOperator(Operator):
         )
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return the product with the exact Jacobian. Its transpose has to be assembled."""
-        if not transposed:
-            return self._at.product(self._equations, x)
-        if self._equations.is_rounded or (
-            self._at.convection and not self._equations.regions.closed.all()
-        ):
-            raise NotImplementedError(
-                "No matrix is exact on a rounded wall or at an open boundary."
-            )
-        full = assembled(self._equations, self._at, is_compressible=False)
-        product = petsc.Sparse(full.matrix).transposed(x.conj() / full.scales).conj() / full.scales
-        return np.where(self._equations.fixed, 0, product)
+        """Return the product with the exact Jacobian, or with its transpose."""
+        return self._at.product(self._equations, x, transposed)
 
     def norms(self, x: np.ndarray) -> list[Norm]:
         """Return the norm in which a pressure counts as the velocity that it would drive."""

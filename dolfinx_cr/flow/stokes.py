@@ -1,5 +1,6 @@
 """The Stokes problem."""
 
+import functools
 from collections.abc import Iterable
 
 from petsc4py import PETSc
@@ -13,6 +14,7 @@ from dolfinx_cr.engine.options import Options
 from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.flow import pressure_modes, rigid_motions
 from dolfinx_cr.flow.coupling import StabilityWarning, require_stable
+from dolfinx_cr.flow.dual import flow_dual
 from dolfinx_cr.flow.equations import Equations, Model
 from dolfinx_cr.flow.forces import FlowForces
 from dolfinx_cr.flow.operator import FlowSolvers, stokes_flow
@@ -93,7 +95,8 @@ class StokesProblem:
         self._solvers.latest.prepare()
         self._version = equations.version
         self._is_determined: bool | None = None
-        self._forces = FlowForces(equations.comm)
+        self._forces, self._spaces = FlowForces(equations.comm), equations.spaces
+        self._dual = functools.partial(flow_dual, self._solvers)
 
     @property
     def solver(self) -> PETSc.KSP:

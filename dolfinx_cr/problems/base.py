@@ -6,6 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -13,8 +14,9 @@ from dolfinx_cr.engine.changes import arrays_of
 from dolfinx_cr.engine.form_kernels import Compiler
 from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.engine.vectors import compilable, compile_alone
-from dolfinx_cr.forms.form_lists import Row, forms_in
+from dolfinx_cr.forms.form_lists import Row, at_solution, forms_in
 from dolfinx_cr.mesh.tags import FacetChoice
+from dolfinx_cr.problems.dual import Dual
 from dolfinx_cr.problems.forces import Forces, FormBalance
 from dolfinx_cr.problems.system import FormSystem
 
@@ -36,6 +38,7 @@ class FormProblem:
         """Take the forms that go with the system's present one, and the rows of the residual."""
         self._forms = list(map(compilable, linear_forms, self._system.unknowns.spaces))
         self._arrays = [*arrays_of(forms_in(residual)), *(w.x.array for w in self._functions)]
+        self._residual_rows, self._spaces = residual, self._system.unknowns.spaces
         self._forces = Forces(self._system.unknowns.comm)
         balance = functools.partial(FormBalance, residual, self._functions, self._compiler)
         self._balance = functools.lru_cache(1)(balance)
@@ -44,6 +47,19 @@ class FormProblem:
     def _record(self) -> None:
         """Keep the solution and its data for `force`."""
         self._forces.record(self._arrays, functools.partial(self._balance, self._system.unknowns))
+
+    def _dual(self, solution: Any) -> Dual:
+        """Return the `Dual` of the last solve."""
+        unknowns = self._system.unknowns
+
+        def solve(loads: Sequence[np.ndarray]) -> list[fem.Function]:
+            duals = [fem.Function(V, dtype=PETSc.ScalarType) for V in unknowns.spaces]
+            load = np.where(unknowns.fixed, 0, unknowns.join(loads))
+            unknowns.assign(self._system.solver.dual(load), duals)
+            return duals
+
+        rows = [at_solution(row, self._functions) for row in self._residual_rows]
+        return Dual(self._functions, rows, solve)
 
     def _name_fields(self) -> None:
         """Tell a field-split preconditioner the blocks of a nested matrix, by DOLFINx's names."""

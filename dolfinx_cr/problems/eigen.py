@@ -20,7 +20,7 @@ from dolfinx_cr.engine.options import Options, settings_of
 from dolfinx_cr.engine.solve.plan import Strategy
 from dolfinx_cr.engine.vectors import Action, compile_forms, is_zero
 from dolfinx_cr.forms.factors import differentiated
-from dolfinx_cr.forms.form_lists import forms_in, with_data_in_load
+from dolfinx_cr.forms.form_lists import at_solution, forms_in, with_data_in_load
 from dolfinx_cr.forms.measures import on_one_mesh
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.eigen_search import Search, Wanted
@@ -128,6 +128,7 @@ class EigenProblem:
         mass = [[*row, *[None] * size][:size] for row in rows[:size]]
         if all(is_zero(form) for row in mass for form in row):
             raise TypeError("m must be a bilinear UFL form.")
+        self._spaces = spaces
         self._is_buckling = _has_gradients(mass)
         self._given = (
             UserForms(stiffness, is_buckling=self._is_buckling),
@@ -150,6 +151,7 @@ class EigenProblem:
             [self._shifted(*forms) for forms in zip(*rows, strict=True)]
             for rows in zip(stiffness, mass, strict=True)
         ]
+        self._blocks = stiffness, [list(row) for row in mass]
         form = shifted if self._is_blocked else shifted[0][0]
         self._system = FormSystem(form, self._bcs, self._settings, self._compiler)
         mass, self._on_points = ([[split_off(m)[k] for m in row] for row in mass] for k in (0, 1))
@@ -197,6 +199,14 @@ class EigenProblem:
         del mass
         values, vectors = search.run()
         return values if values.imag.any() else values.real, list(map(self._functions, vectors))
+
+    def _rows(self, value: complex, mode: Sequence[fem.Function]) -> list[list[ufl.Form]]:
+        """Return for each space the forms whose sum is a - |λ| m at a mode."""
+        factor = -fem.Constant(self._spaces[0].mesh, PETSc.ScalarType(abs(value)))
+        return [
+            [*at_solution(a, mode), *(factor * form for form in at_solution(m, mode))]
+            for a, m in zip(*self._blocks, strict=True)
+        ]
 
     def _functions(self, vector: np.ndarray) -> Any:
         unknowns = self._system.unknowns

@@ -45,8 +45,12 @@ class Constants:
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
         """Check that a load adds up to zero, and take out the mean that quadrature has left."""
+        require_balance(self._sums(self._one * load), self._sums(np.abs(load)), _INCOMPATIBLE)
+        return self.without_mean(load)
+
+    def without_mean(self, load: np.ndarray) -> np.ndarray:
+        """Return a load less the constant source that has the same sum."""
         net = self._sums(self._one * load)
-        require_balance(net, self._sums(np.abs(load)), _INCOMPATIBLE)
         return np.asarray(load - (net / self._volumes)[self._labels] * self._integrals)
 
     def centred(self, x: np.ndarray) -> np.ndarray:

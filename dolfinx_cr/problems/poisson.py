@@ -1,12 +1,13 @@
 """The Poisson problem, with diffusivity and reaction."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_cr.elements.standard import field
@@ -22,6 +23,7 @@ from dolfinx_cr.engine.unknowns import Unknowns
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.tags import FacetChoice
 from dolfinx_cr.problems.diffusion import Diffusion
+from dolfinx_cr.problems.dual import Dual
 from dolfinx_cr.problems.floating import Constants
 from dolfinx_cr.problems.forces import Forces, FormBalance
 from dolfinx_cr.problems.poisson_by_forms import ByForms
@@ -116,7 +118,7 @@ class PoissonProblem:
         settings = settings_of(V.mesh, "poisson", petsc_options, method="low_order")
         self._settings = settings._replace(is_definite=True, has_own_penalty=eta is not None)
         self._inputs, self._forces = ChangeTracker(V.mesh.comm), Forces(V.mesh.comm)
-        self._fluxes = _Fluxes(self.data)
+        self._fluxes, self._spaces = _Fluxes(self.data), [V]
         self._forms: ByForms | None = None
         try:
             self._prepare()
@@ -188,6 +190,24 @@ class PoissonProblem:
         balance = functools.partial(self._fluxes.balance, uh.x.array.copy(), source)
         self._forces.record(data.arrays(), balance)
         return uh
+
+    def _dual(self, uh: fem.Function) -> Dual:
+        """Return the `Dual` of the last solution."""
+        data, V = self.data, uh.function_space
+        u, v = field(uh), field(ufl.TestFunction(V))
+        inside = ufl.inner(data.flux(u), ufl.grad(v)) + ufl.inner(data.reaction.expression * u, v)
+        forms = [inside * ufl.dx, -ufl.inner(data.source.expression, v) * data.source_measure()]
+
+        def solve(loads: Sequence[np.ndarray]) -> list[fem.Function]:
+            zh = fem.Function(V, dtype=uh.dtype)
+            for component, (system, solver, constants) in enumerate(self._parts):
+                load, is_fixed = system.as_load(loads[0], component)
+                load = constants.without_mean(load) if constants else load
+                system.store(solver.dual(np.where(is_fixed, 0, load)), component, zh)
+            zh.x.scatter_forward()
+            return [zh]
+
+        return Dual([uh], [forms], solve, data.source if data.source.is_callable else None)
 
     def force(self, facets: FacetChoice) -> Any:
         """Return the heat, or whatever diffuses, that leaves through some facets.

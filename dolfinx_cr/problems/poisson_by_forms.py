@@ -64,6 +64,10 @@ class ByForms:
         self._problem.source.require_finite()
         return self._loads.assemble(), self._unknowns.known_unless_zero(), self._unknowns.fixed
 
+    def as_load(self, array: np.ndarray, component: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the load that a function's array holds, and whether each unknown is fixed."""
+        return array[: self._unknowns.size].copy(), self._unknowns.fixed
+
     def store(self, x: np.ndarray, component: int, uh: fem.Function) -> None:
         """Write a solution to the owned unknowns of a function."""
         uh.x.array[: len(x)] = x

@@ -44,11 +44,12 @@ class ByReference(Operator):
         facets = np.zeros(self._vectors.start[-1]) if facets is None else facets
         return np.concatenate([*(array.ravel() for array in cells), facets])
 
-    def split(self, load: np.ndarray, cells: list[np.ndarray]) -> float:
-        """Put a load in the arrays of the cells. No part of it is left for the facets."""
-        for target, values in zip(cells, self._parts(load)[0], strict=True):
+    def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
+        """Put a load in the arrays of the cells, and return the part of the owned facets."""
+        inside, facets = self._parts(load)
+        for target, values in zip(cells, inside, strict=True):
             target[:] = values
-        return 0.0
+        return self.known(facets)
 
     def known(self, values: np.ndarray) -> np.ndarray:
         """Return the owned part of a facet vector, which is how it gets Dirichlet data."""
@@ -104,6 +105,12 @@ class ByReference(Operator):
             loads.add_neumann(flux)
         loads.add_dirichlet(self._problem.parts)
         return self.joined(loads.arrays), loads.known, False
+
+    def as_load(self, array: np.ndarray, component: int) -> tuple[np.ndarray, bool]:
+        """Return the load of one component that a function's array holds."""
+        cells, part = new_loads(self._matrices.groups), slice(component, component + 1)
+        facets = self._numbering.split(array.reshape(-1, self._problem.layout.size)[:, part], cells)
+        return self.joined(cells, np.pad(facets, (0, self._vectors.start[-1] - len(facets)))), False
 
     def store(self, x: np.ndarray, component: int, uh: fem.Function) -> None:
         """Write a solution to the owned unknowns of one component of a function."""

@@ -137,7 +137,7 @@ def _why_factor(traits: Traits, options: Options, method: str) -> str:
         return "it is small" if traits.size <= SMALL else ""
     limit = SADDLE_POINT_LIMITS[traits.has_dense_factors]
     if traits.dimension == 3:
-        limit = 2 * SMALL if traits.is_passing else WORTH_FACTORING[3]
+        limit = 2 * SMALL if traits.has_inertia else WORTH_FACTORING[3]
     if traits.size <= limit:
         return "that is faster at this size and degree"
     if traits.is_slender and traits.size <= 4 * SADDLE_POINT_LIMITS[0]:

@@ -218,9 +218,16 @@ class Solver:
             self._costs[rival.name] = costs.factor_cost(self.settings.mesh, self._traits, is_full)
         return rival if saved >= self._costs.get(rival.name, np.inf) / 2 else None
 
-    def approximate(self, residual: np.ndarray) -> np.ndarray:
+    def approximate(self, residual: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the unchecked correction for a residual, to a caller that judges it itself."""
-        return self._by_some_solver(lambda: self._once(residual, CLOSE))
+        return self._by_some_solver(lambda: self._once(residual, CLOSE, transposed))
+
+    def dual(self, load: np.ndarray) -> np.ndarray:
+        """Return the transposed solution to about 1e-8, unchecked where the inverse is exact."""
+        inverse = self.prepare()
+        if inverse.accuracy or isinstance(inverse, Coupled):
+            return self.solve(load, rtol=ALLOWED_ERROR, transposed=True)
+        return self._by_some_solver(lambda: self._once(load, ALLOWED_ERROR, True))
 
     def cycle(self) -> Cycle | None:
         """Return the `cycle` of an inverse whose matrix is exact and symmetric, if it has one."""
