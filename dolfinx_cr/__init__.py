@@ -22,6 +22,7 @@ from dolfinx_cr.forms.derivation import require_ghosts
 from dolfinx_cr.forms.safe_quadrature import require_safe_quadrature
 from dolfinx_cr.forms.stabilization import stabilization
 from dolfinx_cr.forms.stabilized import stabilized
+from dolfinx_cr.goal.solve import solve_goal
 from dolfinx_cr.hp.adaptive import solve_adaptive
 from dolfinx_cr.hp.eigenvalue_bounds import eigenvalue_bounds
 from dolfinx_cr.hp.grading import graded_mesh, layer_degrees, lshape_mesh
@@ -34,6 +35,7 @@ from dolfinx_cr.io.pyvista_grid import to_pyvista
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import TimeSeries, write
 from dolfinx_cr.mesh.periodic import periodic_mesh
+from dolfinx_cr.mesh.refinement import refine
 from dolfinx_cr.mesh.tags import mesh_data
 from dolfinx_cr.problems.eigen import EigenProblem
 from dolfinx_cr.problems.linear import LinearProblem
@@ -94,9 +96,11 @@ __all__ = [
     "plot",
     "pressure_coupling",
     "read_mesh",
+    "refine",
     "save",
     "slip",
     "solve_adaptive",
+    "solve_goal",
     "stabilization",
     "stabilized",
     "standard_functionspace",

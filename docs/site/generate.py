@@ -18,7 +18,7 @@ SECTIONS = {
     "Problems": ("problems", "engine"),
     "Flow": ("flow",),
     "Fluxes and bounds": ("estimates",),
-    "hp": ("hp",),
+    "Adaptivity": ("goal", "hp"),
     "Meshes, files and pictures": ("mesh", "io"),
 }
 #: Members that other modules of the package use, and that are no promise to users.

@@ -1,0 +1,1 @@
+"""Adapting a mesh to one number that a user wants from any problem."""

@@ -1,0 +1,183 @@
+"""Each cell's share of the error in a goal.
+
+Let I(u; v) be the integrand of the residual, U the solution and Z the dual one. Let Π project on
+the polynomials of one degree less in each cell. The indicator of a cell K is
+
+    ∫_K |I(U; Z - ΠZ) - I(ΠU; Z - ΠZ)|,
+
+the product of the local errors that the lower degree would have. It needs no norm and no units.
+Where the data is a formula, the error of its quadrature is added.
+"""
+
+from collections.abc import Sequence
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients, has_type
+
+from dolfinx_cr.elements import simplices
+from dolfinx_cr.forms import marks, measures
+from dolfinx_cr.forms.factors import summands
+from dolfinx_cr.forms.fields import Fields
+from dolfinx_cr.forms.safe_quadrature import nominal_degree
+from dolfinx_cr.mesh import geometry, parallel
+from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.spaces.carrying import parts_of
+from dolfinx_cr.spaces.data import Data, cell_integrals, cell_test_function, scalar_type
+from dolfinx_cr.spaces.expansions import cell_values
+
+_OF_ONE_CELL = "cell", "exterior_facet"
+
+
+class Expansion:
+    """A function in the orthonormal polynomials of each owned cell.
+
+    Attributes:
+        degree: The highest p of its fields. The further functions of the enriched element are lost.
+        coefficients: An array (cells, polynomials, entries).
+        degrees: The degree of each entry in each cell, (cells, entries).
+    """
+
+    def __init__(self, uh: fem.Function) -> None:
+        self._mesh, self._shape = (mesh := uh.function_space.mesh), uh.ufl_shape
+        self.degree, dimension = nominal_degree(uh.ufl_element()), mesh.topology.dim
+        exactness = self.degree + uh.ufl_element().embedded_superdegree
+        points, weights = simplices.cell_rule(exactness, dimension)
+        values = np.concatenate([cell_values(part, points) for part in parts_of(uh)], axis=2)
+        self.coefficients = simplices.orthonormal(self.degree, points) * weights @ values
+        self.degrees, self._fields = np.empty(self.coefficients.shape[::2], dtype=np.int64), []
+        for field, start in Fields().of(uh).items():
+            own = nominal_degree(field.space.ufl_element())
+            self._fields.append(entries := slice(start, start + field.size))
+            self.degrees[:, entries] = (
+                field.layout.degrees.cells[: len(values), None] if field.layout else own
+            )
+
+    def highest(self, count: int = 1) -> np.ndarray:
+        """Return whether each coefficient belongs to some highest degrees. The mean never does."""
+        first = simplices.num_polynomials(
+            np.maximum(self.degrees - count, 0), self._mesh.topology.dim
+        )
+        return np.arange(self.coefficients.shape[1])[:, None] >= first[:, None]
+
+    def decay(self) -> np.ndarray:
+        """Return in each cell the size of the highest degree over that of the two highest."""
+        squares = np.abs(self.coefficients) ** 2
+        top, upper = (
+            np.array(
+                [(squares * self.highest(k))[..., own].sum(axis=(1, 2)) for own in self._fields]
+            )
+            for k in (1, 2)
+        )
+        return np.sqrt(np.divide(top, upper, out=np.zeros_like(top), where=upper > 0).max(axis=0))
+
+    def subtract(self, linear: fem.Function) -> None:
+        """Subtract a function of the same shape that is linear in each cell."""
+        own = Expansion(linear).coefficients
+        self.coefficients[:, : own.shape[1]] -= own
+
+    def function(self, mask: np.ndarray | bool = True) -> fem.Function:
+        """Return a DG function with some of the coefficients."""
+        variant, cell = basix.LagrangeVariant.legendre, self._mesh.basix_cell()
+        element = basix.ufl.element("DG", cell, self.degree, variant, shape=self._shape or None)
+        result = fem.Function(fem.functionspace(self._mesh, element), dtype=scalar_type(self._mesh))
+        dofs = result.function_space.dofmap.list[: len(self.coefficients)]
+        values = self.coefficients * mask
+        values = values if result.dtype.kind == "c" else values.real + values.imag
+        result.x.array.reshape(-1, values.shape[2])[dofs] = values
+        return result
+
+
+def _own_integrals(form: ufl.Form) -> list[ufl.classes.Integral]:
+    """Return the user's integrals over cells and over the boundary, each with its tags."""
+    own = [i for i in form.integrals() if i.integral_type() in _OF_ONE_CELL]
+    return list(
+        measures.with_tags_of(form, [i for i in own if not marks.is_edge_term(i)]).integrals()
+    )
+
+
+def _by_cell(mesh: Mesh, integrals: Sequence[ufl.classes.Integral]) -> np.ndarray:
+    """Return the shares of the owned cells in the sum of some integrals without a test function."""
+    if not integrals:
+        return np.zeros(facets_of(mesh).owned_cells)
+    test = ufl.conj(cell_test_function(mesh))
+    forms = [ufl.Form([i.reconstruct(i.integrand() * test)]) for i in integrals]
+    return cell_integrals(measures.summed(forms), mesh)
+
+
+def products(
+    rows: Sequence[Sequence[ufl.Form]],
+    functions: Sequence[fem.Function],
+    primal: Sequence[Expansion],
+    dual: Sequence[Expansion],
+) -> np.ndarray:
+    """Return the indicators, for the rows of a residual at some functions."""
+    mesh, rule = (
+        functions[0].function_space.mesh,
+        {"quadrature_degree": 2 * max(u.degree for u in primal)},
+    )
+    high = {w: u.function() for w, u in zip(functions, primal, strict=True)}
+    low = {w: u.function(~u.highest()) for w, u in zip(functions, primal, strict=True)}
+    integrals = []
+    for row, z in zip(rows, dual, strict=True):
+        weight = z.function(z.highest())
+        for form in row:
+            tested = {form.arguments()[0]: weight}
+            for integral in _own_integrals(form):
+                terms = summands(expand_derivatives(integral.integrand()))
+                if own := [term for term in terms if high.keys() & extract_coefficients(term)]:
+                    a, b = (ufl.replace(sum(own), tested | level) for level in (high, low))
+                    integrals.append(integral.reconstruct(abs(a - b), metadata=rule))
+    return _by_cell(mesh, integrals).real
+
+
+def has_formulas(form: ufl.Form) -> bool:
+    """Return whether a user's integrals in a form hold the coordinates."""
+    return any(has_type(i.integrand(), ufl.SpatialCoordinate) for i in _own_integrals(form))
+
+
+def quadrature_errors(mesh: Mesh, forms: Sequence[ufl.Form], degree: int) -> np.ndarray:
+    """Return by how much a finer rule changes the formulas of x in functionals, in each cell.
+
+    A source or a weight that jumps inside cells shows only here.
+    """
+    integrals = []
+    for integral in (i for form in forms for i in _own_integrals(form)):
+        is_open = integral.metadata().get("quadrature_rule") not in ("custom", "vertex")
+        if is_open and has_type(integral.integrand(), ufl.SpatialCoordinate):
+            given = integral.metadata().get("quadrature_degree", 0)
+            rule = {"quadrature_degree": max(given + 4, 2 * degree + 7)}
+            integrals += [integral, integral.reconstruct(-integral.integrand(), metadata=rule)]
+    return np.abs(_by_cell(mesh, integrals))
+
+
+def projection_errors(source: Data, z: Expansion) -> np.ndarray:
+    """Return the same for a Python function, whose rule follows the degree of each cell."""
+    mesh, errors = source.mesh, np.zeros(len(z.degrees), dtype=z.coefficients.dtype)
+    for degree in sorted(set(mesh.comm.allreduce(np.unique(z.degrees).tolist()))):
+        cells, given = np.flatnonzero(z.degrees[:, 0] == degree), source.quadrature_degree(degree)
+        for sign, exactness in (1, given), (-1, given + 5):
+            points, weights = simplices.cell_rule(exactness, mesh.topology.dim)
+            duals = simplices.orthonormal(z.degree, points).T @ z.coefficients[cells]
+            with parallel.collective_errors(mesh.comm):
+                values = source.cell_sampler(points)(cells.astype(np.int32)).reshape(
+                    *duals.shape[:2], int(np.prod(source.shape))
+                )
+            factors = geometry.volume_factors(mesh, points, cells)
+            errors[cells] += (
+                sign * ((values * duals[..., : values.shape[2]]).sum(axis=2) * factors) @ weights
+            )
+    return np.abs(errors)
+
+
+def expected_errors(products: np.ndarray, primal: Expansion, dual: Expansion) -> np.ndarray:
+    """Return about the most that the indicators leave at the solution's own degree.
+
+    Where both solutions are smooth, their next degree is as much smaller again as their highest is
+    than the one before. In a singular cell the error is a share of the indicator that grows with p.
+    """
+    return products * np.minimum(10 * primal.decay() * dual.decay(), primal.degrees.max(axis=1) / 6)
