@@ -35,6 +35,10 @@ _RESULTS = (
     "The goal's function must return a UFL functional such as uh * dx, or a scalar expression and "
     "a point, such as (uh[1], (48, 52)); got {}."
 )
+_NOT_FINITE = (
+    "The goal or its derivative is NaN or infinite. Check its formula. A root, as in a norm, needs "
+    "a tiny positive number under it wherever its argument may be zero."
+)
 #: A point may miss a curved boundary by this share of a cell.
 _MISS = 0.02
 
@@ -79,7 +83,9 @@ def quantity_of(goal: Any, problem: Any, solution: Any, dual: Dual) -> Quantity:
             "given, and not with a copy, an interpolant or a result of to_lagrange."
         )
     value = mesh.comm.allreduce(fem.assemble_scalar(compiled(form, mesh)))
-    return Quantity(value, dual.solve(_derivatives(form, dual)), form if is_given else None)
+    loads = _derivatives(form, dual)
+    parallel.require(mesh.comm, all(np.isfinite(own).all() for own in [value, *loads]), _NOT_FINITE)
+    return Quantity(value, dual.solve(loads), form if is_given else None)
 
 
 def _of_whole(form: ufl.Form, functions: Sequence[fem.Function]) -> ufl.Form:

@@ -220,8 +220,8 @@ class _Goal:
         total, unknowns = mesh.comm.allreduce(errors.sum()), sum(map(_unknowns, problem._spaces))
         if not np.isfinite([value, total]).all():
             raise ValueError(
-                "The goal or its derivative is NaN or infinite. Check its formula. A root, as in a "
-                "norm, needs a tiny positive number under it wherever its argument may be zero."
+                "The form is NaN or infinite at the solution's projection on one degree less, from "
+                "which errors are estimated. Start from a finer mesh."
             )
         sums = total, mesh.comm.allreduce(expected.sum())
         self._levels.append(

@@ -117,6 +117,8 @@ class Refinements:
     def halve(self, edges: np.ndarray, layout: _Layout = "ghosted") -> Ancestry:
         """Halve some local edges, and others as far as that keeps the cells in good shape."""
         old, groups = self.data.mesh, self.data.physical_groups
+        # A marker function finds the old facets, whose vertices lie on the boundary already.
+        snapped = {key: self._snapped(key) for key in self._snap}
         new, step = _halved(old, edges, layout)
         if self._order > 1:
             curving.follow_parents(new := curving.with_order(new, self._order), old, step)
@@ -142,7 +144,8 @@ class Refinements:
         tags = (carried_tags(own, carry) for own in self.data[1:5])
         self.data = remember(MeshData(new, *tags, groups))
         if self._snap:
-            parts = {key: (move, self._snapped(key)) for key, move in self._snap.items()}
+            marks = functools.partial(carried_values, old, new, step, old.topology.dim - 1)
+            parts = {key: (move, marks(snapped[key]) > 0) for key, move in self._snap.items()}
             curving.snap_to_boundary(new, parts)
         return step
 
@@ -240,9 +243,9 @@ def refine(
         cells: The indices of the cells to split on this rank, or an array that is True for them, as
             `mark_bulk` returns. By default all edges are halved.
         snap: A dict from facets to functions that move points to the true boundary. A key is the
-            name or the number of a tag, a tuple of those, or None for the whole boundary. A
-            function gets the points as the rows of an array of shape (n, 3), and returns such an
-            array. Without `snap`, the domain stays that of the first mesh.
+            name or the number of a tag, a tuple of those, a marker function, or None for the whole
+            boundary. A function gets the points as the rows of an array of shape (n, 3), and
+            returns such an array. Without `snap`, the domain stays that of the first mesh.
         order: The polynomial order of the new cells, by default that of the old. Raise it together
             with `snap`, to follow a curved boundary more closely.
 

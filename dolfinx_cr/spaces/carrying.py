@@ -11,7 +11,7 @@ from dolfinx_cr.elements import simplices
 from dolfinx_cr.elements.family import CRElement
 from dolfinx_cr.elements.standard import is_standard
 from dolfinx_cr.mesh import geometry, lineage, parallel
-from dolfinx_cr.mesh.topology import facets_of
+from dolfinx_cr.mesh.topology import facets_of, space_dimension
 from dolfinx_cr.spaces.data import batches
 from dolfinx_cr.spaces.expansions import cell_values, expansion, node_means
 from dolfinx_cr.spaces.layout import Layout, field_components, field_shape, local_basis, tabulate
@@ -65,7 +65,8 @@ def _fit(target: fem.Function, values: np.ndarray, rule: tuple[np.ndarray, np.nd
     # The bubbles of a standard space are left out, since they are polynomials of its degree too.
     V = V.sub(0) if is_standard(V.ufl_element()) else V
     table, (dofs, signs), entries = tabulate(V, points), local_basis(V), field_components(V)
-    fit = np.linalg.pinv(table * np.sqrt(weights)[:, None]) * np.sqrt(weights)
+    moments = simplices.orthonormal(V.ufl_element().embedded_superdegree, points) * weights
+    fit = np.linalg.pinv(moments @ table) @ moments
     local = fit @ values[:, :, np.unique(entries, return_index=True)[1]] * signs
     scalar = scalar_element(V.ufl_element())
     if isinstance(scalar, CRElement) and scalar.distribution is not None:
@@ -100,6 +101,7 @@ def carry(uh: fem.Function, target: fem.Function) -> None:
         max(w.ufl_element().embedded_superdegree for w in (uh, target)),
     )
     bending = facets.dimension * (mesh.geometry.cmaps[0].degree - 1)
+    bending *= 1 + 2 * (space_dimension(mesh) > facets.dimension)  # An area is no polynomial.
     points, weights = rule = simplices.cell_rule(degree + max(degree, bending, 1), facets.dimension)
     values = _on_children(uh, mesh, points)
     _fit(target, values, rule)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, LU, constant, largest, real_only, side, square
+from helpers import COMM, LU, ball, constant, curved, largest, real_only, side, square
 from ufl import div, dx, grad, inner, sym
 
 import dolfinx_cr as cr
@@ -35,7 +35,7 @@ ENRICHED = {"lacks_terms": True, "full_preconditioner": "asm"}
         (3, 30_000, {"has_border": True}, {}, "auto", "factors, full"),
         (3, 30_001, {"has_border": True}, {}, "auto", "iteration, GMRES, factors, full"),
         (3, 30_000, SADDLE, {}, "auto", "factors, full"),
-        (3, 4_001, SADDLE | {"is_passing": True}, {}, "auto", "iteration, factors, full"),
+        (3, 4_001, SADDLE | {"has_inertia": True}, {}, "auto", "iteration, factors, full"),
         (2, 500_000, SADDLE, {}, "auto", "factors, full"),
         (2, 500_001, SADDLE, {}, "auto", "iteration, factors, full"),
         (2, 500_001, SADDLE | {"is_slender": True}, {}, "auto", "factors, full"),
@@ -95,9 +95,11 @@ def test_transposed_solve_reuses_the_condensed_solver(kind, monkeypatch):
 
 
 @real_only
-def test_transposed_product_of_a_flow():
-    V = cr.functionspace(square(3), 3, shape=(2,))
-    problem = cr.NavierStokesProblem(V, 0, bcs=[cr.dirichletbc((1, 2), V)])
+@pytest.mark.parametrize("make", [curved, ball])
+def test_transposed_product_of_a_flow(make):
+    msh = make(2)
+    V = cr.functionspace(msh, 3, shape=(msh.topology.dim,))
+    problem = cr.NavierStokesProblem(V, 0, bcs=[cr.dirichletbc((1, 2, 3)[: V.value_size], V)])
     equations, rng = problem._equations, np.random.default_rng(COMM.rank)
     equations.update()
     (convection := Convection(equations)).update()
