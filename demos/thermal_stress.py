@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import ufl
 from common import command_line, gmsh_mesh, panels, save, say
-from dolfinx import fem
 
 import dolfinx_cr as cr
 
@@ -60,10 +59,7 @@ problem = cr.LinearProblem(*ufl.system(F), bcs=bcs)
 uh = problem.solve()
 say(f"{cr.num_active_dofs(V):,} unknowns; it {problem.strategy}")
 
-# Projected on one degree less, the stress leaves out the element's further functions.
-Q = fem.functionspace(msh, ("DG", options.degree - 1))
-s, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
-axial = cr.LinearProblem(s * q * ufl.dx, stress(uh)[2, 2] / 1e6 * q * ufl.dx).solve()
+axial = cr.to_lagrange(stress(uh)[2, 2] / 1e6)
 say(f"axial stress in MPa: {cr.evaluate(axial, [(1, 0, 0)])[0]:.2f} (published: -105)")
 
 axes = panels(2)

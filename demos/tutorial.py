@@ -1,15 +1,17 @@
 # %% [markdown]
 # # Tutorial
 #
-# From a stock Lagrange script to CR elements, hp-adaptivity, a guaranteed bound, and flow. Open
-# `demos/tutorial.ipynb` in Jupyter, or run `demos/tutorial.py`, also under `mpiexec`. The pictures
-# go to `results/` too.
+# From a stock Lagrange script to CR elements, hp-adaptivity, a guaranteed bound, one number to a
+# tolerance, and flow. Open `demos/tutorial.ipynb` in Jupyter, or run `demos/tutorial.py`, also
+# under `mpiexec`. The pictures go to `results/` too.
 #
 # ## Lagrange elements
 #
 # We solve −Δu = 1 with u = 0 on an L-shape, as any FEniCSx script would.
 
 # %%
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -73,6 +75,27 @@ cr.plot(result.solution.function_space, "results/tutorial_degrees.png")
 problem = cr.PoissonProblem(V, 1.0, bcs=[bc])
 bound = cr.error_bound(problem, problem.solve())
 say(f"relative error at most: {bound.total / bound.norm:.4f}")
+
+# %% [markdown]
+# ## One number to a tolerance
+#
+# Often you want a single number, such as the mean of u. Write a function that builds the problem on
+# any mesh, and returns it with that goal. `solve_goal` refines where errors matter to the goal, and
+# says how far to trust the value. It takes your own forms, flows and eigenvalues, also in 3D.
+
+
+# %%
+def build(data: Any, degree: int) -> tuple:
+    """Return the problem on one mesh, and the goal."""
+    V = cr.functionspace(data.mesh, degree)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+    return cr.LinearProblem(a, L, bcs=[cr.dirichletbc(0.0, V)]), lambda uh: uh / 3 * ufl.dx
+
+
+mean = cr.solve_goal(build, msh, tolerance=1e-5)
+say(f"mean: {mean.value:.7f} ± {mean.estimate:.0e}")
+mean.plot("results/tutorial_history.png")
 
 # %% [markdown]
 # ## Flow

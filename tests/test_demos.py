@@ -221,6 +221,19 @@ def test_thermal_stress(ranks, tmp_path):
 
 
 @real_only
+def test_fillet_stress(ranks, tmp_path):
+    require_gmsh()
+    demo = Demo("fillet_stress", ranks, tmp_path)
+    assert demo["stress in MPa"] == pytest.approx(demo["by Lagrange elements"], rel=0.01)
+
+
+@real_only
+def test_drag(ranks, tmp_path):
+    require_gmsh()
+    assert Demo("drag", ranks, tmp_path)["drag"] == pytest.approx(5.57953523384, rel=5e-7)
+
+
+@real_only
 def test_rubber(ranks, tmp_path):
     # Lagrange elements of degree 3 give 349 N on a finer mesh.
     force = Demo("rubber", ranks, tmp_path)["force on the plate in N"]

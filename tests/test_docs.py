@@ -53,7 +53,8 @@ def test_generated_files_are_up_to_date_and_name_everything():
 def test_tutorial_runs_as_a_script(tmp_path):
     output = run_python(ROOT / "demos" / "tutorial.py", ranks=2, cwd=tmp_path)
     assert float(re.search(r"distance from Lagrange: (\S+)", output)[1]) < 1e-3
-    assert len(list(tmp_path.glob("results/tutorial_*.png"))) == 3
+    assert len(list(tmp_path.glob("results/tutorial_*.png"))) == 4
+    assert float(re.search(r"mean: (\S+)", output)[1]) == pytest.approx(0.2140758 / 3, rel=1e-5)
 
 
 def test_each_demo_has_its_article():
