@@ -80,14 +80,7 @@ bench:
 	@scripts/setup.sh demos,test
 	test -x .venv-ngsolve/bin/python || "$(RUN)" -m venv .venv-ngsolve
 	.venv-ngsolve/bin/python -m pip install --quiet ngsolve
-	"$(RUN)" benchmarks/jobs.py
-	"$(RUN)" benchmarks/poisson.py --ngsolve .venv-ngsolve/bin/python $(BENCH)
-	"$(RUN)" benchmarks/forms.py --ngsolve .venv-ngsolve/bin/python
-	"$(RUN)" benchmarks/coupled.py --ngsolve .venv-ngsolve/bin/python
-	"$(RUN)" benchmarks/flow.py --ngsolve .venv-ngsolve/bin/python
-	"$(RUN)" benchmarks/tetrahedra.py --ngsolve .venv-ngsolve/bin/python
-	"$(RUN)" benchmarks/bounds.py
-	"$(RUN)" benchmarks/studies.py ranks shares --repeats 5
+	"$(RUN)" -m benchmarks $(BENCH)
 
 docker:
 	docker/build.sh

@@ -14,7 +14,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-HERE = Path(__file__).parent
+ROOT = Path(__file__).parents[1]
+#: The interpreter that `make bench` has given NGSolve, if there is one.
+NGSOLVE_PYTHON = "".join(map(str, ROOT.glob(".venv-ngsolve/bin/python")))
 #: A comparison starts no further round once it has taken this many seconds.
 ROUND_LIMIT = 15
 #: A virtual machine may hand its free memory back to the host, and then takes seconds for each
@@ -27,14 +29,14 @@ pages[::4096] = bytes(2**18)
 """
 
 
-def launch(script: str, *arguments: object, ranks: int = 1, python: str = "", **env: str) -> Any:
-    """Run a worker of this folder, and return what it reports."""
-    command = [python or sys.executable, str(HERE / script), *map(str, arguments)]
+def launch(worker: str, *arguments: object, ranks: int = 1, python: str = "", **env: str) -> Any:
+    """Run a module of `workers`, and return what it reports."""
+    command = [python or sys.executable, "-m", f"benchmarks.workers.{worker}", *map(str, arguments)]
     if ranks > 1:
         beside = Path(sys.executable).with_name("mpiexec")
         command = [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks), *command]
     env = os.environ | {"OMP_NUM_THREADS": "1"} | env
-    result = subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True)
+    result = subprocess.run(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True)
     if "BENCH_BUDGET" in env and abs(result.returncode) % 128 == signal.SIGALRM:
         return {"seconds": math.inf}
     result.check_returncode()
@@ -107,7 +109,7 @@ def run_studies(
     """Run the studies that the command line names. Each takes the repeats and NGSolve's Python."""
     by_name = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--ngsolve", default=NGSOLVE_PYTHON, help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=repeats)
     parser.add_argument("--studies", nargs="+", default=list(by_name), choices=by_name)
     options = parser.parse_args()

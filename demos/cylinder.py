@@ -1,4 +1,4 @@
-"""The channel with a cylinder of Schäfer and Turek's benchmarks, which three demos share."""
+"""The channel with a cylinder of Schäfer and Turek's benchmarks, which four demos share."""
 
 from pathlib import Path
 from typing import Any

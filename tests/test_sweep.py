@@ -2,7 +2,8 @@
 
 import pytest
 from helpers import IS_COMPLEX
-from sweep_cases import Case, errors, limit
+
+from benchmarks.cases.sweep import Case, errors, limit
 
 CASES = [
     Case("diffusion", 2, 1, 1000, is_turned=True),

@@ -1,17 +1,13 @@
 """`solve_goal` meets its tolerance where it says so, and says why where it cannot."""
 
-import sys
-
 import numpy as np
 import pytest
 import ufl
-from helpers import COMM, IS_COMPLEX, ROOT, real_only, side, square, torus
+from helpers import COMM, IS_COMPLEX, real_only, side, square, torus
 from ufl import dx, grad, inner
 
 import dolfinx_cr as cr
-
-sys.path.append(str(ROOT / "benchmarks"))
-from goal_cases import FRESH, TUNED, poisson, total
+from benchmarks.cases.goals import FRESH, TUNED, poisson, total
 
 TOLERANCES = {
     "lshape_point": 1e-5,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-CACHE = Path(__file__).parents[1] / "build" / "meshes"
+CACHE = Path(__file__).parents[2] / "build" / "meshes"
 
 
 def jittered_square(divisions: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,14 @@
-"""The cases of run_forms.py with NGSolve's condensed H1 space: CASE METHOD DEGREE DIVISIONS."""
+"""The cases of workers/forms.py with NGSolve's condensed H1 space: CASE METHOD DEGREE DIVISIONS."""
 
 import json
 import sys
 from typing import Any
 
 import ngsolve as ngs
-from harness import peak_megabytes, start_clock, stop_clock
 from ngsolve import InnerProduct, dx, grad, x, y
-from run_ngsolve import EXACT, create_mesh
+
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
+from benchmarks.workers.ngsolve import EXACT, create_mesh
 
 VECTOR_CASES = ("elasticity", "incompressible", "newton")
 

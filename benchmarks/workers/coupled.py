@@ -15,8 +15,11 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import start_clock, stop_clock
-from run_dolfinx import (
+from ufl import div, dx, grad, inner
+
+import dolfinx_cr as cr
+from benchmarks.harness import start_clock, stop_clock
+from benchmarks.workers.plane import (
     COMM,
     JIT,
     LU,
@@ -28,9 +31,6 @@ from run_dolfinx import (
     solution,
     walls,
 )
-from ufl import div, dx, grad, inner
-
-import dolfinx_cr as cr
 
 
 def residual(case: str, W: fem.FunctionSpace, w: Any) -> ufl.Form:

@@ -4,10 +4,10 @@ import argparse
 import math
 from functools import partial
 
-from harness import launch, print_table, race
-from meshes import jittered_square
+from benchmarks.cases.meshes import jittered_square
+from benchmarks.harness import NGSOLVE_PYTHON, launch, print_table, race
 
-#: The degrees of each case of run_forms.py, and the components of its field.
+#: The degrees of each case of workers/forms.py, and the components of its field.
 CASES = {
     "diffusion": ((2, 3, 4, 8), 1),
     "curved": ((2, 3, 4, 8), 1),
@@ -31,9 +31,9 @@ def divisions_for(degree: int, components: int) -> int:
 def runner(case: str, method: str, degree: int, divisions: int, ngsolve: str = "") -> partial:
     """Return the call that measures once."""
     if method in ("direct", "bddc"):
-        arguments = "run_ngsolve_forms.py", case, method, degree, divisions
+        arguments = "ngsolve_forms", case, method, degree, divisions
         return partial(launch, *arguments, python=ngsolve)
-    return partial(launch, "run_forms.py", case, method, degree, divisions)
+    return partial(launch, "forms", case, method, degree, divisions)
 
 
 def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
@@ -88,7 +88,7 @@ def growth(repeats: int) -> None:
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--ngsolve", default=NGSOLVE_PYTHON, help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
     cases = [*CASES, "growth"]
     parser.add_argument("--cases", nargs="+", default=cases, choices=cases)
@@ -104,7 +104,3 @@ def main() -> None:
         print_table([*header, "iterations", "MB, ours / MUMPS"], rows)
     if "growth" in options.cases:
         growth(options.repeats)
-
-
-if __name__ == "__main__":
-    main()

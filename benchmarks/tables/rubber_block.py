@@ -17,9 +17,9 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import print_table
 
 import dolfinx_cr as cr
+from benchmarks.harness import print_table
 
 COMM = MPI.COMM_WORLD
 STEP_COUNTS = 3, 6, 12, 24
@@ -107,7 +107,3 @@ def main() -> None:
     header = ["dimension", "K/μ", "p", "cells across", "load steps", "force", "ours", "Lagrange"]
     print_table(header, rows())
     sys.exit(not np.abs(errors).max() <= 0.03)
-
-
-if __name__ == "__main__":
-    main()

@@ -16,12 +16,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import start_clock, stop_clock
-from meshes import jittered_cube
-from run_dolfinx import COMM, JIT, memory
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
+from benchmarks.cases.meshes import jittered_cube
+from benchmarks.harness import start_clock, stop_clock
+from benchmarks.workers.plane import COMM, JIT, memory
 
 GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg"}
 #: By default GAMG squares the graph of the matrix, which takes most of its time here.

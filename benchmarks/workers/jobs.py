@@ -15,16 +15,16 @@ from slepc4py import SLEPc
 
 import basix.ufl
 import dolfinx.fem.petsc
-import lagrange
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
-from harness import start_clock, stop_clock
-from parts import mesh_file
-from run_dolfinx import COMM, JIT, LU, create_mesh, memory
 from ufl import div, dot, ds, dx, grad, inner
 
 import dolfinx_cr as cr
+from benchmarks.cases.parts import mesh_file
+from benchmarks.harness import start_clock, stop_clock
+from benchmarks.workers import lagrange
+from benchmarks.workers.plane import COMM, JIT, LU, create_mesh, memory
 
 #: Steel, in mm, s and t.
 MU, LAMBDA, DENSITY, DIFFUSIVITY = 80e3, 120e3, 7.85e-9, 12.0

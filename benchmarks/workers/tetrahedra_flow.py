@@ -15,12 +15,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import start_clock, stop_clock
-from run_dolfinx import COMM, JIT, memory
-from run_tetrahedra import create_mesh
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
+from benchmarks.harness import start_clock, stop_clock
+from benchmarks.workers.plane import COMM, JIT, memory
+from benchmarks.workers.tetrahedra import create_mesh
 
 OPTIONS = {
     "mumps": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},

@@ -4,16 +4,16 @@ import argparse
 import math
 from functools import partial
 
-from harness import launch, print_table, race
-from meshes import jittered_square
+from benchmarks.cases.meshes import jittered_square
+from benchmarks.harness import launch, print_table, race
 
 #: The problems that iterate, each with its degree and the divisions for a million unknowns.
 MILLION = [("tuned", 3, 302), ("biot", 3, 174), ("stokes", 3, 213)]
-WORKERS = {"diffusion": "run_forms.py", "biot": "run_coupled.py"}
+WORKERS = {"diffusion": "forms", "biot": "coupled"}
 #: A small Stokes flow would be factored.
 _ITERATING = {"stokes": "stokes_iterative"}
 #: For each study its runs, as (method, degree, divisions, ranks). The method is one of
-#: run_dolfinx.py, or a case of `WORKERS`.
+#: workers/plane.py, or a case of `WORKERS`.
 STUDIES = {
     "size": [("tuned", 4, 128, 1), ("tuned", 4, 405, 1)],
     "largest": [("tuned", 4, 750, 1)],
@@ -47,15 +47,15 @@ COLUMNS = {
 
 def measure(method: str, degree: int, divisions: int, ranks: int) -> dict:
     """Measure once."""
-    worker = [WORKERS[method], method, "cr"] if method in WORKERS else ["run_dolfinx.py", method]
+    worker = [WORKERS[method], method, "cr"] if method in WORKERS else ["plane", method]
     return launch(*worker, degree, divisions, ranks=ranks, **(OVERSUBSCRIBED if ranks > 2 else {}))
 
 
 def main() -> None:
     """Print one table per study."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=STUDIES)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--studies", nargs="+", default=["ranks", "shares"], choices=STUDIES)
+    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     for study in options.studies:
         cases = STUDIES[study]
@@ -71,7 +71,3 @@ def main() -> None:
             values = (format(result.get(key, math.nan), style) for key, style in COLUMNS.items())
             rows.append([method, degree, f"{2 * divisions**2:,}", ranks, *values])
         print_table(["method", "p", "cells", "ranks", *COLUMNS], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,12 +1,13 @@
-"""The cases of run_coupled.py with NGSolve's condensed H1 spaces: CASE DEGREE DIVISIONS."""
+"""The cases of workers/coupled.py with NGSolve's condensed H1 spaces: CASE DEGREE DIVISIONS."""
 
 import json
 import sys
 
 import ngsolve as ngs
-from harness import peak_megabytes, start_clock, stop_clock
 from ngsolve import InnerProduct, Sym, div, dx, grad
-from run_ngsolve import EXACT, create_mesh
+
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
+from benchmarks.workers.ngsolve import EXACT, create_mesh
 
 
 def cahn_hilliard(mesh: ngs.Mesh, degree: int) -> ngs.GridFunction:

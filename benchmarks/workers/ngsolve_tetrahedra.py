@@ -1,4 +1,4 @@
-"""The cases of run_tetrahedra.py with NGSolve's BDDC: CASE METHOD DEGREE DIVISIONS.
+"""The cases of workers/tetrahedra.py with NGSolve's BDDC: CASE METHOD DEGREE DIVISIONS.
 
 The method says what the coarse problem holds: "vertices", or "edges" too, which is the default.
 """
@@ -10,9 +10,10 @@ from typing import Any
 import netgen.meshing
 import ngsolve as ngs
 import numpy as np
-from harness import peak_megabytes, start_clock, stop_clock
-from meshes import jittered_cube
 from ngsolve import InnerProduct, dx, x, y, z
+
+from benchmarks.cases.meshes import jittered_cube
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
 
 WAVE = ngs.sin(2 * ngs.pi * x) * ngs.sin(2 * ngs.pi * y) * ngs.sin(2 * ngs.pi * z)
 SOLUTIONS = {"diffusion": WAVE, "elasticity": ngs.CF((WAVE, WAVE / 2, -WAVE))}

@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
-from harness import print_table
-from run_dolfinx import create_mesh, solution
 
 import dolfinx_cr as cr
+from benchmarks.harness import print_table
+from benchmarks.workers.plane import create_mesh, solution
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import exact
 from helpers import corner, make_mesh
 
@@ -128,6 +128,7 @@ def unknowns() -> None:
     print_table(["problem", *(f"{level:.0e}" for level in levels), "steps", "bound / error"], rows)
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Print the tables."""
     costs()
     unknowns()

@@ -8,9 +8,10 @@ import json
 import sys
 
 import ngsolve as ngs
-from harness import peak_megabytes, start_clock, stop_clock
 from ngsolve import Grad, InnerProduct, div, dx, x, y
-from run_ngsolve import EXACT, create_mesh
+
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
+from benchmarks.workers.ngsolve import EXACT, create_mesh
 
 STREAM, PRESSURE = EXACT**2, ngs.cos(ngs.pi * x) * ngs.exp(y)
 VELOCITY = STREAM.Diff(y), -STREAM.Diff(x)

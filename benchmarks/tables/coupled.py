@@ -3,11 +3,11 @@
 import argparse
 from functools import partial
 
-from forms import divisions_for
-from harness import launch, print_table, race
-from meshes import jittered_square
+from benchmarks.cases.meshes import jittered_square
+from benchmarks.harness import NGSOLVE_PYTHON, launch, print_table, race
+from benchmarks.tables.forms import divisions_for
 
-#: The components of each case of run_coupled.py.
+#: The components of each case of workers/coupled.py.
 CASES = {"biot": 3, "biot_lower": 3, "thermoelasticity": 3, "cahn_hilliard": 2}
 
 
@@ -15,11 +15,9 @@ def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
     """Return the row of one case."""
     divisions = divisions_for(degree, CASES[case])
     cells = len(jittered_square(divisions)[1])
-    runs = {
-        m: partial(launch, "run_coupled.py", case, m, degree, divisions) for m in ("cr", "mumps")
-    }
+    runs = {m: partial(launch, "coupled", case, m, degree, divisions) for m in ("cr", "mumps")}
     if ngsolve:
-        arguments = "run_ngsolve_coupled.py", case, degree, divisions
+        arguments = "ngsolve_coupled", case, degree, divisions
         runs["ngsolve"] = partial(launch, *arguments, python=ngsolve)
     ours, *peers = race(runs, repeats).values()
     assert all(abs(ours["norm"] / peer["norm"] - 1) < 1e-2 for peer in peers), (ours, peers)
@@ -34,7 +32,7 @@ def compare(case: str, degree: int, repeats: int, ngsolve: str) -> list[object]:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--ngsolve", default=NGSOLVE_PYTHON, help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     parser.add_argument("--degrees", type=int, nargs="+", default=range(2, 7))
@@ -47,7 +45,3 @@ def main() -> None:
     )
     peers = ["Lagrange, s", "ratio", *["NGSolve, s", "ratio"] * bool(options.ngsolve)]
     print_table(["case", "p", "cells", "ours, s", *peers, "way", "MB"], rows)
-
-
-if __name__ == "__main__":
-    main()

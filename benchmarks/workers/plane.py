@@ -15,11 +15,11 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import peak_megabytes, start_clock, stop_clock
-from meshes import jittered_square, warped_square
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import dolfinx_cr as cr
+from benchmarks.cases.meshes import jittered_square, warped_square
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
 
 COMM = MPI.COMM_WORLD
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}

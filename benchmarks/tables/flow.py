@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from forms import divisions_for
-from harness import launch, print_table, race, run_studies
-from meshes import jittered_square
+from benchmarks.cases.meshes import jittered_square
+from benchmarks.harness import launch, print_table, race, run_studies
+from benchmarks.tables.forms import divisions_for
 
 #: For each degree, the divisions that give the same velocity L2 error with `StokesProblem`, with
 #: Taylor-Hood elements of about 300,000 unknowns, and with NGSolve.
@@ -23,11 +23,9 @@ def stokes(repeats: int, ngsolve: str) -> None:
     for degree, (ours, peer, other) in DIVISIONS.items():
         for divisions in (4, ours, peer, other):
             jittered_square(divisions)
-        runs = [partial(launch, "run_dolfinx.py", "stokes", degree, ours)]
-        runs += [partial(launch, "run_dolfinx.py", "taylor_hood", degree, peer)]
-        runs += [partial(launch, "run_ngsolve_stokes.py", degree, other, python=ngsolve)] * bool(
-            ngsolve
-        )
+        runs = [partial(launch, "plane", "stokes", degree, ours)]
+        runs += [partial(launch, "plane", "taylor_hood", degree, peer)]
+        runs += [partial(launch, "ngsolve_stokes", degree, other, python=ngsolve)] * bool(ngsolve)
         results = [*race(dict(enumerate(runs)), repeats).values()]
         ratios = " / ".join(f"{results[0]['seconds'] / r['seconds']:.2f}" for r in results[1:])
         columns = (" / ".join(format(r[key], STYLES[key]) for r in results) for key in STYLES)
@@ -42,8 +40,8 @@ def mixed(repeats: int, ngsolve: str) -> None:
     for degree in DIVISIONS:
         divisions = divisions_for(degree, 2)
         cells = len(jittered_square(divisions)[1])
-        runs = {"form": partial(launch, "run_coupled.py", "stokes", "cr", degree, divisions)}
-        runs["class"] = partial(launch, "run_dolfinx.py", "stokes", degree, divisions)
+        runs = {"form": partial(launch, "coupled", "stokes", "cr", degree, divisions)}
+        runs["class"] = partial(launch, "plane", "stokes", degree, divisions)
         form, own = (result["seconds"] for result in race(runs, repeats).values())
         rows.append([degree, f"{cells:,}", *(f"{t:.2f}" for t in (form, own, form / own))])
     print_table(["p", "cells", "mixed UFL, s", "`StokesProblem`, s", "ratio"], rows)
@@ -57,7 +55,7 @@ def steady(repeats: int, ngsolve: str) -> None:
         runs = {}
         for method, divisions in zip(("navier_stokes", "taylor_hood_newton"), sizes, strict=True):
             jittered_square(divisions)
-            runs[method] = partial(launch, "run_dolfinx.py", method, degree, divisions)
+            runs[method] = partial(launch, "plane", method, degree, divisions)
         ours, peer = race(runs, repeats).values()
         columns = (f"{ours[key]:{style}} / {peer[key]:{style}}" for key, style in STYLES.items())
         rows.append([degree, *columns, f"{ours['seconds'] / peer['seconds']:.2f}"])
@@ -70,7 +68,7 @@ def large(repeats: int, ngsolve: str) -> None:
     rows = []
     for degree, divisions in (3, 213), (4, 167):
         jittered_square(divisions)
-        result = launch("run_dolfinx.py", "stokes", degree, divisions)
+        result = launch("plane", "stokes", degree, divisions)
         values = (f"{result[key]:,.0f}" for key in ("unknowns", "iterations", "megabytes"))
         rows.append([degree, *values, f"{result['seconds']:.1f}"])
     print_table(["p", "velocity unknowns", "iterations", "MB", "seconds"], rows)
@@ -80,7 +78,7 @@ def channels(repeats: int, ngsolve: str) -> None:
     """Print the seconds of each method in a long channel. One that fails takes inf."""
     methods, rows = ("auto", "direct", "iterative"), []
     for case in (3, 400, 4), (4, 400, 4):
-        runs = {method: partial(launch, "run_channel.py", method, *case) for method in methods}
+        runs = {method: partial(launch, "channel", method, *case) for method in methods}
         times = (result["seconds"] for result in race(runs, repeats).values())
         rows.append([case[0], *(f"{seconds:.2f}" for seconds in times)])
     print_table(["p", *methods], rows)
@@ -90,7 +88,7 @@ def street(repeats: int, ngsolve: str) -> None:
     """Print the errors and the seconds of Schäfer and Turek's 2D-3, from one run each."""
     rows = []
     for method, case in STREETS.items():
-        result = launch("run_vortex_street.py", method, *case)
+        result = launch("vortex_street", method, *case)
         cells, seconds = result.pop("cells"), result.pop("seconds")
         rows.append(
             [method, cells, case[-1], *(f"{e:.3%}" for e in result.values()), f"{seconds:.0f}"]
@@ -101,7 +99,7 @@ def street(repeats: int, ngsolve: str) -> None:
 def changing_steps(repeats: int, ngsolve: str) -> None:
     """Print the seconds of a run whose steps change in length, beside one with a fixed step."""
     rules = "fixed", "jitter", "drift"
-    runs = {rule: partial(launch, "run_changing_steps.py", rule) for rule in rules}
+    runs = {rule: partial(launch, "changing_steps", rule) for rule in rules}
     times = [result["seconds"] for result in race(runs, repeats).values()]
     print_table(list(rules), [[f"{seconds:.1f} ({seconds / times[0]:.2f})" for seconds in times]])
 
@@ -112,7 +110,3 @@ def main() -> None:
     run_studies(
         __doc__, [stokes, mixed, steady, large, channels, street, changing_steps], repeats=3
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -19,12 +19,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
-from run_dolfinx import CHOLESKY, JIT
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
+from benchmarks.workers.plane import CHOLESKY, JIT
 
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
+sys.path.append(str(Path(__file__).parents[2] / "demos"))
 from cylinder import UNSTEADY, VISCOSITY, channel, coefficients, inflow
 
 END = 8.0

@@ -14,11 +14,11 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import peak_megabytes, start_clock, stop_clock
-from run_dolfinx import CHOLESKY, COMM, GAMG, JIT, create_mesh, solution, walls
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
+from benchmarks.workers.plane import CHOLESKY, COMM, GAMG, JIT, create_mesh, solution, walls
 
 VECTOR_CASES = ("elasticity", "incompressible", "newton")
 HEAT_STEPS = 100

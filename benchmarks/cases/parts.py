@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-FOLDER = Path(__file__).parents[1] / "build" / "parts"
+FOLDER = Path(__file__).parents[2] / "build" / "parts"
 
 
 def _drill(occ: Any, body: list, *holes: tuple[float, ...]) -> list:

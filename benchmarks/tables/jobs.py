@@ -1,13 +1,13 @@
 """Time the jobs that engineers run, on parts from Gmsh, against the best Lagrange peer.
 
-Both elements have degree 2 and the same mesh. `run_jobs.py` has the jobs.
+Both elements have degree 2 and the same mesh. `workers/jobs.py` has the jobs.
 """
 
 import argparse
 from functools import partial
 
-from harness import launch, print_table, race
-from parts import PARTS
+from benchmarks.cases.parts import PARTS
+from benchmarks.harness import launch, print_table, race
 
 #: The cells of about 50,000 and 500,000 unknowns in a solid. A scalar gets three times as many.
 SIZES = {"small": 2_300, "large": 24_000}
@@ -23,7 +23,7 @@ def compare(job: str, part: str, cells: int, repeats: int, ranks: bool = False) 
     """Return the row of one job on one part."""
     is_factored = job in FACTORED or part == "square"
     methods = ["cr", "mumps"] if is_factored else ["cr", "two_level", "mumps"]
-    runs = {method: partial(launch, "run_jobs.py", job, method, part, cells) for method in methods}
+    runs = {method: partial(launch, "jobs", job, method, part, cells) for method in methods}
     results = race(runs, repeats, None if is_factored else {"mumps": "two_level"})
     ours = results.pop("cr")
     name, peer = min(results.items(), key=lambda item: item[1]["seconds"])
@@ -61,7 +61,3 @@ def main() -> None:
     header = "job, part, cells, ours, peer, ratio, quantity above the peer's, MB, gain of two ranks"
     rows = (compare(*case, options.repeats, options.ranks) for case in cases)
     print_table(header.split(", "), rows)
-
-
-if __name__ == "__main__":
-    main()

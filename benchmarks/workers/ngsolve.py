@@ -6,8 +6,9 @@ import sys
 import netgen.meshing
 import ngsolve as ngs
 import numpy as np
-from harness import peak_megabytes, start_clock, stop_clock
-from meshes import jittered_square
+
+from benchmarks.cases.meshes import jittered_square
+from benchmarks.harness import peak_megabytes, start_clock, stop_clock
 
 EXACT = ngs.sin(4 * ngs.pi * ngs.x) * ngs.sin(4 * ngs.pi * ngs.y)
 

@@ -1,12 +1,12 @@
-"""Compare our errors with those of Lagrange elements, over the cases of `sweep_cases.py`."""
+"""Compare our errors with those of Lagrange elements, over the cases of `cases/sweep.py`."""
 
 import argparse
 import statistics
 import sys
 import warnings
 
-from harness import print_table
-from sweep_cases import COMM, KINDS, Case, drawn_cases, errors, limit
+from benchmarks.cases.sweep import COMM, KINDS, Case, drawn_cases, errors, limit
+from benchmarks.harness import print_table
 
 #: A case counts if the error of Lagrange elements is below this.
 RESOLVED = 0.05
@@ -41,7 +41,3 @@ def main() -> None:
         for case in over:
             print(f"{ratios[case]:.3g} times: {case}")
     sys.exit(bool(over))
-
-
-if __name__ == "__main__":
-    main()

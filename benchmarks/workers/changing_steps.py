@@ -15,7 +15,7 @@ import numpy as np
 
 import dolfinx_cr as cr
 
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
+sys.path.append(str(Path(__file__).parents[2] / "demos"))
 from cylinder import VISCOSITY, channel, inflow
 
 #: A fixed step of this length takes a single solve, which is the hardest case to keep up with.

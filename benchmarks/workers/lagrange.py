@@ -7,7 +7,8 @@ from petsc4py import PETSc
 import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem
-from run_dolfinx import JIT
+
+from benchmarks.workers.plane import JIT
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 #: One symmetric sweep, and a Galerkin coarse problem of degree 1.

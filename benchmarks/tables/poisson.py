@@ -6,8 +6,8 @@ import math
 from functools import partial
 from pathlib import Path
 
-from harness import launch, print_table, race
-from meshes import jittered_square
+from benchmarks.cases.meshes import jittered_square
+from benchmarks.harness import NGSOLVE_PYTHON, launch, print_table, race
 
 #: The degree, and the divisions of a side of the square.
 CASES = [(2, 64), (2, 256), (3, 128), (4, 32), (4, 128), (6, 64), (8, 48), (8, 96), (10, 24)]
@@ -18,8 +18,8 @@ NGSOLVE = ("cholesky", "bddc")
 def run(method: str, degree: int, divisions: int, cores: int, ngsolve: str, **env: str) -> dict:
     """Measure once. NGSolve uses threads where DOLFINx uses ranks."""
     if method in NGSOLVE:
-        return launch("run_ngsolve.py", method, degree, divisions, cores, python=ngsolve, **env)
-    return launch("run_dolfinx.py", method, degree, divisions, ranks=cores, **env)
+        return launch("ngsolve", method, degree, divisions, cores, python=ngsolve, **env)
+    return launch("plane", method, degree, divisions, ranks=cores, **env)
 
 
 def columns(results: dict[str, dict]) -> dict[str, str]:
@@ -41,7 +41,7 @@ def columns(results: dict[str, dict]) -> dict[str, str]:
 def main() -> None:
     """Print one table for each number of cores."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ngsolve", default="", help="a Python that has NGSolve")
+    parser.add_argument("--ngsolve", default=NGSOLVE_PYTHON, help="a Python that has NGSolve")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--cores", type=int, nargs="+", default=[1])
     parser.add_argument("--degrees", type=int, nargs="+", default=[case[0] for case in CASES])
@@ -67,7 +67,3 @@ def main() -> None:
         print(f"On {cores} core(s). Errors and MB are ours and the fastest peer's.\n")
         print_table(list(rows[0]), [list(row.values()) for row in rows])
     (options.output / "poisson.json").write_text(json.dumps(records, indent=1))
-
-
-if __name__ == "__main__":
-    main()

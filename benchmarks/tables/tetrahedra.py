@@ -3,8 +3,8 @@
 import tempfile
 from functools import partial
 
-from harness import launch, print_table, race, run_studies
-from meshes import jittered_cube
+from benchmarks.cases.meshes import jittered_cube
+from benchmarks.harness import launch, print_table, race, run_studies
 
 #: The case, the degree, the divisions that give us about 500,000 unknowns, and those that give
 #: Lagrange elements the same L2 error.
@@ -22,7 +22,7 @@ FLOWS = [(2, 38, 41), (3, 28, 30)]
 def measure(case: str, method: str, degree: int, divisions: int, **env: str) -> dict:
     """Measure once in DOLFINx."""
     jittered_cube(divisions)
-    return launch("run_tetrahedra.py", case, method, degree, divisions, **env)
+    return launch("tetrahedra", case, method, degree, divisions, **env)
 
 
 def compare(case: str, degree: int, own: int, equal: int, turns: int, ngsolve: str) -> list[object]:
@@ -30,7 +30,7 @@ def compare(case: str, degree: int, own: int, equal: int, turns: int, ngsolve: s
     runs = {"cr": partial(measure, case, "cr", degree, own)}
     runs |= {m: partial(measure, case, m, degree, equal) for m in ("gamg", "tuned_gamg")}
     if ngsolve:
-        arguments = "run_ngsolve_tetrahedra.py", case, "vertices", degree, equal
+        arguments = "ngsolve_tetrahedra", case, "vertices", degree, equal
         runs["ngsolve"] = partial(launch, *arguments, python=ngsolve)
     ours, *peers = race(runs, turns).values()
     return [
@@ -82,9 +82,7 @@ def stokes(turns: int, ngsolve: str) -> None:
         for divisions in 17 - 2 * degree, own, equal:
             jittered_cube(divisions)
         sizes = {"cr": own, "blocks": equal, "mumps": equal}
-        runs = {
-            k: partial(launch, "run_tetrahedra_flow.py", k, degree, n) for k, n in sizes.items()
-        }
+        runs = {k: partial(launch, "tetrahedra_flow", k, degree, n) for k, n in sizes.items()}
         ours, *peers = race(runs, turns, {"mumps": "blocks"}).values()
         best = min(peers, key=lambda result: result["seconds"])
         styles = {"cells": ",.0f", "error": ".1e", "iterations": ".0f", "megabytes": ".0f"}
@@ -99,7 +97,3 @@ def main() -> None:
     """Print the tables."""
     jittered_cube(6)
     run_studies(__doc__, [multigrid, growth, cold, stokes], repeats=3)
-
-
-if __name__ == "__main__":
-    main()

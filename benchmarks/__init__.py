@@ -1,0 +1,1 @@
+"""Timings and accuracy against other elements. Run `python -m benchmarks --help`."""

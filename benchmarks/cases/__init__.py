@@ -1,0 +1,1 @@
+"""Meshes, and problems with known solutions."""

@@ -1,0 +1,1 @@
+"""Each module prints some tables of the manual, from its `main`."""
