@@ -80,13 +80,13 @@ class Expansion:
         own = Expansion(linear).coefficients
         self.coefficients[:, : own.shape[1]] -= own
 
-    def function(self, mask: np.ndarray | bool = True) -> fem.Function:
-        """Return a DG function with some of the coefficients."""
+    def function(self, factors: np.ndarray | int = 1) -> fem.Function:
+        """Return a DG function with multiples of the coefficients."""
         variant, cell = basix.LagrangeVariant.legendre, self._mesh.basix_cell()
         element = basix.ufl.element("DG", cell, self.degree, variant, shape=self._shape or None)
         result = fem.Function(fem.functionspace(self._mesh, element), dtype=scalar_type(self._mesh))
         dofs = result.function_space.dofmap.list[: len(self.coefficients)]
-        values = self.coefficients * mask
+        values = self.coefficients * factors
         values = values if result.dtype.kind == "c" else values.real + values.imag
         result.x.array.reshape(-1, values.shape[2])[dofs] = values
         return result
@@ -133,6 +133,26 @@ def products(
                     a, b = (ufl.replace(sum(own), tested | level) for level in (high, low))
                     integrals.append(integral.reconstruct(abs(a - b), metadata=rule))
     return _by_cell(mesh, integrals).real
+
+
+def curvatures(
+    functional: ufl.Form, functions: Sequence[fem.Function], primal: Sequence[Expansion]
+) -> np.ndarray:
+    """Return the second differences of a goal's integrand, for the steps U - ΠU.
+
+    They are all of the error where the derivative vanishes, as that of an energy does.
+    """
+    mesh, pairs = functions[0].function_space.mesh, list(zip(functions, primal, strict=True))
+    slopes = (expand_derivatives(ufl.derivative(functional, w)) for w in functions)
+    if all({*functions}.isdisjoint(slope.coefficients()) for slope in slopes):
+        return _by_cell(mesh, [])
+    levels = [{w: u.function(1 + k * u.highest()) for w, u in pairs} for k in (-1, 0, 1)]
+    rule, integrals = {"quadrature_degree": 2 * max(u.degree for u in primal)}, []
+    for integral in _own_integrals(functional):
+        a, b, c = (ufl.replace(expand_derivatives(integral.integrand()), own) for own in levels)
+        integrals.append(integral.reconstruct(abs((a + c) / 2 - b), metadata=rule))
+    # A step may leave the range in which the goal is defined.
+    return np.nan_to_num(_by_cell(mesh, integrals).real, posinf=0)
 
 
 def has_formulas(form: ufl.Form) -> bool:

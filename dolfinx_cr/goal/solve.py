@@ -1,7 +1,7 @@
 """Refining until one number is as accurate as a user wants."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -14,9 +14,9 @@ from dolfinx_cr.elements.family import MAX_DEGREE, checked_integer
 from dolfinx_cr.flow.navier_stokes import NavierStokesProblem
 from dolfinx_cr.flow.stokes import StokesProblem
 from dolfinx_cr.forms.fields import Fields
-from dolfinx_cr.goal import evidence, indicators
+from dolfinx_cr.goal import evidence
+from dolfinx_cr.goal.errors import eigenvalue_errors, goal_errors
 from dolfinx_cr.goal.evidence import Level
-from dolfinx_cr.goal.indicators import Expansion
 from dolfinx_cr.goal.quantities import is_index, quantity_of
 from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep
 from dolfinx_cr.hp.loop import Loop, Solved
@@ -146,18 +146,6 @@ def solve_goal(
     return result
 
 
-class _Errors(NamedTuple):
-    """The value of a goal, and for each owned cell its indicator and its expected error.
-
-    The `expansions` are those of the functions whose smoothness counts.
-    """
-
-    value: Any
-    indicators: np.ndarray
-    expected: np.ndarray
-    expansions: list[Expansion]
-
-
 class _Goal:
     """The `Task` of `solve_goal`.
 
@@ -210,11 +198,12 @@ class _Goal:
         data, mesh = steps.data, steps.data.mesh
         problem, goal = self._built(data, degrees)
         solution = self._solution(problem, mesh)
-        value, errors, expected, expansions = (
-            _of_eigenvalue(problem, solution, goal)
-            if is_index(goal)
-            else self._of_functional(problem, solution, goal)
-        )
+        if is_index(goal):
+            value, errors, expected, expansions = eigenvalue_errors(problem, solution, goal)
+        else:
+            dual = problem._dual(solution)
+            quantity, self._functions = quantity_of(goal, problem, solution, dual), dual.functions
+            value, errors, expected, expansions = goal_errors(quantity, dual)
         value = complex(value) if np.imag(value) else float(np.real(value))
         sizes = geometry.cell_sizes(mesh) ** (1 / mesh.topology.dim)
         total, unknowns = mesh.comm.allreduce(errors.sum()), sum(map(_unknowns, problem._spaces))
@@ -230,12 +219,8 @@ class _Goal:
         self._per_function = unknowns / _functions_in(mesh, degrees)
         self._note_worst(mesh, errors)
 
-        counts = (
-            mesh.comm.allreduce(len(errors)),
-            unknowns,
-            int(parallel.largest(mesh.comm, degrees)),
-        )
-        step = AdaptiveStep(*counts, evidence.estimate(self._levels), None)
+        cells, highest = mesh.comm.allreduce(len(errors)), int(parallel.largest(mesh.comm, degrees))
+        step = AdaptiveStep(cells, unknowns, highest, evidence.estimate(self._levels), None)
         step.value, allowed = value, max(self._tolerances[0] * abs(value), self._tolerances[1])
         is_met = step.estimate <= allowed > 0
         result = AdaptiveResult(solution, [step], is_met, data, problem=problem)
@@ -244,30 +229,6 @@ class _Goal:
         fields = np.concatenate([_scaled(mesh, own.coefficients.T) for own in expansions])
         errors = np.sqrt(errors / parallel.largest(mesh.comm, errors))
         return Solved(result, degrees, errors, fields, enough=0.5)
-
-    def _of_functional(self, problem: Any, solution: Any, goal: Any) -> _Errors:
-        dual = problem._dual(solution)
-        self._functions, mesh = dual.functions, dual.functions[0].function_space.mesh
-        quantity = quantity_of(goal, problem, solution, dual)
-        primal, duals = (list(map(Expansion, own)) for own in (dual.functions, quantity.duals))
-        if quantity.lift is not None:
-            duals[0].subtract(quantity.lift)
-        errors = indicators.products(dual.rows, dual.functions, primal, duals)
-        expected = indicators.expected_errors(errors, primal[0], duals[0])
-        forms = [
-            ufl.replace(form, {form.arguments()[0]: z})
-            for row, z in zip(dual.rows, quantity.duals, strict=True)
-            for form in row
-            if indicators.has_formulas(form)
-        ]
-        parts = [forms, [quantity.functional] if quantity.functional else []]
-        missed = sum(indicators.quadrature_errors(mesh, own, primal[0].degree) for own in parts)
-        if dual.source:
-            missed += indicators.projection_errors(dual.source, duals[0])
-        # The finer rule has an error of its own.
-        return _Errors(
-            quantity.value, errors + 2 * missed, expected + 2 * missed, [primal[0], duals[0]]
-        )
 
     def _note_worst(self, mesh: Mesh, errors: np.ndarray) -> None:
         worst = np.argsort(errors)[-1:]
@@ -281,32 +242,6 @@ class _Goal:
 
     def verdict(self, history: list[AdaptiveStep]) -> str | None:
         return evidence.verdict(self._levels)
-
-
-def _of_eigenvalue(problem: Any, solution: Any, index: int) -> _Errors:
-    """Return the errors of an eigenvalue, whose mode is its own dual.
-
-    Eigenvalues that are closer than their errors may still change places, so all their modes count.
-    """
-    values, modes = solution
-    if not 0 <= index < len(values):
-        raise ValueError(
-            f"The goal is eigenvalue {index}, but the problem has those from 0 to "
-            f"{len(values) - 1}. Raise its count."
-        )
-    comm = problem._spaces[0].mesh.comm
-    found: dict[int, tuple] = {}
-    for own in np.argsort(np.abs(values - values[index]) - 1.0 * (np.arange(len(values)) == index)):
-        functions = modes[own] if isinstance(modes[own], list) else [modes[own]]
-        expansions = list(map(Expansion, functions))
-        rows = problem._rows(values[own], functions)
-        errors = indicators.products(rows, functions, expansions, expansions)
-        sums = comm.allreduce(errors.sum() + (found[index][0].sum() if found else 0))
-        if abs(values[own] - values[index]) > sums:
-            break
-        found[own] = errors, indicators.expected_errors(errors, *[expansions[0]] * 2), expansions[0]
-    shares, expectations, firsts = zip(*found.values(), strict=True)
-    return _Errors(values[index], np.max(shares, 0), np.max(expectations, 0), list(firsts))
 
 
 def _scaled(mesh: Mesh, fields: np.ndarray) -> np.ndarray:

@@ -1,8 +1,10 @@
 """`solve_goal` meets its tolerance where it says so, and says why where it cannot."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from helpers import COMM, IS_COMPLEX, real_only, side, square, torus
 from ufl import dx, grad, inner
 
@@ -71,6 +73,30 @@ def test_degree_per_cell_saves_unknowns():
     assert errors[-1] <= 1e-6
     assert variable.history[-1].max_degree == 5
     assert variable.history[-1].unknowns < fixed.history[-1].unknowns / 2
+
+
+@real_only
+def test_energy_is_adapted_although_its_derivative_vanishes():
+    build = poisson(lambda uh: (inner(grad(uh), grad(uh)) / 2 - uh) * dx)
+    result = cr.solve_goal(build, cr.lshape_mesh(), 1e-5, max_unknowns=20_000, progress=False)
+    assert result.converged
+    assert result.value == pytest.approx(-0.2140758036 / 2, rel=1e-5)
+
+
+@real_only
+def test_nonlinear_problem_with_a_real_field():
+    """The source that gives the L-shape's solution the integral 1."""
+
+    def build(data, degree):
+        V = cr.functionspace(data.mesh, degree)
+        R = fem.functionspace(data.mesh, basix.ufl.real_element("triangle", ()))
+        u, s, v, r = fem.Function(V), fem.Function(R), ufl.TestFunction(V), ufl.TestFunction(R)
+        F = [(inner(grad(u), grad(v)) - ufl.exp(s) * v) * dx, (u - 1 / 3) * r * dx]
+        problem = cr.NonlinearProblem(F, [u, s], bcs=[cr.dirichletbc(0, V)])
+        return problem, lambda fields: ufl.exp(fields[1]) / 3 * dx
+
+    result = cr.solve_goal(build, cr.lshape_mesh(), 1e-4, progress=False)
+    assert result.value == pytest.approx(1 / 0.2140758036, rel=1e-4)
 
 
 @real_only
