@@ -202,6 +202,8 @@ def local_basis(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
 def tabulate(V: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
     """Return the values of the scalar functions of `local_basis`, (points, functions)."""
     whole = V.ufl_element()
+    if scalar_element(whole).is_real:
+        return np.ones((len(points), 1))
     parts = map(scalar_element, whole.sub_elements if is_standard(whole) else [whole])
     return np.hstack([part.tabulate(0, points.astype(part.dtype))[0] for part in parts])
 
