@@ -99,7 +99,6 @@ class FlowSolvers:
         why_direct: Why no iteration suits the problem, or an empty string.
         latest: The solver that was made last.
         at: The linearization of its operator.
-        count: How many have been made.
     """
 
     def __init__(
@@ -115,7 +114,7 @@ class FlowSolvers:
             )
         name = "navier_stokes" if has_inertia else "stokes"
         self.settings: Settings = settings_of(equations.data.mesh, name, options, method=method)
-        self.equations, self.oseen, self.why_direct, self.count = equations, Oseen(equations), "", 0
+        self.equations, self.oseen, self.why_direct = equations, Oseen(equations), ""
         if petsc.WIDTH == 2:
             self.why_direct = "the iteration is for real numbers"
         elif layout.facets.dimension == 2 and not is_stokes and method == "auto":
@@ -133,6 +132,6 @@ class FlowSolvers:
     def create(self, at: Linearization) -> Solver:
         """Return the solver of a new operator."""
         self.latest = Solver(FlowOperator(self, at), self.settings, self._failures)
-        self.at, self.count = at, self.count + 1
+        self.at = at
         petsc.collect_garbage(self.equations.data.mesh)
         return self.latest

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from helpers import constant, last, rate, square
@@ -38,10 +40,11 @@ class Pulse:
 def test_second_order_with_a_length_that_keeps_changing(p):
     flow, errors = Pulse(3, p), []
     for mean in 0.02, 0.01:
-        before = flow.problem._solvers.count
-        errors.append(flow.worst(flow.run(lambda t, h=mean: h * (1 + 0.3 * np.sin(t / h)))))
+        solvers = flow.problem._solvers
+        with mock.patch.object(solvers, "create", wraps=solvers.create) as create:
+            errors.append(flow.worst(flow.run(lambda t, h=mean: h * (1 + 0.3 * np.sin(t / h)))))
         assert flow.time.value == 1
-        assert flow.problem._solvers.count - before <= 4
+        assert 1 <= create.call_count <= 4
     assert rate(errors) == pytest.approx(2, abs=0.2)
 
 
