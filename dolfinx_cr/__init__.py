@@ -110,6 +110,6 @@ __all__ = [
     "to_pyvista",
     "write",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 workarounds.install(require_safe_quadrature, require_ghosts)
