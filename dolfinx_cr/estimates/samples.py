@@ -92,7 +92,11 @@ def source_moments(data: Diffusion, degree: int) -> Moments:
         is_rough = misses.sum(axis=0) > _ROUGH_SHARE * mesh.comm.allreduce(misses.sum())
         is_rough |= is_slow.any(axis=0)
     highest = max(_FINE_RULE // 3, degree + 5)
-    project(owned[is_rough], max(_FINE_RULE, 2 * highest), highest)
+    project(owned[is_rough], exactness := max(_FINE_RULE, 2 * highest), highest)
+    if parallel.anywhere(mesh.comm, (is_rough & (rests > _SLOW_DECAY * misses + noise**2)).any()):
+        # The source jumps, so the first rule may have missed a thin layer in other cells.
+        project(owned[~is_rough], exactness, highest)
+        is_rough[:] = True
     # A gap at a single point is a singular vertex, or a corner too small to count.
     doubts = _JUMP_ERROR * np.sqrt(rests / 2) + _UNSEEN * np.sort(gaps)[..., -2] / 2
     return Moments(moments, misses, doubts * (is_rough & (doubts > noise)))

@@ -267,7 +267,14 @@ def test_bound_holds_for_a_source_that_jumps_under_a_weak_reaction(n):
 @pytest.mark.parametrize("is_held", [True, False])
 @pytest.mark.parametrize(
     ("n", "p", "stripes", "width"),
-    [(32, 2, 8, 0.2), (32, 3, 16, 0.505), (32, 1, 4, 0.03), (32, 4, 32, 0.99), (8, 5, 4, 0.26)],
+    [
+        (32, 2, 8, 0.2),
+        (32, 3, 16, 0.505),
+        (32, 1, 4, 0.03),
+        (32, 4, 32, 0.99),
+        (8, 5, 4, 0.26),
+        (20, 1, 2, 0.01),
+    ],
 )
 def test_bound_holds_for_stripes_that_cut_all_cells_alike(n, p, stripes, width, is_held):
     """The errors of quadrature then add up. Without walls, one half of the stripes are sinks."""
