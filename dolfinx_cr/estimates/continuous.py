@@ -22,7 +22,7 @@ from dolfinx_cr.forms.factors import differentiated
 from dolfinx_cr.forms.fields import has_cr_part
 from dolfinx_cr.forms.safe_quadrature import nominal_degree
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.mesh.tags import mesh_data
+from dolfinx_cr.mesh.tags import mesh_data, require_tags_of
 from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.conditions import DirichletParts, as_list
 from dolfinx_cr.spaces.data import Data, components
@@ -83,6 +83,10 @@ def to_lagrange(
     """
     if not (isinstance(uh, Expr) and (domains := ufl.domain.extract_domains(uh))):
         raise TypeError(f"Expected a Function or a UFL expression of one, got {type(uh).__name__}.")
+    if extract_type(uh, ufl.classes.GeometricFacetQuantity):
+        raise ValueError(
+            "A normal exists only on facets. Pass the whole stress, and multiply later."
+        )
     is_function, functions = isinstance(uh, fem.Function), extract_coefficients(uh)
     kind = single_field(uh).ufl_element() if is_function else None
     is_cr = is_function and (is_standard(kind) or has_cr_part(kind))
@@ -145,6 +149,7 @@ def _labels(mesh: Mesh, expression: Expr | None, materials: Any) -> np.ndarray:
         if isinstance(materials, MeshTags):
             if materials.dim != facets.dimension:
                 raise ValueError("materials must tag cells, but these tags are for other entities.")
+            require_tags_of(mesh, materials)
             for layer in getattr(materials, "layers", [materials]):
                 values = np.full(len(facets.of_cell), np.inf)
                 values[layer.indices] = layer.values

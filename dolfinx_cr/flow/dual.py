@@ -62,4 +62,4 @@ def flow_dual(
         return list(equations.store(state, *equations.functions()))
 
     rows = [[momentum * dx], [-ufl.inner(ufl.div(u), q) * dx]]
-    return Dual([uh, s], rows, solve, data.source if data.source.is_callable else None)
+    return Dual([uh, s], rows, solve, data)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
 from dolfinx_cr.forms import marks
@@ -17,6 +17,7 @@ from dolfinx_cr.forms.factors import arguments_of
 from dolfinx_cr.forms.fields import has_cr_part
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.mesh.submesh import parent_cells
+from dolfinx_cr.mesh.tags import require_tags_of
 from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.data import scalar_type
 from dolfinx_cr.upstream.integrals import WIDTHS
@@ -39,6 +40,13 @@ def has_clashing_tags(integrals: Sequence[ufl.classes.Integral]) -> bool:
     tagged = [integral for integral in integrals if integral.subdomain_data() is not None]
     pairs = {(integral.integral_type(), id(integral.subdomain_data())) for integral in tagged}
     return len(pairs) > len({kind for kind, _ in pairs})
+
+
+def require_own_tags(form: ufl.Form) -> None:
+    """Raise if a measure has the tags of another mesh, as those from before a refinement are."""
+    for integral in form.integrals():
+        if isinstance(tags := integral.subdomain_data(), MeshTags):
+            require_tags_of(mesh_of(integral.ufl_domain()), tags)
 
 
 def with_added(form: ufl.Form, integrals: Sequence[ufl.classes.Integral]) -> ufl.Form:

@@ -13,9 +13,11 @@ import numpy as np
 _SAFETY = 3.0
 #: The relative noise of a value.
 _NOISE = 1e-13
-#: The goal has no limit if the smallest cell has shrunk by this factor, and S has not halved.
-_SHRINKAGE = 2000
-#: A value that its estimate still exceeds counts as zero once S has fallen by this factor.
+#: The goal has no limit if S has not fallen while the smallest cell has shrunk by the first factor,
+#: nor over the last part of that by the second. A small fillet looks like a corner until then.
+_SHRINKAGE, _LAST_PART = 1e6, 1e3
+#: A value counts as zero if its estimate still exceeds it when S has fallen by this factor, or if
+#: it has been below this share of S on four meshes.
 _ZERO = 1e-6
 
 
@@ -25,7 +27,8 @@ class Level(NamedTuple):
     Attributes:
         value: That of the goal.
         total: S.
-        expected: The error that the cells suggest.
+        expected: The error that the smoothness in the cells suggests.
+        missed: The error of quadrature, and of the shape of the boundary.
         size: The length of the smallest cell.
         unknowns: Their number.
     """
@@ -33,6 +36,7 @@ class Level(NamedTuple):
     value: Any
     total: float
     expected: float
+    missed: float
     size: float
     unknowns: int
 
@@ -56,13 +60,17 @@ def estimate(levels: list[Level]) -> float:
     slope = max(
         abs(last.value - own.value) / (own.total - last.total) for own in (*coarser, previous)
     )
-    return float(noise + max(last.expected, _SAFETY * slope * last.total))
+    # Rules may agree by chance on one mesh, as they do where a narrow peak is about to be lost.
+    least = last.expected + max(last.missed, previous.missed / 2)
+    return float(noise + max(least, _SAFETY * slope * last.total))
 
 
 def verdict(levels: list[Level]) -> str | None:
     """Return why further refinement would not help, if so."""
     last, totals = levels[-1], np.array([level.total for level in levels])
     if abs(last.value) <= estimate(levels) < np.inf and last.total <= _ZERO * totals.max():
+        return "near_zero"
+    if len(levels) > 3 and all(abs(own.value) < _ZERO * own.total for own in levels[-4:]):
         return "near_zero"
     if len(levels) > 3 and all(level.is_blind for level in levels[-3:]):
         return "stalled"
@@ -75,5 +83,6 @@ def verdict(levels: list[Level]) -> str | None:
     changes = np.abs(np.diff([level.value for level in since]))
     is_moving = changes.sum() > 1e-6 * abs(last.value)
     if is_moving and best.size > _SHRINKAGE * last.size:
-        return "no_limit"
+        start = max(k for k, level in enumerate(levels) if level.size > _LAST_PART * last.size)
+        return "no_limit" if last.total > 0.8 * totals[start:].max() else None
     return "stalled" if not is_moving and last.unknowns > 5 * best.unknowns else None

@@ -6,7 +6,6 @@ the polynomials of one degree less in each cell. The indicator of a cell K is
     ∫_K |I(U; Z - ΠZ) - I(ΠU; Z - ΠZ)|,
 
 the product of the local errors that the lower degree would have. It needs no norm and no units.
-Where the data is a formula, the error of its quadrature is added.
 """
 
 from collections.abc import Sequence
@@ -17,17 +16,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_coefficients, has_type
+from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_cr.elements import simplices
 from dolfinx_cr.forms import marks, measures
-from dolfinx_cr.forms.factors import summands
+from dolfinx_cr.forms.factors import magnitude, summands
 from dolfinx_cr.forms.fields import Fields
 from dolfinx_cr.forms.safe_quadrature import nominal_degree
-from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.mesh.topology import facets_of
 from dolfinx_cr.spaces.carrying import parts_of
-from dolfinx_cr.spaces.data import Data, cell_integrals, cell_test_function, scalar_type
+from dolfinx_cr.spaces.data import cell_integrals, cell_test_function, scalar_type
 from dolfinx_cr.spaces.expansions import cell_values
 
 _OF_ONE_CELL = "cell", "exterior_facet"
@@ -92,7 +90,7 @@ class Expansion:
         return result
 
 
-def _own_integrals(form: ufl.Form) -> list[ufl.classes.Integral]:
+def own_integrals(form: ufl.Form) -> list[ufl.classes.Integral]:
     """Return the user's integrals over cells and over the boundary, each with its tags."""
     own = [i for i in form.integrals() if i.integral_type() in _OF_ONE_CELL]
     return list(
@@ -100,7 +98,7 @@ def _own_integrals(form: ufl.Form) -> list[ufl.classes.Integral]:
     )
 
 
-def _by_cell(mesh: Mesh, integrals: Sequence[ufl.classes.Integral]) -> np.ndarray:
+def by_cell(mesh: Mesh, integrals: Sequence[ufl.classes.Integral]) -> np.ndarray:
     """Return the shares of the owned cells in the sum of some integrals without a test function."""
     if not integrals:
         return np.zeros(facets_of(mesh).owned_cells)
@@ -127,12 +125,12 @@ def products(
         weight = z.function(z.highest())
         for form in row:
             tested = {form.arguments()[0]: weight}
-            for integral in _own_integrals(form):
+            for integral in own_integrals(form):
                 terms = summands(expand_derivatives(integral.integrand()))
                 if own := [term for term in terms if high.keys() & extract_coefficients(term)]:
                     a, b = (ufl.replace(sum(own), tested | level) for level in (high, low))
                     integrals.append(integral.reconstruct(abs(a - b), metadata=rule))
-    return _by_cell(mesh, integrals).real
+    return by_cell(mesh, integrals).real
 
 
 def curvatures(
@@ -145,53 +143,21 @@ def curvatures(
     mesh, pairs = functions[0].function_space.mesh, list(zip(functions, primal, strict=True))
     slopes = (expand_derivatives(ufl.derivative(functional, w)) for w in functions)
     if all({*functions}.isdisjoint(slope.coefficients()) for slope in slopes):
-        return _by_cell(mesh, [])
+        return by_cell(mesh, [])
     levels = [{w: u.function(1 + k * u.highest()) for w, u in pairs} for k in (-1, 0, 1)]
     rule, integrals = {"quadrature_degree": 2 * max(u.degree for u in primal)}, []
-    for integral in _own_integrals(functional):
+    for integral in own_integrals(functional):
         a, b, c = (ufl.replace(expand_derivatives(integral.integrand()), own) for own in levels)
         integrals.append(integral.reconstruct(abs((a + c) / 2 - b), metadata=rule))
     # A step may leave the range in which the goal is defined.
-    return np.nan_to_num(_by_cell(mesh, integrals).real, posinf=0)
+    return np.nan_to_num(by_cell(mesh, integrals).real, posinf=0)
 
 
-def has_formulas(form: ufl.Form) -> bool:
-    """Return whether a user's integrals in a form hold the coordinates."""
-    return any(has_type(i.integrand(), ufl.SpatialCoordinate) for i in _own_integrals(form))
-
-
-def quadrature_errors(mesh: Mesh, forms: Sequence[ufl.Form], degree: int) -> np.ndarray:
-    """Return by how much a finer rule changes the formulas of x in functionals, in each cell.
-
-    A source or a weight that jumps inside cells shows only here.
-    """
-    integrals = []
-    for integral in (i for form in forms for i in _own_integrals(form)):
-        is_open = integral.metadata().get("quadrature_rule") not in ("custom", "vertex")
-        if is_open and has_type(integral.integrand(), ufl.SpatialCoordinate):
-            given = integral.metadata().get("quadrature_degree", 0)
-            rule = {"quadrature_degree": max(given + 4, 2 * degree + 7)}
-            integrals += [integral, integral.reconstruct(-integral.integrand(), metadata=rule)]
-    return np.abs(_by_cell(mesh, integrals))
-
-
-def projection_errors(source: Data, z: Expansion) -> np.ndarray:
-    """Return the same for a Python function, whose rule follows the degree of each cell."""
-    mesh, errors = source.mesh, np.zeros(len(z.degrees), dtype=z.coefficients.dtype)
-    for degree in sorted(set(mesh.comm.allreduce(np.unique(z.degrees).tolist()))):
-        cells, given = np.flatnonzero(z.degrees[:, 0] == degree), source.quadrature_degree(degree)
-        for sign, exactness in (1, given), (-1, given + 5):
-            points, weights = simplices.cell_rule(exactness, mesh.topology.dim)
-            duals = simplices.orthonormal(z.degree, points).T @ z.coefficients[cells]
-            with parallel.collective_errors(mesh.comm):
-                values = source.cell_sampler(points)(cells.astype(np.int32)).reshape(
-                    *duals.shape[:2], int(np.prod(source.shape))
-                )
-            factors = geometry.volume_factors(mesh, points, cells)
-            errors[cells] += (
-                sign * ((values * duals[..., : values.shape[2]]).sum(axis=2) * factors) @ weights
-            )
-    return np.abs(errors)
+def magnitudes(mesh: Mesh, functionals: Sequence[ufl.Form], degree: int) -> np.ndarray:
+    """Return the integrals of the absolute values of the integrands."""
+    own = (integral for form in functionals for integral in own_integrals(form))
+    rule = {"quadrature_degree": degree}
+    return by_cell(mesh, [i.reconstruct(magnitude(i.integrand()), metadata=rule) for i in own]).real
 
 
 def expected_errors(products: np.ndarray, primal: Expansion, dual: Expansion) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The kinds of goal: a functional, a value at a point, a force and an eigenvalue."""
 
+import inspect
 import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -35,6 +36,14 @@ _RESULTS = (
     "The goal's function must return a UFL functional such as uh * dx, or a scalar expression and "
     "a point, such as (uh[1], (48, 52)); got {}."
 )
+_ONE_ARGUMENT = (
+    "The goal's function must take one argument, which is what solve() returns. For a flow that is "
+    "the pair of the velocity and the pressure, as in lambda flow: flow[1] * dx."
+)
+_NOWHERE = (
+    "The goal's measure covers nothing. Give it a tag that the mesh has, and its subdomain_data, "
+    "such as data.facet_tags."
+)
 _NOT_FINITE = (
     "The goal or its derivative is NaN or infinite. Check its formula. A root, as in a norm, needs "
     "a tiny positive number under it wherever its argument may be zero."
@@ -49,13 +58,15 @@ class Quantity(NamedTuple):
     Attributes:
         value: The number.
         duals: The dual solution.
-        functional: The user's integrals that give the number, if there are any.
+        functional: The integrals that give the number, unless it is a force.
+        is_given: Whether those are the user's own.
         lift: For a force, a continuous linear function to subtract from the first dual function.
     """
 
     value: Any
     duals: list[fem.Function]
     functional: ufl.Form | None = None
+    is_given: bool = False
     lift: fem.Function | None = None
 
 
@@ -71,11 +82,18 @@ def quantity_of(goal: Any, problem: Any, solution: Any, dual: Dual) -> Quantity:
         return _force(problem, dual, *goal)
     if not callable(goal) or isinstance(goal, ufl.Form | Expr):
         raise TypeError(_KINDS.format(type(goal).__name__))
+    try:
+        inspect.signature(goal).bind(solution)
+    except TypeError:
+        raise TypeError(_ONE_ARGUMENT) from None
     form, is_given = goal(solution), True
     if isinstance(form, tuple | list) and len(form) == 2 and isinstance(form[0], Expr):
         form, is_given = _at_point(mesh, *form), False
     if not isinstance(form, ufl.Form) or form.arguments():
         raise TypeError(_RESULTS.format(type(form).__name__))
+    measures.require_own_tags(form)
+    count = sum(len(measures.entities_of(integral, form)) for integral in form.integrals())
+    parallel.require(mesh.comm, parallel.anywhere(mesh.comm, count), _NOWHERE)
     form = with_safe_quadrature(measures.with_vertex_means(_of_whole(form, dual.functions)))
     if not any(w in form.coefficients() for w in dual.functions):
         raise ValueError(
@@ -85,7 +103,7 @@ def quantity_of(goal: Any, problem: Any, solution: Any, dual: Dual) -> Quantity:
     value = mesh.comm.allreduce(fem.assemble_scalar(compiled(form, mesh)))
     loads = _derivatives(form, dual)
     parallel.require(mesh.comm, all(np.isfinite(own).all() for own in [value, *loads]), _NOT_FINITE)
-    return Quantity(value, dual.solve(loads), form if is_given else None)
+    return Quantity(value, dual.solve(loads), form, is_given)
 
 
 def _of_whole(form: ufl.Form, functions: Sequence[fem.Function]) -> ufl.Form:

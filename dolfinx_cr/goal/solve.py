@@ -17,6 +17,7 @@ from dolfinx_cr.forms.fields import Fields
 from dolfinx_cr.goal import evidence
 from dolfinx_cr.goal.errors import eigenvalue_errors, goal_errors
 from dolfinx_cr.goal.evidence import Level
+from dolfinx_cr.goal.quadrature import Sightings
 from dolfinx_cr.goal.quantities import is_index, quantity_of
 from dolfinx_cr.hp.history import AdaptiveResult, AdaptiveStep
 from dolfinx_cr.hp.loop import Loop, Solved
@@ -46,11 +47,13 @@ _NEAR_ZERO = "The value is no larger than its error, so it may be zero. Give an 
 _ADVICE = {
     "max_steps": "Raise max_steps or the tolerance.",
     "max_unknowns": "Raise max_unknowns or the tolerance.",
-    "stalled": "It has stalled, perhaps at the accuracy of the solver. Raise the tolerance.",
+    "stalled": "It has stalled, at the accuracy of the solver or of the coordinates. Raise the "
+    "tolerance, or move a singular point to the origin, where coordinates have most digits.",
     "near_zero": _NEAR_ZERO,
     "no_limit": "The goal seems to have no limit: it keeps changing as the cells shrink near {}. "
     "That is so for the stress in a sharp corner, and for the deflection under a point load. Round "
-    "the corner, spread the load, or ask for a mean over a region.",
+    "the corner, spread the load, or ask for a mean over a region. If the true boundary is "
+    "round there, give snap, since its facets meet in corners.",
 }
 
 
@@ -125,11 +128,11 @@ def solve_goal(
     highest = checked_integer(max_degree, "max_degree", degree, MAX_DEGREE) if hp else degree
     loop = Loop(max_unknowns, max_steps, highest, 0.5, progress, callback, checked_snap(snap))
     if snap:
-        # No indicator sees the distance from the true boundary, so it has to be the lesser error.
+        # At this order, the distance from the true boundary is as a rule the lesser error.
         wanted = min(highest + 1 + (highest + 1) % 2, MAX_ORDER if mesh.topology.dim == 2 else 4)
         (steps := Refinements(data, snap, max(order, wanted))).halve(np.zeros(0))
         data = steps.data
-    task = _Goal(build, (tolerance, absolute_tolerance), None if hp else degree)
+    task = _Goal(build, (tolerance, absolute_tolerance), None if hp else degree, bool(snap))
     result = loop.run(task, data, degree)
     if progress and mesh.comm.rank == 0 and order > 1 and not snap:
         print("The domain is that of the first mesh. Give snap to follow the true boundary.")
@@ -137,6 +140,12 @@ def solve_goal(
         advice = _ADVICE[result.reason].format(task.worst_place)
         if result.reason != "near_zero" and abs(result.value) <= result.estimate < np.inf:
             advice += f" {_NEAR_ZERO}"
+        if (
+            result.reason.startswith("max_")
+            and result.estimate == np.inf
+            and len(result.history) > 8
+        ):
+            advice += f" The goal may have no limit, as the cells shrink near {task.worst_place}."
         error = f"about {result.estimate:.1e}" if result.estimate < np.inf else "unknown"
         warn(
             f"solve_goal gave up after {len(result.history)} steps and "
@@ -154,10 +163,11 @@ class _Goal:
     """
 
     def __init__(
-        self, build: Callable, tolerances: tuple[float, float], degree: int | None
+        self, build: Callable, tolerances: tuple[float, float], degree: int | None, has_snap: bool
     ) -> None:
         """Take the relative and the absolute tolerance. With `hp`, `degree` is None."""
         self._build, self._tolerances, self._degree = build, tolerances, degree
+        self._has_snap, self._sightings = has_snap, Sightings()
         self._levels: list[Level] = []
         self._functions: list[fem.Function] = []
 
@@ -198,12 +208,16 @@ class _Goal:
         data, mesh = steps.data, steps.data.mesh
         problem, goal = self._built(data, degrees)
         solution = self._solution(problem, mesh)
+        gaps = steps.gaps() if self._has_snap else None
         if is_index(goal):
-            value, errors, expected, expansions = eigenvalue_errors(problem, solution, goal)
+            found = eigenvalue_errors(problem, solution, goal, gaps)
         else:
             dual = problem._dual(solution)
             quantity, self._functions = quantity_of(goal, problem, solution, dual), dual.functions
-            value, errors, expected, expansions = goal_errors(quantity, dual)
+            found = goal_errors(quantity, dual, gaps)
+        # The finer rules have errors of their own, so these count twice.
+        missed = 2 * self._sightings.recalled(found.missed, steps, self._allowed(found.value))
+        value, errors = found.value, found.indicators + missed
         value = complex(value) if np.imag(value) else float(np.real(value))
         sizes = geometry.cell_sizes(mesh) ** (1 / mesh.topology.dim)
         total, unknowns = mesh.comm.allreduce(errors.sum()), sum(map(_unknowns, problem._spaces))
@@ -212,23 +226,29 @@ class _Goal:
                 "The form is NaN or infinite at the solution's projection on one degree less, from "
                 "which errors are estimated. Start from a finer mesh."
             )
-        sums = total, mesh.comm.allreduce(expected.sum())
+        expected, size = (
+            mesh.comm.allreduce(found.expected.sum()),
+            1 / parallel.largest(mesh.comm, 1 / sizes),
+        )
         self._levels.append(
-            Level(value, *sums, 1 / parallel.largest(mesh.comm, 1 / sizes), unknowns)
+            Level(value, total, expected, mesh.comm.allreduce(missed.sum()), size, unknowns)
         )
         self._per_function = unknowns / _functions_in(mesh, degrees)
         self._note_worst(mesh, errors)
 
         cells, highest = mesh.comm.allreduce(len(errors)), int(parallel.largest(mesh.comm, degrees))
         step = AdaptiveStep(cells, unknowns, highest, evidence.estimate(self._levels), None)
-        step.value, allowed = value, max(self._tolerances[0] * abs(value), self._tolerances[1])
+        step.value, allowed = value, self._allowed(value)
         is_met = step.estimate <= allowed > 0
         result = AdaptiveResult(solution, [step], is_met, data, problem=problem)
         if self._levels[-1].is_blind:
             errors = np.ones(len(errors))
-        fields = np.concatenate([_scaled(mesh, own.coefficients.T) for own in expansions])
+        fields = np.concatenate([_scaled(mesh, own.coefficients.T) for own in found.expansions])
         errors = np.sqrt(errors / parallel.largest(mesh.comm, errors))
         return Solved(result, degrees, errors, fields, enough=0.5)
+
+    def _allowed(self, value: Any) -> float:
+        return float(max(self._tolerances[0] * abs(value), self._tolerances[1]))
 
     def _note_worst(self, mesh: Mesh, errors: np.ndarray) -> None:
         worst = np.argsort(errors)[-1:]

@@ -73,7 +73,7 @@ class Loop:
     def run(self, task: Task, data: MeshData, degree: int) -> AdaptiveResult:
         """Refine from a mesh with one degree, until there is a reason to stop."""
         history: list[AdaptiveStep] = []
-        steps, comm, is_last = Refinements(data), data.mesh.comm, False
+        steps, comm, is_last = Refinements(data, self.snap), data.mesh.comm, False
         degrees = np.full(len(steps.ancestry.cells), degree)
         while True:
             solved = task.solve(steps, degrees)

@@ -143,6 +143,27 @@ def snap_to_boundary(mesh: Mesh, parts: Mapping[Any, tuple[Projection, np.ndarra
     )
 
 
+def gaps(mesh: Mesh, parts: Mapping[Any, tuple[Projection, np.ndarray]]) -> np.ndarray:
+    """Return the volume between each owned cell and the true boundary, over that of the cell."""
+    facets, sizes = facets_of(mesh), geometry.cell_sizes(mesh)
+    points, weights = simplices.cell_rule(
+        2 * mesh.geometry.cmaps[0].degree + 2, facets.dimension - 1
+    )
+    volumes = np.zeros(len(sizes))
+    for name, (project, marked) in parts.items():
+        for local, own in enumerate(simplices.on_facets(points)[:, 0]):
+            cells = np.flatnonzero(marked[facets.of_cell[: len(sizes), local]])
+            x = geometry.physical_points(mesh, own, cells).reshape(3, -1).T
+            with parallel.collective_errors(mesh.comm):
+                steps = _projected(name, project, x, np.full(len(x), np.inf)) - x
+            # Less than the round-off of the coordinates cannot be gained.
+            noise = 10 * np.finfo(mesh.geometry.x.dtype).eps * np.abs(x).max(axis=1, initial=0)
+            distances = np.maximum(np.linalg.norm(steps, axis=1) - noise, 0).reshape(-1, len(own))
+            areas = geometry.facet_factors(mesh, cells * facets.per_cell + local)
+            volumes[cells] += distances @ weights * areas
+    return volumes / sizes
+
+
 def _signs(mesh: Mesh) -> np.ndarray:
     """Return the sign of det J at some points of the owned cells. A surface has none."""
     if space_dimension(mesh) > mesh.topology.dim:

@@ -94,6 +94,16 @@ def volume_factors(mesh: Mesh, points: np.ndarray, cells: np.ndarray | None = No
     return np.broadcast_to(sizes, (len(sizes), len(points)))
 
 
+def facet_factors(mesh: Mesh, sides: np.ndarray) -> np.ndarray:
+    """Return the measure of some sides over that of the reference facet, by their corners."""
+    cells, local = np.divmod(sides, mesh.topology.dim + 1)
+    nodes = mesh.geometry.dofmaps[0][
+        cells[:, None], simplices.facet_vertices(mesh.topology.dim)[local]
+    ]
+    steps = np.diff(mesh.geometry.x[nodes], axis=1)
+    return np.sqrt(np.abs(np.linalg.det(steps @ steps.swapaxes(1, 2))))
+
+
 def cell_sizes(mesh: Mesh) -> np.ndarray:
     """Return about the area or the volume of each owned cell."""
     dimension = mesh.topology.dim

@@ -149,6 +149,11 @@ class Refinements:
             curving.snap_to_boundary(new, parts)
         return step
 
+    def gaps(self) -> np.ndarray:
+        """Return by what share of its volume each owned cell misses the true boundary."""
+        parts = {key: (move, self._snapped(key)) for key, move in self._snap.items()}
+        return curving.gaps(self.data.mesh, parts)
+
     def _snapped(self, key: Any) -> np.ndarray:
         """Return the marks of the facets that a key of `snap` names on the present mesh."""
         mesh, tags = self.data.mesh, self.data.facet_tags

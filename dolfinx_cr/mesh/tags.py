@@ -39,6 +39,16 @@ class OverlappingTags(MeshTags):
         return functools.reduce(np.union1d, (layer.find(value) for layer in self.layers))
 
 
+def require_tags_of(mesh: Mesh, tags: MeshTags) -> None:
+    """Raise if tags belong to a mesh with another number of cells."""
+    counts = {own.index_map(own.dim).size_global for own in (mesh.topology, tags.topology)}
+    if len(counts) > 1:
+        raise ValueError(
+            "These tags belong to another mesh. After a refinement take those of the new one, such "
+            "as data.facet_tags of the data that build gets, or those of mesh_data(mesh)."
+        )
+
+
 def carried_tags(tags: MeshTags | None, carry: Callable[[MeshTags], MeshTags]) -> MeshTags | None:
     """Return tags on another mesh, given the function that takes plain ones there."""
     return tags and OverlappingTags(list(map(carry, getattr(tags, "layers", [tags]))))

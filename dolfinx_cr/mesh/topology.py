@@ -236,7 +236,7 @@ def require_simplices(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         raise TypeError(
             f"Expected a dolfinx.mesh.Mesh, got {type(mesh).__name__}. "
-            "For the result of read_mesh, pass its .mesh."
+            "Read a file with read_mesh, and pass the .mesh of the result."
         )
     if mesh.topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
         raise ValueError(

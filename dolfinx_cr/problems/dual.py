@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.spaces.data import Data
+from dolfinx_cr.problems.diffusion import Diffusion
 
 
 class Dual(NamedTuple):
@@ -19,10 +19,10 @@ class Dual(NamedTuple):
             missing.
         solve: Takes a load for each space, as the array of a function, and returns the dual
             solution. That only steers the refinement, so its matrix need only be near the true one.
-        source: The right side, if it is a Python function, of which the forms hold a projection.
+        data: The source and the boundary fluxes, if the problem has been given those and no form.
     """
 
     functions: list[fem.Function]
     rows: list[list[ufl.Form]]
     solve: Callable[[Sequence[np.ndarray]], list[fem.Function]]
-    source: Data | None = None
+    data: Diffusion | None = None

@@ -207,7 +207,7 @@ class PoissonProblem:
             zh.x.scatter_forward()
             return [zh]
 
-        return Dual([uh], [forms], solve, data.source if data.source.is_callable else None)
+        return Dual([uh], [forms], solve, data)
 
     def force(self, facets: FacetChoice) -> Any:
         """Return the heat, or whatever diffuses, that leaves through some facets.

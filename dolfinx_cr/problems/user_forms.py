@@ -62,6 +62,8 @@ class UserForms:
         """
         self._given, self._unknowns, self._is_operator = [F, loads], list(unknowns), is_operator
         self._forms = list(forms_in([F, loads]))
+        for form in self._forms:
+            measures.require_own_tags(form)
         self._functions = list(
             dict.fromkeys(w for form in self._forms for w in form.coefficients())
         )

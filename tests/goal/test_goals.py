@@ -4,12 +4,14 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from helpers import COMM, IS_COMPLEX, real_only, side, square, torus
+from dolfinx import fem, mesh
+from helpers import COMM, IS_COMPLEX, constant, real_only, side, square, torus
 from ufl import dx, grad, inner
 
 import dolfinx_cr as cr
-from benchmarks.cases.goals import FRESH, TUNED, poisson, total
+from benchmarks.cases.goals import FRESH, TUNED, on_sphere, poisson, total, wedge
+from dolfinx_cr.goal.quadrature import Sightings
+from dolfinx_cr.mesh.refinement import Refinements
 
 TOLERANCES = {
     "lshape_point": 1e-5,
@@ -97,6 +99,73 @@ def test_nonlinear_problem_with_a_real_field():
 
     result = cr.solve_goal(build, cr.lshape_mesh(), 1e-4, progress=False)
     assert result.value == pytest.approx(1 / 0.2140758036, rel=1e-4)
+
+
+@real_only
+def test_distance_from_the_true_boundary_counts():
+    """The solution is smooth and nearly constant, so nothing else asks for smaller cells."""
+    msh = mesh.create_rectangle(
+        COMM, [(-1, -1), (1, 1)], (1, 1), diagonal=mesh.DiagonalType.crossed
+    )
+    msh.geometry.x[:] /= 2**0.5
+    result = cr.solve_goal(
+        poisson(total, 1, 300), msh, 1e-7, snap={None: on_sphere}, progress=False
+    )
+    assert result.value == pytest.approx(np.pi * 300.125, rel=1e-7)
+
+
+@real_only
+@pytest.mark.parametrize("by_form", [True, False])
+@pytest.mark.parametrize("end", [0.4, 0.51, 0.749])
+def test_load_that_ends_inside_a_facet(end, by_form):
+    def build(data, degree):
+        V, (x, y) = cr.functionspace(data.mesh, degree), ufl.SpatialCoordinate(data.mesh)
+        u, v, bcs = (
+            ufl.TrialFunction(V),
+            ufl.TestFunction(V),
+            [cr.dirichletbc(0, V, facets=side(0, 0))],
+        )
+        if by_form:
+            L = ufl.conditional(ufl.And(x > 0.999999, y < constant(data.mesh, end)), v, 0) * ufl.ds
+            return cr.LinearProblem(inner(grad(u), grad(v)) * dx, L, bcs=bcs), total
+        neumann = [(lambda x: 1.0 * (x[1] < end), side(0, 1))]
+        return cr.PoissonProblem(V, 0, bcs=bcs, neumann=neumann), total
+
+    result = cr.solve_goal(
+        build, mesh.create_unit_square(COMM, 4, 4), 1e-4, degree=2, progress=False
+    )
+    assert result.converged
+    assert result.value == pytest.approx(end / 2, rel=1e-4)
+
+
+@real_only
+def test_steep_gradient_near_a_corner_has_a_limit():
+    z = 1e-4 * (-1 + 1j)
+    build = poisson(lambda uh: (uh.dx(0), (z.real, z.imag)), 0.0, wedge(2 / 3))
+    result = cr.solve_goal(build, cr.lshape_mesh(), 1e-2, progress=False)
+    assert result.converged
+    assert result.value == pytest.approx((2 / 3 * z ** (-1 / 3)).imag, rel=1e-2)
+
+
+@real_only
+def test_narrow_source_that_has_been_seen_is_not_lost():
+    """It has the integral 1, as the rest has, and all heat leaves through the boundary."""
+
+    def source(x):
+        return 1 + np.exp(-1e6 * ((x[0] - 0.37) ** 2 + (x[1] - 0.41) ** 2)) * 1e6 / np.pi
+
+    msh = mesh.create_unit_square(COMM, 4, 4)
+    result = cr.solve_goal(poisson((None, None), source), msh, 1e-2, progress=False)
+    assert result.value == pytest.approx(2, rel=1e-2)
+
+
+def test_error_of_quadrature_that_vanishes_is_remembered_for_some_steps():
+    sightings, steps, totals = Sightings(), Refinements(cr.mesh_data(square(2))), []
+    for size in 1, *[0] * 8:
+        errors = np.full(len(steps.ancestry.cells), size / 8)
+        totals.append(COMM.allreduce(sightings.recalled(errors, steps, 0.01).sum()))
+        (steps := Refinements(steps.data)).split(np.ones(len(errors)))
+    assert totals == pytest.approx([1] * 7 + [0, 0])
 
 
 @real_only
@@ -205,6 +274,7 @@ def test_limits_progress_and_picture(capsys, folder):
 @real_only
 def test_bad_input():
     msh = square(2)
+    tags = mesh.meshtags(msh, 2, np.arange(msh.topology.index_map(2).size_local, dtype=np.int32), 1)
     for error, words, build, options in [
         (TypeError, "must be a function", None, {}),
         (TypeError, "a pair", lambda data, degree: 1, {}),
@@ -215,6 +285,9 @@ def test_bad_input():
         (TypeError, "shape", poisson(lambda uh: (grad(uh), (0.5, 0.5))), {}),
         (ValueError, "one point of the mesh", poisson(lambda uh: (uh, (2, 2))), {}),
         (ValueError, "does not depend", poisson(lambda uh: cr.to_lagrange(uh) * dx), {}),
+        (ValueError, "covers nothing", poisson(lambda uh: uh * ufl.ds(2)), {}),
+        (ValueError, "another mesh", poisson(lambda uh: uh * dx(1, subdomain_data=tags)), {}),
+        (TypeError, "one argument", poisson(lambda uh, sh: uh * dx), {}),
         (ValueError, "NaN", poisson(lambda uh: ufl.ln(-uh) * dx), {}),
         (ValueError, "direction", poisson((side(0, 0), (1, 0))), {}),
         (ValueError, "degree", poisson(total), {"degree": 1}),
