@@ -1,63 +1,164 @@
-"""Time the jobs that engineers run, on parts from Gmsh, against the best Lagrange peer.
+"""Time the jobs that engineers run, on parts from Gmsh, against Lagrange elements.
 
-Both elements have degree 2 and the same mesh. `workers/jobs.py` has the jobs.
+We take degree 3. The peer takes degree 2 or 3, either solver, and the coarsest mesh on which its
+quantity is as near the truth as ours. `workers/jobs.py` has the jobs.
 """
 
 import argparse
+import json
+import math
+import time
 from functools import partial
+from typing import NamedTuple
 
-from benchmarks.cases.parts import PARTS
+import numpy as np
+
+from benchmarks.cases.parts import FOLDER, PARTS
 from benchmarks.harness import launch, print_table, race
+from benchmarks.workers.jobs import JOBS, mesh_of
 
-#: The cells of about 50,000 and 500,000 unknowns in a solid. A scalar gets three times as many.
-SIZES = {"small": 2_300, "large": 24_000}
 SCALAR = "heat", "thin", "helmholtz", "real"
-JOBS = "statics", "line", "modes", "newmark", "strain", "rubber", *SCALAR, "flow"
 #: The peer of these has no iteration that competes.
-FACTORED = "modes", "rubber", "flow"
+FACTORED = "modes", "rubber", "flow", "thin"
+#: A solid that is held on a line has no finite deflection, so another job tells the accuracy.
+JUDGED_BY = {"line": "statics"}
+#: The cells of the peer's meshes. The first is about the coarsest that shows the parts' features.
+LADDER = 1_000, 2_300, 6_900, 24_000
+#: No finer mesh is tried once the peer takes this many times as long as we do.
+PATIENCE = 3.4
+#: An error below this counts as this, since no engineer needs less.
+ENOUGH = 1e-4
 #: The degree and the cells of the steps of heat in the plane.
 PLANE = (3, 512), (3, 18_000), (4, 18_000)
 
 
-def compare(job: str, part: str, cells: int, repeats: int, ranks: bool = False) -> list[object]:
-    """Return the row of one job on one part."""
-    is_factored = job in FACTORED or part == "square"
-    methods = ["cr", "mumps"] if is_factored else ["cr", "two_level", "mumps"]
-    runs = {method: partial(launch, "jobs", job, method, part, cells) for method in methods}
-    results = race(runs, repeats, None if is_factored else {"mumps": "two_level"})
-    ours = results.pop("cr")
-    name, peer = min(results.items(), key=lambda item: item[1]["seconds"])
-    gain = ours["seconds"] / runs["cr"](ranks=2)["seconds"] if ranks else None
-    return [
-        job,
-        part,
-        f"{cells:,}",
-        f"{ours['seconds']:.2f}",
-        f"{peer['seconds']:.2f} ({name})",
-        f"{ours['seconds'] / peer['seconds']:.2f}",
-        f"{ours['quantity'] / peer['quantity'] - 1:.2%}",
-        f"{ours['megabytes']:.0f} / {peer['megabytes']:.0f}",
-        f"{gain:.2f}" if gain else "",
-    ]
+class Run(NamedTuple):
+    """One measurement. The peer's may lie between two meshes."""
+
+    seconds: float
+    error: float
+    method: str
+    degree: int
+    cells: int
+
+
+def own_cells(job: str) -> int:
+    """Return the cells that give us about 50,000 unknowns."""
+    return 3_000 if job in SCALAR else 1_000
+
+
+def fine_quantity(job: str, part: str) -> float:
+    """Return our quantity on ten times the cells. It is computed once, and kept with the meshes."""
+    job = JUDGED_BY.get(job, job)
+    path = FOLDER / f"{job}_{part}.json"
+    if not path.exists():
+        path.write_text(json.dumps(launch("jobs", job, "cr", 3, part, 10 * own_cells(job))))
+    return json.loads(path.read_text())["quantity"]
+
+
+def timed(job: str, part: str, method: str, degree: int, cells: int) -> tuple[float, float]:
+    """Return the seconds of a job, and its quantity."""
+    msh = mesh_of(part, cells)
+    start = time.perf_counter()
+    quantity = JOBS[job](msh, method, degree)[0]
+    seconds = time.perf_counter() - start
+    return seconds, JOBS[JUDGED_BY[job]](msh, method, degree)[0] if job in JUDGED_BY else quantity
+
+
+def equal_accuracy(job: str, part: str, is_warm: bool) -> tuple[Run, Run]:
+    """Return our run, and the peer's fastest that is as accurate, or else its last.
+
+    The truth is taken to lie beyond our fine quantity by half its distance from our coarse one.
+    """
+    fine, methods = fine_quantity(job, part), ["mumps"] + ["two_level"] * (job not in FACTORED)
+    for method, degree in [("cr", 3), *((m, p) for m in methods for p in (2, 3))] * (not is_warm):
+        timed(job, part, method, degree, LADDER[0])
+    seconds, quantity = timed(job, part, "cr", 3, own_cells(job))
+    truth = fine + (fine - quantity) / 2
+    ours = Run(seconds, max(abs(quantity / truth - 1), ENOUGH), "cr", 3, own_cells(job))
+    reached, last = [], []
+    for degree in 3, 2:
+        before, racing = None, methods
+        for cells in LADDER:
+            results = {method: timed(job, part, method, degree, cells) for method in racing}
+            method = min(results, key=results.__getitem__)
+            seconds, quantity = results[method]
+            run = Run(seconds, abs(quantity / truth - 1), method, degree, cells)
+            if run.error <= ours.error:
+                reached.append(_between(before, run, ours.error) if before else run)
+                break
+            if run.seconds > min([PATIENCE * ours.seconds, *(own.seconds for own in reached)]):
+                break
+            # Factors that have lost on one mesh lose on the finer ones.
+            before, racing = run, [method] if method == "two_level" else methods
+        last.append(run)
+    return ours, min(reached or last)
+
+
+def _between(coarse: Run, fine: Run, error: float) -> Run:
+    """Return the run with some error, by powers that fit a coarser and a finer one."""
+    share = math.log(coarse.error / error) / math.log(coarse.error / fine.error)
+    seconds, cells = np.power([coarse[::4], fine[::4]], [[1 - share], [share]]).prod(axis=0)
+    return fine._replace(seconds=seconds, error=error, cells=int(round(cells, -1)))
+
+
+def row(job: str, part: str, ours: Run, peer: Run, *more: str) -> list[object]:
+    """Return the entries of a comparison."""
+    bound = "< " * (peer.error > ours.error)
+    times = (
+        f"{ours.seconds:.2f}",
+        f"{peer.seconds:.2f}",
+        f"{bound}{ours.seconds / peer.seconds:.2f}",
+    )
+    setting = f"P{peer.degree}, {peer.cells:,} cells, {peer.method}"
+    return [job, part, f"{ours.error:.2%} / {peer.error:.2%}", setting, *times, *more]
+
+
+def large(job: str, part: str, small: Run, peer: Run) -> list[object]:
+    """Return the row in which both have ten times the cells of an `equal_accuracy`."""
+    own = partial(launch, "jobs", job, "cr", 3, part, 10 * small.cells)
+    ours, method = own(), "mumps" if job in FACTORED else "two_level"
+    peer = peer._replace(method=method, cells=int(round(10 * peer.cells, -3)))
+    budget = PATIENCE * ours["seconds"]
+    other = launch("jobs", job, method, peer.degree, part, peer.cells, BENCH_BUDGET=str(budget))
+    if other["seconds"] == math.inf:
+        other, peer = {"seconds": budget, "megabytes": math.nan}, peer._replace(error=math.inf)
+    memory = f"{ours['megabytes']:.0f} / {other['megabytes']:.0f}"
+    gain = f"{ours['seconds'] / own(ranks=2)['seconds']:.2f}"
+    runs = small._replace(seconds=ours["seconds"]), peer._replace(seconds=other["seconds"])
+    return row(job, part, *runs, memory, gain)
+
+
+def plane() -> None:
+    """Print the steps of heat in the plane, against MUMPS on the same mesh."""
+    rows = []
+    for degree, cells in PLANE:
+        runs = {
+            m: partial(launch, "jobs", "heat", m, degree, "square", cells) for m in ("cr", "mumps")
+        }
+        ours, peer = (result["seconds"] for result in race(runs, 3).values())
+        rows.append([degree, f"{cells:,}", f"{ours:.2f}", f"{peer:.2f}", f"{ours / peer:.2f}"])
+    print_table(["p", "cells", "ours, s", "peer, s", "ratio"], rows)
 
 
 def main() -> None:
-    """Print the table for the jobs, the parts and the sizes that the command line names."""
+    """Print the tables for the jobs and the parts that the command line names."""
     solids = [name for name in PARTS if name != "bore"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", nargs="+", default=[*JOBS, "plane"], choices=[*JOBS, "plane"])
     parser.add_argument("--parts", nargs="+", default=solids, choices=solids)
-    parser.add_argument("--sizes", nargs="+", default=list(SIZES), choices=SIZES)
-    parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("--ranks", action="store_true", help="also time two ranks")
-    options = parser.parse_args()
-    cases = [
-        (job, part, SIZES[size] * (3 if job in SCALAR else 1))
-        for job in options.jobs
-        for size in options.sizes
-        for part in {"flow": ["bore"], "plane": []}.get(job, options.parts)
-    ]
-    cases += [(f"heat{p}", "square", cells) for p, cells in PLANE if "plane" in options.jobs]
-    header = "job, part, cells, ours, peer, ratio, quantity above the peer's, MB, gain of two ranks"
-    rows = (compare(*case, options.repeats, options.ranks) for case in cases)
-    print_table(header.split(", "), rows)
+    parser.add_argument("--large", nargs="*", default=solids, choices=solids)
+    options, found = parser.parse_args(), {}
+
+    def small(job: str, part: str) -> list[object]:
+        is_warm = any(earlier == job for earlier, _ in found)
+        found[job, part] = equal_accuracy(job, part, is_warm)
+        return row(job, part, *found[job, part])
+
+    header = ["job", "part", "errors at 50,000", "peer", "ours, s", "peer, s", "ratio"]
+    parts = {job: {"flow": ["bore"], "plane": []}.get(job, options.parts) for job in options.jobs}
+    print_table(header, (small(job, part) for job in parts for part in parts[job]))
+    rows = (large(*key, *runs) for key, runs in found.items() if key[1] in options.large)
+    print_table([*header, "MB", "gain of two ranks"], rows)
+    if "plane" in options.jobs:
+        plane()

@@ -1,10 +1,9 @@
-"""One timed job on a part of `parts.py`: JOB METHOD PART CELLS.
+"""One timed job on a part of `parts.py`: JOB METHOD DEGREE PART CELLS.
 
-The method is "cr", our classes with default arguments at degree 2, or a solver of `lagrange.py`.
+The method is "cr", our classes with default arguments, or a solver of `lagrange.py`.
 Each job returns its quantity of interest, and the object that has solved it.
 """
 
-import functools
 import json
 import sys
 from collections.abc import Callable
@@ -42,7 +41,7 @@ def integral(form: ufl.Form) -> float:
     return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-def held_space(msh: mesh.Mesh, method: str, *shape: int, p: int = 2) -> tuple[Any, list, Any, Any]:
+def held_space(msh: mesh.Mesh, method: str, p: int, *shape: int) -> tuple[Any, list, Any, Any]:
     """Return the space, the condition at the wall, and a trial and a test function."""
     if method == "cr":
         V = cr.functionspace(msh, p, shape=shape)
@@ -71,16 +70,16 @@ def solved(method: str, a: ufl.Form, L: ufl.Form, bcs: list, **more: Any) -> tup
     return uh, ksp
 
 
-def statics(msh: mesh.Mesh, method: str) -> Result:
+def statics(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The mean deflection under the part's weight."""
-    _, bcs, u, v = held_space(msh, method, 3)
+    _, bcs, u, v = held_space(msh, method, p, 3)
     uh, solver = solved(method, elastic(u, v), v[2] * dx, bcs)
     return integral(uh[2] * dx), solver
 
 
-def line(msh: mesh.Mesh, method: str) -> Result:
+def line(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The same, where the wall only slides, and springs along its rim carry the weight."""
-    V, _, u, v = held_space(msh, method, 3)
+    V, _, u, v = held_space(msh, method, p, 3)
     wall = mesh.locate_entities_boundary(msh, 2, at_wall)
     msh.topology.create_connectivity(2, 1)
     others = np.setdiff1d(mesh.exterior_facet_indices(msh.topology), wall)
@@ -97,9 +96,9 @@ def line(msh: mesh.Mesh, method: str) -> Result:
     return integral(uh[2] * dx), solver
 
 
-def modes(msh: mesh.Mesh, method: str) -> Result:
+def modes(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The twelfth frequency. The peer shifts and inverts."""
-    V, bcs, u, v = held_space(msh, method, 3)
+    V, bcs, u, v = held_space(msh, method, p, 3)
     a, m = elastic(u, v), DENSITY * inner(u, v) * dx
     if method == "cr":
         problem = cr.EigenProblem(a, m, bcs=bcs, count=12)
@@ -145,9 +144,9 @@ class Steps:
             lagrange.solve(self.solver, self._load, self._L, self._bcs, self.uh)
 
 
-def heat(msh: mesh.Mesh, method: str, p: int = 2) -> Result:
+def heat(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The heat that is left after 20 s, by Euler's implicit method."""
-    _, bcs, u, v = held_space(msh, method, p=p)
+    _, bcs, u, v = held_space(msh, method, p)
     steps = Steps(method, bcs, DIFFUSIVITY * inner(grad(u), grad(v)) * dx, u * v / 0.1 * dx, 1)
     for step in range(STEPS):
         steps.take(step)
@@ -155,9 +154,9 @@ def heat(msh: mesh.Mesh, method: str, p: int = 2) -> Result:
     return integral(steps.uh * dx), steps.solver
 
 
-def newmark(msh: mesh.Mesh, method: str, dt: float = 1e-5) -> Result:
+def newmark(msh: mesh.Mesh, method: str, p: int, dt: float = 1e-5) -> Result:
     """The largest mean square of the displacement, where the load comes on at once."""
-    _, bcs, u, v = held_space(msh, method, 3)
+    _, bcs, u, v = held_space(msh, method, p, 3)
     mass = 4 * DENSITY / dt**2 * inner(u, v) * dx
     steps = Steps(method, bcs, elastic(u, v), mass, ufl.as_vector([0, 0, 1]))
     now, predicted = steps.uh.x.array, steps.old.x.array
@@ -186,43 +185,43 @@ def _newton(method: str, F: ufl.Form, w: fem.Function, bcs: list, **more: Any) -
     return problem
 
 
-def strain(msh: mesh.Mesh, method: str, lam: float = 1.5) -> Result:
+def strain(msh: mesh.Mesh, method: str, p: int, lam: float = 1.5) -> Result:
     """The mean stretch of a neo-Hookean part that is pulled by its weight, in two load steps."""
-    V, bcs, _, v = held_space(msh, method, 3)
+    V, bcs, _, v = held_space(msh, method, p, 3)
     uh, weight = fem.Function(V), fem.Constant(msh, 0.0)
     F = ufl.Identity(3) + grad(uh)
     stress = F + (fem.Constant(msh, lam) * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
-    problem = _newton(method, (inner(stress, grad(v)) - weight * v[0]) * dx(degree=4), uh, bcs)
+    problem = _newton(method, (inner(stress, grad(v)) - weight * v[0]) * dx(degree=2 * p), uh, bcs)
     for weight.value in 5e-4, 1e-3:
         problem.solve()
     return integral(uh[0] * dx), problem
 
 
-def rubber(msh: mesh.Mesh, method: str) -> Result:
+def rubber(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The same at λ/μ = 1000, by the displacement alone."""
-    return strain(msh, method, 1000.0)
+    return strain(msh, method, p, 1000.0)
 
 
-def thin(msh: mesh.Mesh, method: str) -> Result:
+def thin(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The mean temperature of a part that is squeezed to a hundredth of its height."""
     msh.geometry.x[:, 2] /= 100
-    _, bcs, u, v = held_space(msh, method)
+    _, bcs, u, v = held_space(msh, method, p)
     uh, solver = solved(method, inner(grad(u), grad(v)) * dx, v * dx, bcs)
     return integral(uh * dx), solver
 
 
-def helmholtz(msh: mesh.Mesh, method: str, k: float = 10 / 80) -> Result:
+def helmholtz(msh: mesh.Mesh, method: str, p: int, k: float = 10 / 80) -> Result:
     """The mean square of a standing wave."""
-    _, bcs, u, v = held_space(msh, method)
+    _, bcs, u, v = held_space(msh, method, p)
     a, x = (inner(grad(u), grad(v)) - k**2 * u * v) * dx, ufl.SpatialCoordinate(msh)
     more = {"ksp_type": "gmres", "ksp_norm_type": "preconditioned", "ksp_gmres_restart": 100}
     uh, solver = solved(method, a, x[1] * v * dx, bcs, **(more if method == "two_level" else {}))
     return np.sqrt(integral(uh**2 * dx)), solver
 
 
-def real(msh: mesh.Mesh, method: str) -> Result:
+def real(msh: mesh.Mesh, method: str, p: int) -> Result:
     """The source that keeps the mean temperature at 1. The peer eliminates it by two solves."""
-    V, bcs, u, v = held_space(msh, method)
+    V, bcs, u, v = held_space(msh, method, p)
     a, x = inner(grad(u), grad(v)) * dx, ufl.SpatialCoordinate(msh)
     if method == "cr":
         R = fem.functionspace(msh, basix.ufl.real_element(msh.basix_cell(), ()))
@@ -235,7 +234,7 @@ def real(msh: mesh.Mesh, method: str) -> Result:
     return integral((1 - uh) * dx) / integral(unit * dx), ksp
 
 
-def flow(msh: mesh.Mesh, method: str, viscosity: float = 0.12) -> Result:
+def flow(msh: mesh.Mesh, method: str, p: int, viscosity: float = 0.12) -> Result:
     """The drop of the pressure along the bore at Re = 100. Taylor-Hood elements use MUMPS."""
     inlet = mesh.locate_entities_boundary(msh, 2, at_wall)
     outlet = mesh.locate_entities_boundary(msh, 2, lambda x: np.abs(x[1]) < 1e-5)
@@ -245,33 +244,32 @@ def flow(msh: mesh.Mesh, method: str, viscosity: float = 0.12) -> Result:
         return np.outer([1, 0, 0], 1 - ((x[1] - 50) ** 2 + x[2] ** 2) / 144)
 
     if method == "cr":
-        V = cr.functionspace(msh, 2, shape=(3,))
+        V = cr.functionspace(msh, p, shape=(3,))
         bcs = [cr.dirichletbc(inflow, V, facets=inlet), cr.dirichletbc(0.0, V, facets=wall)]
         problem = cr.NavierStokesProblem(V, (0, 0, 0), bcs=bcs, viscosity=viscosity)
-        p = problem.solve()[1]
+        s = problem.solve()[1]
     else:
-        parts = [basix.ufl.element("P", "tetrahedron", k, shape=s) for k, s in [(2, (3,)), (1, ())]]
+        parts = [
+            basix.ufl.element("P", "tetrahedron", k, shape=s) for k, s in [(p, (3,)), (p - 1, ())]
+        ]
         W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
         w, V, (v, q) = fem.Function(W), W.sub(0).collapse()[0], ufl.TestFunctions(W)
-        (u, p), given = ufl.split(w), fem.Function(V)
+        (u, s), given = ufl.split(w), fem.Function(V)
         given.interpolate(inflow)
         bcs = [
             fem.dirichletbc(g, fem.locate_dofs_topological((W.sub(0), V), 2, facets), W.sub(0))
             for g, facets in [(given, inlet), (fem.Function(V), wall)]
         ]
-        F = viscosity * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)
-        problem = _newton("mumps", F * dx(degree=5), w, bcs, **LU)
+        F = viscosity * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - s * div(v) - q * div(u)
+        problem = _newton("mumps", F * dx(degree=3 * p - 1), w, bcs, **LU)
         problem.solve()
-    return integral(p * ds(1, subdomain_data=mesh.meshtags(msh, 2, inlet, 1))), problem
+    return integral(s * ds(1, subdomain_data=mesh.meshtags(msh, 2, inlet, 1))), problem
 
 
-JOBS: dict[str, Callable[[mesh.Mesh, str], Result]] = {
+JOBS: dict[str, Callable[[mesh.Mesh, str, int], Result]] = {
     job.__name__: job
     for job in (statics, line, modes, heat, newmark, strain, rubber, thin, helmholtz, real, flow)
 }
-
-
-JOBS |= {f"heat{p}": functools.partial(heat, p=p) for p in (3, 4)}
 
 
 def mesh_of(part: str, cells: int) -> mesh.Mesh:
@@ -285,12 +283,12 @@ def mesh_of(part: str, cells: int) -> mesh.Mesh:
     return msh
 
 
-def main(job: str, method: str, part: str, cells: int) -> None:
+def main(job: str, method: str, degree: int, part: str, cells: int) -> None:
     """Compile the forms on a coarse mesh, and then measure."""
     for count in 1_000, cells:
         msh = mesh_of(part, count)
         start = start_clock(count == cells, COMM)
-        quantity, solver = JOBS[job](msh, method)
+        quantity, solver = JOBS[job](msh, method, degree)
         seconds = COMM.allreduce(stop_clock(start), op=MPI.MAX)
     result = {"seconds": seconds, "quantity": float(quantity), **memory()}
     if COMM.rank == 0:
@@ -298,4 +296,4 @@ def main(job: str, method: str, part: str, cells: int) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:4], int(sys.argv[4]))
+    main(*sys.argv[1:3], int(sys.argv[3]), sys.argv[4], int(sys.argv[5]))
