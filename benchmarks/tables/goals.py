@@ -89,12 +89,14 @@ def cost() -> None:
 
 
 def degrees() -> None:
-    """Print the unknowns from which Cook's deflection stays within 1e-7."""
+    """Print the unknowns from which Cook's deflection stays within 1e-7, and where it says so."""
     rows = []
     for hp in False, True:
         history, errors, _ = history_of("cook", 100_000, hp=hp)
-        rows.append([hp, f"{history[np.flatnonzero(errors > 1e-7).max() + 1].unknowns:,}"])
-    print_table(["hp", "unknowns"], rows)
+        stop = next(step for step in history if step.estimate <= 1e-7 * step.value)
+        first = history[np.flatnonzero(errors > 1e-7).max() + 1]
+        rows.append([hp, f"{first.unknowns:,}", f"{stop.unknowns:,}"])
+    print_table(["hp", "unknowns for the true error", "for the estimate"], rows)
 
 
 def uniform() -> None:
@@ -106,8 +108,8 @@ def uniform() -> None:
     rows = [
         ["solve_goal", f"{last.unknowns:,}", f"{abs(last.value / value - 1):.1e}", f"{seconds:.1f}"]
     ]
-    data, seconds, unknowns = cr.mesh_data(domain), 0.0, 0
-    while unknowns < 1_000_000:
+    data, seconds, error = cr.mesh_data(domain), 0.0, 1.0
+    while error > 1e-4:
         start = time.perf_counter()
         problem, goal = build(data := cr.refine(data), 3)
         error = abs(fem.assemble_scalar(fem.form(goal(uh := problem.solve()))) / value - 1)

@@ -19,7 +19,7 @@ from benchmarks.workers.jobs import JOBS, mesh_of
 
 SCALAR = "heat", "thin", "helmholtz", "real"
 #: The peer of these has no iteration that competes.
-FACTORED = "modes", "rubber", "flow", "thin"
+FACTORED = "modes", "rubber", "flow", "thin", "newmark"
 #: A solid that is held on a line has no finite deflection, so another job tells the accuracy.
 JUDGED_BY = {"line": "statics"}
 #: The cells of the peer's meshes. The first is about the coarsest that shows the parts' features.
@@ -71,7 +71,7 @@ def equal_accuracy(job: str, part: str, is_warm: bool) -> tuple[Run, Run]:
     The truth is taken to lie beyond our fine quantity by half its distance from our coarse one.
     """
     fine, methods = fine_quantity(job, part), ["mumps"] + ["two_level"] * (job not in FACTORED)
-    for method, degree in [("cr", 3), *((m, p) for m in methods for p in (2, 3))] * (not is_warm):
+    for method, degree in [("cr", 3), ("mumps", 2), ("mumps", 3)] * (not is_warm):
         timed(job, part, method, degree, LADDER[0])
     seconds, quantity = timed(job, part, "cr", 3, own_cells(job))
     truth = fine + (fine - quantity) / 2
@@ -104,7 +104,7 @@ def _between(coarse: Run, fine: Run, error: float) -> Run:
 
 def row(job: str, part: str, ours: Run, peer: Run, *more: str) -> list[object]:
     """Return the entries of a comparison."""
-    bound = "< " * (peer.error > ours.error)
+    bound = "< " if peer.error > ours.error else ""
     times = (
         f"{ours.seconds:.2f}",
         f"{peer.seconds:.2f}",

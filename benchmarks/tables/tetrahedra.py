@@ -2,9 +2,11 @@
 
 import tempfile
 from functools import partial
+from itertools import product
 
-from benchmarks.cases.meshes import jittered_cube
+from benchmarks.cases.meshes import jittered_cube, jittered_square
 from benchmarks.harness import launch, print_table, race, run_studies
+from benchmarks.tables.forms import divisions_for, runner
 
 #: The case, the degree, the divisions that give us about 500,000 unknowns, and those that give
 #: Lagrange elements the same L2 error.
@@ -52,6 +54,28 @@ def multigrid(turns: int, ngsolve: str) -> None:
     print_table(header, (compare(*case, turns, ngsolve) for case in CASES))
 
 
+def two_level(turns: int, ngsolve: str) -> None:
+    """Print the comparison with Lagrange elements and a two-level method, here and in the plane."""
+
+    def row(name: str, degree: int, runs: dict) -> list[object]:
+        ours, peer = (result["seconds"] for result in race(runs, turns).values())
+        return [name, degree, f"{ours:.2f}", f"{peer:.2f}", f"{ours / peer:.2f}"]
+
+    rows = []
+    for case, degree, *sizes in CASES:
+        pairs = zip(("cr", "two_level"), sizes, strict=True)
+        rows.append(
+            row(
+                f"{case}, cube", degree, {m: partial(measure, case, m, degree, n) for m, n in pairs}
+            )
+        )
+    for case, degree in product(("diffusion", "elasticity"), (2, 3, 4, 8)):
+        jittered_square(divisions := divisions_for(degree, 1 + (case == "elasticity")))
+        runs = {m: runner(case, m, degree, divisions) for m in ("cr", "two_level")}
+        rows.append(row(f"{case}, square", degree, runs))
+    print_table(["case", "p", "ours, s", "two levels, s", "ratio"], rows)
+
+
 def growth(turns: int, ngsolve: str) -> None:
     """Print what larger meshes and a nearly incompressible solid take, from one run each."""
     cases = [("diffusion", 3, 41), ("diffusion", 3, 89)]
@@ -96,4 +120,5 @@ def stokes(turns: int, ngsolve: str) -> None:
 def main() -> None:
     """Print the tables."""
     jittered_cube(6)
-    run_studies(__doc__, [multigrid, growth, cold, stokes], repeats=3)
+    jittered_square(4)
+    run_studies(__doc__, [multigrid, two_level, growth, cold, stokes], repeats=3)

@@ -18,6 +18,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 from benchmarks.harness import peak_megabytes, start_clock, stop_clock
+from benchmarks.workers import lagrange
 from benchmarks.workers.plane import CHOLESKY, COMM, GAMG, JIT, create_mesh, solution, walls
 
 VECTOR_CASES = ("elasticity", "incompressible", "newton")
@@ -89,7 +90,7 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> tuple[
     shape = (2,) * (case in VECTOR_CASES)
     V = fem.functionspace(msh, ("Lagrange", degree, shape))
     bcs = [fem.dirichletbc(np.zeros(shape), fem.locate_dofs_topological(V, 1, walls(msh)), V)]
-    options = CHOLESKY if method == "mumps" else GAMG
+    options = {"mumps": CHOLESKY, "gamg": GAMG}.get(method, {})
     if case == "advection":
         options = options | ({"pc_type": "lu"} if method == "mumps" else {"ksp_type": "gmres"})
     database, old = PETSc.Options("peer_"), fem.Function(V)
@@ -110,6 +111,8 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> tuple[
     if shape and method == "gamg":
         problem.A.setNearNullSpace(rigid_motions(V))
     problem.solver.setFromOptions()
+    if method == "two_level":
+        lagrange.configure(problem.solver, V, method, ksp_rtol=1e-10)
     problem.solve()
     for _ in range(HEAT_STEPS - 1 if case == "heat" else 0):
         # The data on the boundary is zero, so nothing is lifted.

@@ -1,4 +1,4 @@
-"""The best solvers that we could build for quadratic Lagrange elements, from DOLFINx and PETSc."""
+"""The best solvers that we could build for Lagrange elements, from DOLFINx and PETSc."""
 
 from typing import Any
 
@@ -47,6 +47,8 @@ def configure(ksp: PETSc.KSP, V: fem.FunctionSpace, method: str, **more: Any) ->
         ksp.pc.setMGLevels(2)
         ksp.pc.setMGInterpolation(1, prolongation)
     database = PETSc.Options(f"{method}_")
+    for key in database.getAll():  # An earlier job of this process may have left some.
+        del database[key]
     for key, value in ((MUMPS if method == "mumps" else TWO_LEVEL) | more).items():
         database[key] = value
     ksp.setErrorIfNotConverged(True)

@@ -21,6 +21,7 @@ from ufl import div, dx, grad, inner
 import dolfinx_cr as cr
 from benchmarks.cases.meshes import jittered_cube
 from benchmarks.harness import start_clock, stop_clock
+from benchmarks.workers import lagrange
 from benchmarks.workers.plane import COMM, JIT, memory
 
 GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg"}
@@ -76,7 +77,7 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> Any:
     msh.topology.create_connectivity(2, 3)
     walls = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(msh.topology))
     database = PETSc.Options("peer_")
-    for key, value in SETTINGS[method].items():
+    for key, value in SETTINGS.get(method, {}).items():
         database[key] = value
     problem = dolfinx.fem.petsc.LinearProblem(
         *ufl.system(residual(case, V, degree)),
@@ -86,11 +87,13 @@ def with_lagrange(case: str, msh: mesh.Mesh, degree: int, method: str) -> Any:
     )
     problem.A.setOption(PETSc.Mat.Option.SPD, True)
     problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-    if shape:
+    if shape and method != "two_level":
         points = fem.Function(V)
         points.x.array[:] = V.tabulate_dof_coordinates().ravel()
         problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points.x.petsc_vec))
     problem.solver.setFromOptions()
+    if method == "two_level":
+        lagrange.configure(problem.solver, V, method, ksp_rtol=1e-10)
     problem.solve()
     assert problem.solver.getConvergedReason() > 0
     return problem
