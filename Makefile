@@ -16,7 +16,8 @@ $(PARALLEL): export OMPI_MCA_rmaps_base_oversubscribe = 1
 $(PARALLEL): export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 COMPLEX_TESTS = $(addprefix tests/,spaces engine problems three_dimensions io/test_output.py \
-	io/test_checkpoint.py forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py)
+	io/test_checkpoint.py forms/test_forms.py estimates/test_reconstructions.py hp/test_eigenvalue_bounds.py \
+	goal mesh/test_refine.py estimates/test_stresses.py)
 QUICK_TESTS = $(addprefix tests/,elements/test_elements.py engine/test_kernels.py \
 	problems/test_reference.py test_docs.py)
 
