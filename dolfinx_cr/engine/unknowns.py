@@ -123,6 +123,11 @@ class Unknowns:
         return np.arange(len(sizes)).repeat(sizes)
 
     @functools.cached_property
+    def scalar_spaces(self) -> list[fem.FunctionSpace]:
+        """The space of each scalar field."""
+        return [part for V in self.spaces for part in _scalar_parts(V)]
+
+    @functools.cached_property
     def fields(self) -> np.ndarray:
         """The number of each unknown's scalar field. Different fields may have different units."""
         numbers, count = np.zeros(self.size, dtype=np.int32), 0

@@ -109,16 +109,18 @@ class FormOperator(Operator):
 
     @functools.cached_property
     def _springs_and_rest(self) -> list[Action]:
+        """The products with its terms on vertices and edges, if it has any, and with the rest."""
         forms = list(forms_in(blocks := as_blocks(self.a)))
         kinds = ("ridge", "vertex"), ("cell", "exterior_facet")
         parts = (arranged(blocks, (part_of(form, *own) for form in forms)) for own in kinds)
-        is_needed = any(map(has_springs, forms)) and any(
-            has_cr_part(V.ufl_element()) for V in self.unknowns.spaces
-        )
-        return [Action(own, self.unknowns, self._compiler) for own in parts] if is_needed else []
+        is_needed = any(map(has_springs, forms))
+        return [Action(own, self.unknowns, self._compiler) for own in parts if is_needed]
 
     def spring_ratio(self) -> float:
-        """Return about the ratio of the terms on vertices and edges to the others in their rows."""
+        """Return about the ratio of the terms on vertices and edges to the others in their rows.
+
+        Only CR fields count. Others have unknowns at those places, which take any spring.
+        """
         if not self._springs_and_rest:
             return 0.0
         unknowns = self.unknowns
@@ -126,7 +128,8 @@ class FormOperator(Operator):
         springs, rest = (action(noise) * ~unknowns.fixed for action in self._springs_and_rest)
         norms = FieldNorms(unknowns.comm, unknowns.fields)
         springs, rest = norms(springs), norms(rest * (springs != 0))
-        return float(np.divide(springs, rest, out=0 * rest, where=rest > 0).max())
+        counts = (rest > 0) & [has_cr_part(V.ufl_element()) for V in unknowns.scalar_spaces]
+        return float(np.divide(springs, rest, out=0 * rest, where=counts).max())
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the product with the matrix or its conjugate transpose."""

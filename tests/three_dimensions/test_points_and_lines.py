@@ -66,6 +66,17 @@ def test_stiff_spring_in_the_plane_leaves_a_constant_exact(p):
     assert cr.errornorm(3, cr.LinearProblem(*ufl.system(F)).solve()) < 1e-9
 
 
+def test_lagrange_field_beside_a_cr_field_takes_any_spring():
+    msh = square(4)
+    V, Q = cr.functionspace(msh, 3), fem.functionspace(msh, ("Lagrange", 2))
+    (u, s), (v, q) = (map(kind, (V, Q)) for kind in (ufl.TrialFunction, ufl.TestFunction))
+    corner = at(msh, "dP", lambda x: x[0] + x[1] < 1e-9)
+    pinned = inner(grad(s), grad(q)) * dx + inner(1e30 * s, q) * corner
+    a = [[(inner(grad(u), grad(v)) + inner(u, v)) * dx, -inner(s, v) * dx], [None, pinned]]
+    uh, _ = cr.LinearProblem(a, [None, inner(3e30, q) * corner]).solve()
+    assert cr.errornorm(3, uh) < 1e-9
+
+
 @real_only
 @pytest.mark.parametrize(("is_held", "target"), [(True, 0), (False, 0), (True, 10)])
 def test_point_mass_has_the_modes_that_lagrange_elements_find(is_held, target):
