@@ -24,10 +24,10 @@ from helpers import (
     square_arrays,
     with_midpoints,
 )
-from rubber_block import Block
 from ufl import div, ds, dx, grad, inner, sym
 
 import dolfinx_cr as cr
+from benchmarks.tables.rubber_block import Block
 
 
 def wall(thickness, dimension=2, **options):
