@@ -29,6 +29,8 @@ _FORCING = 1e-8, 1e-3
 #: The factor by which the first step is taken to reduce the residual. After a step that has gained
 #: as much, the Jacobian is near enough to the last one for its factors to be tried.
 _FIRST_GAIN = 0.1
+#: Steps below this relative size that have ceased to shrink are the effect of round-off.
+_NOISE = 1e-3
 #: The least share of the first residual that a stage of the continuation removes.
 _SHORTEST_STAGE = 1 / 16
 
@@ -94,6 +96,8 @@ class FormNewton(Newton):
             self._known = self._known + self._left * (self._guess - self._known)
         #: The latest step and its right-hand side, while the Jacobian is the same.
         self._last: tuple[np.ndarray, np.ndarray] | None = None
+        #: The relative size of the last step that `_is_confirmed` has foreseen.
+        self._doubt = np.inf
         self._has_weight = self.uses_matrix  # The assembled matrix has the weight 1.
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
@@ -151,7 +155,23 @@ class FormNewton(Newton):
     def _has_converged(self) -> bool:
         # A line search that has failed leaves its last trial in the functions.
         self._system.unknowns.assign(self.snes.getSolution().array_r, self._functions)
-        return super()._has_converged()
+        return super()._has_converged() and (self.uses_matrix or self._is_confirmed())
+
+    def _is_confirmed(self) -> bool:
+        """Return whether the next step would be small, by a rough solve with the last Jacobian.
+
+        The rows of a stiff spring or a penalty may be all that the norm of a residual shows.
+        """
+        x, norms, system = self.snes.getSolution().array_r, self._norms, self._system
+        limits = 10 * self._goal * norms.shared(norms(x))
+        if not self._last or system.solver.is_singular or (norms(self._last[0]) <= limits).all():
+            return True
+        step = system.estimate(self._latest_residual)
+        if (norms(step) <= limits).all():
+            return True
+        error = min(norm(step) / (norm(x) or 1.0) for norm in system.operator.norms(x))
+        before, self._doubt = self._doubt, error
+        return error <= 10 * self._goal or before / 2 < error < _NOISE
 
     def solve(self, guess: np.ndarray) -> np.ndarray:
         """Return the solution, or raise `SolverError`."""
@@ -174,7 +194,9 @@ class FormNewton(Newton):
         may_continue = self._may_change_search and snes.its and "snes_max_it" not in self._chosen
         has_failed = failure and (not may_retry or self._attempt(guess, "basic"))
         if has_failed and not (may_continue and self._succeeds_in_stages(guess)):
-            raise SolverError(failure)
+            raise SolverError(
+                (not self._step_error and self._system.solver.spring_advice) or failure
+            )
         return self.x.array_r
 
     @functools.cached_property

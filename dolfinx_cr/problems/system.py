@@ -154,6 +154,11 @@ class FormSystem:
         with self._changes.restored():
             return self.operator.apply(x, transposed)
 
+    def estimate(self, residual: np.ndarray) -> np.ndarray:
+        """Return a correction that shows the size of an error, as `Solver.estimate` does."""
+        with self._changes.restored():
+            return self.solver.estimate(residual)
+
     def solve(
         self, load: np.ndarray, guess: Any = 0, residual: Map | None = None, **named: Any
     ) -> np.ndarray:

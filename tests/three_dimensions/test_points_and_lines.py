@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, constant, lagrange_condition, real_only, side, square
+from helpers import COMM, constant, integral, lagrange_condition, real_only, side, square
 from ufl import div, dx, grad, inner, sym
 
 import dolfinx_cr as cr
@@ -64,6 +64,29 @@ def test_stiff_spring_in_the_plane_leaves_a_constant_exact(p):
     u, v, corner = ufl.TrialFunction(V), ufl.TestFunction(V), lambda x: x[0] + x[1] < 1e-9
     F = inner(grad(u), grad(v)) * dx + inner(1e12 * (u - 3), v) * at(V.mesh, "dP", corner)
     assert cr.errornorm(3, cr.LinearProblem(*ufl.system(F)).solve()) < 1e-9
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["dP", "ds"])
+@pytest.mark.parametrize("is_cr", [True, False])
+def test_newtons_method_sees_past_the_residual_of_a_stiff_spring(kind, is_cr):
+    """A spring of 1e5 is a support within 1e-4, and far stiffer ones give the same deflection."""
+    msh, u, v, a, bcs = beam(is_cr)
+    uh, k = fem.Function(u.ufl_function_space()), constant(msh, 1)
+    tags = mesh.meshtags(msh, 2, mesh.locate_entities_boundary(msh, 2, side(0, 1)), 1)
+    place = (
+        at(msh, kind, end_of_axis) if kind == "dP" else ufl.ds(1, domain=msh, subdomain_data=tags)
+    )
+    F = ufl.replace(a, {u: uh}) + 1e4 * inner(uh, uh) * inner(uh, v) * dx
+    problem, means = cr.NonlinearProblem(F + k * (uh[1] - 0.01) * v[1] * place, uh, bcs=bcs), []
+    for k.value in 1e5, 1e10, 1e12, 3e13:
+        uh.x.array[:], refusal = 0, ""
+        try:
+            means.append(integral(problem.solve()[1] * dx))
+        except cr.SolverError as error:
+            refusal = str(error)
+        assert not refusal or (k.value > 1e12 and "Lower it" in refusal)
+    assert means == pytest.approx([means[0]] * len(means), rel=2e-4)
 
 
 def test_lagrange_field_beside_a_cr_field_takes_any_spring():

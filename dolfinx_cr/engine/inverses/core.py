@@ -1,6 +1,7 @@
 """The innermost inverse, which is a KSP. Every other inverse is built around one of these."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from petsc4py import PETSc
@@ -92,6 +93,16 @@ class Core:
         self.x.array = self.history.solve(residual, self.multiply, self._correction)
         self.rhs.array = residual
         return self.x.array
+
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Let the KSP go on reporting its last solve, whatever solves are made meanwhile."""
+        count, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
+        try:
+            yield
+        finally:
+            self.ksp.setIterationNumber(count)
+            self.ksp.setConvergedReason(reason)
 
     def _correction(self, residual: np.ndarray, size: float, tolerance: float) -> np.ndarray:
         """Solve for the error of a guess that has some size, and may keep a relative error."""

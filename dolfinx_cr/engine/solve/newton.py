@@ -87,6 +87,11 @@ class Newton(abc.ABC):
             max(self.snes.rtol * self._first_norm, self.snes.atol) / (self.snes.norm or 1.0)
         )
 
+    @property
+    def _goal(self) -> float:
+        """The relative error that a field may keep."""
+        return float(min(max(100 * self.snes.rtol, 1e-8), 0.1))
+
     def _start(self, guess: np.ndarray) -> None:
         """Get ready for an attempt with the present data."""
         self._progress = NewtonProgress(self._norms, guess)
@@ -132,8 +137,7 @@ class Newton(abc.ABC):
         def multiply(array: np.ndarray) -> np.ndarray:
             return np.where(fixed, 0, self._multiply(array))
 
-        tolerance = min(max(100 * self.snes.rtol, 1e-8), 0.1)
-        return self._progress.has_converged(x, tolerance, multiply)
+        return self._progress.has_converged(x, self._goal, multiply)
 
     def _verdict(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
         """Return PETSc's usual verdict, unless some field has not converged yet."""

@@ -67,6 +67,7 @@ class Solver:
         operator: The matrix.
         settings: Those of the problem.
         hidden_error: The relative error of the last solution that its residual may not show.
+        is_singular: Whether the last solution was one of many.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class Solver:
         self._recipes = plan(self._traits, settings.options, settings.method)
         self._inverse: Inverse | None = None
         self._reason = self.recipe.reason
-        self.hidden_error = 0.0
+        self.hidden_error, self.is_singular = 0.0, False
         self._costs: dict[str, float] = {}
         while len(self._recipes) > 1 and self.recipe.name in self._failures:
             self._reason = self._failures[self._recipes.pop(0).name]
@@ -143,7 +144,7 @@ class Solver:
             core, self._check = inverse.core, Check(inverse.core)
             if self.settings.monitor and core.is_iterative:
                 core.ksp.setMonitor(self.settings.monitor)
-            self._is_singular = False
+            self.is_singular = False
             #: The number of solves, and the steps of all of them and of the last.
             self._work = np.zeros(3)
             self._is_verified = not (self._traits.is_mixed and self.recipe.is_condensed)
@@ -222,6 +223,11 @@ class Solver:
         """Return the unchecked correction for a residual, to a caller that judges it itself."""
         return self._by_some_solver(lambda: self._once(residual, CLOSE, transposed))
 
+    def estimate(self, residual: np.ndarray) -> np.ndarray:
+        """Return an unchecked correction with about one right digit. Users do not see its steps."""
+        with self.prepare().core.uncounted():
+            return self._by_some_solver(lambda: self._once(residual, 0.1))
+
     def dual(self, load: np.ndarray) -> np.ndarray:
         """Return the transposed solution to about 1e-8, unchecked where the inverse is exact."""
         inverse = self.prepare()
@@ -293,15 +299,15 @@ class Solver:
         # If only round-off is in doubt and x fits the load, then x is one of many solutions.
         has_solution = error < np.inf and self._check.fits_load()
         try:
-            if not (has_solution and self._is_singular):
+            if not (has_solution and self.is_singular):
                 return self._refined(b, x, max(goal, TOLERANCE), transposed, residual)
         except Unsuitable as failure:
-            if self._springs > _MILD_SPRING**2:
-                raise Unsuitable(failure.reason, _STIFF_SPRING.format(self._springs)) from None
+            if self.spring_advice:
+                raise Unsuitable(failure.reason, self.spring_advice) from None
             has_alternative = error <= _SINGULAR and (core.is_iterative or self.may_give_way)
             if has_alternative or not has_solution:
                 raise
-            self._is_singular = error > _SINGULAR
+            self.is_singular = error > _SINGULAR
         if self.settings.method != "shifted":
             warn(_NEARLY_SINGULAR)
         return x
@@ -312,6 +318,11 @@ class Solver:
         if (ratio := self.operator.spring_ratio()) > _MOST_SPRING:
             raise SolverError(_STIFF_SPRING.format(ratio))
         return ratio
+
+    @property
+    def spring_advice(self) -> str:
+        """What to say of a failure, if springs are stiff enough to have caused it."""
+        return _STIFF_SPRING.format(self._springs) * (self._springs > _MILD_SPRING**2)
 
     def _error(self, b: np.ndarray, x: np.ndarray) -> float:
         """Return the relative error that the solution of an exact inverse may have.
@@ -349,18 +360,13 @@ class Solver:
 
         most = np.inf if accuracy != NEAR else MAX_CORRECTIONS
         most = _MOST_WITH_EARLIER if self.recipe.name == _EARLIER else most
-        # Users get the count of the first solve.
-        count, reason = core.ksp.getIterationNumber(), core.ksp.getConvergedReason()
-        try:
+        with core.uncounted():
             for norm in self.operator.norms(x):
                 given = residual_of, correction, accuracy, norm, tolerance, norm(x)
                 outcome = refine(x, *given, most=most)
                 # The solution of a singular system with data that does not fit runs away.
                 if outcome.is_converged and norm(outcome.x) <= 1e6 * norm(x):
                     return outcome.x
-        finally:
-            core.ksp.setIterationNumber(count)
-            core.ksp.setConvergedReason(reason)
         if accuracy == NEAR:
             raise NotCondensable("its terms on interior facets are too strong to leave out")
         if core.is_iterative:
