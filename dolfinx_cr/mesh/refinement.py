@@ -158,6 +158,12 @@ class Refinements:
         """Return the marks of the facets that a key of `snap` names on the present mesh."""
         mesh, tags = self.data.mesh, self.data.facet_tags
         is_own_tag = isinstance(key, int | np.integer) and tags and mesh not in GROUPS
+        parallel.require(
+            mesh.comm,
+            parallel.anywhere(mesh.comm, facets_of(mesh).on_boundary.any()),
+            "snap moves the nodes of a boundary, and this mesh has none. A surface keeps the shape "
+            "of its first mesh, so give that one cells of a higher order.",
+        )
         return marked_facets(mesh, tags.find(key) if is_own_tag else key, "snap")
 
     def split(self, bisections: np.ndarray, corners: np.ndarray | None = None) -> None:

@@ -207,6 +207,8 @@ def test_bad_input():
     with pytest.raises(ValueError, match="folded some cells"):
         flat = mesh.create_rectangle(COMM, [(0, 0), (1, 0.01)], (3, 3))
         cr.refine(flat, snap={side(1, 0): lambda points: points * (1, 0, 1) + (0, 0.02, 0)})
+    with pytest.raises(ValueError, match="this mesh has none"):
+        cr.refine(sphere(30), snap={None: on_sphere})
     with pytest.raises(ValueError, match="periodic"):
         cr.refine(torus(4))
     old, finer = fem.Function(cr.functionspace(msh, 1)), cr.refine(msh).mesh
