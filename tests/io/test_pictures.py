@@ -147,7 +147,7 @@ def test_in_a_notebook_each_plot_appears_once(tmp_path):
     outputs = [cell.get("outputs", []) for cell in notebook.cells]
     pictures = [sum("image/png" in o.get("data", {}) for o in cell) for cell in outputs]
     assert pictures[count:] == list(cases.values())
-    assert [number for number in pictures[:count] if number] == [1, 1, 1]
+    assert [number for number in pictures[:count] if number] == [1, 1, 1, 1]
     text = "".join(output.get("text", "") for cell in outputs for output in cell)
     assert "step   cells" in text
     assert "\r" not in text
