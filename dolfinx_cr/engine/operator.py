@@ -33,7 +33,8 @@ class Traits(NamedTuple):
         has_inertia: Whether it belongs to such a flow, whose factors in 3D are those of the full
             matrix.
         is_slender: Whether the domain of a saddle point is.
-        has_dense_factors: Whether jumps couple the cells to their neighbours' neighbours.
+        has_jumps: Whether they couple the cells to their neighbours' neighbours.
+        degree: The highest degree.
         lacks_terms: Whether the cell matrices leave out the terms on interior facets.
         is_solid: Whether the one field is a vector, which may be nearly incompressible.
         may_add_jumps: Whether `cells(with_jumps=True)` is nearer to the operator than `cells()`.
@@ -52,7 +53,8 @@ class Traits(NamedTuple):
     is_mixed: bool = False
     has_inertia: bool = False
     is_slender: bool = False
-    has_dense_factors: bool = False
+    has_jumps: bool = False
+    degree: int = 0
     lacks_terms: bool = False
     is_solid: bool = False
     may_add_jumps: bool = False

@@ -60,7 +60,8 @@ class ByReference(Operator):
     def traits(self) -> Traits:
         """Return what the choice of solvers depends on. There is no full matrix."""
         size = self._vectors.comm.allreduce(self._vectors.owned)
-        return Traits(2, size, size / self._vectors.facets.index_map.size_global)
+        per_facet = size / self._vectors.facets.index_map.size_global
+        return Traits(2, size, per_facet, has_jumps=self._matrices.jumps > 0)
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the product with the matrix, which is symmetric."""

@@ -14,7 +14,7 @@ from dolfinx_cr.engine.solve import costs
 
 @pytest.fixture
 def never_factors(monkeypatch):
-    monkeypatch.setattr(costs, "solve_cost", lambda *_: np.inf)
+    monkeypatch.setattr(costs, "of_factors", lambda *_: {})
 
 
 class Heat:
@@ -74,6 +74,35 @@ def test_loads_without_a_pattern_end_in_a_factorization():
         strategies.append(str(problem.strategy))
     assert strategies[1].startswith("iterates")
     assert strategies[-1] == "factors the condensed matrix: it serves many solves"
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("p", "dimension"), [(1, 2), (2, 2), (3, 2), (2, 3)])
+@pytest.mark.parametrize("wind", [0, 1])
+def test_long_run_on_one_rank_ends_in_petscs_own_factors(p, dimension, wind):
+    msh = square(8) if dimension == 2 else cube(3)
+    V, x, t = cr.functionspace(msh, p), ufl.SpatialCoordinate(msh), constant(msh, 0)
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), (x[0] - t * x[1]) ** p
+    f = exact + wind * exact.dx(0) - ufl.div(grad(exact))
+    F = (inner(grad(u), grad(v)) + inner(u + wind * u.dx(0) - f, v)) * dx
+    problem = cr.LinearProblem(*ufl.system(F), bcs=[cr.dirichletbc(exact, V)])
+    for t.value in np.linspace(0, 1, 300):
+        uh = problem.solve()
+    assert problem._system.solver.recipe.name == "block factors"
+    assert cr.errornorm(exact, uh) < 1e-11
+
+
+@pytest.mark.serial
+def test_factors_that_need_pivoting_stay_with_mumps():
+    """Two fields that swap their equations have zeros on the diagonal."""
+    V = cr.functionspace(square(8), 1, shape=(2,))
+    (u, v), given = (ufl.TrialFunction(V), ufl.TestFunction(V)), constant(V.mesh, (1, 2))
+    F = (inner(u[0] - given[0], v[1]) + inner(u[1] - given[1], v[0])) * dx
+    problem = cr.LinearProblem(*ufl.system(F))
+    for _ in range(300):
+        uh = problem.solve()
+    assert str(problem.strategy) == "factors the condensed matrix: faster factors need pivoting"
+    assert cr.errornorm((1, 2), uh) < 1e-12
 
 
 @real_only

@@ -14,7 +14,6 @@ import dolfinx_cr as cr
 from dolfinx_cr.engine.errors import Unsuitable
 from dolfinx_cr.engine.operator import Traits
 from dolfinx_cr.engine.solve import costs, plan
-from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.linearization import Linearization
 
@@ -77,7 +76,7 @@ def advected(kind):
 @pytest.mark.parametrize("kind", ["small", "odd", "even", "tetrahedra", "border", "saddle point"])
 def test_transposed_solve_reuses_the_condensed_solver(kind, monkeypatch):
     monkeypatch.setattr(plan, "SADDLE_POINT_LIMITS", (0, 0))
-    monkeypatch.setattr(Solver, "_cheaper_factors", lambda _: None)
+    monkeypatch.setattr(costs, "of_factors", lambda *_: {})
     problem = advected(kind)
     problem.solve()
     before, steps = problem.strategy, problem.solver.getIterationNumber()
@@ -177,7 +176,8 @@ def test_iteration_returns_if_the_factors_of_many_solves_fail(monkeypatch):
     V = cr.functionspace(square(6), 3)
     problem = cr.PoissonProblem(V, 0, bcs=[cr.dirichletbc(lambda x: x[0] * x[1], V)])
     monkeypatch.setattr(cr.engine.inverses.facets, "factored", out_of_memory)
-    monkeypatch.setattr(costs, "solve_cost", lambda *_: -100)
+    monkeypatch.setattr(costs, "of_factors", lambda *_: {"factors": costs.Cost(0, 0)})
+    monkeypatch.setattr(costs, "LEAST", (0, 0))
     for _ in range(8):
         assert cr.errornorm(lambda x: x[0] * x[1], problem.solve()) < 1e-10
     assert str(problem.strategy) == "iterates on the condensed matrix: the factors are too large"

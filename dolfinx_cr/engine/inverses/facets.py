@@ -1,4 +1,4 @@
-"""The two inverses of a facet matrix: the two-level iteration, and the factorization."""
+"""The inverses of a facet matrix: the two-level iteration, and two factorizations."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine.condense.condensation import CondensedOperator
-from dolfinx_cr.engine.errors import NOT_DEFINITE, solver_errors
+from dolfinx_cr.engine.errors import NOT_DEFINITE, Unsuitable, solver_errors
 from dolfinx_cr.engine.inverses.border import Border
 from dolfinx_cr.engine.inverses.core import Core, krylov
 from dolfinx_cr.engine.inverses.history import History
@@ -85,11 +85,48 @@ def two_level(
     return core
 
 
+def _block_size(operator: CondensedOperator) -> int:
+    """Return the number of unknowns on a facet if they all have the same neighbours, and else 1."""
+    layout = operator.layout
+    if layout.is_variable or operator.has_jumps:
+        return 1
+    return int(layout.facet_size(layout.degree) * operator.kernels.components // WIDTH)
+
+
+def by_blocks(operator: CondensedOperator, settings: Settings) -> Core:
+    """Return PETSc's own factors on one rank, or raise `Unsuitable` if they lack pivoting.
+
+    They take longer to make than those of MUMPS, but their solves are up to five times faster.
+    """
+    matrix, block = operator.matrix.assembled(), _block_size(operator)
+    options: dict[str, Any] = {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_zeropivot": 1e-300,
+    }
+    options["pc_factor_mat_ordering_type"] = (
+        "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    )
+    if block > 1:
+        matrix.setBlockSize(block)
+        matrix = matrix.convert(PETSc.Mat.Type.BAIJ, PETSc.Mat())
+    elif operator.matrix.is_symmetric and WIDTH == 1:
+        options["pc_type"] = "cholesky"
+    ksp = KSP().configure(matrix, settings.prefix, options | settings.own_options)
+    diagonal = matrix.getDiagonal().array
+    core, roots = Core(ksp, diagonal, _components(operator, len(diagonal))), np.abs(diagonal) ** 0.5
+    if roots.all() and not operator.is_penalized:
+        load = core.multiply(np.random.default_rng(0).uniform(-1, 1, len(roots)) / roots)
+        if (np.abs(core.multiply(core(load, None, False)) - load) <= 1e-12 * roots).all():
+            return core
+    raise Unsuitable("faster factors need pivoting")
+
+
 def factored(
     operator: CondensedOperator, settings: Settings, border: Border | None, seems_definite: bool
 ) -> Core:
     """Return MUMPS on the facet matrix and its border, or whatever a `pc_type` says."""
-    chosen, layout = settings.own_options, operator.layout
+    chosen = settings.own_options
     is_symmetric = operator.matrix.is_symmetric and WIDTH == 1
     defaults = direct_options("cholesky" if is_symmetric else "lu")
     if "pc_type" in chosen:
@@ -97,10 +134,8 @@ def factored(
     elif not border:
         # 2 is MUMPS's AMF ordering, which gives these matrices the fewest operations in its time.
         defaults["mat_mumps_icntl_7"] = 2
-        if not (layout.is_variable or operator.has_jumps):
-            # All unknowns of a facet have the same neighbours, which shortens the analysis.
-            block = layout.facet_size(layout.degree) * operator.kernels.components // WIDTH
-            defaults["mat_mumps_icntl_15"] = -block
+        if (block := _block_size(operator)) > 1:
+            defaults["mat_mumps_icntl_15"] = -block  # That shortens the analysis.
     options = merged(defaults, chosen)
     # MUMPS reads only the upper half of a symmetric matrix.
     is_mumps = options.get("pc_factor_mat_solver_type") == "mumps" and "pc_type" not in chosen

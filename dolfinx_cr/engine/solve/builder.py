@@ -79,12 +79,21 @@ class Builder:
         """Iterate on the facet velocities and the pressures of a saddle point."""
         return Block(self._operator.saddle_point(), self._settings, may_give_up)
 
+    def _for_factors(self, with_jumps: bool) -> tuple[Cells, Any, Any]:
+        spare, self._spare, self._cycle = self._spare, None, None
+        return spare or self._condensed(self._operator.cells(with_jumps))
+
+    def block_factors(self) -> Inverse:
+        """Factor the facet matrix of one rank by PETSc's own code, for its fast solves."""
+        cells, operator, _ = self._for_factors(False)
+        return Condensed(cells, operator, facets.by_blocks(operator, self._settings), None)
+
     def factors(self, with_jumps: bool = False) -> Inverse:
         """Factor the facet matrix, or do as a `pc_type` says. A pressure gets a penalty."""
-        spare, self._spare, self._cycle, settings = self._spare, None, None, self._settings
-        cells, operator, border = spare or self._condensed(self._operator.cells(with_jumps))
+        has_iterated, settings = bool(self._spare), self._settings
+        cells, operator, border = self._for_factors(with_jumps)
         # A matrix that has only slowed CG, or one with a penalty, is as a rule positive definite.
-        seems_definite = bool(spare or operator.is_penalized) and settings.mesh.topology.dim == 2
+        seems_definite = (has_iterated or operator.is_penalized) and settings.mesh.topology.dim == 2
         seems_definite &= (
             settings.method != "shifted" and NOT_DEFINITE not in self._failures.values()
         )

@@ -6,6 +6,7 @@ counts and not on clocks, so that a script gives the same numbers in every run.
 """
 
 import contextlib
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -17,26 +18,30 @@ from dolfinx_cr.engine.errors import SolverError, solver_errors
 from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.operator import Traits
 from dolfinx_cr.engine.options import direct_options, options_set, unique_prefix
-from dolfinx_cr.mesh import parallel
+from dolfinx_cr.mesh import memory, parallel
 from dolfinx_cr.mesh.topology import facets_of
 
-#: No factorization costs less.
-LEAST = 50
+#: No factorization costs less than the first, and no solve with it less than the second.
+LEAST = 50, 2
 #: The cost of a product with a form, which each correction needs, and that of projecting a guess.
 PRODUCT, GUESS = 25, 2
 #: The factor by which a cut through the full matrix has more unknowns, if it couples the cells.
 _WIDER = 2.2
+#: PETSc's own factors get at most this many entries, and a fifth of the memory that is left.
+_MOST_ENTRIES = 5e8
+#: With more unknowns on a facet, the solves of MUMPS are nearly as fast, in half the memory.
+_WIDEST = 16
 
 
-def solve_cost(traits: Traits, is_full: bool) -> float:
-    """Return the cost of one solve with the factors. It hardly grows once they leave the cache."""
-    return 10 * traits.size / (traits.size + 20_000) * (_WIDER**2 if is_full else 1)
+class Cost(NamedTuple):
+    """The cost of making some factors, and that of one solve with them."""
+
+    factoring: float
+    solving: float
 
 
-def factor_cost(mesh: Mesh, traits: Traits, is_full: bool) -> float:
-    """Return the cost of factoring the condensed or the full matrix. This is collective."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        return np.inf
+def _counts(mesh: Mesh) -> tuple[float, float]:
+    """Return the operations and the entries of Cholesky's method for one unknown on each facet."""
     facets = facets_of(mesh)
     index_map = facets.index_map
     numbers = parallel.global_numbers(index_map)
@@ -50,13 +55,27 @@ def factor_cost(mesh: Mesh, traits: Traits, is_full: bool) -> float:
         ksp.setUp()
     analysis = ksp.getPC().getFactorMatrix()
     operations, stored = analysis.getMumpsRinfog(1), analysis.getMumpsInfog(20)
-    stored = stored if stored > 0 else -1e6 * stored  # MUMPS counts large numbers in millions.
+    return operations, stored if stored > 0 else -1e6 * stored  # It counts large ones in millions.
 
-    # Jumps widen the rows and the cuts. The factors are nanoseconds, fitted to runs of 8,000 to
-    # 500,000 unknowns in both dimensions, whose times they give within a factor of 3.
-    width = traits.per_facet * (1.5 if traits.has_dense_factors else 1)
-    step = (
-        traits.per_facet * index_map.size_global * (18 + 0.25 * width * (2 * facets.per_cell - 1))
-    )
-    width *= _WIDER if is_full else 1
-    return float((0.045 * operations * width**3 + 15 * stored * width**2) / step)
+
+def of_factors(mesh: Mesh, traits: Traits) -> dict[str, Cost]:
+    """Return the cost of each factorization that fits, by its name. This is collective.
+
+    The factors below are nanoseconds. They are fitted to runs of 2,000 to 500,000 unknowns in both
+    dimensions, whose times they give within a factor of 3.
+    """
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return {}
+    (operations, stored), facets = _counts(mesh), facets_of(mesh)
+    # Jumps widen the rows and the cuts.
+    count, width = facets.index_map.size_global, traits.per_facet * (1.5 if traits.has_jumps else 1)
+    step = traits.per_facet * count * (18 + 0.25 * width * (2 * facets.per_cell - 1))
+    times = {
+        name: (0.035 * operations * w**3 + 14 * stored * w**2, 1.05 * stored * w**2 + 120 * count)
+        for name, w in [("factors", width), ("full", _WIDER * width)]
+    }
+    entries, room = 2 * stored * width**2, min(memory.share_of_rank(mesh.comm) / 40, _MOST_ENTRIES)
+    if mesh.comm.size == 1 and entries < room and width <= _WIDEST:
+        each = 0.6 * width**3 if traits.has_jumps else 0.45 * width**2 + 0.02 * width**3
+        times["block factors"] = each * operations + 6 * entries + 1_500 * count, 0.25 * entries
+    return {name: Cost(*np.divide(own, step)) for name, own in times.items()}

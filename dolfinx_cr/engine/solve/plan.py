@@ -75,7 +75,7 @@ class Recipe(NamedTuple):
         is_iterative: Whether it iterates.
         reason: Why it comes first, if it does.
         is_final: Whether its failure is an error. A matrix that does not condense still goes on.
-        rival: The name of a factorization that takes over once it would have paid, if any does.
+        rivals: The factorizations that take over once they would have paid.
         step: The cost of one step, in steps of the two-level iteration.
     """
 
@@ -85,7 +85,7 @@ class Recipe(NamedTuple):
     is_iterative: bool = False
     reason: str = ""
     is_final: bool = False
-    rival: str = ""
+    rivals: tuple["Recipe", ...] = ()
     step: float = 1
 
 
@@ -101,19 +101,20 @@ def plan(traits: Traits, options: Options, method: str) -> list[Recipe]:
 
     # Where the condensed matrix is exact, the full one is singular whenever that is.
     is_exact = not (traits.is_mixed or traits.is_saddle_point or traits.lacks_terms)
-    rival = "full" if traits.lacks_terms else ""
+    rivals = tuple(full[-1:]) if traits.lacks_terms else _block_factors(traits, options, method)
     build = partial(Builder.factors, with_jumps=traits.lacks_terms and traits.size > SMALL)
-    factors = [Recipe("factors", build, is_final=is_exact, rival=rival, step=15)]
+    factors = [Recipe("factors", build, is_final=is_exact, rivals=rivals, step=15)]
     if traits.may_add_jumps:
         factors.append(Recipe("factors with jumps", partial(Builder.factors, with_jumps=True)))
     if reason := _why_factor(traits, options, method):
         return [factors[0]._replace(reason=reason), *factors[1:], *full]
 
+    rivals += () if traits.lacks_terms else (factors[0],)
     if traits.lacks_terms and not (
         traits.is_mixed or traits.is_solid or _is_cheap_to_factor(traits)
     ):
         factors = []  # They would cost much, and still lack those terms.
-    iterations = [_iteration(traits, options, method)]
+    iterations = [_iteration(traits, options, method, rivals)]
     if not (_is_cheap_to_factor(traits) or traits.is_saddle_point or iterations[0].is_final):
         iterations.append(iterations[0]._replace(name="GMRES", build=Builder.indefinite))
     return [*iterations, *factors, *full]
@@ -135,7 +136,7 @@ def _why_factor(traits: Traits, options: Options, method: str) -> str:
         return ""
     if not traits.is_saddle_point:
         return "it is small" if traits.size <= SMALL else ""
-    limit = SADDLE_POINT_LIMITS[traits.has_dense_factors]
+    limit = SADDLE_POINT_LIMITS[traits.has_jumps and traits.degree > 2]
     if traits.dimension == 3:
         limit = 2 * SMALL if traits.has_inertia else WORTH_FACTORING[3]
     if traits.size <= limit:
@@ -145,7 +146,17 @@ def _why_factor(traits: Traits, options: Options, method: str) -> str:
     return ""
 
 
-def _iteration(traits: Traits, options: Options, method: str) -> Recipe:
+def _block_factors(traits: Traits, options: Options, method: str) -> tuple[Recipe, ...]:
+    """Return the factorization for many solves on one rank, unless something rules it out."""
+    is_chosen = method == "direct" or any(
+        key.startswith(("pc_", "mat_", "ksp_type")) for key in options
+    )
+    if is_chosen or traits.is_saddle_point or traits.has_border:
+        return ()
+    return (Recipe("block factors", Builder.block_factors),)
+
+
+def _iteration(traits: Traits, options: Options, method: str, rivals: tuple[Recipe, ...]) -> Recipe:
     """Return the iteration on the condensed matrix. It is kept to if the user has asked for it."""
     # A limit on the iterations asks for an iteration only where the problem prefers one.
     is_chosen = "ksp_type" in options or ("ksp_max_it" in options and method != "auto")
@@ -162,12 +173,9 @@ def _iteration(traits: Traits, options: Options, method: str) -> Recipe:
             is_impatient=is_worth_factoring and method == "auto",
             may_split=method == "low_order" or traits.size > most_unsplit,
         )
-    rival, step = (
-        "full" if traits.lacks_terms else "factors",
-        1 + (traits.is_saddle_point or traits.lacks_terms),
-    )
+    step = 1 + (traits.is_saddle_point or traits.lacks_terms)
     return Recipe(
-        "iteration", build, True, True, reason, not may_give_up, rival * may_give_up, step
+        "iteration", build, True, True, reason, not may_give_up, rivals * may_give_up, step
     )
 
 
@@ -179,7 +187,7 @@ def _on_full_matrix(traits: Traits, options: Options) -> list[Recipe]:
         defaults = _FULL_GMRES | {"pc_type": traits.full_preconditioner}
         defaults |= _TWO_LEVELS if traits.full_preconditioner == "mg" else {}
         build = partial(Builder.full, size=size, defaults=defaults)
-        recipes.insert(0, Recipe("full iteration", build, False, True, rival="full", step=15))
+        recipes.insert(0, Recipe("full iteration", build, False, True, rivals=(*recipes,), step=15))
     return recipes
 
 

@@ -90,7 +90,6 @@ class Solver:
         self._inverse: Inverse | None = None
         self._reason = self.recipe.reason
         self.hidden_error, self.is_singular = 0.0, False
-        self._costs: dict[str, float] = {}
         while len(self._recipes) > 1 and self.recipe.name in self._failures:
             self._reason = self._failures[self._recipes.pop(0).name]
         if earlier and earlier._is_worth_keeping() and _EARLIER not in self._failures:
@@ -193,31 +192,41 @@ class Solver:
             transposed: Whether to solve with the conjugate transpose. Then x0 has to be None.
             residual: Returns b - A x, if that can be had with less round-off than its two terms.
         """
-        if self._inverse and (rival := self._cheaper_factors()):
-            # The present solver works, so it stays in the plan, in case that the factors fail.
-            others = [recipe._replace(rival="") for recipe in self._recipes if recipe is not rival]
-            self._recipes = [rival._replace(is_final=False), *others]
-            self._drop("it serves many solves", 0)
+        if self._inverse and self.recipe.rivals and not self.is_singular:
+            count, total, last = self._work
+            # Solves get cheaper as their guesses improve, so none counts as dearer than the last.
+            self.factor_if_cheaper(2 * count, min(total / max(count, 1), last))
+            self._work[2] = 0
         size = max(parallel.largest(self.settings.mesh.comm, a) for a in (b, x0) if a is not None)
         if 1e-300 < size < 1e-100 or 1e100 < size < 1e300:  # Its squares would leave the range.
             return size * self.solve(b / size, None if x0 is None else x0 / size, rtol, transposed)
         return self._by_some_solver(lambda: self._checked(b, x0, rtol, transposed, residual))
 
-    def _cheaper_factors(self) -> Recipe | None:
-        """Return the factorization that would have saved half its cost in the solves so far.
+    def factor_if_cheaper(self, solves: float, each: float) -> None:
+        """Change to the factors that cost least, if they would pay in some solves of some cost.
 
-        A long run then takes at most 1.5 times as long as one that factors from the start. Solves
-        get cheaper as their guesses improve, so none counts as dearer than the last.
+        `solve` counts twice its solves so far. A long run then takes at most 1.5 times as long as
+        one that factors from the start.
         """
-        rival = next((own for own in self._recipes if own.name == self.recipe.rival), None)
-        (count, total, last), self._work = self._work, self._work * [1, 1, 0]
-        if not (rival and self._traits.per_facet):
-            return None
-        is_full = not rival.is_condensed
-        saved = min(total, count * last) - count * costs.solve_cost(self._traits, is_full)
-        if saved >= costs.LEAST and rival.name not in self._costs:
-            self._costs[rival.name] = costs.factor_cost(self.settings.mesh, self._traits, is_full)
-        return rival if saved >= self._costs.get(rival.name, np.inf) / 2 else None
+        if solves * (each - costs.LEAST[1]) < 2 * costs.LEAST[0] or not self._traits.per_facet:
+            return
+        known = self._costs
+        rivals = [own for own in self.recipe.rivals if own.name in known.keys() - self._failures]
+        if not (self.prepare().core.is_iterative or self.recipe.name not in known):
+            each = known[self.recipe.name].solving
+        # The choice among them looks further ahead, so as not to factor twice.
+        rival = min(
+            rivals, key=lambda own: np.dot(known[own.name], (1, solves + 100)), default=None
+        )
+        if rival and solves * (each - known[rival.name].solving) >= known[rival.name].factoring:
+            # The present solver works, so it stays in the plan, in case that the factors fail.
+            others = [own for own in self._recipes if own.name != rival.name]
+            self._recipes = [rival._replace(is_final=False), *others]
+            self._drop("it serves many solves", 0)
+
+    @functools.cached_property
+    def _costs(self) -> dict[str, costs.Cost]:
+        return costs.of_factors(self.settings.mesh, self._traits)
 
     def approximate(self, residual: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the unchecked correction for a residual, to a caller that judges it itself."""
