@@ -43,7 +43,7 @@ class Unknowns:
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self._ends = np.cumsum(sizes)
         self.starts = self._ends - sizes
-        self.size = int(self._ends[-1])
+        self.size, self._slices = int(self._ends[-1]), list(map(slice, self.starts, self._ends))
 
     def zeros(self) -> np.ndarray:
         """Return an array of zeros."""
@@ -51,7 +51,7 @@ class Unknowns:
 
     def split(self, array: np.ndarray) -> list[np.ndarray]:
         """Return a view of each space's part of an array."""
-        return np.split(array, self._ends[:-1])
+        return [array[part] for part in self._slices]
 
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return a new array with the owned parts of one array for each space."""

@@ -253,10 +253,10 @@ def is_plain(bc: fem.DirichletBC) -> bool:
 def update_all(bcs: Iterable[fem.DirichletBC]) -> None:
     """Evaluate the data of our conditions again."""
     for bc in bcs:
-        if isinstance(bc, DirichletBC):
-            bc.update()
-        else:
+        if not isinstance(bc, DirichletBC):
             require_sound_data(bc)
+        elif not bc.trace.data.is_literal:
+            bc.update()
 
 
 class DirichletParts:

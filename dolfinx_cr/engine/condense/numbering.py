@@ -21,7 +21,17 @@ from dolfinx_cr.upstream.elements import scalar_element
 
 def _times(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Return `matrix @ arrays` from one large product, which is faster than many small ones."""
-    return np.ascontiguousarray(np.tensordot(arrays, matrix, (1, 1)).swapaxes(1, 2))
+    count, size, width = arrays.shape
+    products = arrays.swapaxes(1, 2).reshape(count * width, size) @ matrix.T
+    return np.ascontiguousarray(products.reshape(count, width, len(matrix)).swapaxes(1, 2))
+
+
+def _put(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """Set `target[rows]`. NumPy is several times faster if it sees each row as one item."""
+    if target.flags.c_contiguous and values.dtype == target.dtype:
+        item = np.dtype((np.void, target.itemsize * target.shape[1]))
+        target, values = (np.ascontiguousarray(a).view(item)[..., 0] for a in (target, values))
+    target[rows] = values
 
 
 class Numbering:
@@ -103,9 +113,10 @@ class Numbering:
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
         """Put the interior part of a load in the arrays of the cells, and return the rest."""
-        on_facets = load[self._facets]
+        on_facets = load.take(self._facets, axis=0)
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
-            inside = load[dofs] if self._is_native else _times(self._inside.T, load[dofs])
+            inside = load.take(dofs, axis=0)
+            inside = inside if self._is_native else _times(self._inside.T, inside)
             count = inside.shape[1] * inside.shape[2]
             as_scalars(array)[:, self._first_columns(group, count)] = inside.reshape(
                 len(array), count
@@ -118,16 +129,14 @@ class Numbering:
         """Write the coefficients of the cells and a facet vector to an array of the field."""
         width = target.shape[1]
         values = as_scalars(facets)[: len(self._facets) * width].reshape(-1, width)
-        target[self._facets] = (
-            values
-            if self._is_native
-            else _times(self._on_facet, self._by_facet(values)).reshape(-1, width)
-        )
+        if not self._is_native:
+            values = _times(self._on_facet, self._by_facet(values)).reshape(-1, width)
+        _put(target, self._facets, values)
         for group, (array, dofs) in enumerate(zip(cells, self._interiors, strict=True)):
             count = dofs.shape[1] if self._is_native else self._inside.shape[1]
             local = as_scalars(array)[:, self._first_columns(group, count * width)]
             local = local.reshape(len(array), count, width)
-            target[dofs] = local if self._is_native else _times(self._inside, local)
+            _put(target, dofs, local if self._is_native else _times(self._inside, local))
 
 
 class Transfer(Protocol):
@@ -225,7 +234,7 @@ class SystemNumbering:
 
     def split(self, load: np.ndarray, cells: list[np.ndarray]) -> np.ndarray:
         """Put the interior part of a load in the arrays of the cells, and return the facet part."""
-        for group, array in zip(self._groups, cells, strict=True):
+        for group, array in zip(self._groups if self._others else (), cells, strict=False):
             as_scalars(array)[:, : self.inside.shape[1]] = load[self.inside[group.cells]]
         return self._on_facets(Numbering.split, load, cells)
 
@@ -234,6 +243,6 @@ class SystemNumbering:
         target = np.zeros(self._unknowns.size, dtype=PETSc.ScalarType)
         for numbering, entries in self._parts:
             numbering.store(cells, facets[entries], target.reshape(-1, self._width))
-        for group, array in zip(self._groups, cells, strict=True):
+        for group, array in zip(self._groups if self._others else (), cells, strict=False):
             target[self.inside[group.cells]] = as_scalars(array)[:, : self.inside.shape[1]]
         return target
