@@ -113,16 +113,19 @@ class Search:
         is_enriched = all(enriched_parts(V.ufl_element()) for V in system.unknowns.spaces)
         is_lowest = petsc.WIDTH == 1 and np.real(self._target) <= 0 and not self._is_buckling
         is_wanted = is_enriched and is_lowest and not self._options
-        if not (is_wanted and (cycle := self._shifted_solver(offset).cycle())):
+        shape = self._count + 3 + self._count // 10, system.unknowns.size
+        if not (is_wanted and (cycle := self._shifted_solver(offset).cycle(*shape))):
             return None
-        starts = np.array([self._noise() for _ in range(self._count + 3 + self._count // 10)])
+        starts = np.array([self._noise() for _ in range(shape[0])])
         probe = self._product(starts[:2], np.array([mass(start) for start in starts[:2]]))
         if not (probe[0, 0] > 0 and np.isclose(probe[0, 1], probe[1, 0], rtol=1e-9, atol=0)):
             return None
         # Under so small a shift, rigid motions would swamp the other modes with their round-off.
-        x, image = cycle(mass(cycle(mass(starts[0]))[0]))
+        x = starts[0]
+        for _ in range(2):
+            ((x, image),) = cycle([mass(x)])
         if self._product(x, image) < 2 * offset * self._product(x, mass(x)):
-            cycle = self._shifted_solver(100 * offset).cycle()
+            cycle = self._shifted_solver(100 * offset).cycle(*shape)
         if not cycle or not len(
             vectors := lobpcg(system.unknowns.comm, cycle, mass, starts, self._count)
         ):
@@ -132,7 +135,8 @@ class Search:
         heavy = np.array([mass(x) for x in vectors])
         values, weights = scipy.linalg.eigh(*(self._product(vectors, y) for y in (stiff, heavy)))
         loads = weights.T @ stiff - values[:, None] * (weights.T @ heavy)
-        errors = np.abs([self._product(load, cycle(load)[0]) for load in loads])
+        pairs = zip(loads, cycle(loads), strict=True)
+        errors = np.abs([self._product(load, x) for load, (x, _) in pairs])
         is_accurate = errors <= (10 * TOLERANCE) ** 2 * (values - self._shift)
         is_clear = values[-1] > -self._shift  # Or else the shift would hide their errors.
         return (values, weights.T @ vectors) if is_clear and is_accurate.all() else None

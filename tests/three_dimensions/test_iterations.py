@@ -173,7 +173,9 @@ def test_large_strain(lam):
 
 @real_only
 @pytest.mark.parametrize("kind", ["held", "free", "bent", "massless part", "indefinite"])
-def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, monkeypatch):
+@pytest.mark.parametrize("factors", [False, True])
+def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, factors, monkeypatch):
+    monkeypatch.setattr(cr.engine.solve.costs, "SAVED_BY_MODE", np.inf if factors else 0)
     msh = with_bent_faces(2) if kind == "bent" else mesh.create_unit_cube(COMM, 3, 3, 3)
     u, v, a, bcs = solid(msh)
     x = ufl.SpatialCoordinate(msh)
@@ -182,7 +184,8 @@ def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, monkeypatch):
     right = cr.EigenProblem(a, m, bcs=bcs, count=9, petsc_options=LU).solve()[0]
     if kind != "indefinite":
         monkeypatch.setattr(cr.problems.eigen_search.Search, "_by_inverse", None)
-    values, modes = cr.EigenProblem(a, m, bcs=bcs, count=9).solve()
+    values, modes = (problem := cr.EigenProblem(a, m, bcs=bcs, count=9)).solve()
+    assert kind in ("bent", "indefinite") or problem.strategy.is_iterative != factors
     assert values == pytest.approx(right, rel=1e-7, abs=1e-10)
     masses = [[integral(m(one, other)) for one in modes[6:]] for other in modes[6:]]
     assert masses == pytest.approx(np.eye(3), abs=1e-9)

@@ -1,5 +1,6 @@
 """The inverse that eliminates the interior of the cells, and leaves the facets to another."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -84,3 +85,11 @@ class Condensed:
         zeros = new_loads(operator.groups)
         image = residual + transfer.joined(zeros, self.core.multiply(values) - rhs)
         return transfer.joined(cells, operator.recover(cells, values)), image
+
+    def solve_all(self, loads: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the solution for each load, with that load. Factors are read once for them all."""
+        operator, transfer = self._operator, self._transfer
+        pairs = [(load, new_loads(operator.groups)) for load in loads]
+        sides = [operator.right_hand_side(own, transfer.split(load, own)) for load, own in pairs]
+        for (load, cells), values in zip(pairs, self.core.solve_all(np.array(sides)), strict=True):
+            yield transfer.joined(cells, operator.recover(cells, values)), load

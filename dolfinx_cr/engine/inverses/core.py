@@ -94,6 +94,19 @@ class Core:
         self.rhs.array = residual
         return self.x.array
 
+    def solve_all(self, rows: np.ndarray) -> np.ndarray:
+        """Return the solutions for the rows of an array, by factors that have been made."""
+        sizes, solutions = (self.x.getSizes(), (None, len(rows))), np.empty_like(rows)
+        dense = [
+            PETSc.Mat().createDense(sizes, array=array.T, comm=self.ksp.comm)
+            for array in (rows, solutions)
+        ]
+        with solver_errors():
+            self.ksp.getPC().matApply(*dense)
+        for matrix in dense:
+            matrix.destroy()
+        return solutions
+
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:
         """Let the KSP go on reporting its last solve, whatever solves are made meanwhile."""

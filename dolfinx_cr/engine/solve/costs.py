@@ -25,6 +25,9 @@ from dolfinx_cr.mesh.topology import facets_of
 LEAST = 50, 2
 #: The cost of a product with a form, which each correction needs, and that of projecting a guess.
 PRODUCT, GUESS = 25, 2
+#: What factors save LOBPCG for each mode. It takes a third of the steps, and solves for all at
+#: once.
+SAVED_BY_MODE = 18
 #: The factor by which a cut through the full matrix has more unknowns, if it couples the cells.
 _WIDER = 2.2
 #: PETSc's own factors get at most this many entries, and a fifth of the memory that is left.

@@ -4,7 +4,7 @@ It finds the largest μ with M x = μ A x, so that M may be singular. SLEPc's ve
 each direction by A. Here one cycle of the preconditioner yields a direction with its product.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 from mpi4py import MPI
 
@@ -19,8 +19,8 @@ from dolfinx_cr.mesh import parallel
 TOLERANCE = 5e-5
 _MOST_STEPS = 150
 
-#: Returns an approximate solution for a load, and its product with A.
-Cycle = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: Yields for each of some loads an approximate solution, and its product with A.
+Cycle = Callable[[Iterable[np.ndarray]], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
 def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: int) -> np.ndarray:
@@ -36,9 +36,9 @@ def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: i
     masses, values, active = np.zeros((0, 0)), np.zeros(0), list(range(width))
     for _ in range(_MOST_STEPS):
         first = end = len(masses)
-        for k in list(active):
-            load = heavy[k] / values[k] - stiff[k] if first else mass(starts[k])
-            vectors[end], stiff[end] = cycle(load)
+        loads = [heavy[k] / values[k] - stiff[k] if first else mass(starts[k]) for k in active]
+        for k, load, found in zip(list(active), loads, cycle(loads), strict=True):
+            vectors[end], stiff[end] = found
             if first and abs(comm.allreduce(load @ vectors[end])) < TOLERANCE**2:
                 active.remove(k)
             else:

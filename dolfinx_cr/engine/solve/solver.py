@@ -26,7 +26,7 @@ from dolfinx_cr.engine.solve import costs
 from dolfinx_cr.engine.solve.builder import Builder
 from dolfinx_cr.engine.solve.check import ALLOWED_ERROR, BACKWARD_ERROR, Check
 from dolfinx_cr.engine.solve.lobpcg import Cycle
-from dolfinx_cr.engine.solve.plan import SMALL, Recipe, Strategy, plan
+from dolfinx_cr.engine.solve.plan import SMALL, WORTH_FACTORING, Recipe, Strategy, plan
 from dolfinx_cr.engine.solve.refine import MAX_CORRECTIONS, refine
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.upstream.user_warnings import warn
@@ -41,6 +41,7 @@ _INNER = {NEAR: 1e-3, ROUGH: CLOSE}
 #: The name of the recipe that takes the inverse of an earlier matrix, and the most corrections with
 #: it, which cost about as much as new factors.
 _EARLIER, _MOST_WITH_EARLIER = "earlier", 8
+_MANY_SOLVES = "it serves many solves"
 _NEARLY_SINGULAR = (
     "The matrix is singular, or so nearly that round-off decides a part of the solution, such as a "
     "constant or a rigid motion. The solution fits the equations, but is one of many. Fix that "
@@ -210,8 +211,7 @@ class Solver:
         """
         if solves * (each - costs.LEAST[1]) < 2 * costs.LEAST[0] or not self._traits.per_facet:
             return
-        known = self._costs
-        rivals = [own for own in self.recipe.rivals if own.name in known.keys() - self._failures]
+        known, rivals = self._costs, self._rivals()
         if not (self.prepare().core.is_iterative or self.recipe.name not in known):
             each = known[self.recipe.name].solving
         # The choice among them looks further ahead, so as not to factor twice.
@@ -219,10 +219,18 @@ class Solver:
             rivals, key=lambda own: np.dot(known[own.name], (1, solves + 100)), default=None
         )
         if rival and solves * (each - known[rival.name].solving) >= known[rival.name].factoring:
-            # The present solver works, so it stays in the plan, in case that the factors fail.
-            others = [own for own in self._recipes if own.name != rival.name]
-            self._recipes = [rival._replace(is_final=False), *others]
-            self._drop("it serves many solves", 0)
+            self._change_to(rival)
+
+    def _rivals(self) -> list[Recipe]:
+        """Return the factorizations that fit in the memory, and have not failed."""
+        names = self._costs.keys() - self._failures
+        return [rival for rival in self.recipe.rivals if rival.name in names]
+
+    def _change_to(self, rival: Recipe) -> None:
+        """Put factors first. The present solver works, so it stays in the plan behind them."""
+        others = [own for own in self._recipes if own.name != rival.name]
+        self._recipes = [rival._replace(is_final=False), *others]
+        self._drop(_MANY_SOLVES, 0)
 
     @functools.cached_property
     def _costs(self) -> dict[str, costs.Cost]:
@@ -244,14 +252,27 @@ class Solver:
             return self.solve(load, rtol=ALLOWED_ERROR, transposed=True)
         return self._by_some_solver(lambda: self._once(load, ALLOWED_ERROR, True))
 
-    def cycle(self) -> Cycle | None:
-        """Return the `cycle` of an inverse whose matrix is exact and symmetric, if it has one."""
+    def cycle(self, width: int, size: int) -> Cycle | None:
+        """Return what LOBPCG needs for `width` arrays of some size, if the matrix is symmetric.
+
+        That is a cycle of the preconditioner, or a solve with factors where those cost less.
+        """
         inverse = self.prepare()
         if isinstance(inverse, Coupled):
-            return inverse.cycle if inverse.may_be_definite else None
-        if isinstance(inverse, Condensed) and inverse.core.ksp.getType() == "cg":
-            return None if inverse.accuracy else inverse.cycle
-        return None
+            return functools.partial(map, inverse.cycle) if inverse.may_be_definite else None
+        if not isinstance(inverse, Condensed) or inverse.accuracy or not inverse.is_symmetric:
+            return None
+        if not inverse.core.is_iterative:
+            return inverse.solve_all if self._reason == _MANY_SOLVES else None
+        if inverse.core.ksp.getType() != "cg":
+            return None
+        for rival in self._rivals() if self._traits.size <= WORTH_FACTORING[2] else ():
+            cost = self._costs[rival.name].factoring
+            if rival.name == "factors" and cost < costs.SAVED_BY_MODE * width:
+                self._change_to(rival)
+                self.approximate(np.zeros(size))  # That factors, or else gives way again.
+                return self.cycle(width, size)
+        return functools.partial(map, inverse.cycle)
 
     def _once(
         self,
