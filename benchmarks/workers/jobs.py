@@ -13,7 +13,6 @@ from mpi4py import MPI
 from slepc4py import SLEPc
 
 import basix.ufl
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
@@ -23,22 +22,18 @@ import dolfinx_cr as cr
 from benchmarks.cases.parts import mesh_file
 from benchmarks.harness import start_clock, stop_clock
 from benchmarks.workers import lagrange
-from benchmarks.workers.plane import COMM, JIT, LU, create_mesh, memory
+from benchmarks.workers.bore import flow, pulse
+from benchmarks.workers.lagrange import Result, integral
+from benchmarks.workers.plane import COMM, create_mesh, memory
 
 #: Steel, in mm, s and t.
 MU, LAMBDA, DENSITY, DIFFUSIVITY = 80e3, 120e3, 7.85e-9, 12.0
 STEPS = 200
-Result = tuple[float, Any]
 
 
 def at_wall(x: np.ndarray) -> np.ndarray:
     """Return which points lie on the face that is held."""
     return np.abs(x[0]) < 1e-5
-
-
-def integral(form: ufl.Form) -> float:
-    """Return the value of a functional."""
-    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 def held_space(msh: mesh.Mesh, method: str, p: int, *shape: int) -> tuple[Any, list, Any, Any]:
@@ -172,26 +167,17 @@ def newmark(msh: mesh.Mesh, method: str, p: int, dt: float = 1e-5) -> Result:
     return np.sqrt(integral(inner(peak, peak) * dx)), steps.solver
 
 
-def _newton(method: str, F: ufl.Form, w: fem.Function, bcs: list, **more: Any) -> Any:
-    if method == "cr":
-        return cr.NonlinearProblem(F, w, bcs=bcs)
-    options = {"snes_linesearch_type": "basic", "snes_error_if_not_converged": True}
-    problem = dolfinx.fem.petsc.NonlinearProblem(
-        F, w, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options, jit_options=JIT
-    )
-    if method == "two_level":
-        problem.solver.setUseEW(True)
-    lagrange.configure(problem.solver.ksp, w.function_space, method, **more)
-    return problem
-
-
 def strain(msh: mesh.Mesh, method: str, p: int, lam: float = 1.5) -> Result:
     """The mean stretch of a neo-Hookean part that is pulled by its weight, in two load steps."""
     V, bcs, _, v = held_space(msh, method, p, 3)
     uh, weight = fem.Function(V), fem.Constant(msh, 0.0)
     F = ufl.Identity(3) + grad(uh)
     stress = F + (fem.Constant(msh, lam) * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
-    problem = _newton(method, (inner(stress, grad(v)) - weight * v[0]) * dx(degree=2 * p), uh, bcs)
+    F = (inner(stress, grad(v)) - weight * v[0]) * dx(degree=2 * p)
+    is_ours = method == "cr"
+    problem = (
+        cr.NonlinearProblem(F, uh, bcs=bcs) if is_ours else lagrange.newton(method, F, uh, bcs)
+    )
     for weight.value in 5e-4, 1e-3:
         problem.solve()
     return integral(uh[0] * dx), problem
@@ -234,41 +220,22 @@ def real(msh: mesh.Mesh, method: str, p: int) -> Result:
     return integral((1 - uh) * dx) / integral(unit * dx), ksp
 
 
-def flow(msh: mesh.Mesh, method: str, p: int, viscosity: float = 0.12) -> Result:
-    """The drop of the pressure along the bore at Re = 100. Taylor-Hood elements use MUMPS."""
-    inlet = mesh.locate_entities_boundary(msh, 2, at_wall)
-    outlet = mesh.locate_entities_boundary(msh, 2, lambda x: np.abs(x[1]) < 1e-5)
-    wall = np.setdiff1d(mesh.exterior_facet_indices(msh.topology), [*inlet, *outlet])
-
-    def inflow(x: np.ndarray) -> np.ndarray:
-        return np.outer([1, 0, 0], 1 - ((x[1] - 50) ** 2 + x[2] ** 2) / 144)
-
-    if method == "cr":
-        V = cr.functionspace(msh, p, shape=(3,))
-        bcs = [cr.dirichletbc(inflow, V, facets=inlet), cr.dirichletbc(0.0, V, facets=wall)]
-        problem = cr.NavierStokesProblem(V, (0, 0, 0), bcs=bcs, viscosity=viscosity)
-        s = problem.solve()[1]
-    else:
-        parts = [
-            basix.ufl.element("P", "tetrahedron", k, shape=s) for k, s in [(p, (3,)), (p - 1, ())]
-        ]
-        W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
-        w, V, (v, q) = fem.Function(W), W.sub(0).collapse()[0], ufl.TestFunctions(W)
-        (u, s), given = ufl.split(w), fem.Function(V)
-        given.interpolate(inflow)
-        bcs = [
-            fem.dirichletbc(g, fem.locate_dofs_topological((W.sub(0), V), 2, facets), W.sub(0))
-            for g, facets in [(given, inlet), (fem.Function(V), wall)]
-        ]
-        F = viscosity * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - s * div(v) - q * div(u)
-        problem = _newton("mumps", F * dx(degree=3 * p - 1), w, bcs, **LU)
-        problem.solve()
-    return integral(s * ds(1, subdomain_data=mesh.meshtags(msh, 2, inlet, 1))), problem
-
-
 JOBS: dict[str, Callable[[mesh.Mesh, str, int], Result]] = {
     job.__name__: job
-    for job in (statics, line, modes, heat, newmark, strain, rubber, thin, helmholtz, real, flow)
+    for job in (
+        statics,
+        line,
+        modes,
+        heat,
+        newmark,
+        strain,
+        rubber,
+        thin,
+        helmholtz,
+        real,
+        flow,
+        pulse,
+    )
 }
 
 

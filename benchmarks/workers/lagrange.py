@@ -8,7 +8,7 @@ import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem
 
-from benchmarks.workers.plane import JIT
+from benchmarks.workers.plane import COMM, JIT
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 #: One symmetric sweep, and a Galerkin coarse problem of degree 1.
@@ -24,6 +24,15 @@ TWO_LEVEL = {
 } | {f"mg_coarse_{key}": value for key, value in MUMPS.items()}
 
 
+#: The quantity of interest of a job, and the object that has solved it.
+Result = tuple[float, Any]
+
+
+def integral(form: ufl.Form) -> float:
+    """Return the value of a functional."""
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
 def compiled(form: Any) -> Any:
     """Compile a form with the flags that our own forms get."""
     return fem.form(form, jit_options=JIT)
@@ -36,7 +45,7 @@ def matrix_of(a: ufl.Form, bcs: list, diagonal: float = 1.0) -> PETSc.Mat:
     return matrix
 
 
-def configure(ksp: PETSc.KSP, V: fem.FunctionSpace, method: str, **more: Any) -> PETSc.KSP:
+def configure(ksp: PETSc.KSP, V: Any, method: str, **more: Any) -> PETSc.KSP:
     """Make a KSP one of "mumps" and "two_level", with further options."""
     ksp.setOptionsPrefix(f"{method}_")
     if method == "two_level":
@@ -61,6 +70,17 @@ def solver_of(matrix: PETSc.Mat, V: fem.FunctionSpace, method: str, **more: Any)
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     return configure(ksp, V, method, **more)
+
+
+def newton(method: str, F: Any, w: Any, bcs: list, **more: Any) -> Any:
+    """Return DOLFINx's Newton method with whole steps. Only MUMPS takes a list of functions."""
+    options = {"snes_linesearch_type": "basic", "snes_error_if_not_converged": True}
+    problem = dolfinx.fem.petsc.NonlinearProblem(
+        F, w, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options, jit_options=JIT
+    )
+    problem.solver.setUseEW(method == "two_level")
+    configure(problem.solver.ksp, getattr(w, "function_space", None), method, **more)
+    return problem
 
 
 def solve(ksp: PETSc.KSP, load: PETSc.Vec, L: fem.Form, bcs: list, uh: fem.Function) -> None:
