@@ -115,7 +115,7 @@ class SaddlePointCells(NamedTuple):
         row_scales: In that order, the factors by which the operator's rows exceed these.
         rows: For each function of each cell, its row among the velocities. By default, its unknown.
         coarse: A further term of the pressures' preconditioner, as `SaddlePoint` has it, or None.
-        is_simplified: Whether A is that of a simpler problem, which is worth only a rough solve.
+        roughness: If A is that of a simpler problem, the tolerance that a solve is worth. Else 0.
     """
 
     velocity: list[CellMatrices]
@@ -129,7 +129,7 @@ class SaddlePointCells(NamedTuple):
     row_scales: Any = 1.0
     rows: np.ndarray | None = None
     coarse: Map | None = None
-    is_simplified: bool = False
+    roughness: float = 0.0
 
 
 class Full(NamedTuple):

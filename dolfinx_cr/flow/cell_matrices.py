@@ -31,6 +31,9 @@ from dolfinx_cr.flow.smooth_pressures import SmoothPressures, is_long_duct
 PENALTY = 3e6
 #: For the scales of the iteration, a drag σ counts as an added viscosity of σ h² / `_REACH`.
 _REACH = 10
+#: The tolerance of a solve with a simplified operator, in a steady flow and in a time step. With
+#: the first, a step would leave the flux along a duct unsolved, and its corrections would stall.
+_ROUGHNESS = 0.1, 0.01
 
 
 def _coupling(equations: Equations, chunk: slice) -> np.ndarray:
@@ -155,4 +158,5 @@ def saddle_point_cells(
     stiffness = resistance * equations.volumes / sizes**2
     dirichlet = np.pad(equations.unknowns.held, (0, equations.integrals.size))
     parts = velocity, blocks, identity[0], stiffness, masses.repeat(count, axis=1), dirichlet
-    return SaddlePointCells(*parts, accuracy, coarse=coarse, is_simplified=is_simplified)
+    roughness = is_simplified * _ROUGHNESS[at.frequency > 0]
+    return SaddlePointCells(*parts, accuracy, coarse=coarse, roughness=roughness)

@@ -22,6 +22,7 @@ from dolfinx_cr.flow.linearization import Acceleration, Linearization, flow_norm
 from dolfinx_cr.flow.mass import Motion
 from dolfinx_cr.flow.newton import FlowNewton, NotReached
 from dolfinx_cr.flow.operator import FlowSolvers
+from dolfinx_cr.flow.recycling import Recycling
 from dolfinx_cr.mesh import parallel
 
 #: The first step ends at these parts of itself, so that its Euler start hardly counts.
@@ -33,7 +34,7 @@ SMOOTH = 0.25
 #: error of BDF2.
 LOOSE = 0.15
 #: That error in the first steps, whose guesses are poor. The second is for a simplified solver.
-_TIGHT = 1e-5, 1e-3
+_TIGHT = 1e-5, 1e-2
 #: Corrections by the exact Jacobian that stop shrinking below this relative size are round-off.
 _NOISE = EPS**0.45
 #: Extrapolation is not trusted over a step that is this many times as long as the one before.
@@ -123,6 +124,7 @@ class Stepper:
         motion = Motion(self._equations.split(state)[0], flux)
         self._past, self._count = deque([_Past(time, state, motion)], maxlen=3), 0
         self._latest: Step | None = None
+        self._recycling = Recycling(self._equations.comm)
         self._convection.update()
         self._operators.nearest(self._linearization(1.5 / step))
 
@@ -161,15 +163,22 @@ class Stepper:
         if is_rough and not self._count:
             guess = self._with_first_pressure(guess, acceleration, solver)
 
+        last: list[np.ndarray] = []
+
         def residual_of(state: np.ndarray) -> np.ndarray:
-            self.solves += 1
-            return equations.load(equations.residual(state, acceleration))
+            last[:] = state, equations.load(equations.residual(state, acceleration))
+            return last[1]
 
         def correction(residual: np.ndarray) -> np.ndarray:
+            self.solves += 1
             return equations.centred(solver.approximate(residual))
 
-        change = correction(residual := residual_of(guess))
-        state, is_smooth = guess + change, False
+        start, residual = guess, (first := residual_of(guess))
+        if is_rough and is_under_way:
+            weights = 1 / equations.row_sizes(at.resistance(equations))
+            start, residual = self._recycling.improved(guess, first, weights, residual_of)
+        change = correction(residual)
+        state, is_smooth = start + change, False
         if latest and is_under_way and gap < 0.1 and not is_rough:
             expected, length = (
                 (latest.state - latest.guess) * (spread / latest.spread),
@@ -181,7 +190,7 @@ class Stepper:
             share = LOOSE if is_under_way else _TIGHT[is_rough]
             is_jacobian = self._operators.has_convection and not solver.recipe.is_condensed
             state, is_converged = refine(
-                guess,
+                start,
                 residual_of,
                 correction,
                 ROUGH if is_rough else NEAR,
@@ -192,10 +201,12 @@ class Stepper:
                 first=(residual, change),
             )
             if not is_converged:
-                state = self._by_newton(time, acceleration, guess + change)
-            elif state is guess:
+                state = self._by_newton(time, acceleration, start + change)
+            elif state is start:
                 # Round-off hides any gain. But guesses that are left as they are would drift away.
-                state = guess + change
+                state = start + change
+            if is_rough and is_converged and self._count >= len(START):
+                self._recycling.add(last[0] - guess, first - last[1])
         if is_under_way and gap > 0.1:
             # While the length changes, a step takes two corrections with any solver.
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)

@@ -4,9 +4,11 @@ from dolfinx import mesh
 from helpers import (
     COMM,
     LU,
+    constant,
     cube,
     cube_arrays,
     integral,
+    largest,
     last,
     make_mesh,
     rate,
@@ -22,6 +24,7 @@ from helpers import (
 from ufl import div, dx
 
 import dolfinx_cr as cr
+from dolfinx_cr.flow.recycling import Recycling
 
 
 def space(msh, p=2):
@@ -158,6 +161,21 @@ def test_iteration_in_a_long_duct():
     )
     assert cr.errornorm(lambda x: (x[2] * (1 - x[2]), 0, 0), problem.solve()[0]) < 1e-8
     assert problem.solver.getIterationNumber() < 200
+
+
+@real_only
+def test_iterated_steps_gain_from_the_earlier_ones(monkeypatch):
+    def run(method):
+        V, time = space(msh := cube(2)), constant(msh, 0)
+        bcs = [cr.dirichletbc(lambda x: np.sin(3 * x[[1, 2, 0]] - 2 * time.value), V)]
+        problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.01, method=method)
+        steps = problem.steps(bcs[0].value, 0.02, 0.8, time=time, progress=False)
+        return last(steps)[0].x.array, steps._stepper.solves
+
+    (right, _), (found, solves) = run("direct"), run("iterative")
+    assert largest(found - right) < 2e-3 * largest(right)
+    monkeypatch.setattr(Recycling, "add", lambda *_: None)
+    assert solves < 0.8 * run("iterative")[1]
 
 
 @real_only

@@ -23,8 +23,6 @@ GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 40, "
 #: Orthogonalization waits for memory, which ranks share. In the plane this restart costs about two
 #: more steps, and a factorization takes over where it is too short.
 _SHORT = {"ksp_gmres_restart": 20}
-#: A simplified operator is worth no more than this.
-_ROUGH = {"ksp_rtol": 0.1, "ksp_max_it": 200}
 #: What smooth velocities add to the Schur complement of a cell's mean pressure and of its other
 #: pressures, relative to their mass. The second also keeps a pressure that is not determined in
 #: bounds. Both were chosen with `saddle_point._OVERRELAXATION`.
@@ -53,16 +51,16 @@ class Block:
         elif parallel.anywhere(layout.facets.comm, not self._is_free.all()):
             self._matrix.add_soft_pressure(self._is_free * cells.constant / scales)
 
-        may_give_up &= not cells.is_simplified
-        is_short = may_give_up and layout.facets.dimension == 2
-        options = GMRES | (_ROUGH if cells.is_simplified else _SHORT if is_short else {})
+        may_give_up &= not cells.roughness
+        options = GMRES | (_SHORT if may_give_up and layout.facets.dimension == 2 else {})
+        options |= {"ksp_rtol": cells.roughness, "ksp_max_it": 200} if cells.roughness else {}
         self.core: Core = krylov(
             self._matrix, self._matrix.diagonal, options, settings, may_give_up
         )
         self.core.reason = "it is a large saddle point, so GMRES"
         self.core.velocities = len(self._matrix.diagonal) - scales.size
-        self.core.may_stop_short = cells.is_simplified
-        if not (cells.is_simplified or settings.has_tolerance):
+        self.core.may_stop_short = cells.roughness > 0
+        if not (cells.roughness or settings.has_tolerance):
             sums = np.array([np.log(cells.stiffness).sum(), len(scales)])
             self.core.floor = 1e-13 * np.exp(np.divide(*parallel.total(layout.facets.comm, sums)))
 
@@ -82,7 +80,7 @@ class Block:
             if is_new or parallel.anywhere(facets.comm, (parts[k] != parts[k - 1]).any()):
                 fixed = vectors.with_ghosts(self._numbering.fixed(parts[k])) != 0
                 operator = CondensedOperator(source, vectors, fixed)
-                if not (operator.matrix.is_symmetric or cells.is_simplified):
+                if not (operator.matrix.is_symmetric or cells.roughness):
                     raise Unsuitable("it is a saddle point that is not symmetric")
             operators.append(operator)
         return operators
