@@ -191,16 +191,18 @@ def test_eigenvalues_of_a_sphere():
     assert values == pytest.approx([0, 2, 2, 2, 6, 6, 6, 6, 6], abs=2e-3)
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_eigenvalues_of_a_cube(is_large, monkeypatch):
+@pytest.mark.parametrize("route", ["inverse", "blocks with factors", "blocks with cycles"])
+def test_eigenvalues_of_a_cube(route, monkeypatch):
     pytest.importorskip("slepc4py")
-    if is_large:
+    if route != "inverse":
         monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
+    if route == "blocks with cycles":
+        monkeypatch.setattr(cr.engine.solve.costs, "SAVED_BY_MODE", 0)
     V = cr.functionspace(cube(2), 3)
     u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
     problem = cr.EigenProblem(inner(grad(u), grad(v)) * dx, inner(u, v) * dx, bcs=bcs, count=4)
     assert problem.solve()[0] / np.pi**2 == pytest.approx([3, 6, 6, 6], rel=3e-3)
-    assert problem.strategy.is_iterative == is_large
+    assert problem.strategy.is_iterative == (route == "blocks with cycles")
 
 
 @real_only
