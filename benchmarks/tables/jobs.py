@@ -18,8 +18,10 @@ from benchmarks.harness import launch, print_table, race
 from benchmarks.workers.jobs import JOBS, mesh_of
 
 SCALAR = "heat", "thin", "helmholtz", "real"
-#: The peer of these has no iteration that competes.
-FACTORED = "modes", "rubber", "flow", "thin", "newmark"
+#: These have the bore of the pipe bend as their only part.
+FLOWS = "flow", "pulse"
+#: The peer of these has no two-level iteration that competes.
+FACTORED = "modes", "rubber", "thin", "newmark", *FLOWS
 #: A solid that is held on a line has no finite deflection, so another job tells the accuracy.
 JUDGED_BY = {"line": "statics"}
 #: The cells of the peer's meshes. The first is about the coarsest that shows the parts' features.
@@ -156,7 +158,9 @@ def main() -> None:
         return row(job, part, *found[job, part])
 
     header = ["job", "part", "errors at 50,000", "peer", "ours, s", "peer, s", "ratio"]
-    parts = {job: {"flow": ["bore"], "plane": []}.get(job, options.parts) for job in options.jobs}
+    parts = {
+        job: ["bore"] if job in FLOWS else options.parts for job in options.jobs if job in JOBS
+    }
     print_table(header, (small(job, part) for job in parts for part in parts[job]))
     rows = (large(*key, *runs) for key, runs in found.items() if key[1] in options.large)
     print_table([*header, "MB", "gain of two ranks"], rows)

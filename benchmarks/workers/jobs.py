@@ -54,6 +54,11 @@ def elastic(u: Any, v: Any) -> ufl.Form:
     return (2 * MU * inner(ufl.sym(grad(u)), grad(v)) + LAMBDA * div(u) * div(v)) * dx
 
 
+def flux_of(uh: fem.Function) -> float:
+    """Return the norm of the flux. A mean temperature would tell little but the mesh's volume."""
+    return np.sqrt(integral(inner(grad(uh), grad(uh)) * dx))
+
+
 def solved(method: str, a: ufl.Form, L: ufl.Form, bcs: list, **more: Any) -> tuple[Any, Any]:
     """Return the solution of a symmetric problem, and its solver. `more` is for the peer."""
     if method == "cr":
@@ -140,13 +145,13 @@ class Steps:
 
 
 def heat(msh: mesh.Mesh, method: str, p: int) -> Result:
-    """The heat that is left after 20 s, by Euler's implicit method."""
+    """The heat flux after 20 s, by Euler's implicit method."""
     _, bcs, u, v = held_space(msh, method, p)
     steps = Steps(method, bcs, DIFFUSIVITY * inner(grad(u), grad(v)) * dx, u * v / 0.1 * dx, 1)
     for step in range(STEPS):
         steps.take(step)
         steps.old.x.array[:] = steps.uh.x.array
-    return integral(steps.uh * dx), steps.solver
+    return flux_of(steps.uh), steps.solver
 
 
 def newmark(msh: mesh.Mesh, method: str, p: int, dt: float = 1e-5) -> Result:
@@ -206,7 +211,7 @@ def helmholtz(msh: mesh.Mesh, method: str, p: int, k: float = 10 / 80) -> Result
 
 
 def real(msh: mesh.Mesh, method: str, p: int) -> Result:
-    """The source that keeps the mean temperature at 1. The peer eliminates it by two solves."""
+    """The flux where a source keeps the mean temperature at 1. The peer takes two solves."""
     V, bcs, u, v = held_space(msh, method, p)
     a, x = inner(grad(u), grad(v)) * dx, ufl.SpatialCoordinate(msh)
     if method == "cr":
@@ -214,10 +219,11 @@ def real(msh: mesh.Mesh, method: str, p: int) -> Result:
         s, r = ufl.TrialFunction(R), ufl.TestFunction(R)
         forms = [[a, -s * v * dx], [-u * r * dx, None]], [x[1] * v * ds, -r * dx]
         problem = cr.LinearProblem(*forms, bcs=bcs)
-        return integral(problem.solve()[1] * dx) / integral(1 * dx(msh)), problem
+        return flux_of(problem.solve()[0]), problem
     (uh, ksp), unit = solved(method, a, x[1] * v * ds, bcs), fem.Function(V)
     lagrange.solve(ksp, unit.x.petsc_vec.copy(), lagrange.compiled(v * dx), bcs, unit)
-    return integral((1 - uh) * dx) / integral(unit * dx), ksp
+    uh.x.array[:] += integral((1 - uh) * dx) / integral(unit * dx) * unit.x.array
+    return flux_of(uh), ksp
 
 
 JOBS: dict[str, Callable[[mesh.Mesh, str, int], Result]] = {
