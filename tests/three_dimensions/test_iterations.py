@@ -189,3 +189,16 @@ def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, factors, monkeypa
     assert values == pytest.approx(right, rel=1e-7, abs=1e-10)
     masses = [[integral(m(one, other)) for one in modes[6:]] for other in modes[6:]]
     assert masses == pytest.approx(np.eye(3), abs=1e-9)
+
+
+@real_only
+@pytest.mark.parametrize("reaction", [1e4, 1e8])
+def test_modes_whose_eigenvalues_are_close_for_their_size(reaction):
+    V = cr.functionspace(msh := cube(2), 3)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
+    a, m = (inner(grad(u), grad(v)) + (c := constant(msh, 0)) * u * v) * dx, u * v * dx
+    (value,), (right,) = cr.EigenProblem(a, m, bcs=bcs, count=1, petsc_options=LU).solve()
+    c.value = reaction
+    (found,), (mode,) = cr.EigenProblem(a, m, bcs=bcs, count=1).solve()
+    assert found - reaction == pytest.approx(value, rel=1e-5)
+    assert cr.errornorm(np.sign(integral(m(mode, right))) * right, mode) < 5e-4

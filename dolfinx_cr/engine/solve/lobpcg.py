@@ -17,10 +17,20 @@ from dolfinx_cr.mesh import parallel
 
 #: The relative residual of a mode, in the energy norm. An eigenvalue's error is about its square.
 TOLERANCE = 5e-5
+#: That of a mode whose multiplicity exceeds the block.
+_LEAST_TOLERANCE = 1e-11
 _MOST_STEPS = 150
 
 #: Yields for each of some loads an approximate solution, and its product with A.
 Cycle = Callable[[Iterable[np.ndarray]], Iterator[tuple[np.ndarray, np.ndarray]]]
+
+
+def _tolerances(values: np.ndarray) -> np.ndarray:
+    """Return the residual that each mode of a block may keep, given their descending μ.
+
+    A mode's error is its residual over its relative distance from the eigenvalues beyond the block.
+    """
+    return np.clip(5 * TOLERANCE * (1 - values[-1] / values), _LEAST_TOLERANCE, TOLERANCE)
 
 
 def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: int) -> np.ndarray:
@@ -36,10 +46,11 @@ def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: i
     masses, values, active = np.zeros((0, 0)), np.zeros(0), list(range(width))
     for _ in range(_MOST_STEPS):
         first = end = len(masses)
+        limits = _tolerances(values[:width]) if first else values
         loads = [heavy[k] / values[k] - stiff[k] if first else mass(starts[k]) for k in active]
         for k, load, found in zip(list(active), loads, cycle(loads), strict=True):
             vectors[end], stiff[end] = found
-            if first and abs(comm.allreduce(load @ vectors[end])) < TOLERANCE**2:
+            if first and abs(comm.allreduce(load @ vectors[end])) < limits[k] ** 2:
                 active.remove(k)
             else:
                 heavy[end], end = mass(vectors[end]), end + 1
