@@ -111,8 +111,8 @@ def refine(
         if not error < EPS**-4 * errors[0] and error != 0:
             return Outcome(best, False)
         following = mix(x, step)
-        size, result = norm(following), norm.of_result(following)
         if error == min(errors):
+            size, result = norm(x), norm.of_result(x)
             # A large pressure adds its own round-off, but that explains no residual of div u = 0.
             is_noise = error <= noise * result + min(noise, ROUND_OFF) * size
             best, is_noise = x, is_noise and defect <= noise * result + EPS * size
@@ -125,7 +125,7 @@ def refine(
         left *= 1 if misses_residual(length, defect) else rate / (1 - rate)
         if not np.isfinite(left):
             return Outcome(best, False)
-        if left <= max(tolerance(following), EPS * size * bool(last_step)):
+        if left <= max(tolerance(following), EPS * norm(following) * bool(last_step)):
             return Outcome(following, True)
         if is_rough:
             has_ended = has_stalled(errors, ROUGH_PATIENCE)

@@ -395,7 +395,7 @@ class Solver:
                 given = residual_of, correction, accuracy, norm, tolerance, norm(x)
                 outcome = refine(x, *given, most=most)
                 # The solution of a singular system with data that does not fit runs away.
-                if outcome.is_converged and norm(outcome.x) <= 1e6 * norm(x):
+                if outcome.is_converged and norm(outcome.x) <= 0.1 / NOISE * norm(x):
                     return outcome.x
         if accuracy == NEAR:
             raise NotCondensable("its terms on interior facets are too strong to leave out")
