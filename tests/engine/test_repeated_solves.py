@@ -62,6 +62,21 @@ def test_offset_does_not_hide_the_change_in_short_steps(never_factors):
     assert heat.gap < 1e-5 * largest(heat.levels[1].x.array - 300)
 
 
+@pytest.mark.parametrize("contrast", [1e3, 1e4])
+def test_stiff_material_does_not_hide_the_error_in_a_soft_one(contrast, never_factors):
+    V = cr.functionspace(msh := square(12), 4)
+    u, v, old, wall = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V), constant(msh, 0)
+    kappa = ufl.conditional(ufl.SpatialCoordinate(msh)[1] > 0.5, constant(msh, contrast), 1)
+    a, L = ufl.system((100 * inner(u - old, v) + kappa * inner(grad(u), grad(v))) * dx)
+    bcs = [cr.dirichletbc(wall, V, facets=side(0, 0))]
+    iterated = cr.LinearProblem(a, L, bcs=bcs, preconditioner="low_order")
+    factored = cr.LinearProblem(a, L, bcs=bcs, petsc_options=LU)
+    for wall.value in np.sin(np.arange(1, 25) / 9):
+        found, right = iterated.solve().x.array, factored.solve().x.array
+        assert largest(found - right) < 1e-7 * largest(right)
+        old.x.array[:] = right
+
+
 def test_loads_without_a_pattern_end_in_a_factorization():
     V = cr.functionspace(square(20), 3)
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)

@@ -13,6 +13,7 @@ from dolfinx_cr.engine.inverses.core import Core, krylov
 from dolfinx_cr.engine.inverses.history import History
 from dolfinx_cr.engine.inverses.two_level import TwoLevel
 from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.norms import FieldNorms
 from dolfinx_cr.engine.options import (
     Settings,
     direct_options,
@@ -24,6 +25,8 @@ from dolfinx_cr.engine.petsc import WIDTH, from_blocks
 
 #: The growth of CG's residual at which a solid is factored, as a nearly incompressible one must be.
 _GROWTH = 10
+#: The tolerances allow for this ratio between the diagonal entries of a field.
+_CONTRAST = 20
 
 
 def tolerance_for(operator: CondensedOperator) -> float:
@@ -33,8 +36,18 @@ def tolerance_for(operator: CondensedOperator) -> float:
         return 1e-13  # The first error, that of the lifted Dirichlet data, grows with p.
     highest, cells = (2, 10_000) if layout.facets.dimension == 2 else (4, 5_000)
     if layout.degree <= highest and layout.facets.cell_map.size_global > cells:
-        return 1e-10  # No mesh that fits in memory has a discretization error below this.
+        # No mesh that fits in memory has a discretization error below the first.
+        return max(1e-10 * _soft_share(operator), 1e-12)
     return 1e-12
+
+
+def _soft_share(operator: CondensedOperator) -> float:
+    """Return the factor on a tolerance in the energy norm, which a stiff material dominates."""
+    diagonal = np.abs(operator.matrix.diagonal()[::WIDTH])
+    diagonal[operator.fixed[::WIDTH][: len(diagonal)]] = 0
+    norms = FieldNorms(operator.vectors.comm, _components(operator, len(diagonal)))
+    contrast = (norms(diagonal) * norms(1 / np.where(diagonal, diagonal, np.inf))).max()
+    return float(max(contrast / _CONTRAST, 1) ** -0.5)
 
 
 def _krylov_options(operator: CondensedOperator, is_definite: bool) -> dict[str, Any]:
@@ -80,7 +93,9 @@ def two_level(
     if is_symmetric and not is_definite:
         core.reason = "it has a Lagrange or a real field" if border else NOT_DEFINITE
     if not settings.options.keys() & {"ksp_type", "ksp_norm_type", "ksp_pc_side"}:
-        core.history = History(settings.mesh.comm, core.diagonal, fields, is_definite)
+        # The norm of GMRES hides a local error better than the energy norm does.
+        share = _soft_share(operator) if is_definite else 0.1
+        core.history = History(settings.mesh.comm, core.diagonal, fields, is_definite, share)
         core.may_loosen = not settings.has_tolerance
     return core
 

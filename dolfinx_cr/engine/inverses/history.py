@@ -19,8 +19,8 @@ _LONGEST, _KEPT = 24, 12
 #: After this many solves, an iteration ends at the accuracy that users are promised.
 _EXACT_SOLVES = 3
 #: That is the first share of a solution, and at most the second of its change since the last one.
-#: The largest error at any point is up to 20 times that share.
-_OF_SOLUTION, _OF_CHANGE = 4e-9, 1e-5
+#: The largest error at any point is up to 35 times that share.
+_OF_SOLUTION, _OF_CHANGE = 2e-9, 1e-5
 
 
 class History:
@@ -30,10 +30,18 @@ class History:
     """
 
     def __init__(
-        self, comm: MPI.Comm, diagonal: np.ndarray, fields: np.ndarray, is_definite: bool
+        self,
+        comm: MPI.Comm,
+        diagonal: np.ndarray,
+        fields: np.ndarray,
+        is_definite: bool,
+        share: float,
     ) -> None:
-        """Take the magnitudes of the diagonal entries, and the scalar field of each unknown."""
-        self._comm, self._fields = comm, fields
+        """Take the magnitudes of the diagonal entries, and the scalar field of each unknown.
+
+        `share` is a factor on all tolerances.
+        """
+        self._comm, self._fields, self._share = comm, fields, share
         self._diagonal = diagonal if diagonal.all() else np.where(diagonal > 0, diagonal, np.inf)
         self._is_definite, self._count = is_definite, 0
         self._gram = np.zeros((0, 0))
@@ -80,7 +88,7 @@ class History:
             return 0.0
         # An offset, such as that of a temperature in kelvin, must not hide the change.
         change = self._length(weights - self._latest[-1]) / size
-        tolerance = min(_OF_SOLUTION, _OF_CHANGE * change)
+        tolerance = self._share * min(_OF_SOLUTION, _OF_CHANGE * change)
         if self._norms.count == 1:
             return tolerance
         sizes = self._norms(guess * np.sqrt(self._diagonal) if self._is_definite else guess)
