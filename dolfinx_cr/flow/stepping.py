@@ -33,6 +33,8 @@ SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
 #: error of BDF2.
 LOOSE = 0.15
+#: A guess that is off by more than this share of the flow tells nothing about that local error.
+_RESOLVED = 0.01
 #: That error in the first steps, whose guesses are poor. The second is for a simplified solver.
 _TIGHT = 1e-5, 1e-2
 #: Corrections by the exact Jacobian that stop shrinking below this relative size are round-off.
@@ -184,10 +186,17 @@ class Stepper:
                 (latest.state - latest.guess) * (spread / latest.spread),
                 size(change),
             )
-            is_smooth = size(change - expected) <= SMOOTH * length
+            is_smooth = (
+                size(change - expected) <= SMOOTH * length <= SMOOTH * _RESOLVED * size(state)
+            )
             is_smooth &= not misses_residual(length, self._norm.of_residual(residual))
         if not is_smooth:
             share = LOOSE if is_under_way else _TIGHT[is_rough]
+
+            def tolerance(state: np.ndarray) -> float:
+                most = LOOSE * _RESOLVED * (whole := size(state))
+                return max(min(share * size(state - guess), most), ROUND_OFF * whole / 30)
+
             is_jacobian = self._operators.has_convection and not solver.recipe.is_condensed
             state, is_converged = refine(
                 start,
@@ -195,7 +204,7 @@ class Stepper:
                 correction,
                 ROUGH if is_rough else NEAR,
                 flow_norm(equations, at),
-                lambda state: max(share * size(state - guess), ROUND_OFF * size(state) / 30),
+                tolerance,
                 # The Stokes operator also stalls where convection is too strong for it.
                 noise=_NOISE if is_jacobian else ROUND_OFF,
                 first=(residual, change),
@@ -205,8 +214,12 @@ class Stepper:
             elif state is start:
                 # Round-off hides any gain. But guesses that are left as they are would drift away.
                 state = start + change
-            if is_rough and is_converged and self._count >= len(START):
-                self._recycling.add(last[0] - guess, first - last[1])
+            if is_rough and is_converged:
+                if self._count >= len(START):
+                    self._recycling.add(last[0] - guess, first - last[1])
+                # Mass is to be conserved far better than the momentum is balanced.
+                divergence = equations.split(residual_of(state))[1]
+                state = state + correction(equations.join(0.0, divergence))
         if is_under_way and gap > 0.1:
             # While the length changes, a step takes two corrections with any solver.
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)

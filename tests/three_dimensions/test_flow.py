@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import ufl
 from dolfinx import mesh
 from helpers import (
     COMM,
@@ -170,12 +171,36 @@ def test_iterated_steps_gain_from_the_earlier_ones(monkeypatch):
         bcs = [cr.dirichletbc(lambda x: np.sin(3 * x[[1, 2, 0]] - 2 * time.value), V)]
         problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.01, method=method)
         steps = problem.steps(bcs[0].value, 0.02, 0.8, time=time, progress=False)
-        return last(steps)[0].x.array, steps._stepper.solves
+        # Each of the 42 steps ends with one solve for its divergence, which no guess spares.
+        return last(steps)[0].x.array, steps._stepper.solves - 42
 
     (right, _), (found, solves) = run("direct"), run("iterative")
     assert largest(found - right) < 2e-3 * largest(right)
     monkeypatch.setattr(Recycling, "add", lambda *_: None)
     assert solves < 0.8 * run("iterative")[1]
+
+
+@real_only
+def test_steps_behind_a_valve_that_opens_and_closes_at_once(monkeypatch):
+    def run(method):
+        V, time = space(msh := cube(2)), constant(msh, 0)
+
+        def inflow(x):
+            return np.outer([0.22 < time.value < 0.42, 0, 0], np.prod(4 * x[1:] * (1 - x[1:]), 0))
+
+        bcs = [cr.dirichletbc(0, V, facets=side(k, end)) for k in (1, 2) for end in (0, 1)]
+        bcs.append(cr.dirichletbc(inflow, V, facets=side(0, 0)))
+        problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.01, method=method)
+        for _, uh, _ in problem.steps(0, 0.05, 0.7, time=time, progress=False):
+            assert abs(integral(ufl.dot(uh, ufl.FacetNormal(msh)) * ufl.ds)) < 1e-5
+            yield uh.x.array.copy()
+
+    found = [np.array(list(run(method))) for method in ("iterative", "direct")]
+    # These tolerances give the implicit scheme itself.
+    monkeypatch.setattr(cr.flow.stepping, "LOOSE", 1e-8)
+    monkeypatch.setattr(cr.flow.stepping, "SMOOTH", 0)
+    right = np.array(list(run("direct")))
+    assert max(largest(own - right) for own in found) < 1e-2 * largest(right)
 
 
 @real_only
