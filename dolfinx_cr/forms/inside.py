@@ -108,7 +108,9 @@ class Inside:
         centre = ufl.as_vector([total / count for total in sums])
         step = fraction * (centre - x)
         # The form may also hold the coordinates of a submesh's parent.
-        moves = {y: y + step for y in extract_type(expression, classes.SpatialCoordinate)}
+        # On the complex build, UFL lets a condition compare only what it knows to be real.
+        points = extract_type(expression, classes.SpatialCoordinate)
+        moves = {y: ufl.as_vector([ufl.real(part) for part in y + step]) for y in points}
         for node in extract_type(expression, (classes.Coefficient, classes.Grad)):
             fields = extract_type(node, classes.Coefficient)
             is_moved = unknown and isinstance(node, classes.Coefficient)
