@@ -29,7 +29,6 @@ class Condensed:
         can_lift: Whether it takes Dirichlet values, which spares a product with the operator.
         is_penalized: Whether a large penalty stands for a constraint.
         is_symmetric: Whether the matrix is.
-        tolerance: The factor by which an iteration is to reduce the error.
     """
 
     def __init__(
@@ -37,9 +36,14 @@ class Condensed:
     ) -> None:
         self._transfer, self._operator = cells.transfer, operator
         self._facets, self._border, self.core = facets, border, facets.core
-        self.can_lift, self.tolerance = cells.can_lift, tolerance_for(operator)
+        self.can_lift = cells.can_lift
         self.is_penalized, self.is_symmetric = operator.is_penalized, operator.matrix.is_symmetric
         self.accuracy = max(cells.matrices.accuracy, CLOSE * operator.is_penalized)
+
+    @property
+    def tolerance(self) -> float:
+        """The factor by which an iteration is to reduce the error. This is collective."""
+        return tolerance_for(self._operator)
 
     def __call__(
         self, residual: np.ndarray, rtol: float | None, transposed: bool, known: Any = None
