@@ -401,10 +401,14 @@ class Equations:
         for loads in [term(motion) for term in (acceleration, self.drag) if term]:
             on_unknowns -= loads.unknowns
             on_flux -= loads.flux
+        return Residual(on_unknowns, on_flux, self.continuity(motion.flux))
+
+    def continuity(self, flux: np.ndarray) -> np.ndarray:
+        """Return the residual of div u = 0 for a flux array."""
         # Quadrature leaves a small net flux in the data, which is spread over its closed piece.
-        continuity = self.outflow(motion.flux)
-        continuity -= self._means(continuity[:, 0])[:, None] * self.integrals
-        return Residual(on_unknowns, on_flux, continuity)
+        outflow = self.outflow(flux)
+        outflow -= self._means(outflow[:, 0])[:, None] * self.integrals
+        return outflow
 
     def row_sizes(self, resistance: np.ndarray) -> np.ndarray:
         """Return about the load of a velocity of size 1 in each row, given each cell's ν."""

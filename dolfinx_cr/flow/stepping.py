@@ -33,10 +33,10 @@ SMOOTH = 0.25
 #: The error that corrections may leave, relative to their sum. A fifth of that sum is the local
 #: error of BDF2.
 LOOSE = 0.15
-#: A guess that is off by more than this share of the flow tells nothing about that local error.
-_RESOLVED = 0.01
 #: That error in the first steps, whose guesses are poor. The second is for a simplified solver.
 _TIGHT = 1e-5, 1e-2
+#: A guess that is off by more than this share of the flow tells nothing about the local error.
+_RESOLVED = 0.01
 #: Corrections by the exact Jacobian that stop shrinking below this relative size are round-off.
 _NOISE = EPS**0.45
 #: Extrapolation is not trusted over a step that is this many times as long as the one before.
@@ -218,7 +218,7 @@ class Stepper:
                 if self._count >= len(START):
                     self._recycling.add(last[0] - guess, first - last[1])
                 # Mass is to be conserved far better than the momentum is balanced.
-                divergence = equations.split(residual_of(state))[1]
+                divergence = equations.continuity(equations.flux(state))
                 state = state + correction(equations.join(0.0, divergence))
         if is_under_way and gap > 0.1:
             # While the length changes, a step takes two corrections with any solver.
