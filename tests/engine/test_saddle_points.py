@@ -86,7 +86,7 @@ def test_each_matrix_is_iterated_on_if_it_suits_that():
 
 
 def test_script_keeps_the_solver_of_an_iterated_saddle_point(monkeypatch):
-    monkeypatch.setattr(Solver, "factor_if_cheaper", lambda *_: None)
+    monkeypatch.setattr(Solver, "_factor_if_cheaper", lambda _: None)
     case, norms = Channel(3, is_pinned=False, basis="nodal"), []
     case.errors(1, 1, 1, 0)
     problem, x = case.problem, case.problem.x.duplicate()

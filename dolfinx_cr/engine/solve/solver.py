@@ -194,21 +194,21 @@ class Solver:
             residual: Returns b - A x, if that can be had with less round-off than its two terms.
         """
         if self._inverse and self.recipe.rivals and not self.is_singular:
-            count, total, last = self._work
-            # Solves get cheaper as their guesses improve, so none counts as dearer than the last.
-            self.factor_if_cheaper(2 * count, min(total / max(count, 1), last))
-            self._work[2] = 0
+            self._factor_if_cheaper()
         size = max(parallel.largest(self.settings.mesh.comm, a) for a in (b, x0) if a is not None)
         if 1e-300 < size < 1e-100 or 1e100 < size < 1e300:  # Its squares would leave the range.
             return size * self.solve(b / size, None if x0 is None else x0 / size, rtol, transposed)
         return self._by_some_solver(lambda: self._checked(b, x0, rtol, transposed, residual))
 
-    def factor_if_cheaper(self, solves: float, each: float) -> None:
-        """Change to the factors that cost least, if they would pay in some solves of some cost.
+    def _factor_if_cheaper(self) -> None:
+        """Change to the factors that cost least, if they would pay in twice the solves so far.
 
-        `solve` counts twice its solves so far. A long run then takes at most 1.5 times as long as
-        one that factors from the start.
+        A long run then takes at most 1.5 times as long as one that factors from the start.
         """
+        count, total, last = self._work
+        self._work[2] = 0
+        # Solves get cheaper as their guesses improve, so none counts as dearer than the last.
+        solves, each = 2 * count, float(min(total / max(count, 1), last))
         if solves * (each - costs.LEAST[1]) < 2 * costs.LEAST[0] or not self._traits.per_facet:
             return
         known, rivals = self._costs, self._rivals()
