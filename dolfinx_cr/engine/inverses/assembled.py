@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from dolfinx_cr.engine.errors import solver_errors
 from dolfinx_cr.engine.inverses.core import Core
 from dolfinx_cr.engine.ksp import KSP, StallTest
+from dolfinx_cr.engine.norms import EPS
 from dolfinx_cr.engine.operator import Operator
 from dolfinx_cr.engine.options import (
     Settings,
@@ -31,12 +34,29 @@ def full_options(settings: Settings, size: int) -> dict[str, Any]:
     return merged(defaults, chosen)
 
 
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Return whether a real matrix with a positive diagonal is symmetric in every row."""
+    roots = matrix.getDiagonal()
+    if WIDTH == 2 or not roots.min()[1] > 0:
+        return False
+    roots.sqrtabs()
+    probe, image, other = (roots.duplicate() for _ in range(3))
+    probe.array = np.random.default_rng(0).uniform(-1, 1, len(roots.array_r)) / roots.array_r
+    matrix.mult(probe, image)
+    matrix.multTranspose(probe, other)
+    return bool(((image - other) / roots).norm(PETSc.NormType.INFINITY) <= 100 * EPS)
+
+
 class Assembled:
     """A KSP on the full matrix, and the scaling of its unknowns."""
 
     def __init__(self, operator: Operator, settings: Settings, size: int) -> None:
         options = full_options(settings._replace(options=settings.own_options), size)
         full = operator.matrix(is_factored=options.get("pc_type") in ("lu", "cholesky"))
+        is_ours = not (full.ksp or "pc_type" in settings.options)
+        if is_ours and options.get("pc_type") == "lu" and _is_symmetric(full.matrix):
+            full.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            options["pc_type"] = direct_options("cholesky")["pc_type"]
         ksp = full.ksp or KSP().configure(full.matrix, settings.prefix, options)
         if full.prolongation and options.get("pc_type") == "mg":
             with solver_errors(), options_set(settings.prefix, options):

@@ -32,6 +32,8 @@ SLENDER = 1.5
 
 BY_OPTIONS = "the options say so"
 _FULL_GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 1_000}
+#: Up to this many unknowns, Cholesky's method on a full matrix beats the two levels below.
+_WORTH_TWO_LEVELS = 100_000
 #: One symmetric sweep around a factored Galerkin problem.
 _TWO_LEVELS = {"pc_mg_levels": 2, "pc_mg_galerkin": "both", "ksp_gmres_restart": 60}
 _TWO_LEVELS |= {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
@@ -183,7 +185,8 @@ def _on_full_matrix(traits: Traits, options: Options) -> list[Recipe]:
     """Return GMRES on the full matrix where that spares a large factorization, and then LU."""
     size, is_chosen = traits.full_size, "ksp_type" in options or "pc_type" in options
     recipes = [Recipe("full", partial(Builder.full, size=size, defaults={}), False)] if size else []
-    if traits.full_preconditioner and size > WORTH_FACTORING[3] and not is_chosen:
+    limit = _WORTH_TWO_LEVELS if traits.full_preconditioner == "mg" else WORTH_FACTORING[3]
+    if traits.full_preconditioner and size > limit and not is_chosen:
         defaults = _FULL_GMRES | {"pc_type": traits.full_preconditioner}
         defaults |= _TWO_LEVELS if traits.full_preconditioner == "mg" else {}
         build = partial(Builder.full, size=size, defaults=defaults)
