@@ -64,8 +64,10 @@ class _BentFaces:
         faces = faces[: len(faces) * self.are_exact]
         dofs = unknowns(layout.space, faces[:, ::2, None], np.arange(layout.element.dim))
         self._dofs, self._matrices = dofs.reshape(-1, size, 1), self._tensors(1, faces, size)
-        skew = parallel.largest(comm, self._matrices - self._matrices.swapaxes(1, 2))
-        self.is_symmetric = skew <= 1e-10 * parallel.largest(comm, self._matrices)
+        probe = np.random.default_rng(0).uniform(-1, 1, size)
+        images = self._matrices @ probe
+        skew = parallel.largest(comm, images - probe @ self._matrices)
+        self.is_symmetric = skew <= 1e-10 * parallel.largest(comm, images)
 
     def add(self, cells: np.ndarray, matrices: np.ndarray) -> None:
         """The cells get no share of these terms, which are weak."""

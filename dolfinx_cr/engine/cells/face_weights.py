@@ -105,20 +105,21 @@ class FaceWeights:
         is_skew = (skew > 1e-10 * np.abs(totals).sum(axis=1)).any()
         self.is_symmetric = not parallel.anywhere(layout.facets.comm, is_skew)
         self.are_exact = not parallel.anywhere(layout.facets.comm, not is_whole)
-        shares = np.ascontiguousarray(totals)
         self._shares = np.zeros((len(layout.facets.of_cell), size, 4))
-        self._shares[self._cells, :, self._places] = shares
+        self._shares[self._cells, :, self._places] = totals
+        # A mesh from CAD often has only a few cells that need these terms.
+        used = np.flatnonzero(weights.any(axis=(1, 2, 3, 4)))
         self._faces = Struct(
             "Faces",
-            count=len(entities),
+            count=len(used),
             owned=layout.facets.owned_cells,
             functions=layout.element.dim,
             points=points,
-            cells=self._cells,
-            kinds=self._kinds,
+            cells=self._cells[used],
+            kinds=self._kinds[used],
             dofs=layout.space.dofmap.list,
-            weights=weights,
-            shares=shares,
+            weights=weights[used],
+            shares=np.ascontiguousarray(totals[used]),
             **self._tables,
         )
 
