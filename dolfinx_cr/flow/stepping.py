@@ -7,6 +7,8 @@ stable. Otherwise the corrections go on to the implicit scheme, if need be by Ne
 
 import math
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from dolfinx_cr.engine.accuracy import NEAR, ROUGH
 from dolfinx_cr.engine.errors import SolverError
 from dolfinx_cr.engine.norms import EPS
-from dolfinx_cr.engine.solve.refine import ROUND_OFF, misses_residual, refine
+from dolfinx_cr.engine.solve.refine import ROUND_OFF, Outcome, misses_residual, refine
 from dolfinx_cr.engine.solve.solver import Solver
 from dolfinx_cr.flow.convection import Convection
 from dolfinx_cr.flow.equations import Equations
@@ -146,11 +148,11 @@ class Stepper:
 
     def attempt(self, time: float) -> Step:
         """Compute the step to a later time, for the present data."""
-        equations, size = self._equations, self._norm.of_result
+        equations = self._equations
         if self._convection.reconstruction is not equations.reconstruction:
             raise ValueError("The mesh has moved during a run. Flow in time needs a fixed mesh.")
         self._convection.update()
-        acceleration, latest = self._acceleration(time), self._latest
+        acceleration = self._acceleration(time)
         # The initial state has no pressure, and need not fit the constraints.
         past = list(self._past)[-max(1, min(self._count, 3)) :]
         times = [entry.time for entry in past]
@@ -165,66 +167,83 @@ class Stepper:
         if is_rough and not self._count:
             guess = self._with_first_pressure(guess, acceleration, solver)
 
-        last: list[np.ndarray] = []
-
-        def residual_of(state: np.ndarray) -> np.ndarray:
-            last[:] = state, equations.load(equations.residual(state, acceleration))
-            return last[1]
-
-        def correction(residual: np.ndarray) -> np.ndarray:
-            self.solves += 1
-            return equations.centred(solver.approximate(residual))
-
-        start, residual = guess, (first := residual_of(guess))
+        step = Step(time, guess, acceleration, guess, spread)
+        first = self._residual(guess, acceleration)
+        start, residual = guess, first
         if is_rough and is_under_way:
             weights = 1 / equations.row_sizes(at.resistance(equations))
+            residual_of = partial(self._residual, acceleration=acceleration)
             start, residual = self._recycling.improved(guess, first, weights, residual_of)
-        change = correction(residual)
-        state, is_smooth = start + change, False
-        if latest and is_under_way and gap < 0.1 and not is_rough:
-            expected, length = (
-                (latest.state - latest.guess) * (spread / latest.spread),
-                size(change),
-            )
-            is_smooth = (
-                size(change - expected) <= SMOOTH * length <= SMOOTH * _RESOLVED * size(state)
-            )
-            is_smooth &= not misses_residual(length, self._norm.of_residual(residual))
-        if not is_smooth:
+        change = self._correction(residual, solver)
+        state = start + change
+        may_be_explicit = is_under_way and gap < 0.1 and not is_rough
+        if not (may_be_explicit and self._is_smooth(step, change, residual)):
             share = LOOSE if is_under_way else _TIGHT[is_rough]
-
-            def tolerance(state: np.ndarray) -> float:
-                most = LOOSE * _RESOLVED * (whole := size(state))
-                return max(min(share * size(state - guess), most), ROUND_OFF * whole / 30)
-
-            is_jacobian = self._operators.has_convection and not solver.recipe.is_condensed
-            state, is_converged = refine(
-                start,
-                residual_of,
-                correction,
-                ROUGH if is_rough else NEAR,
-                flow_norm(equations, at),
-                tolerance,
-                # The Stokes operator also stalls where convection is too strong for it.
-                noise=_NOISE if is_jacobian else ROUND_OFF,
-                first=(residual, change),
-            )
-            if not is_converged:
-                state = self._by_newton(time, acceleration, start + change)
-            elif state is start:
-                # Round-off hides any gain. But guesses that are left as they are would drift away.
-                state = start + change
-            if is_rough and is_converged:
+            outcome = self._implicit(step, at, solver, share, start, (residual, change))
+            if not outcome.is_converged:
+                state = self._by_newton(time, acceleration, state)
+            elif outcome.x is not start:
+                # Round-off may hide any gain. But a guess that is left as it is would drift away.
+                state = outcome.x
+            if is_rough and outcome.is_converged:
                 if self._count >= len(START):
-                    self._recycling.add(last[0] - guess, first - last[1])
+                    self._recycling.add(outcome.last[0] - guess, first - outcome.last[1])
                 # Mass is to be conserved far better than the momentum is balanced.
                 divergence = equations.continuity(equations.flux(state))
-                state = state + correction(equations.join(0.0, divergence))
+                state = state + self._correction(equations.join(0.0, divergence), solver)
         if is_under_way and gap > 0.1:
             # While the length changes, a step takes two corrections with any solver.
             is_steady = math.isclose(time - times[-1], times[-1] - times[-2], rel_tol=1e-3)
             self._operators.charge(max(self.solves - before - 2 + is_steady, 0))
-        return Step(time, state, acceleration, guess, spread)
+        return step._replace(state=state)
+
+    def _residual(self, state: np.ndarray, acceleration: Callable[[Motion], Motion]) -> np.ndarray:
+        return self._equations.load(self._equations.residual(state, acceleration))
+
+    def _correction(self, residual: np.ndarray, solver: Solver) -> np.ndarray:
+        self.solves += 1
+        return self._equations.centred(solver.approximate(residual))
+
+    def _is_smooth(self, step: Step, change: np.ndarray, residual: np.ndarray) -> bool:
+        """Return whether the first correction of a guess is small, and like the last step's."""
+        latest, size = self._latest, self._norm.of_result
+        assert latest
+        expected = (latest.state - latest.guess) * (step.spread / latest.spread)
+        length, most = size(change), _RESOLVED * size(step.guess + change)
+        is_missed = misses_residual(length, self._norm.of_residual(residual))
+        return size(change - expected) <= SMOOTH * length and length <= most and not is_missed
+
+    def _implicit(
+        self,
+        step: Step,
+        at: Linearization,
+        solver: Solver,
+        share: float,
+        start: np.ndarray,
+        first: tuple[np.ndarray, np.ndarray],
+    ) -> Outcome:
+        """Correct a state until its error is a share of its distance from the guess.
+
+        `first` has its residual and its correction.
+        """
+        size = self._norm.of_result
+
+        def tolerance(state: np.ndarray) -> float:
+            most = LOOSE * _RESOLVED * (whole := size(state))
+            return max(min(share * size(state - step.guess), most), ROUND_OFF * whole / 30)
+
+        is_jacobian = self._operators.has_convection and not solver.recipe.is_condensed
+        return refine(
+            start,
+            partial(self._residual, acceleration=step.acceleration),
+            partial(self._correction, solver=solver),
+            ROUGH if solver.prepare().accuracy >= ROUGH else NEAR,
+            flow_norm(self._equations, at),
+            tolerance,
+            # The Stokes operator also stalls where convection is too strong for it.
+            noise=_NOISE if is_jacobian else ROUND_OFF,
+            first=first,
+        )
 
     def _with_first_pressure(
         self, state: np.ndarray, acceleration: Acceleration, solver: Solver
@@ -243,8 +262,8 @@ class Stepper:
 
         found = refine(
             state,
-            lambda state: equations.load(equations.residual(state, linearized)),
-            lambda residual: equations.centred(solver.approximate(residual)),
+            partial(self._residual, acceleration=linearized),
+            partial(self._correction, solver=solver),
             ROUGH,
             flow_norm(equations, Linearization(frequency=acceleration.frequency)),
             lambda found: 0.1 * self._norm.of_result(found - state),

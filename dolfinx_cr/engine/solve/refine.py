@@ -67,10 +67,17 @@ class _Anderson:
 
 
 class Outcome(NamedTuple):
-    """The last iterate that was an improvement, and whether that is the solution."""
+    """The result of `refine`.
+
+    Attributes:
+        x: The last iterate that was an improvement.
+        is_converged: Whether that is the solution.
+        last: The last iterate whose residual was evaluated, and that residual.
+    """
 
     x: np.ndarray
     is_converged: bool
+    last: tuple[np.ndarray, np.ndarray]
 
 
 def refine(
@@ -109,7 +116,7 @@ def refine(
         length, defect = norm(step), norm.of_residual(residual)
         errors.append(error := float(np.maximum(length, defect)))
         if not error < EPS**-4 * errors[0] and error != 0:
-            return Outcome(best, False)
+            return Outcome(best, False, (x, residual))
         following = mix(x, step)
         if error == min(errors):
             size, result = norm(x), norm.of_result(x)
@@ -124,9 +131,9 @@ def refine(
         left = np.maximum(error, norm(following - x))
         left *= 1 if misses_residual(length, defect) else rate / (1 - rate)
         if not np.isfinite(left):
-            return Outcome(best, False)
+            return Outcome(best, False, (x, residual))
         if left <= max(tolerance(following), EPS * norm(following) * bool(last_step)):
-            return Outcome(following, True)
+            return Outcome(following, True, (x, residual))
         if is_rough:
             has_ended = has_stalled(errors, ROUGH_PATIENCE)
         else:
@@ -136,7 +143,7 @@ def refine(
             share = (len(errors) - 1) / most
             has_ended |= min(errors) > errors[0] * (tolerance(following) / errors[0]) ** share
         if has_ended:
-            return Outcome(best, is_noise)
+            return Outcome(best, is_noise, (x, residual))
         x, last_step = following, error
 
 
