@@ -23,13 +23,14 @@ from helpers import (
 from ufl import div, dx, grad, inner, sym
 
 import dolfinx_cr as cr
-from dolfinx_cr.engine.solve import plan
+from dolfinx_cr.engine.solve import costs, plan
 
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     monkeypatch.setattr(plan, "SMALL", 0)
     monkeypatch.setitem(plan.WORTH_FACTORING, 3, 0)
+    monkeypatch.setattr(plan, "_WORTH_TWO_LEVELS", 0)
 
 
 def squeezed(n, height):
@@ -138,6 +139,45 @@ def test_terms_on_faces_stay_condensed(kind):
     strategy, steps = compared(F, bcs)
     assert strategy.endswith("condensed matrix: its cells are coupled by terms on their jumps")
     assert steps < 200
+
+
+@real_only
+@pytest.mark.parametrize("contrast", [1, 300])
+def test_time_steps_beside_a_layer_of_thin_cells(contrast, monkeypatch):
+    monkeypatch.setattr(costs, "LEAST", (np.inf, 0))
+    points, cells = cube_arrays(3)
+    points[:, 2] = np.interp(points[:, 2], [0, 1 / 3, 1], [0, 0.06, 0.7])
+    V = cr.functionspace(msh := make_mesh(points, cells, cell="tetrahedron"), 2)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    old, centre = fem.Function(V), constant(msh, 0)
+    conductivity = ufl.conditional(x[2] > 0.4, constant(msh, contrast), 1)
+    F = conductivity * inner(grad(u), grad(v)) + (50 * (u - old) - ufl.cos(x[1] - centre)) * v
+    a, L = ufl.system(cr.stabilized(F * dx, bcs := [cr.dirichletbc(0, V, facets=side(2, 0))]))
+    plain = dolfinx.fem.petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="lu_", petsc_options=LU
+    )
+    problem, steps = cr.LinearProblem(a, L, bcs=bcs), []
+    for centre.value in np.linspace(0, 1, 16):
+        right = plain.solve().x.array
+        assert largest(problem.solve().x.array - right) < 1e-7 * largest(right)
+        old.x.array[:] = right
+        steps.append(problem.solver.getIterationNumber())
+    assert problem.strategy.reason == "its cells are coupled by terms on their jumps"
+    assert steps[-1] < steps[0] / 4
+
+
+@pytest.mark.parametrize("wind", [0, 1e-9])
+def test_full_matrix_gets_cholesky_only_if_it_is_symmetric(wind, monkeypatch):
+    monkeypatch.setitem(plan.WORTH_FACTORING, 3, np.inf)
+    V = cr.functionspace(cube(2), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    F = (inner(grad(u), grad(v)) + inner(wind * u.dx(0) - 100 * u - 1, v)) * dx
+    F += inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    problem = cr.LinearProblem(*ufl.system(F), bcs=(bcs := [cr.dirichletbc(1, V)]))
+    problem.solve()
+    is_symmetric = not (wind or np.iscomplexobj(problem.u.x.array))
+    assert problem._system.solver.ksp.pc.getType() == ("cholesky" if is_symmetric else "lu")
+    assert compared(F, bcs)[0].startswith("factors the full matrix")
 
 
 @real_only

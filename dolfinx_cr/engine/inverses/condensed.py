@@ -10,7 +10,7 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator, new_loads
 from dolfinx_cr.engine.condense.facet_vectors import facet_vectors
 from dolfinx_cr.engine.inverses.border import Border
 from dolfinx_cr.engine.inverses.core import Inverse
-from dolfinx_cr.engine.inverses.facets import tolerance_for
+from dolfinx_cr.engine.inverses.facets import soft_share, tolerance_for
 from dolfinx_cr.engine.inverses.stiff_solid import StiffSolid
 from dolfinx_cr.engine.operator import Cells
 
@@ -44,6 +44,11 @@ class Condensed:
     def tolerance(self) -> float:
         """The factor by which an iteration is to reduce the error. This is collective."""
         return tolerance_for(self._operator)
+
+    @property
+    def soft_share(self) -> float:
+        """The factor on a tolerance that its stiff materials call for. This is collective."""
+        return soft_share(self._operator)
 
     def __call__(
         self, residual: np.ndarray, rtol: float | None, transposed: bool, known: Any = None

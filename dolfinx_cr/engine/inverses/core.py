@@ -86,6 +86,13 @@ class Core:
         """Whether the KSP iterates."""
         return bool(self.ksp.getType() != "preonly")
 
+    def remember(self, settings: Settings, is_definite: bool, share: float) -> None:
+        """Keep a `History` with some share, unless the user has chosen the method or its norm."""
+        if not settings.options.keys() & {"ksp_type", "ksp_norm_type", "ksp_pc_side"}:
+            comm = settings.mesh.comm
+            self.history = History(comm, self.diagonal, self.fields, is_definite, share)
+            self.may_loosen = not settings.has_tolerance
+
     def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
         """Return the solution, in an array that the next solve overwrites."""
         if not self.history or rtol or transposed:

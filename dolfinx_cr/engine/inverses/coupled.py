@@ -47,6 +47,8 @@ class Coupled:
         fields = (np.arange(len(diagonal)) % coupling.components).astype(np.int8)
         options = _CG | {"ksp_rtol": inner.tolerance} if is_cg else _GMRES
         self.core = krylov(self, diagonal, options, settings, may_give_up, fields)
+        if is_cg and coupling.is_exact:
+            self.core.remember(settings, True, inner.soft_share)
         self.core.reason = "its cells are coupled by terms on their jumps"
 
     def cycle(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,6 @@ from dolfinx_cr.engine.condense.condensation import CondensedOperator
 from dolfinx_cr.engine.errors import NOT_DEFINITE, Unsuitable, solver_errors
 from dolfinx_cr.engine.inverses.border import Border
 from dolfinx_cr.engine.inverses.core import Core, krylov
-from dolfinx_cr.engine.inverses.history import History
 from dolfinx_cr.engine.inverses.two_level import TwoLevel
 from dolfinx_cr.engine.ksp import KSP
 from dolfinx_cr.engine.norms import FieldNorms
@@ -37,11 +36,11 @@ def tolerance_for(operator: CondensedOperator) -> float:
     highest, cells = (2, 10_000) if layout.facets.dimension == 2 else (4, 5_000)
     if layout.degree <= highest and layout.facets.cell_map.size_global > cells:
         # No mesh that fits in memory has a discretization error below the first.
-        return max(1e-10 * _soft_share(operator), 1e-12)
+        return max(1e-10 * soft_share(operator), 1e-12)
     return 1e-12
 
 
-def _soft_share(operator: CondensedOperator) -> float:
+def soft_share(operator: CondensedOperator) -> float:
     """Return the factor on a tolerance in the energy norm, which a stiff material dominates."""
     diagonal = np.abs(operator.matrix.diagonal()[::WIDTH])
     diagonal[operator.fixed[::WIDTH][: len(diagonal)]] = 0
@@ -92,11 +91,8 @@ def two_level(
     core.reason = "it is symmetric, so CG" if is_symmetric else "it is not symmetric, so GMRES"
     if is_symmetric and not is_definite:
         core.reason = "it has a Lagrange or a real field" if border else NOT_DEFINITE
-    if not settings.options.keys() & {"ksp_type", "ksp_norm_type", "ksp_pc_side"}:
-        # The norm of GMRES hides a local error better than the energy norm does.
-        share = _soft_share(operator) if is_definite else 0.1
-        core.history = History(settings.mesh.comm, core.diagonal, fields, is_definite, share)
-        core.may_loosen = not settings.has_tolerance
+    # The norm of GMRES hides a local error better than the energy norm does.
+    core.remember(settings, is_definite, soft_share(operator) if is_definite else 0.1)
     return core
 
 

@@ -158,12 +158,12 @@ class Solver:
         """
         count, is_final = 1, self.recipe.is_final and not is_forced
         is_final |= failure.reason == NOT_DEFINITE and self.settings.has_own_penalty
-        if isinstance(failure, NotCondensable) and self.recipe.name != _EARLIER:
+        if isinstance(failure, NotCondensable):
             count, is_final = max(sum(recipe.is_condensed for recipe in self._recipes), 1), False
         if is_final or count == len(self._recipes):
             raise SolverError(str(failure)) from None
         self._failures |= {recipe.name: failure.reason for recipe in self._recipes[:count]}
-        self._drop(self.recipe.reason if self.recipe.name == _EARLIER else failure.reason, count)
+        self._drop(failure.reason, count)
 
     def _drop(self, reason: str, count: int) -> None:
         self._recipes, self._reason, self._inverse = self._recipes[count:], reason, None
@@ -290,7 +290,9 @@ class Solver:
         else:
             x = x0 + inverse(b - self.operator.apply(x0), rtol, transposed)
         steps = inverse.core.ksp.getIterationNumber() * self.recipe.step + costs.GUESS
-        self._work[1:] += steps + costs.PRODUCT * (inverse.accuracy == NEAR)
+        # `Coupled` multiplies by the form for its guess, for its history and for the check.
+        products = 3 if isinstance(inverse, Coupled) else inverse.accuracy == NEAR
+        self._work[1:] += steps + costs.PRODUCT * products
         # Corrections cannot remove an error that each of them makes again.
         is_penalized = isinstance(inverse, Condensed) and inverse.is_penalized and not transposed
         if is_penalized and self.settings.method != "shifted" and self._check.error() > _HOPELESS:
@@ -388,8 +390,8 @@ class Solver:
         def tolerance(x: np.ndarray) -> float:
             return goal * norm.of_result(x)
 
-        most = np.inf if accuracy != NEAR else MAX_CORRECTIONS
-        most = _MOST_WITH_EARLIER if self.recipe.name == _EARLIER else most
+        is_earlier = self.recipe.name == _EARLIER
+        most = _MOST_WITH_EARLIER if is_earlier else MAX_CORRECTIONS if accuracy == NEAR else np.inf
         with core.uncounted():
             for norm in self.operator.norms(x):
                 given = residual_of, correction, accuracy, norm, tolerance, norm(x)
@@ -397,6 +399,8 @@ class Solver:
                 # The solution of a singular system with data that does not fit runs away.
                 if outcome.is_converged and norm(outcome.x) <= 0.1 / NOISE * norm(x):
                     return outcome.x
+        if is_earlier:
+            raise Unsuitable(self.recipe.reason)
         if accuracy == NEAR:
             raise NotCondensable("its terms on interior facets are too strong to leave out")
         if core.is_iterative:
