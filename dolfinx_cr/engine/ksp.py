@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -36,22 +37,29 @@ class StallTest:
 
     CG's residual cannot grow by more than the square root of the condition number. So a residual
     that grows by the factor `growth` in the first steps proves that many more would follow.
+
+    Attributes:
+        cost_of_factors: Returns that cost in steps, which on a thin part is far below that on a
+            cube. Finding it takes time, so it is asked only once the iteration has proved slow.
     """
 
-    _WINDOW = 10
+    _WINDOW, _LEAST = 10, 150
 
     def __init__(
         self, unknowns: int, dimension: int, has_plateaus: bool = False, growth: float = math.inf
     ) -> None:
-        self._has_plateaus = has_plateaus
-        self._growth = growth
-        self._budget = 150 + unknowns // (10_000 if dimension == 2 else 200)
+        self._has_plateaus, self._growth = has_plateaus, growth
+        self._budget: float = self._LEAST + unknowns // (10_000 if dimension == 2 else 200)
+        self._budget += 500 * has_plateaus
+        self.cost_of_factors: Callable[[], float] = lambda: math.inf
         self._norms: list[float] = []
 
     def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
         """Return PETSc's verdict after a step."""
+        if count == self._LEAST and self._budget > 2 * self._LEAST:
+            self._budget = min(self._budget, self._LEAST + self.cost_of_factors())
         if self._has_plateaus:
-            return int(_Reason.DIVERGED_MAX_IT if count > 500 + self._budget else _Reason.ITERATING)
+            return int(_Reason.DIVERGED_MAX_IT if count > self._budget else _Reason.ITERATING)
         self._norms[count:] = [norm]
         if count < 1.5 * self._WINDOW or not norm > 0:
             has_grown = norm / self._growth > min(self._norms)

@@ -1,5 +1,7 @@
 """The plan of solvers, transposed solves, and that each matrix gets a decision of its own."""
 
+from types import SimpleNamespace
+
 from petsc4py import PETSc
 
 import basix.ufl
@@ -12,6 +14,7 @@ from ufl import div, dx, grad, inner, sym
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine.errors import Unsuitable
+from dolfinx_cr.engine.ksp import StallTest
 from dolfinx_cr.engine.operator import Traits
 from dolfinx_cr.engine.solve import costs, plan
 from dolfinx_cr.flow.convection import Convection
@@ -46,6 +49,14 @@ ENRICHED = {"lacks_terms": True, "full_preconditioner": "asm"}
 def test_plan_is_the_table_of_the_manual(dimension, size, traits, options, method, names):
     recipes = plan.plan(Traits(dimension, size, full_size=size, **traits), options, method)
     assert ", ".join(recipe.name for recipe in recipes) == names
+
+
+@pytest.mark.parametrize(("cost", "last"), [(np.inf, None), (100, 150), (400, 551)])
+def test_slow_iteration_ends_by_the_cost_of_the_factors(cost, last):
+    """This one would take 1,000 steps, which is less than factors cost on a cube of its size."""
+    test, solver = StallTest(10**6, 3), SimpleNamespace(rtol=1e-10, atol=0)
+    test.cost_of_factors = lambda: cost
+    assert next((k for k in range(1_000) if test(solver, k, 10 ** (-k / 100))), None) == last
 
 
 def advected(kind):

@@ -181,6 +181,15 @@ def test_full_matrix_gets_cholesky_only_if_it_is_symmetric(wind, monkeypatch):
 
 
 @real_only
+@pytest.mark.parametrize(("cost", "reason"), [(None, "factors are small"), (1e4, "so MINRES")])
+def test_rubber_is_factored_where_that_costs_less_than_minres(cost, reason, monkeypatch):
+    if cost:
+        monkeypatch.setattr(costs, "of_factors", lambda *_: {"factors": costs.Cost(cost, cost)})
+    u, v, a, bcs = solid(cube(2))
+    assert reason in compared(a + (1e4 * div(u) * div(v) + v[2]) * dx, bcs)[0]
+
+
+@real_only
 def test_very_thin_cells_are_corrected_by_lagrange_elements():
     V = cr.functionspace(squeezed(4, 0.002), 2)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

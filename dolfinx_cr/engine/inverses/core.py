@@ -52,6 +52,7 @@ class Core:
         is_ours: Whether we have chosen the iteration, and so may set and trust its tolerance.
         history: What projects the first guess of a solve that names no tolerance, or None.
         may_loosen: Whether that may also choose a tolerance above the one of the KSP.
+        stall_test: What ends an iteration that is too slow, or None.
         guess: The start of the next iteration, if its options ask for one.
         round_off: The relative error of the entries of the matrix.
         floor: No iteration goes below a residual of this multiple of the solution.
@@ -64,6 +65,7 @@ class Core:
     reason, round_off, floor = "", EPS, 0.0
     is_ours = is_half = may_stop_short = may_loosen = False
     history: History | None = None
+    stall_test: StallTest | None = None
     guess: Any = 0
     velocities: int | None = None
 
@@ -220,5 +222,6 @@ def krylov(
     core.is_ours = True
     if may_give_up:
         has_plateaus = ksp.getType() == PETSc.KSP.Type.MINRES
-        ksp.addConvergenceTest(StallTest(core.x.getSize(), mesh.topology.dim, has_plateaus, growth))
+        core.stall_test = StallTest(core.x.getSize(), mesh.topology.dim, has_plateaus, growth)
+        ksp.addConvergenceTest(core.stall_test)
     return core

@@ -4,6 +4,8 @@ To add a preconditioner, write a class like `TwoLevel` in `inverses/`, and give 
 Compose the result in a method here, as `two_level` does, and list that method in `plan`.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 from dolfinx_cr.engine.condense.condensation import CondensedOperator
@@ -21,13 +23,24 @@ from dolfinx_cr.engine.inverses.two_level import TwoLevel
 from dolfinx_cr.engine.operator import Cells, Operator
 from dolfinx_cr.engine.options import Options, Settings
 from dolfinx_cr.engine.petsc import WIDTH
+from dolfinx_cr.engine.solve.costs import STIFF_SOLID
 
 
 class Builder:
     """Builds the inverses of one operator. Each method may raise `Unsuitable`."""
 
-    def __init__(self, operator: Operator, settings: Settings, failures: dict[str, str]) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        settings: Settings,
+        failures: dict[str, str],
+        cost_of_factors: Callable[[], float],
+    ) -> None:
         """`failures` has the reason of each solver that has failed on the operator."""
+        # A problem that prefers the iteration at any size does not weigh it against small factors.
+        self._cost_of_factors = (
+            (lambda: math.inf) if settings.method == "low_order" else cost_of_factors
+        )
         self._operator, self._settings, self._failures = operator, settings, failures
         #: What an iteration has made, which a later solver can take over.
         self._spare: tuple[Cells, CondensedOperator, Border | None] | None = None
@@ -44,7 +57,10 @@ class Builder:
             self._operator.cells(True), may_split and WIDTH == 1
         )
         if operator.stiff_modes:
-            return Condensed(cells, operator, StiffSolid(operator, settings, may_give_up), None)
+            if may_give_up and self._cost_of_factors() < STIFF_SOLID:
+                raise Unsuitable("it is nearly incompressible, and its factors are small")
+            solid = StiffSolid(operator, settings, may_give_up)
+            return self._whole(cells._replace(coupling=None), operator, solid, None)
         self._spare = cells, operator, border
         if operator.is_penalized:
             raise Unsuitable("it is a saddle point that no iteration suits")
@@ -54,10 +70,20 @@ class Builder:
             else TwoLevel(operator, settings.prefix, settings.options)
         )
         iteration = facets.two_level(operator, cycle, border, settings, may_give_up, is_impatient)
-        return self._whole(cells, Condensed(cells, operator, iteration, border), may_give_up)
+        return self._whole(cells, operator, iteration, border, may_give_up)
 
-    def _whole(self, cells: Cells, inner: Condensed, may_give_up: bool = True) -> Inverse:
+    def _whole(
+        self,
+        cells: Cells,
+        operator: CondensedOperator,
+        on_facets: Inverse,
+        border: Border | None,
+        may_give_up: bool = True,
+    ) -> Inverse:
         """Return an inverse of the cell matrices, in an iteration with their coupling if any."""
+        inner = Condensed(cells, operator, on_facets, border)
+        if inner.core.stall_test:
+            inner.core.stall_test.cost_of_factors = self._cost_of_factors
         if not cells.coupling:
             return inner
         # Unless an iteration has shown otherwise, a matrix that is factored may be indefinite.
@@ -73,7 +99,7 @@ class Builder:
         cells, operator, border = self._spare
         given = operator, self._cycle, border, self._settings
         iteration = facets.two_level(*given, may_give_up=True, seems_definite=False)
-        return self._whole(cells, Condensed(cells, operator, iteration, border))
+        return self._whole(cells, operator, iteration, border)
 
     def block(self, may_give_up: bool) -> Inverse:
         """Iterate on the facet velocities and the pressures of a saddle point."""
@@ -98,7 +124,7 @@ class Builder:
             settings.method != "shifted" and NOT_DEFINITE not in self._failures.values()
         )
         direct = facets.factored(operator, settings, border, seems_definite)
-        return self._whole(cells, Condensed(cells, operator, direct, border))
+        return self._whole(cells, operator, direct, border)
 
     def full(self, size: int, defaults: Options) -> Inverse:
         """Solve with the full matrix of some size, by a factorization unless options say else."""

@@ -6,6 +6,7 @@ counts and not on clocks, so that a script gives the same numbers in every run.
 """
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -28,6 +29,8 @@ PRODUCT, GUESS = 25, 2
 #: What factors save LOBPCG for each mode. It takes a third of the steps, and solves for all at
 #: once.
 SAVED_BY_MODE = 18
+#: The least that MINRES costs on a nearly incompressible solid.
+STIFF_SOLID = 500
 #: The factor by which a cut through the full matrix has more unknowns, if it couples the cells.
 _WIDER = 2.2
 #: PETSc's own factors get at most this many entries, and a fifth of the memory that is left.
@@ -82,3 +85,20 @@ def of_factors(mesh: Mesh, traits: Traits) -> dict[str, Cost]:
         each = 0.6 * width**3 if traits.has_jumps else 0.45 * width**2 + 0.02 * width**3
         times["block factors"] = each * operations + 6 * entries + 1_500 * count, 0.25 * entries
     return {name: Cost(*np.divide(own, step)) for name, own in times.items()}
+
+
+class Costs:
+    """The costs for one matrix. They are found when first asked for, which is collective."""
+
+    def __init__(self, mesh: Mesh, traits: Traits) -> None:
+        self._mesh, self._traits = mesh, traits
+
+    @functools.cached_property
+    def by_name(self) -> dict[str, Cost]:
+        """The result of `of_factors`."""
+        return of_factors(self._mesh, self._traits)
+
+    def of_giving_up(self) -> float:
+        """Return the cost of the factors that would end a slow iteration, or inf if none would."""
+        is_known = not self._traits.lacks_terms and self._traits.per_facet and self.by_name
+        return self.by_name["factors"].factoring if is_known else np.inf

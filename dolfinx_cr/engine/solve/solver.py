@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,8 @@ class Solver:
         """
         self.operator, self.settings, self._traits = operator, settings, operator.traits()
         self._failures = {} if failures is None else failures
-        self._builder = Builder(operator, settings, self._failures)
+        self._costs = costs.Costs(settings.mesh, self._traits)
+        self._builder = Builder(operator, settings, self._failures, self._costs.of_giving_up)
         self._recipes = plan(self._traits, settings.options, settings.method)
         self._inverse: Inverse | None = None
         self._reason = self.recipe.reason
@@ -211,7 +213,7 @@ class Solver:
         solves, each = 2 * count, float(min(total / max(count, 1), last))
         if solves * (each - costs.LEAST[1]) < 2 * costs.LEAST[0] or not self._traits.per_facet:
             return
-        known, rivals = self._costs, self._rivals()
+        known, rivals = self._costs.by_name, self._rivals()
         if not (self.prepare().core.is_iterative or self.recipe.name not in known):
             each = known[self.recipe.name].solving
         # The choice among them looks further ahead, so as not to factor twice.
@@ -223,7 +225,7 @@ class Solver:
 
     def _rivals(self) -> list[Recipe]:
         """Return the factorizations that fit in the memory, and have not failed."""
-        names = self._costs.keys() - self._failures
+        names = self._costs.by_name.keys() - self._failures
         return [rival for rival in self.recipe.rivals if rival.name in names]
 
     def _change_to(self, rival: Recipe) -> None:
@@ -231,10 +233,6 @@ class Solver:
         others = [own for own in self._recipes if own.name != rival.name]
         self._recipes = [rival._replace(is_final=False), *others]
         self._drop(_MANY_SOLVES, 0)
-
-    @functools.cached_property
-    def _costs(self) -> dict[str, costs.Cost]:
-        return costs.of_factors(self.settings.mesh, self._traits)
 
     def approximate(self, residual: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the unchecked correction for a residual, to a caller that judges it itself."""
@@ -259,7 +257,7 @@ class Solver:
         """
         inverse = self.prepare()
         if isinstance(inverse, Coupled):
-            return functools.partial(map, inverse.cycle) if inverse.may_be_definite else None
+            return partial(map, inverse.cycle) if inverse.may_be_definite else None
         if not isinstance(inverse, Condensed) or inverse.accuracy or not inverse.is_symmetric:
             return None
         if not inverse.core.is_iterative:
@@ -267,12 +265,12 @@ class Solver:
         if inverse.core.ksp.getType() != "cg":
             return None
         for rival in self._rivals() if self._traits.size <= WORTH_FACTORING[2] else ():
-            cost = self._costs[rival.name].factoring
+            cost = self._costs.by_name[rival.name].factoring
             if rival.name == "factors" and cost < costs.SAVED_BY_MODE * width:
                 self._change_to(rival)
                 self.approximate(np.zeros(size))  # That factors, or else gives way again.
                 return self.cycle(width, size)
-        return functools.partial(map, inverse.cycle)
+        return partial(map, inverse.cycle)
 
     def _once(
         self,
