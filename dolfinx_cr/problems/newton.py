@@ -21,6 +21,7 @@ from dolfinx_cr.forms.factors import differentiated
 from dolfinx_cr.forms.form_lists import forms_in
 from dolfinx_cr.mesh import geometry, parallel
 from dolfinx_cr.problems.system import FormSystem
+from dolfinx_cr.problems.volumes import LinearizedVolumes
 from dolfinx_cr.upstream.elements import is_nonconforming
 from dolfinx_cr.upstream.frozen import replace_unfrozen
 
@@ -29,6 +30,8 @@ _FORCING = 1e-8, 1e-3
 #: The factor by which the first step is taken to reduce the residual. After a step that has gained
 #: as much, the Jacobian is near enough to the last one for its factors to be tried.
 _FIRST_GAIN = 0.1
+#: In large strain, no step is taken to reduce the residual by more than this factor.
+_BEST_GAIN = 0.01
 #: Steps below this relative size that have ceased to shrink are the effect of round-off.
 _NOISE = 1e-3
 #: The least share of the first residual that a stage of the continuation removes.
@@ -60,10 +63,12 @@ class FormNewton(Newton):
         uses_matrix: Whether the SNES solves its steps itself, with the assembled Jacobian.
     """
 
-    def __init__(self, system: FormSystem, functions: Sequence[fem.Function]) -> None:
+    def __init__(
+        self, system: FormSystem, functions: Sequence[fem.Function], volumes: LinearizedVolumes
+    ) -> None:
         """Create the SNES. It gets its residual from `set_residual`."""
         self._system, self._functions, self._chosen = system, functions, system.settings.options
-        self.uses_matrix = False
+        self._volumes, self.uses_matrix = volumes, False
         #: The solvers that have failed on some Jacobian of the present solve.
         self._failures: dict[str, str] = {}
         #: The share of the first guess's residual that the present stage leaves, and that guess.
@@ -91,6 +96,7 @@ class FormNewton(Newton):
 
     def _start(self, guess: np.ndarray) -> None:
         super()._start(guess)
+        self._volumes.follow(has_stepped=False)
         self._known = self._system.unknowns.known()
         if self._left:
             self._known = self._known + self._left * (self._guess - self._known)
@@ -120,6 +126,7 @@ class FormNewton(Newton):
     def _linearize(self, x: np.ndarray) -> None:
         """Move the form to an iterate. Our own solver assembles when it is next called."""
         self._system.unknowns.assign(x, self._functions)
+        self._volumes.follow(has_stepped=self._is_wary and len(self._history) > 1)
         self._last = None
         if self.uses_matrix:
             self._system.operator.full.assemble(self._system.unknowns)
@@ -132,7 +139,9 @@ class FormNewton(Newton):
         if self._last is None:  # The Jacobian is new.
             self._system.update(self._failures, is_near=gain <= _FIRST_GAIN)
         # By Eisenstat and Walker's rule, a step is not much more exact than its linearization.
-        forcing = np.clip(0.01 * max(self._needed, gain**2), *_FORCING)
+        # In large strain the Jacobian lacks the change of the penalty, which limits the gain.
+        expected = max(self._needed, gain**2, _BEST_GAIN * self._is_large_strain)
+        forcing = np.clip(0.01 * expected, *_FORCING)
         is_step = self.snes.getConvergedReason() == 0  # Afterwards a script may use the KSP.
         free = self._system.solve(rhs, rtol=float(forcing) if is_step else None)
         self._progress.hidden_error = self._system.solver.hidden_error

@@ -18,6 +18,7 @@ from dolfinx_cr.problems.base import FormProblem
 from dolfinx_cr.problems.newton import FormNewton
 from dolfinx_cr.problems.system import FormSystem
 from dolfinx_cr.problems.user_forms import UserForms, renew, with_derived_terms
+from dolfinx_cr.problems.volumes import LinearizedVolumes
 from dolfinx_cr.spaces.conditions import as_list, live_list, update_all
 
 
@@ -74,13 +75,13 @@ class NonlinearProblem(FormProblem, dolfinx.fem.petsc.NonlinearProblem):
         if not all(any(w in form.coefficients() for form in forms) for w in self._functions):
             raise ValueError("F does not depend on u. Of a mixed function, use ufl.split(u) in F.")
         J, P, kind = (kwargs.pop(name, None) for name in ("J", "P", "kind"))
-        self._bcs = live_list(bcs)
+        self._bcs, self._volumes = live_list(bcs), LinearizedVolumes(self._functions[0])
         self._given, self._J = (UserForms(forms, self._functions), UserForms(P)), J
         forms, J, P = self._completed()
         mesh, self._compiler = self._functions[0].function_space.mesh, compiler_settings(**kwargs)
         settings = settings_of(mesh, "nonlinear", petsc_options, petsc_options_prefix)
         self._system = FormSystem(J, as_list(self._bcs), settings, self._compiler, P, kind)
-        self._newton = newton = FormNewton(self._system, self._functions)
+        self._newton = newton = FormNewton(self._system, self._functions, self._volumes)
         self._take_residual(forms)
         self._name_fields()
         # DOLFINx's properties return these.
@@ -90,7 +91,8 @@ class NonlinearProblem(FormProblem, dolfinx.fem.petsc.NonlinearProblem):
         """Return the rows of F, J and P with the terms for the present conditions and data."""
         forms, P = (given.complete(self._bcs)[0] for given in self._given)
         if self._J is None:
-            J = derivative_block(forms if self._is_blocked else forms[0], self._u)
+            rows = forms if self._is_blocked else self._volumes.residual(forms[0])
+            J = derivative_block(rows, self._u)
         else:
             J = with_derived_terms(self._J, forms, self._functions)
         return forms, _expanded(J), P and with_data_in_load(P, [])[0]
@@ -123,6 +125,8 @@ class NonlinearProblem(FormProblem, dolfinx.fem.petsc.NonlinearProblem):
         except BaseException:
             unknowns.assign(guess, self._functions)
             raise
+        finally:
+            self._volumes.follow(has_stepped=False)
         self._record()
         return self._u
 

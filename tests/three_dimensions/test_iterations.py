@@ -215,9 +215,31 @@ def test_large_strain(lam):
     problem = cr.NonlinearProblem(inner(stress, grad(v)) * dx(degree=4), uh, bcs=bcs)
     width = scipy.optimize.brentq(lambda s: s**2 - 1 + lam * np.log(1.2 * s**2), 0.5, 1, xtol=1e-14)
     assert cr.errornorm(lambda x: x * np.c_[[0.2, width - 1, width - 1]], problem.solve()) < 1e-9
-    if lam < 100:
-        assert problem.strategy.is_condensed
-        assert problem.solver.getIterationNumber() <= 7
+    assert problem.strategy.is_condensed
+    assert problem.solver.getIterationNumber() <= 7
+
+
+@real_only
+@pytest.mark.parametrize("written", ["stress", "energy", "diff"])
+def test_rubber_bends_in_few_steps(written):
+    """With the true Jacobian of each iterate, this takes over 90 steps."""
+    V = cr.functionspace(squeezed(2, 0.5), 2, shape=(3,))
+    uh, v, bcs = fem.Function(V), ufl.TestFunction(V), [cr.dirichletbc(0, V, facets=side(0, 0))]
+    F = ufl.variable(ufl.Identity(3) + grad(uh))
+    energy = inner(F, F) / 2 - ufl.ln(ufl.det(F)) + 500 * ufl.ln(ufl.det(F)) ** 2
+    stress = F + (1000 * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T
+    forms = {
+        "stress": inner(stress, grad(v)) * dx(degree=4),
+        "energy": ufl.derivative(energy * dx(degree=4), uh, v),
+        "diff": inner(ufl.diff(energy, F), grad(v)) * dx(degree=4),
+    }
+    problem = cr.NonlinearProblem(forms[written] - 0.03 * v[2] * dx, uh, bcs=bcs)
+    problem.solve()
+    assert problem.solver.getIterationNumber() <= 8
+    assert problem.force(side(0, 0)) == pytest.approx([0, 0, 0.015], abs=1e-9)
+    true = ufl.derivative(cr.stabilized(forms["stress"], bcs, unknown=uh), uh)
+    found, right = (fem.assemble_matrix(own).data for own in (problem.J, fem.form(true)))
+    assert largest(found - right) < 1e-9 * largest(right)
 
 
 @real_only
