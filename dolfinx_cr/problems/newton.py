@@ -36,6 +36,7 @@ _BEST_GAIN = 0.01
 _NOISE = 1e-3
 #: The least share of the first residual that a stage of the continuation removes.
 _SHORTEST_STAGE = 1 / 16
+_AT_REST = " If the solid is at rest and has no load, its residual is round-off, so give snes_atol."
 
 
 def _has_moments(V: fem.FunctionSpace) -> bool:
@@ -171,7 +172,8 @@ class FormNewton(Newton):
 
         The rows of a stiff spring or a penalty may be all that the norm of a residual shows.
         """
-        x, norms, system = self.snes.getSolution().array_r, self._norms, self._system
+        norms, system = self._norms, self._system
+        x = self._progress.sizes(self.snes.getSolution().array_r)
         limits = 10 * self._goal * norms.shared(norms(x))
         if not self._last or system.solver.is_singular or (norms(self._last[0]) <= limits).all():
             return True
@@ -203,6 +205,7 @@ class FormNewton(Newton):
         may_continue = self._may_change_search and snes.its and "snes_max_it" not in self._chosen
         has_failed = failure and (not may_retry or self._attempt(guess, "basic"))
         if has_failed and not (may_continue and self._succeeds_in_stages(guess)):
+            failure += _AT_REST * (self._is_large_strain and not self._step_error)
             raise SolverError(
                 (not self._step_error and self._system.solver.spring_advice) or failure
             )

@@ -269,3 +269,30 @@ def test_change_to_the_list_of_conditions_counts():
     problem.solve()
     bcs[0] = cr.dirichletbc(1, V, facets=side(0, 0))
     assert cr.errornorm(1, problem.solve()) < 1e-9
+
+
+@real_only
+@pytest.mark.parametrize("is_mixed", [False, True])
+@pytest.mark.parametrize("load", [3e4, 1.0])
+def test_solid_is_unloaded_rests_and_is_loaded_again(load, is_mixed):
+    msh = square(3)
+    V, Q = cr.functionspace(msh, 3, shape=(2,)), fem.functionspace(msh, ("DG", 2))
+    uh, sh, weight = fem.Function(V), fem.Function(Q), constant(msh, load)
+    F = ufl.Identity(2) + grad(uh)
+    J = ufl.det(F)
+    volume = sh * (J - 1) - sh**2 / 2e9 if is_mixed else 1e6 * (J - 1) ** 2
+    energy = (1e6 * (inner(F, F) / 2 - ufl.ln(J)) + volume - weight * uh[1]) * dx(degree=6)
+    rows = [ufl.derivative(energy, w, ufl.TestFunction(w.function_space)) for w in (uh, sh)]
+    given = (rows, [uh, sh]) if is_mixed else (rows[0], uh)
+    problem = cr.NonlinearProblem(*given, bcs=[cr.dirichletbc(0, V, facets=side(0, 0))])
+    problem.solve()
+    loaded = uh.copy()
+    size = cr.errornorm(0, loaded)
+    weight.value = 0
+    for _ in range(3):
+        problem.solve()
+        assert cr.errornorm(0, uh) < 1e-7 * size
+        assert problem.solver.getIterationNumber() < 10
+    weight.value = load
+    problem.solve()
+    assert cr.errornorm(loaded, uh) < 1e-7 * size

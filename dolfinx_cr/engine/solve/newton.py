@@ -57,6 +57,8 @@ class Newton(abc.ABC):
         steps.getPC().setType(PETSc.PC.Type.PYTHON)
         steps.getPC().setPythonContext(context)
         self._may_change_search = False
+        #: Of the last attempt that succeeded: its last residual, its first norm and its guess.
+        self._ended: tuple[np.ndarray, float, np.ndarray] | None = None
         self._start(self.x.array_r.copy())
 
     @property
@@ -99,7 +101,7 @@ class Newton(abc.ABC):
         self._step_error: SolverError | None = None
         #: The diagonal entry of the Jacobian in the rows of the fixed unknowns.
         self._fixed_weight = 1.0
-        self._first_norm, self._is_interrupted = 0.0, False
+        self._first_norm, self._is_interrupted, self._latest_residual = 0.0, False, np.zeros(0)
         #: The norm of the residual at each iterate that has got a Jacobian.
         self._history: list[float] = []
         self._is_wary, self._lengths = False, list[float]()
@@ -146,6 +148,7 @@ class Newton(abc.ABC):
         self._progress.record_residual(self._latest_residual)
         if count == 0:
             self._first_norm = residual
+            self._resume()
         elif snes.getType() in ("newtonls", "newtontr"):
             self._progress.record_step(snes.getSolutionUpdate().array_r.copy())
         self._is_interrupted = parallel.anywhere(self._norms.comm, interrupts.is_waiting())
@@ -173,6 +176,16 @@ class Newton(abc.ABC):
         if self._may_change_search:
             snes.getLineSearch().setType("basic")
         return int(Reason.ITERATING)
+
+    def _resume(self) -> None:
+        """If nothing has changed since the last solve, measure errors as that did.
+
+        The residual is round-off by now, and so may the solution be, as after unloading.
+        """
+        if self._ended and not parallel.anywhere(
+            self._norms.comm, not np.array_equal(self._ended[0], self._latest_residual)
+        ):
+            _, self._first_norm, self._progress.start = self._ended
 
     def _is_straying(self, step: float) -> bool:
         """Record the length of a step, and return whether the steps have ceased to shrink."""
@@ -210,6 +223,7 @@ class Newton(abc.ABC):
         if reason == Reason.DIVERGED_LINE_SEARCH and self._is_at_round_off():
             snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
         if snes.getConvergedReason() > 0:
+            self._ended = self._latest_residual, self._first_norm, self._progress.start
             return ""
         advice = "Start closer to the solution: raise the load in steps, or shorten the time step."
         if not np.isfinite(self.b.norm()) and count == 0 and not self._history:

@@ -22,7 +22,7 @@ class NewtonProgress:
     def __init__(self, norms: FieldNorms, start: np.ndarray) -> None:
         """Take the first guess."""
         self._norms = norms
-        self._start = start
+        self.start = start
         self._residuals: list[np.ndarray] = []
         self._step: np.ndarray | None = None
         #: The relative error of the last step that no residual shows.
@@ -36,9 +36,13 @@ class NewtonProgress:
         """Keep a whole Newton step, as it is before a line search shortens it."""
         self._step = step
 
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return what errors are compared with: an iterate, or its change where that is larger."""
+        return np.maximum(np.abs(x), np.abs(x - self.start))
+
     def is_step_small(self, x: np.ndarray) -> bool:
-        """Return whether the last step was small beside the iterate, in the largest field."""
-        limit = np.sqrt(np.finfo(x.dtype).eps) * self._norms(x).max()
+        """Return whether the last step was small beside those sizes, in the largest field."""
+        limit = np.sqrt(np.finfo(x.dtype).eps) * self._norms(self.sizes(x)).max()
         return self._step is not None and bool(self._norms(self._step).max() <= limit)
 
     def has_converged(self, x: np.ndarray, tolerance: float, multiply: Map) -> bool:
@@ -53,7 +57,7 @@ class NewtonProgress:
         if self._step is None or len(self._residuals) < 2:
             return True
         before, residual = self._residuals[-2:]
-        steps, changes = self._norms(self._step), self._norms(x - self._start)
+        steps, changes = self._norms(self._step), self._norms(x - self.start)
         # The next step would be shorter than the last one by the factor of the residuals. But a
         # residual that another field caused, as a pressure that the guess lacked, tells nothing.
         caused = before.copy()
