@@ -162,7 +162,7 @@ class LinearProblem(FormProblem, dolfinx.fem.petsc.LinearProblem):
         if self._latest:
             (load, known), self._latest = self._latest, None
             load = np.where(self._system.unknowns.fixed, 0, load)
-            self._b.array = load if known is None else load - self._system.apply(known) + known
+            self._b.array = load if known is None else load - self._system.lifted(known) + known
 
     @property
     def solver(self) -> PETSc.KSP:

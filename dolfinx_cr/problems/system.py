@@ -154,6 +154,11 @@ class FormSystem:
         with self._changes.restored():
             return self.operator.apply(x, transposed)
 
+    def lifted(self, known: np.ndarray) -> np.ndarray:
+        """Return the product with Dirichlet values, as `Solver.lifted` does."""
+        with self._changes.restored():
+            return self.solver.lifted(known)
+
     def estimate(self, residual: np.ndarray) -> np.ndarray:
         """Return a correction that shows the size of an error, as `Solver.estimate` does."""
         with self._changes.restored():

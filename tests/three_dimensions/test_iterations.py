@@ -24,6 +24,7 @@ from ufl import div, dx, grad, inner, sym
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine.solve import costs, plan
+from dolfinx_cr.problems.operator import FormOperator
 
 
 @pytest.fixture(autouse=True)
@@ -187,6 +188,35 @@ def test_rubber_is_factored_where_that_costs_less_than_minres(cost, reason, monk
         monkeypatch.setattr(costs, "of_factors", lambda *_: {"factors": costs.Cost(cost, cost)})
     u, v, a, bcs = solid(cube(2))
     assert reason in compared(a + (1e4 * div(u) * div(v) + v[2]) * dx, bcs)[0]
+
+
+def test_dirichlet_values_that_stay_scale_and_change(monkeypatch):
+    V = cr.functionspace(msh := squeezed(2, 0.01), 2)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    a, b = constant(msh, 0), constant(msh, 0)
+    exact = a * (1 + x[0]) + b * x[0] * x[1]
+    forms = inner(grad(u), grad(v)) * dx, inner(constant(msh, 0), v) * dx
+    problem = cr.LinearProblem(*forms, bcs=[cr.dirichletbc(exact, V)], petsc_options=LU)
+    products, apply = [], FormOperator.apply
+    monkeypatch.setattr(FormOperator, "apply", lambda *given: products.append(1) or apply(*given))
+    counts = []
+    for a.value, b.value in (1, 0), (1, 0), (-2, 0), (-2, 1e-6), (0, 1), (0, 0), (0, 4):
+        products.clear()
+        assert cr.errornorm(exact, problem.solve()) < 1e-11
+        counts.append(len(products))
+    assert counts == [1, 0, 0, 1, 1, 0, 0]
+
+
+@real_only
+def test_modes_of_a_plate_on_which_the_iteration_stalls():
+    u, v, a, _ = solid(squeezed(3, 0.01))
+    bcs = [cr.dirichletbc(0, u.ufl_function_space(), facets=side(0, 0))]
+    problem, plain = (
+        cr.EigenProblem(a, inner(u, v) * dx, bcs=bcs, count=4, petsc_options=options)
+        for options in ({}, LU)
+    )
+    assert problem.solve()[0] == pytest.approx(plain.solve()[0], rel=1e-6)
+    assert problem.strategy[:2] == (False, False)
 
 
 @real_only

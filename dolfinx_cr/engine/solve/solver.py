@@ -91,8 +91,9 @@ class Solver:
         self._builder = Builder(operator, settings, self._failures, self._costs.of_giving_up)
         self._recipes = plan(self._traits, settings.options, settings.method)
         self._inverse: Inverse | None = None
-        self._reason = self.recipe.reason
+        self._reason, self._has_iteration = self.recipe.reason, self.recipe.is_iterative
         self.hidden_error, self.is_singular = 0.0, False
+        self._lift: tuple[np.ndarray, np.ndarray] | None = None
         while len(self._recipes) > 1 and self.recipe.name in self._failures:
             self._reason = self._failures[self._recipes.pop(0).name]
         if earlier and earlier._is_worth_keeping() and _EARLIER not in self._failures:
@@ -286,7 +287,7 @@ class Solver:
         elif isinstance(inverse, Condensed) and inverse.can_lift:
             x = inverse(b, rtol, transposed, x0)
         else:
-            x = x0 + inverse(b - self.operator.apply(x0), rtol, transposed)
+            x = x0 + inverse(b - self.lifted(x0), rtol, transposed)
         steps = inverse.core.ksp.getIterationNumber() * self.recipe.step + costs.GUESS
         # `Coupled` multiplies by the form for its guess, for its history and for the check.
         products = 3 if isinstance(inverse, Coupled) else inverse.accuracy == NEAR
@@ -296,6 +297,17 @@ class Solver:
         if is_penalized and self.settings.method != "shifted" and self._check.error() > _HOPELESS:
             raise NotCondensable("round-off in its penalty spoils the condensed one")
         return x
+
+    def lifted(self, x0: np.ndarray) -> np.ndarray:
+        """Return the product with Dirichlet values. In time steps they often keep their shape."""
+        comm, (last, product) = self.settings.mesh.comm, self._lift or (0 * x0, 0 * x0)
+        sums = parallel.total(comm, np.array([np.vdot(last, x0), np.vdot(last, last)]))
+        factor = sums[0] / (sums[1] or 1)
+        is_new = np.abs(x0 - factor * last) > 100 * EPS * np.abs(x0)
+        if not parallel.anywhere(comm, is_new.any()):
+            return factor * product
+        self._lift = x0.copy(), self.operator.apply(x0)
+        return self._lift[1]
 
     def _checked(
         self,
