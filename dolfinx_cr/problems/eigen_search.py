@@ -112,23 +112,26 @@ class Search:
         system, mass = self._system, self._operator.times_mass
         is_enriched = all(enriched_parts(V.ufl_element()) for V in system.unknowns.spaces)
         is_lowest = petsc.WIDTH == 1 and np.real(self._target) <= 0 and not self._is_buckling
-        is_wanted = is_enriched and is_lowest and not self._options
-        shape = self._count + 3 + self._count // 10, system.unknowns.size
-        if not (is_wanted and (cycle := self._shifted_solver(offset).cycle(*shape))):
+        if not (is_enriched and is_lowest) or self._options:
             return None
-        starts = np.array([self._noise() for _ in range(shape[0])])
-        probe = self._product(starts[:2], np.array([mass(start) for start in starts[:2]]))
+        starts = np.array([self._noise() for _ in range(self._count + 3 + self._count // 10)])
+        first, second = map(mass, starts[:2])
+        probe = self._product(starts[:2], np.array([first, second]))
         if not (probe[0, 0] > 0 and np.isclose(probe[0, 1], probe[1, 0], rtol=1e-9, atol=0)):
+            return None
+        if not (cycle := self._shifted_solver(offset).cycle()):
             return None
         # Under so small a shift, rigid motions would swamp the other modes with their round-off.
         x = starts[0]
         for _ in range(2):
             ((x, image),) = cycle([mass(x)])
         if self._product(x, image) < 2 * offset * self._product(x, mass(x)):
-            cycle = self._shifted_solver(100 * offset).cycle(*shape)
-        if not cycle or not len(
-            vectors := lobpcg(system.unknowns.comm, cycle, mass, starts, self._count)
-        ):
+            self._shifted_solver(100 * offset)
+        system.solver.choose_for_modes(first, len(starts))
+        cycle = system.solver.cycle()
+        # Eigenvalues that are all below the shift converge slowly, and it hides their errors.
+        given = mass, starts, self._count, -0.5 / np.real(self._shift)
+        if not (cycle and len(vectors := lobpcg(system.unknowns.comm, cycle, *given))):
             return None
         # The form itself has the last word, since it lacks the round-off of the condensed matrix.
         stiff = np.array([self._stiffness(x) for x in vectors]) * ~system.unknowns.fixed
@@ -138,8 +141,7 @@ class Search:
         pairs = zip(loads, cycle(loads), strict=True)
         errors = np.abs([self._product(load, x) for load, (x, _) in pairs])
         is_accurate = errors <= (10 * TOLERANCE) ** 2 * (values - self._shift)
-        is_clear = values[-1] > -self._shift  # Or else the shift would hide their errors.
-        return (values, weights.T @ vectors) if is_clear and is_accurate.all() else None
+        return (values, weights.T @ vectors) if is_accurate.all() else None
 
     def _by_inverse(self, offset: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest eigenvalues and their vectors, by a Krylov method on the inverse."""

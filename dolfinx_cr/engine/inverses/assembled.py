@@ -1,5 +1,6 @@
 """The inverse of the full matrix: a factorization, or what the options say."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from petsc4py import PETSc
@@ -48,13 +49,19 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
 
 
 class Assembled:
-    """A KSP on the full matrix, and the scaling of its unknowns."""
+    """A KSP on the full matrix, and the scaling of its unknowns.
+
+    Attributes:
+        is_symmetric: Whether it is a factorization of ours, of a matrix that has proved to be.
+    """
 
     def __init__(self, operator: Operator, settings: Settings, size: int) -> None:
         options = full_options(settings._replace(options=settings.own_options), size)
         full = operator.matrix(is_factored=options.get("pc_type") in ("lu", "cholesky"))
         is_ours = not (full.ksp or "pc_type" in settings.options)
-        if is_ours and options.get("pc_type") == "lu" and _is_symmetric(full.matrix):
+        is_lu = is_ours and options.get("pc_type") == "lu"
+        self.is_symmetric = is_lu and _is_symmetric(full.matrix)
+        if self.is_symmetric:
             full.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             options["pc_type"] = direct_options("cholesky")["pc_type"]
         ksp = full.ksp or KSP().configure(full.matrix, settings.prefix, options)
@@ -70,3 +77,8 @@ class Assembled:
     def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
         """Return the solution for a residual."""
         return np.asarray(self._scales * self.core(self._scales * residual, rtol, transposed))
+
+    def solve_all(self, loads: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the solution for each load, with that load. Factors are read once for them all."""
+        rows = np.array(list(loads))
+        return zip(self._scales * self.core.solve_all(self._scales * rows), rows, strict=True)

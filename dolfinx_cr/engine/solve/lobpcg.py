@@ -33,10 +33,13 @@ def _tolerances(values: np.ndarray) -> np.ndarray:
     return np.clip(5 * TOLERANCE * (1 - values[-1] / values), _LEAST_TOLERANCE, TOLERANCE)
 
 
-def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: int) -> np.ndarray:
+def lobpcg(
+    comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: int, largest: float
+) -> np.ndarray:
     """Return `count` modes as rows, or none if they do not converge or A is not definite.
 
-    `starts` has a few more rows than that, which keep the last mode apart from the next.
+    `starts` has a few more rows than that, which keep the last mode apart from the next. The search
+    also ends with none once the μ of all those modes are known to exceed `largest`.
     """
     width, size = starts.shape
     # The rows are the modes, their last changes and the new directions, each also times A and M.
@@ -72,7 +75,7 @@ def lobpcg(comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: i
         basis = scales * basis[:, is_kept] / np.sqrt(sizes[is_kept])
         values, modes = np.linalg.eigh(basis.T @ grams[1] @ basis)
         values, modes = values[::-1], modes[:, ::-1]
-        if not values[width - 1] > 0:
+        if not (values[width - 1] > 0 and values[count - 1] < largest):
             break
         # The changes are what the old modes have outside the span of the new ones.
         others = modes[:, width:]

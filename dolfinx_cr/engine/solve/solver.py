@@ -16,6 +16,7 @@ from dolfinx_cr.engine.errors import (
     SolverError,
     Unsuitable,
 )
+from dolfinx_cr.engine.inverses.assembled import Assembled
 from dolfinx_cr.engine.inverses.condensed import Condensed
 from dolfinx_cr.engine.inverses.core import Inverse
 from dolfinx_cr.engine.inverses.coupled import Coupled
@@ -251,26 +252,26 @@ class Solver:
             return self.solve(load, rtol=ALLOWED_ERROR, transposed=True)
         return self._by_some_solver(lambda: self._once(load, ALLOWED_ERROR, True))
 
-    def cycle(self, width: int, size: int) -> Cycle | None:
-        """Return what LOBPCG needs for `width` arrays of some size, if the matrix is symmetric.
+    def choose_for_modes(self, load: np.ndarray, width: int) -> None:
+        """Change to factors if LOBPCG would be slower without, for `width` loads like this one."""
+        if self.prepare().core.is_iterative and self._traits.size <= WORTH_FACTORING[2]:
+            rivals = {self._costs.by_name[own.name].factoring: own for own in self._rivals()}
+            if min(rivals, default=np.inf) < costs.SAVED_BY_MODE * width * self.recipe.step:
+                self._change_to(rivals[min(rivals)])
+        self.approximate(load)  # That makes the factors, or shows that the iteration stalls.
 
-        That is a cycle of the preconditioner, or a solve with factors where those cost less.
-        """
+    def cycle(self) -> Cycle | None:
+        """Return a cycle of the preconditioner or the factors, if the matrix suits LOBPCG."""
         inverse = self.prepare()
         if isinstance(inverse, Coupled):
             return partial(map, inverse.cycle) if inverse.may_be_definite else None
-        if not isinstance(inverse, Condensed) or inverse.accuracy or not inverse.is_symmetric:
+        if not (isinstance(inverse, Condensed | Assembled) and inverse.is_symmetric):
             return None
         if not inverse.core.is_iterative:
-            return inverse.solve_all if self._reason == _MANY_SOLVES else None
-        if inverse.core.ksp.getType() != "cg":
+            # A problem that is factored from the start gets its modes to round-off.
+            return inverse.solve_all if self._has_iteration and not inverse.accuracy else None
+        if isinstance(inverse, Assembled) or inverse.accuracy or inverse.core.ksp.getType() != "cg":
             return None
-        for rival in self._rivals() if self._traits.size <= WORTH_FACTORING[2] else ():
-            cost = self._costs.by_name[rival.name].factoring
-            if rival.name == "factors" and cost < costs.SAVED_BY_MODE * width:
-                self._change_to(rival)
-                self.approximate(np.zeros(size))  # That factors, or else gives way again.
-                return self.cycle(width, size)
         return partial(map, inverse.cycle)
 
     def _once(
