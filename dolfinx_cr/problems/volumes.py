@@ -35,8 +35,7 @@ class LinearizedVolumes:
         volume = ufl.real(ufl.det(after))
         aim = ufl.real(ufl.det(before) + ufl.inner(after - before, ufl.cofac(before)))
         change = (aim - volume) * volume / (volume**2 + 1e-30)
-        # A factor, unlike a shift, keeps the derivative of a stress symmetric however it is
-        # written.
+        # A factor keeps the derivative of a stress symmetric, where a shift might not.
         return node * (1 + ufl.max_value(-0.5, ufl.min_value(change, 1)))
 
     def residual(self, form: ufl.Form) -> ufl.Form:

@@ -58,7 +58,7 @@ class Assembled:
     def __init__(self, operator: Operator, settings: Settings, size: int) -> None:
         options = full_options(settings._replace(options=settings.own_options), size)
         full = operator.matrix(is_factored=options.get("pc_type") in ("lu", "cholesky"))
-        is_ours = not (full.ksp or "pc_type" in settings.options)
+        is_ours = not (full.ksp or any(key.startswith("pc_") for key in settings.options))
         is_lu = is_ours and options.get("pc_type") == "lu"
         self.is_symmetric = is_lu and _is_symmetric(full.matrix)
         if self.is_symmetric:
