@@ -4,8 +4,8 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from helpers import LU, cell_of, constant, cube, integral, largest, real_only, side
+from dolfinx import fem, mesh
+from helpers import COMM, LU, cell_of, constant, cube, integral, largest, real_only, side
 from ufl import div, dot, dx, grad, inner, sym
 
 import dolfinx_cr as cr
@@ -158,3 +158,19 @@ def test_newton_finds_a_flow_from_rest():
     problem.solve()
     assert problem.solver.getIterationNumber() < 7
     assert cr.errornorm(exact, w.sub(0)) < 1e-9
+
+
+@real_only
+@pytest.mark.parametrize(("share", "ratio"), [(1e-2, 1e6), (1e-3, 5e3), (1e-5, 1.5)])
+def test_small_component_of_an_iterated_solid_is_accurate(share, ratio):
+    msh = mesh.create_unit_cube(COMM, 3, 3, 3)
+    V, x = cr.functionspace(msh, 2, shape=(3,)), ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact = ufl.as_vector([x[1] ** 2 + x[2], constant(msh, share) * x[0] ** 2, x[0] * x[1]])
+    a = (2 * inner(sym(grad(u)), grad(v)) + constant(msh, ratio) * div(u) * div(v)) * dx
+    L = 2 * inner(sym(grad(exact)), grad(v)) * dx
+    bcs = [cr.dirichletbc(exact, V, facets=side(0, 0))]
+    problem = cr.LinearProblem(a, L, bcs=bcs, preconditioner="low_order")
+    errors = problem.solve().x.array - cr.interpolate(exact, V).x.array
+    assert problem.strategy.is_iterative
+    assert largest(errors[1::3]) < 1e-7 * share

@@ -12,12 +12,16 @@ from dolfinx_cr.engine.accuracy import EXACT
 from dolfinx_cr.engine.errors import solver_errors
 from dolfinx_cr.engine.inverses.history import History
 from dolfinx_cr.engine.ksp import KSP, StallTest
-from dolfinx_cr.engine.norms import EPS
+from dolfinx_cr.engine.norms import EPS, FieldNorms
 from dolfinx_cr.engine.options import Options, Settings, merged
 from dolfinx_cr.mesh import parallel
 
 _Reason = PETSc.KSP.ConvergedReason
 _KRYLOV = {"ksp_rtol": 1e-12, "ksp_atol": 0, "ksp_max_it": 10_000}
+#: The relative error that each component of a solution may have.
+_PROMISE = 1e-7
+#: The error of CG at a point is up to 15 times its tolerance.
+_SLACK = 30
 
 
 class Inverse(Protocol):
@@ -52,6 +56,8 @@ class Core:
         is_ours: Whether we have chosen the iteration, and so may set and trust its tolerance.
         history: What projects the first guess of a solve that names no tolerance, or None.
         may_loosen: Whether that may also choose a tolerance above the one of the KSP.
+        slack: For a vector field, the factor by which its error may exceed the tolerance. With 0,
+            its components are not told apart.
         stall_test: What ends an iteration that is too slow, or None.
         guess: The start of the next iteration, if its options ask for one.
         round_off: The relative error of the entries of the matrix.
@@ -62,7 +68,7 @@ class Core:
     """
 
     accuracy = EXACT
-    reason, round_off, floor = "", EPS, 0.0
+    reason, round_off, floor, slack = "", EPS, 0.0, 0.0
     is_ours = is_half = may_stop_short = may_loosen = False
     history: History | None = None
     stall_test: StallTest | None = None
@@ -94,14 +100,32 @@ class Core:
             comm = settings.mesh.comm
             self.history = History(comm, self.diagonal, self.fields, is_definite, share)
             self.may_loosen = not settings.has_tolerance
+            is_vector = is_definite and parallel.anywhere(comm, self.fields.any())
+            self.slack = _SLACK * (is_vector and self.may_loosen)
 
     def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
         """Return the solution, in an array that the next solve overwrites."""
-        if not self.history or rtol or transposed:
+        if rtol or transposed or not (self.history or self.slack):
             return self._run(residual, rtol, transposed)
-        self.x.array = self.history.solve(residual, self.multiply, self._correction)
+        if self.history:
+            x = self.history.solve(residual, self.multiply, self._correction)
+        else:
+            x = self._run(residual, None, False).copy()
+        self.x.array = self._for_small_components(residual, x) if self.slack else x
         self.rhs.array = residual
         return self.x.array
+
+    def _for_small_components(self, rhs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Iterate on if a component is so small that the error of the others would spoil it."""
+        part, tolerance = slice(self.velocities), self.tolerance
+        norms = FieldNorms(self.ksp.comm.tompi4py(), self.fields[part])
+        sizes = norms((x * np.sqrt(self.diagonal))[part])
+        wanted = max(_PROMISE / self.slack * sizes.min() / (sizes.max() or 1), 10 * EPS)
+        if tolerance > 2 * wanted:
+            with self.uncounted():
+                x = x + self._run(rhs - self.multiply(x), wanted / tolerance, False)
+            self.tolerance = tolerance
+        return x
 
     def solve_all(self, rows: np.ndarray) -> np.ndarray:
         """Return the solutions for the rows of an array, by factors that have been made."""

@@ -19,7 +19,9 @@ from dolfinx_cr.engine.kernels.memory import slices
 from dolfinx_cr.engine.options import Settings
 
 #: By default PETSc's MINRES stops at a solution whose norm exceeds 7e7, which suits no SI units.
-_MINRES = {"ksp_type": "minres", "ksp_rtol": 1e-10, "ksp_minres_maxxnorm": 1e150}
+_MINRES = {"ksp_type": "minres", "ksp_rtol": 1e-11, "ksp_minres_maxxnorm": 1e150}
+#: The error at a point is up to 100 times that tolerance.
+_SLACK = 200
 #: The weight of the smooth displacements. It was chosen by the iterations at degrees 2 and 3, on
 #: 768 and 1,500 cells.
 _SHARE = 0.3
@@ -43,12 +45,14 @@ class StiffSolid:
         parts = columns, entries, corners, _SHARE * modes.smooth * scales**2
         blocks = (CellBlocks(k, *(part[k] for part in parts)) for k in slices(cells, count * size))
         matrix = SaddlePoint([operator], blocks, stiffness.repeat(count, axis=1), settings, True)
-        self.core = krylov(matrix, matrix.diagonal, _MINRES, settings, may_give_up)
+        fields = np.pad(np.arange(vectors.owned) % 3, (0, cells * count), constant_values=3)
+        self.core = krylov(matrix, matrix.diagonal, _MINRES, settings, may_give_up, fields)
+        self.core.slack = _SLACK * (not settings.has_tolerance)
         self.core.reason = "it is nearly incompressible, so MINRES on a saddle point"
         self._compliance = min(vectors.comm.allgather(modes.compliances.min(initial=1)))
-        # Ŝ keeps the round-off of the stiff matrix that it was split from. That differs from cell
-        # to cell, so most of it cancels.
-        self.core.round_off *= max(0.01 / self._compliance, 1)
+        # Ŝ keeps the round-off of the stiff matrix that it was split from. Only on an irregular
+        # mesh does most of it cancel.
+        self.core.round_off *= max(0.1 / self._compliance, 1)
         self.core.velocities, self._columns, self._entries = vectors.owned, columns, entries
 
     def with_pressures(self, rhs: np.ndarray, known: np.ndarray | None) -> np.ndarray:

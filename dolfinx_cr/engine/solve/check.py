@@ -17,8 +17,10 @@ from dolfinx_cr.mesh import parallel
 #: The backward error of a field above which a solution that should be exact is refined.
 BACKWARD_ERROR = max(1e-9, 1e4 * EPS)
 #: The relative error that round-off in a matrix may leave in a field, by an estimate that may be
-#: ten times too low.
-ALLOWED_ERROR = max(1e-8, 1e4 * EPS)
+#: 25 times too low on a regular mesh.
+ALLOWED_ERROR = max(3e-9, 1e4 * EPS)
+#: A field counts as zero if that estimate exceeds this share of it.
+_MOSTLY_NOISE = 1e-4
 
 
 class Check:
@@ -103,7 +105,7 @@ class Check:
         overall = np.nan_to_num(core.round_off * size / energy, nan=np.inf) if energy else 0.0
         # That quotient shows only the field with the largest numbers.
         errors = core.round_off * norms(response)
-        if (errors > max(overall, ALLOWED_ERROR) * sizes).any():
+        if (is_zero := errors > max(overall, _MOSTLY_NOISE) * sizes).any():
             # A field that is zero holds the round-off of the fields that are coupled to it.
-            sizes = np.maximum(sizes, self._terms())
+            sizes = np.maximum(sizes, is_zero * self._terms())
         return float(np.divide(errors, sizes, out=0 * sizes, where=sizes > 0).max(initial=overall))
