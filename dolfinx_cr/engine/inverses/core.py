@@ -72,6 +72,7 @@ class Core:
     is_ours = is_half = may_stop_short = may_loosen = False
     history: History | None = None
     stall_test: StallTest | None = None
+    tolerance: float
     guess: Any = 0
     velocities: int | None = None
 
