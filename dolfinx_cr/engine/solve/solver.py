@@ -343,7 +343,8 @@ class Solver:
         has_solution = error < np.inf and self._check.fits_load()
         try:
             if not (has_solution and self.is_singular):
-                return self._refined(b, x, max(goal, TOLERANCE), transposed, residual)
+                is_trusted = goal > NOISE or not _SINGULAR < error < np.inf
+                return self._refined(b, x, max(goal, TOLERANCE), transposed, residual, is_trusted)
         except Unsuitable as failure:
             if self.spring_advice:
                 raise Unsuitable(failure.reason, self.spring_advice) from None
@@ -384,9 +385,18 @@ class Solver:
         return error
 
     def _refined(
-        self, b: np.ndarray, x: np.ndarray, goal: float, transposed: bool, own: Map | None
+        self,
+        b: np.ndarray,
+        x: np.ndarray,
+        goal: float,
+        transposed: bool,
+        own: Map | None,
+        is_trusted: bool,
     ) -> np.ndarray:
-        """Correct a solution by the residual of the operator, or raise `Unsuitable`."""
+        """Correct a solution by the residual of the operator, or raise `Unsuitable`.
+
+        Unless the inverse `is_trusted`, one correction may be small by chance, so the last counts.
+        """
         core, accuracy = self.prepare().core, self.prepare().accuracy
 
         def residual_of(x: np.ndarray) -> np.ndarray:
@@ -405,10 +415,12 @@ class Solver:
         most = _MOST_WITH_EARLIER if is_earlier else MAX_CORRECTIONS if accuracy == NEAR else np.inf
         with core.uncounted():
             for norm in self.operator.norms(x):
-                given = residual_of, correction, accuracy, norm, tolerance, norm(x)
+                given = residual_of, correction, accuracy, norm, tolerance, norm(x) * is_trusted
                 outcome = refine(x, *given, most=most)
                 # The solution of a singular system with data that does not fit runs away.
-                if outcome.is_converged and norm(outcome.x) <= 0.1 / NOISE * norm(x):
+                if not (outcome.is_converged and norm(outcome.x) <= 0.1 / NOISE * norm(x)):
+                    continue
+                if is_trusted or norm(correction(outcome.last[1])) <= 100 * NOISE * norm(outcome.x):
                     return outcome.x
         if is_earlier:
             raise Unsuitable(self.recipe.reason)
