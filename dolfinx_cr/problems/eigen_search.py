@@ -114,12 +114,12 @@ class Search:
         is_lowest = petsc.WIDTH == 1 and np.real(self._target) <= 0 and not self._is_buckling
         if not (is_enriched and is_lowest) or self._options:
             return None
+        if not (cycle := self._shifted_solver(offset).cycle()):
+            return None
         starts = np.array([self._noise() for _ in range(self._count + 3 + self._count // 10)])
         first, second = map(mass, starts[:2])
         probe = self._product(starts[:2], np.array([first, second]))
         if not (probe[0, 0] > 0 and np.isclose(probe[0, 1], probe[1, 0], rtol=1e-9, atol=0)):
-            return None
-        if not (cycle := self._shifted_solver(offset).cycle()):
             return None
         # Under so small a shift, rigid motions would swamp the other modes with their round-off.
         x = starts[0]
