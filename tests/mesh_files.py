@@ -49,13 +49,18 @@ def write_with_gmsh(path, version=4.1, binary=False, groups=True, order=1, **opt
         import gmsh
 
         gmsh.initialize(readConfigFiles=False, interruptible=False)
-        partitions = options.pop("partitions", 0)
+        if version > gmsh.option.getNumber("Mesh.MshFileVersion"):
+            version = 4.1  # Only Gmsh 5 writes a later one.
+        partitions, has_point = options.pop("partitions", 0), options.pop("embedded", False)
         settings = {"MshFileVersion": version, "Binary": binary, "MeshSizeMax": 0.4} | options
         gmsh.option.setNumber("General.Terminal", 0)
         for key, value in settings.items():
             gmsh.option.setNumber(f"Mesh.{key}", value)
         gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        point = gmsh.model.occ.addPoint(0.1, 0.2, 0) if has_point else None
         gmsh.model.occ.synchronize()
+        if has_point:
+            gmsh.model.mesh.embed(0, [point], 2, 1)
         if groups:
             for dim, tag, name in [(1, 4, "rim"), (1, 5, "wall"), (2, 6, "disc"), (2, 7, "all")]:
                 gmsh.model.addPhysicalGroup(dim, [1], tag, name)

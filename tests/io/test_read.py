@@ -123,6 +123,13 @@ def test_facets_by_name_and_number(folder):
         {"partitions": 2},
         {"partitions": 2, "binary": 1},
         {"order": 3},
+        {"partitions": 3, "PartitionCreateGhostCells": 1},
+        {"version": 4.2, "partitions": 3, "PartitionCreateGhostCells": 1},
+    ]
+    + [
+        {"version": 4.2, "embedded": 1, "binary": b, "partitions": n}
+        for b in (0, 1)
+        for n in (0, 2)
     ]
     + [{"order": order, "version": v} for order in (4, 5) for v in (2.2, 4.1)],
     ids=str,
@@ -374,8 +381,10 @@ for size in (2**31, 2**36):
     assert (output.count("memory left"), output.count("limit of 32 GiB")) == (3, 3)
 
 
-def test_file_with_one_of_several_partitions_is_refused(folder):
+@pytest.mark.parametrize(("version", "ghosts"), [(4.1, 0), (4.1, 1), (4.2, 0), (4.2, 1)])
+def test_file_with_one_of_several_partitions_is_refused(folder, version, ghosts):
     require_gmsh()
-    write_with_gmsh(folder / "disc.msh", partitions=2, PartitionSplitMeshFiles=1)
-    with pytest.raises(ValueError, match="only one of 2 partitions"):
+    options = {"PartitionSplitMeshFiles": 1, "PartitionCreateGhostCells": ghosts}
+    write_with_gmsh(folder / "disc.msh", version, partitions=2, **options)
+    with pytest.raises(ValueError, match=r"only one (of 2 partitions|partition)"):
         cr.read_mesh(folder / "disc_1.msh")

@@ -175,6 +175,7 @@ def write_with_a_hole(path, dimension, version=4.1, binary=False, order=1, angle
             gmsh.model.mesh.setPeriodic(
                 dimension - 1, sides["right"], sides["left"], affine.ravel()
             )
+        version = version or gmsh.option.getNumber("Mesh.MshFileVersion")
         options = {"MeshSizeMax": 0.2, "ElementOrder": order, "MshFileVersion": version}
         for name, value in (options | {"Binary": binary}).items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
@@ -187,7 +188,14 @@ def write_with_a_hole(path, dimension, version=4.1, binary=False, order=1, angle
 
 @pytest.mark.parametrize(
     ("dimension", "version", "binary", "order"),
-    [(2, 4.1, False, 1), (2, 4.1, True, 2), (2, 2.2, False, 2), (2, 2.2, True, 1), (3, 4.1, 0, 1)],
+    [
+        (2, 4.1, False, 1),
+        (2, 4.1, True, 2),
+        (2, 2.2, False, 2),
+        (2, 2.2, True, 1),
+        (3, 4.1, 0, 1),
+        (3, None, 1, 1),
+    ],
 )
 def test_gmsh_file_is_joined_as_it_declares(folder, dimension, version, binary, order):
     require_gmsh()

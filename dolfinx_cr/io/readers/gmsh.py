@@ -1,4 +1,4 @@
-"""A reader of Gmsh's formats 2.2, 4.0 and 4.1, text and binary.
+"""A reader of Gmsh's formats 2.2 and 4.0 to 4.2, text and binary.
 
 Gmsh's own reader runs the commands in a file that turns out to be a script, and those in an `.opt`
 file beside it. meshio sizes arrays by unchecked headers and by the largest node number, and loses
@@ -28,6 +28,8 @@ _QUADRILATERALS = {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 4
 _QUADRILATERAL = -1
 _SOLIDS = {5, 6, 7, 12, 13, 14, 17, 18, 19, 90, 91, 92, 93, 118, 119}
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
+_HALOS = {"GhostElements", "Overlaps2D", "Overlaps3D"}
+_SAVE_WHOLE = "Save the mesh as one file, with Mesh.PartitionSplitMeshFiles turned off"
 
 #: The dimension of some elements, their node numbers, and their physical tags or 0.
 Block = tuple[int, np.ndarray, np.ndarray]
@@ -176,10 +178,8 @@ class _Entity(NamedTuple):
     partitions: tuple[int, ...] = ()
 
 
-def _entities_4(
-    numbers: _Numbers, partitioned: bool, is_old: bool
-) -> dict[tuple[int, int], _Entity]:
-    """Return the entities of the model, by their dimension and their number."""
+def _entities_4(numbers: _Numbers, partitioned: bool, minor: int) -> dict[tuple[int, int], _Entity]:
+    """Return the entities of a model in format 4.`minor`, by their dimension and their number."""
     if partitioned:
         numbers.one("size")
         numbers.take("int", 2 * numbers.one("size"))
@@ -190,12 +190,14 @@ def _entities_4(
             if partitioned:
                 parent = int(numbers.take("int", 2)[0])
                 partitions = tuple(numbers.take("int", numbers.one("size")).tolist())
-            numbers.take("real", 6 if dimension or is_old else 3)
+            numbers.take("real", 6 if dimension or not minor else 3)
             # A negative tag marks a reversed entity. Cuts between partitions are in no group.
             tags = np.abs(numbers.take("int", numbers.one("size")))
             groups[dimension, tag] = _Entity(tags if parent == dimension else tags[:0], partitions)
             if dimension:
                 numbers.take("int", numbers.one("size"))
+            if dimension and minor == 2:  # The dimension and the number of each embedded entity.
+                numbers.take("int", 2 * numbers.one("size"))
     return groups
 
 
@@ -235,8 +237,7 @@ def _elements_4(
     declared = {partition for entity in groups.values() for partition in entity.partitions}
     if saved and len(saved[max(saved)]) == 1 < len(declared):
         raise ValueError(
-            f"it holds the cells of only one of {len(declared)} partitions. Save the mesh as one "
-            "file, with Mesh.PartitionSplitMeshFiles turned off"
+            f"it holds the cells of only one of {len(declared)} partitions. {_SAVE_WHOLE}"
         )
 
 
@@ -275,8 +276,9 @@ def parse_gmsh(raw: bytes, is_periodic: bool = False) -> Contents:
     sections = _sections(raw)
     header, _, marker = sections["MeshFormat"].lstrip().partition(b"\n")
     version, binary, width = [*header.decode("latin-1").split(), "", "", ""][:3]
-    is_old = bool(re.fullmatch(r"4(\.0*)?", version))
-    is_4 = is_old or bool(re.fullmatch(r"4\.10*", version))
+    match = re.fullmatch(r"4(?:\.([12]?)0*)?", version)
+    is_4, minor = bool(match), int((match and match[1]) or 0)
+    is_old = is_4 and not minor
     if not (is_4 or re.fullmatch(r"2(\.[012]?0*)?", version)):
         raise ValueError(f"its Gmsh format version is {version!r}. Save it as version 4.1 or 2.2")
     if binary not in ("0", "1") or width not in ("4", "8"):
@@ -292,10 +294,16 @@ def parse_gmsh(raw: bytes, is_periodic: bool = False) -> Contents:
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
                 groups |= _entities_4(
-                    _Numbers(name, sections[name], types), name != "Entities", is_old
+                    _Numbers(name, sections[name], types), name != "Entities", minor
                 )
         labels, points = (_nodes_40 if is_old else _nodes_4)(nodes)
         blocks = list(_elements_4(elements, groups, is_old))
+        # Gmsh 5 adds to the file of a partition the cells around it, as if they were whole ones.
+        if sections.keys() & _HALOS and len(labels) and np.ptp(labels) >= len(labels):
+            raise ValueError(
+                "it has ghost cells and gaps in its node numbers, so it seems to hold only one "
+                f"partition. {_SAVE_WHOLE}, and with Mesh.Renumber on"
+            )
     else:
         (labels, points), blocks = nodes.nodes(nodes.count_line(), 3), list(_elements_2(elements))
     nodes.require_end()
