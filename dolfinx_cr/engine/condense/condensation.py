@@ -396,6 +396,20 @@ class CondensedOperator:
         self._work_array[self.fixed_entries] = 0
         return self._work.array_r.copy()
 
+    def interior_product(self, cells: list[np.ndarray], on_facets: np.ndarray) -> np.ndarray:
+        """Multiply by what the cell matrices have beyond the Schur complement.
+
+        The interior coefficients in `cells` are overwritten with their loads. The result has those
+        of the owned facet unknowns.
+        """
+        given = self.vectors.with_ghosts(on_facets)
+        self._work_array[:] = 0
+        for group, array in zip(self._factored, cells, strict=True):
+            self.kernels.multiply_cells(group, self.connectivity, array, given, self._work_array)
+        add_ghosts(self._work)
+        self._work_array[self.fixed_entries] = 0
+        return self._work.array_r.copy()
+
     def recover(
         self, loads: list[np.ndarray], solution: Any, known: Any = None, transposed: bool = False
     ) -> np.ndarray:

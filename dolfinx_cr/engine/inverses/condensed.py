@@ -82,6 +82,13 @@ class Condensed:
             own[:, : pivots.shape[1]] = pivots
         return self._transfer.joined(cells, self._operator.matrix.diagonal())
 
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with the cell matrices of one enriched field, from their factors."""
+        cells = new_loads(self._operator.groups)
+        values = self._transfer.split(x, cells)
+        loads = self._operator.interior_product(cells, values) + self.core.multiply(values)
+        return self._transfer.joined(cells, loads)
+
     def cycle(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the result of the preconditioner alone, and its product with the matrix.
 

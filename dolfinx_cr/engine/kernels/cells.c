@@ -1,4 +1,4 @@
-/* Static condensation of the loads, and the way back to the interior unknowns. */
+/* Static condensation of the loads, the way back to the interior unknowns, and products. */
 #include "cells.h"
 
 /* List the four facets whose bubbles make up jump k of a cell. The outer ones may be -1. */
@@ -111,6 +111,37 @@ void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
     }
     for (int l = 0; l < used; l++)
       for (int i = 0; i < size; i++) loads[(first + l) * size + i] = x[i][l];
+  }
+}
+
+/* Multiply by the cell matrices less their Schur complements, which is L D U over the interior. The
+ * interior parts of `arrays` are overwritten with their loads. Those of the facet vector x are
+ * added to y. The cells must share no other unknowns. */
+void multiply_cells(const Group *group, const Connectivity *mesh, double *arrays, const double *x,
+                    double *y) {
+  const int interior = group->interior, size = group->size;
+  const lanes *lower = (const lanes *)group->lower, *upper = (const lanes *)group->upper;
+  for (int64_t first = 0; first < group->count; first += LANES) {
+    int used = group->count - first < LANES ? group->count - first : LANES;
+    lanes z[size];
+    for (int l = 0; l < LANES; l++) {
+      int64_t c = first + (l < used ? l : 0);
+      for (int i = 0; i < interior; i++) z[i][l] = arrays[c * size + i];
+      gather(mesh, group->cells[c], group->modes, x, z + interior, l);
+    }
+    for (int i = 0; i < size; i++)
+      for (int k = 0; k < i && k < interior; k++) z[k] += upper[FACTOR_ROW(i) + k] * z[i];
+    for (int i = 0; i < interior; i++) z[i] /= upper[ROW(i) + i];
+    for (int i = size - 1; i >= 0; i--) {
+      lanes sum = i < interior ? z[i] : (lanes){0};
+      for (int k = 0; k < i && k < interior; k++) sum += lower[FACTOR_ROW(i) + k] * z[k];
+      z[i] = sum;
+    }
+    for (int l = 0; l < used; l++) {
+      for (int i = 0; i < interior; i++) arrays[(first + l) * size + i] = z[i][l];
+      scatter(mesh, group->cells[first + l], group->modes, y, z + interior, l);
+    }
+    lower += FACTOR_ROW(size), upper += FACTOR_ROW(size);
   }
 }
 

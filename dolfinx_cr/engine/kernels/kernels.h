@@ -150,6 +150,8 @@ void condense_loads(const Group *group, const Connectivity *mesh, double *loads,
                     double *rhs);
 void recover_cells(const Group *group, const Connectivity *mesh, double *loads,
                    const double *solution);
+void multiply_cells(const Group *group, const Connectivity *mesh, double *arrays, const double *x,
+                    double *y);
 
 /* pressures.c */
 void couple_pressures(const Coupling *coupling, const double *x, const double *pressures,
