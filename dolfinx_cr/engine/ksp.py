@@ -54,11 +54,15 @@ class StallTest:
         self.cost_of_factors: Callable[[], float] = lambda: math.inf
         self._norms: list[float] = []
 
+    def _ask(self) -> None:
+        if self._budget > 2 * self._LEAST:
+            self._budget = min(self._budget, self._LEAST + self.cost_of_factors())
+
     def __call__(self, solver: PETSc.KSP, count: int, norm: float) -> int:
         """Return PETSc's verdict after a step."""
-        if count == self._LEAST and self._budget > 2 * self._LEAST:
-            self._budget = min(self._budget, self._LEAST + self.cost_of_factors())
         if self._has_plateaus:
+            if count == self._LEAST:
+                self._ask()
             return int(_Reason.DIVERGED_MAX_IT if count > self._budget else _Reason.ITERATING)
         self._norms[count:] = [norm]
         if count < 1.5 * self._WINDOW or not norm > 0:
@@ -69,6 +73,8 @@ class StallTest:
         left = math.log(
             norm / max(solver.rtol * self._norms[0], solver.atol, 1e-16 * self._norms[0])
         )
+        if count >= 4 * self._WINDOW and left > gain * (2 * self._LEAST - count):
+            self._ask()
         # CG speeds up after it has met a few outlying eigenvalues, so it gets twice the budget.
         is_hopeless = count > self._budget or left > gain * (2 * self._budget - count)
         return int(_Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING)

@@ -182,6 +182,10 @@ class Operator(Protocol):
         """Return the cell matrices with the pressure apart, or raise `Unsuitable`."""
         raise Unsuitable("the operator does not have that shape")
 
+    def continuous(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Return the matrix of the Lagrange elements within the space, and their prolongation."""
+        raise Unsuitable("the operator does not have that shape")
+
     def matrix(self, is_factored: bool) -> Full:
         """Return the full matrix, which is to be factored or iterated on."""
         raise Unsuitable("the operator does not have that shape")

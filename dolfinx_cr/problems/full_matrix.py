@@ -6,7 +6,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
@@ -23,7 +22,7 @@ from dolfinx_cr.forms import marks
 from dolfinx_cr.forms.fields import enriched_parts
 from dolfinx_cr.forms.form_lists import forms_in
 from dolfinx_cr.mesh import parallel
-from dolfinx_cr.upstream.elements import blocked_like
+from dolfinx_cr.problems.lagrange_part import LagrangePart
 
 
 class FalseNullSpace(SolverError, ValueError):
@@ -49,19 +48,6 @@ def preconditioner_for(a: Any, spaces: Sequence[fem.FunctionSpace]) -> str:
         return "gamg"
     roles = {marks.role(integral) for form in forms_in(a) for integral in form.integrals()}
     return "mg" if "penalty" in roles and "upwind" not in roles else "asm"
-
-
-def _from_lagrange(unknowns: Unknowns) -> PETSc.Mat:
-    """Return the interpolation of those Lagrange functions that are zero at the fixed unknowns."""
-    V = unknowns.spaces[0]
-    scalar = basix.ufl.element("P", V.mesh.basix_cell(), V.ufl_element().embedded_subdegree)
-    coarse = fem.functionspace(V.mesh, blocked_like(scalar, V.ufl_element()))
-    whole = dolfinx.fem.petsc.interpolation_matrix(coarse, V)
-    whole.assemble()
-    whole = without_round_off(whole)
-    weights = np.random.default_rng(0).uniform(1, 2, unknowns.size) * unknowns.fixed
-    free = np.flatnonzero(np.abs(petsc.Sparse(whole).transposed(weights)) < 1e-10)
-    return petsc.part_of(whole, None, free)
 
 
 class FullMatrix:
@@ -138,7 +124,7 @@ class FullMatrix:
             return Full(matrix, balance_fields(matrix, unknowns), fields)
         elif (kind := preconditioner_for(self._given[0], unknowns.spaces)) == "mg":
             matrix = without_round_off(matrix, fields)
-            return Full(matrix, 1.0, fields, prolongation=_from_lagrange(unknowns))
+            return Full(matrix, 1.0, fields, prolongation=LagrangePart(unknowns).prolongation)
         elif kind == "gamg":
             points = fem.Function(unknowns.spaces[0], dtype=PETSc.ScalarType)
             points.interpolate(lambda x: x)

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import fem
 
@@ -24,6 +26,7 @@ from dolfinx_cr.forms.form_lists import arranged, forms_in
 from dolfinx_cr.forms.measures import has_springs
 from dolfinx_cr.mesh import parallel
 from dolfinx_cr.problems.full_matrix import FullMatrix, preconditioner_for
+from dolfinx_cr.problems.lagrange_part import LagrangePart
 
 
 def as_blocks(a: Any) -> list[list[Any]]:
@@ -59,6 +62,7 @@ class FormOperator(Operator):
         self.a, self.unknowns, self._compiler, self.why_full = a, unknowns, compiler, why_full
         self.full = FullMatrix(a, compiler, **full)
         self._preconditioner = "" if why_full else preconditioner_for(a, unknowns.spaces)
+        self._lagrange: LagrangePart | None = None
         try:
             if not why_full:
                 fields = CellFields(unknowns.spaces)
@@ -157,6 +161,13 @@ class FormOperator(Operator):
     def saddle_point(self) -> SaddlePointCells:
         """Return the cell matrices with the pressure apart, or raise `Unsuitable`."""
         return Constraint(self._matrices, self._numbering, self.unknowns).cells
+
+    def continuous(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Return the matrix of the Lagrange elements within the space, and their prolongation."""
+        if not (self._lagrange and self._lagrange.unknowns is self.unknowns):
+            self._lagrange = LagrangePart(self.unknowns)
+        matrix = self._lagrange.matrix(as_blocks(self.a)[0][0], self._compiler)
+        return matrix, self._lagrange.prolongation
 
     def matrix(self, is_factored: bool) -> Full:
         """Return the full matrix."""

@@ -23,6 +23,7 @@ from dolfinx_cr.flow.linearization import Linearization
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 SADDLE = {"is_saddle_point": True}
 ENRICHED = {"lacks_terms": True, "full_preconditioner": "asm"}
+PENALIZED = ENRICHED | {"full_preconditioner": "mg"}
 
 
 @pytest.mark.parametrize(
@@ -43,6 +44,8 @@ ENRICHED = {"lacks_terms": True, "full_preconditioner": "asm"}
         (2, 500_001, SADDLE | {"is_slender": True}, {}, "auto", "factors, full"),
         (3, 30_001, SADDLE, {}, "direct", "factors, full"),
         (3, 30_001, ENRICHED, {}, "auto", "iteration, GMRES, full iteration, full"),
+        (3, 30_001, PENALIZED, {}, "auto", "iteration, GMRES, Lagrange, full"),
+        (3, 30_000, PENALIZED, {}, "auto", "iteration, Lagrange, factors, full"),
         (3, 30_001, {"why_full": "it spans several meshes"}, {}, "auto", "full"),
     ],
 )
@@ -51,7 +54,7 @@ def test_plan_is_the_table_of_the_manual(dimension, size, traits, options, metho
     assert ", ".join(recipe.name for recipe in recipes) == names
 
 
-@pytest.mark.parametrize(("cost", "last"), [(np.inf, None), (100, 150), (400, 551)])
+@pytest.mark.parametrize(("cost", "last"), [(np.inf, None), (100, 40), (400, 551)])
 def test_slow_iteration_ends_by_the_cost_of_the_factors(cost, last):
     """This one would take 1,000 steps, which is less than factors cost on a cube of its size."""
     test, solver = StallTest(10**6, 3), SimpleNamespace(rtol=1e-10, atol=0)

@@ -24,6 +24,7 @@ from ufl import div, dx, grad, inner, sym
 
 import dolfinx_cr as cr
 from dolfinx_cr.engine.solve import costs, plan
+from dolfinx_cr.engine.solve.builder import Builder
 from dolfinx_cr.problems.operator import FormOperator
 
 
@@ -228,8 +229,47 @@ def test_very_thin_cells_are_corrected_by_lagrange_elements():
     problem = cr.LinearProblem(a, L, bcs=bcs)
     x = ufl.SpatialCoordinate(V.mesh)[0]
     assert cr.errornorm(x - x**2 / 2, problem.solve()) < 1e-7 * 0.002**0.5
-    assert problem.strategy[:2] == (False, True)
-    assert problem.solver.getIterationNumber() < 60
+    assert problem.strategy[:2] == (True, True)
+    assert problem._system.solver.recipe.name == "Lagrange"
+    assert problem.solver.getIterationNumber() < 100
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["diffusion", "Robin", "indefinite", "solid"])
+def test_lagrange_elements_as_a_coarse_space(kind, monkeypatch):
+    monkeypatch.setitem(plan.WORTH_FACTORING, 3, 1_000)
+    built, build = [], Builder.with_lagrange
+    monkeypatch.setattr(Builder, "with_lagrange", lambda own: built.append(1) or build(own))
+    if kind == "solid":
+        u, v, a, bcs = solid(squeezed(4, 0.03))
+        bcs.append(cr.dirichletbc(0.01, v.ufl_function_space().sub(2), facets=side(0, 1)))
+        F = a + v[0] * dx
+    else:
+        V = cr.functionspace(squeezed(3, 0.003), 3)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        bcs = [] if kind == "Robin" else [cr.dirichletbc(lambda x: x[1], V, facets=side(0, 0))]
+        F = (inner(grad(u), grad(v)) - (1 + 5 * (kind == "indefinite") * u) * v) * dx
+        F += u * v * ufl.ds if kind == "Robin" else 0
+    strategy, steps = compared(F, bcs)
+    assert built
+    # Only those elements show CG that this matrix is indefinite.
+    assert strategy.startswith("iterates on the condensed matrix") == (kind != "indefinite")
+    assert steps < 120
+
+
+@real_only
+@pytest.mark.parametrize("wind", [0, 40])
+def test_product_from_the_factors_of_the_cells(wind):
+    V = cr.functionspace(squeezed(2, 0.3), 3)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V, facets=side(0, 0))]
+    F = (inner(grad(u), grad(v)) + (wind * u.dx(0) - 1) * v) * dx
+    problem = cr.LinearProblem(*ufl.system(F), bcs=bcs)
+    problem.solve()
+    solver = problem._system.solver
+    x = np.random.default_rng(COMM.rank).normal(size=len(fixed := solver.operator.unknowns.fixed))
+    x[fixed] = 0
+    right = solver.operator.apply(x)
+    assert largest((solver.prepare().core.multiply(x) - right)[~fixed]) < 1e-11 * largest(right)
 
 
 @real_only
@@ -276,7 +316,7 @@ def test_rubber_bends_in_few_steps(written):
 @pytest.mark.parametrize("kind", ["held", "free", "bent", "massless part", "indefinite"])
 @pytest.mark.parametrize("factors", [False, True])
 def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, factors, monkeypatch):
-    monkeypatch.setattr(cr.engine.solve.costs, "SAVED_BY_MODE", np.inf if factors else 0)
+    monkeypatch.setattr(costs, "saved_by_mode", lambda steps: np.inf if factors else 0)
     msh = with_bent_faces(2) if kind == "bent" else mesh.create_unit_cube(COMM, 3, 3, 3)
     u, v, a, bcs = solid(msh)
     x = ufl.SpatialCoordinate(msh)

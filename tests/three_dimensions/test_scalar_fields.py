@@ -197,7 +197,7 @@ def test_eigenvalues_of_a_cube(route, monkeypatch):
     if route != "inverse":
         monkeypatch.setitem(cr.engine.solve.plan.WORTH_FACTORING, 3, 100)
     if route == "blocks with cycles":
-        monkeypatch.setattr(cr.engine.solve.costs, "SAVED_BY_MODE", 0)
+        monkeypatch.setattr(cr.engine.solve.costs, "saved_by_mode", lambda steps: 0)
     V = cr.functionspace(cube(2), 3)
     u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [cr.dirichletbc(0, V)]
     problem = cr.EigenProblem(inner(grad(u), grad(v)) * dx, inner(u, v) * dx, bcs=bcs, count=4)

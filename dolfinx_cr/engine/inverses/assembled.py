@@ -35,7 +35,7 @@ def full_options(settings: Settings, size: int) -> dict[str, Any]:
     return merged(defaults, chosen)
 
 
-def _is_symmetric(matrix: PETSc.Mat) -> bool:
+def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Return whether a real matrix with a positive diagonal is symmetric in every row."""
     roots = matrix.getDiagonal()
     if WIDTH == 2 or not roots.min()[1] > 0:
@@ -60,7 +60,7 @@ class Assembled:
         full = operator.matrix(is_factored=options.get("pc_type") in ("lu", "cholesky"))
         is_ours = not (full.ksp or any(key.startswith("pc_") for key in settings.options))
         is_lu = is_ours and options.get("pc_type") == "lu"
-        self.is_symmetric = is_lu and _is_symmetric(full.matrix)
+        self.is_symmetric = is_lu and is_symmetric(full.matrix)
         if self.is_symmetric:
             full.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             options["pc_type"] = direct_options("cholesky")["pc_type"]

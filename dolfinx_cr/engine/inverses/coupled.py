@@ -2,6 +2,8 @@
 
 Its preconditioner is that of the condensed matrix, in which each cell has only its share of those
 terms. One cycle yields a direction with its product, which is all that CG and flexible GMRES need.
+
+On thin cells the preconditioner also gets the solution in the Lagrange elements of the same degree.
 """
 
 from petsc4py import PETSc
@@ -9,16 +11,35 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.engine.accuracy import CLOSE, EXACT, NEAR
+from dolfinx_cr.engine.inverses.assembled import is_symmetric
 from dolfinx_cr.engine.inverses.condensed import Condensed
-from dolfinx_cr.engine.inverses.core import krylov
+from dolfinx_cr.engine.inverses.core import Core, krylov
+from dolfinx_cr.engine.ksp import KSP
+from dolfinx_cr.engine.norms import Map
 from dolfinx_cr.engine.operator import Coupling, Operator
-from dolfinx_cr.engine.options import Settings
+from dolfinx_cr.engine.options import Settings, direct_options, options_for_factors
+from dolfinx_cr.engine.petsc import Sparse
 from dolfinx_cr.mesh import parallel
 
 #: With a single reduction, CG multiplies the result of the preconditioner, and no sum of those.
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_cg_single_reduction": True}
 #: This one measures the residual and not the error, so corrections have to follow it.
 _GMRES = {"ksp_type": "fgmres", "ksp_rtol": CLOSE}
+
+
+def lagrange_solver(operator: Operator, settings: Settings) -> Map:
+    """Return the map from a residual to its solution in the continuous functions."""
+    matrix, prolongation = operator.continuous()
+    spread, options = Sparse(prolongation), direct_options()
+    if is_symmetric(matrix):
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        options = direct_options("cholesky")
+    options |= options_for_factors(settings.mesh, matrix.getSize()[0])
+    ksp = KSP().configure(matrix, f"{settings.prefix}lagrange_", options)
+    core = Core(ksp, matrix.getDiagonal().array, None)
+    # The factorization fails here, if at all, and not within the iteration.
+    core(np.zeros(len(core.diagonal)), None, False)
+    return lambda residual: spread(core.precondition(spread.transposed(residual)))
 
 
 class Coupled:
@@ -30,14 +51,15 @@ class Coupled:
 
     def __init__(
         self,
-        operator: Operator,
         inner: Condensed,
         coupling: Coupling,
         settings: Settings,
         may_give_up: bool,
         seems_definite: bool,
+        coarse: Map | None = None,
     ) -> None:
-        self._operator, self._inner, self._coupling = operator, inner, coupling
+        """`coarse` is a further term of the preconditioner, such as a `lagrange_solver`."""
+        self._inner, self._coupling, self._coarse = inner, coupling, coarse
         self._is_symmetric = coupling.is_symmetric and inner.is_symmetric
         self.may_be_definite = self._is_symmetric and coupling.is_exact
         is_cg = self._is_symmetric and seems_definite
@@ -54,6 +76,9 @@ class Coupled:
     def cycle(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the result of the preconditioner alone, and its product with the matrix."""
         x, image = self._inner.cycle(residual)
+        if self._coarse:
+            smooth = self._coarse(residual)
+            x, image = x + smooth, image + self._inner.multiply(smooth)
         return x, image + self._coupling.multiply(x)
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -62,9 +87,11 @@ class Coupled:
         x.array = self._last[0]
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to the product with x. Unless the last cycle has left that, the form gives it."""
-        is_new = parallel.anywhere(self._comm, not np.array_equal(x.array_r, self._last[0]))
-        y.array = self._operator.apply(x.array_r) if is_new else self._last[1]
+        """Set y to the product with x. As a rule the last cycle has left that."""
+        given, image = x.array_r, self._last[1]
+        if parallel.anywhere(self._comm, not np.array_equal(given, self._last[0])):
+            image = self._inner.multiply(given) + self._coupling.multiply(given)
+        y.array = image
 
     def __call__(self, residual: np.ndarray, rtol: float | None, transposed: bool) -> np.ndarray:
         """Return the solution. A transposed one is corrected anyway, so the cells may do for it."""

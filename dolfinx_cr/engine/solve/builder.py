@@ -4,7 +4,6 @@ To add a preconditioner, write a class like `TwoLevel` in `inverses/`, and give 
 Compose the result in a method here, as `two_level` does, and list that method in `plan`.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +16,10 @@ from dolfinx_cr.engine.inverses.border import Border
 from dolfinx_cr.engine.inverses.bordered import Bordered
 from dolfinx_cr.engine.inverses.condensed import Condensed, condense
 from dolfinx_cr.engine.inverses.core import Inverse
-from dolfinx_cr.engine.inverses.coupled import Coupled
+from dolfinx_cr.engine.inverses.coupled import Coupled, lagrange_solver
 from dolfinx_cr.engine.inverses.stiff_solid import StiffSolid
 from dolfinx_cr.engine.inverses.two_level import TwoLevel
+from dolfinx_cr.engine.norms import Map
 from dolfinx_cr.engine.operator import Cells, Operator
 from dolfinx_cr.engine.options import Options, Settings
 from dolfinx_cr.engine.petsc import WIDTH
@@ -36,11 +36,8 @@ class Builder:
         failures: dict[str, str],
         cost_of_factors: Callable[[], float],
     ) -> None:
-        """`failures` has the reason of each solver that has failed on the operator."""
-        # A problem that prefers the iteration at any size does not weigh it against small factors.
-        self._cost_of_factors = (
-            (lambda: math.inf) if settings.method == "low_order" else cost_of_factors
-        )
+        """Take why solvers have failed, and what returns the cost of giving up the iteration."""
+        self._cost_of_factors = cost_of_factors
         self._operator, self._settings, self._failures = operator, settings, failures
         #: What an iteration has made, which a later solver can take over.
         self._spare: tuple[Cells, CondensedOperator, Border | None] | None = None
@@ -59,8 +56,7 @@ class Builder:
         if operator.stiff_modes:
             if may_give_up and self._cost_of_factors() < STIFF_SOLID:
                 raise Unsuitable("it is nearly incompressible, and its factors are small")
-            solid = StiffSolid(operator, settings, may_give_up)
-            return self._whole(cells._replace(coupling=None), operator, solid, None)
+            return Condensed(cells, operator, StiffSolid(operator, settings, may_give_up), None)
         self._spare = cells, operator, border
         if operator.is_penalized:
             raise Unsuitable("it is a saddle point that no iteration suits")
@@ -79,17 +75,16 @@ class Builder:
         on_facets: Inverse,
         border: Border | None,
         may_give_up: bool = True,
+        coarse: Map | None = None,
     ) -> Inverse:
         """Return an inverse of the cell matrices, in an iteration with their coupling if any."""
         inner = Condensed(cells, operator, on_facets, border)
-        if inner.core.stall_test:
-            inner.core.stall_test.cost_of_factors = self._cost_of_factors
         if not cells.coupling:
             return inner
         # Unless an iteration has shown otherwise, a matrix that is factored may be indefinite.
         reason = self._failures.get("iteration", "" if inner.core.is_iterative else NOT_DEFINITE)
-        given = self._operator, inner, cells.coupling(), self._settings
-        return Coupled(*given, may_give_up, seems_definite=reason != NOT_DEFINITE)
+        given = inner, cells.coupling(), self._settings, may_give_up
+        return Coupled(*given, seems_definite=reason != NOT_DEFINITE, coarse=coarse)
 
     def indefinite(self) -> Inverse:
         """Go on by GMRES, if CG has failed because the matrix is not positive definite."""
@@ -100,6 +95,17 @@ class Builder:
         given = operator, self._cycle, border, self._settings
         iteration = facets.two_level(*given, may_give_up=True, seems_definite=False)
         return self._whole(cells, operator, iteration, border)
+
+    def with_lagrange(self) -> Inverse:
+        """Go on with Lagrange elements as a further coarse space, if thin cells have slowed CG."""
+        settings, cells = self._settings, self._operator.cells(True)
+        if not cells.coupling:
+            raise Unsuitable(self._failures["iteration"])
+        self._spare = cells, operator, _ = self._spare or self._condensed(cells)
+        cycle = self._cycle or TwoLevel(operator, settings.prefix, settings.options)
+        iteration = facets.two_level(operator, cycle, None, settings, may_give_up=True)
+        coarse = lagrange_solver(self._operator, settings)
+        return self._whole(cells, operator, iteration, None, coarse=coarse)
 
     def block(self, may_give_up: bool) -> Inverse:
         """Iterate on the facet velocities and the pressures of a saddle point."""

@@ -26,9 +26,6 @@ from dolfinx_cr.mesh.topology import facets_of
 LEAST = 50, 2
 #: The cost of a product with a form, which each correction needs, and that of projecting a guess.
 PRODUCT, GUESS = 25, 2
-#: What factors save LOBPCG for each mode. It takes a third of the steps, and solves for all at
-#: once.
-SAVED_BY_MODE = 18
 #: The least that MINRES costs on a nearly incompressible solid.
 STIFF_SOLID = 500
 #: The factor by which a cut through the full matrix has more unknowns, if it couples the cells.
@@ -44,6 +41,14 @@ class Cost(NamedTuple):
 
     factoring: float
     solving: float
+
+
+def saved_by_mode(steps: int) -> float:
+    """Return what factors save LOBPCG for each mode, if a `CLOSE` solve takes some steps.
+
+    With them it takes a third of the steps or fewer, and solves for all modes at once.
+    """
+    return max(30, 1.3 * steps)
 
 
 def _counts(mesh: Mesh) -> tuple[float, float]:
@@ -98,7 +103,7 @@ class Costs:
         """The result of `of_factors`."""
         return of_factors(self._mesh, self._traits)
 
-    def of_giving_up(self) -> float:
-        """Return the cost of the factors that would end a slow iteration, or inf if none would."""
-        is_known = not self._traits.lacks_terms and self._traits.per_facet and self.by_name
-        return self.by_name["factors"].factoring if is_known else np.inf
+    def of_giving_up(self, share: float = 1) -> float:
+        """Return a share of the cost of the condensed factors, or inf if that is not known."""
+        is_known = share < np.inf and self._traits.per_facet and self.by_name
+        return share * self.by_name["factors"].factoring if is_known else np.inf

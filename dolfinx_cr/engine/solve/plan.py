@@ -34,6 +34,8 @@ BY_OPTIONS = "the options say so"
 _FULL_GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 1_000}
 #: Up to this many unknowns, Cholesky's method on a full matrix beats the two levels below.
 _WORTH_TWO_LEVELS = 100_000
+#: Lagrange elements are factored for about this share of the cost of the condensed matrix.
+_LAGRANGE = 0.15
 #: One symmetric sweep around a factored Galerkin problem.
 _TWO_LEVELS = {"pc_mg_levels": 2, "pc_mg_galerkin": "both", "ksp_gmres_restart": 60}
 _TWO_LEVELS |= {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
@@ -79,6 +81,8 @@ class Recipe(NamedTuple):
         is_final: Whether its failure is an error. A matrix that does not condense still goes on.
         rivals: The factorizations that take over once they would have paid.
         step: The cost of one step, in steps of the two-level iteration.
+        successor: The cost of what takes over from a slow iteration, in its own steps, over that of
+            the condensed factors. With inf, the iteration gets as many steps as on a cube.
     """
 
     name: str
@@ -89,6 +93,7 @@ class Recipe(NamedTuple):
     is_final: bool = False
     rivals: tuple["Recipe", ...] = ()
     step: float = 1
+    successor: float = np.inf
 
 
 def plan(traits: Traits, options: Options, method: str) -> list[Recipe]:
@@ -119,6 +124,9 @@ def plan(traits: Traits, options: Options, method: str) -> list[Recipe]:
     iterations = [_iteration(traits, options, method, rivals)]
     if not (_is_cheap_to_factor(traits) or traits.is_saddle_point or iterations[0].is_final):
         iterations.append(iterations[0]._replace(name="GMRES", build=Builder.indefinite))
+    if _has_lagrange_part(traits) and not iterations[0].is_final:
+        recipe = Recipe("Lagrange", Builder.with_lagrange, is_iterative=True, rivals=rivals)
+        iterations.append(recipe._replace(step=5, successor=_LAGRANGE))
     return [*iterations, *factors, *full]
 
 
@@ -176,9 +184,17 @@ def _iteration(traits: Traits, options: Options, method: str, rivals: tuple[Reci
             may_split=method == "low_order" or traits.size > most_unsplit,
         )
     step = 1 + (traits.is_saddle_point or traits.lacks_terms)
-    return Recipe(
-        "iteration", build, True, True, reason, not may_give_up, rivals * may_give_up, step
-    )
+    # A problem that prefers the iteration at any size does not weigh it against small factors.
+    successor = np.inf
+    if method != "low_order" and (step == 1 or _has_lagrange_part(traits)):
+        successor = _LAGRANGE if traits.lacks_terms else 1
+    rivals *= may_give_up
+    return Recipe("iteration", build, True, True, reason, not may_give_up, rivals, step, successor)
+
+
+def _has_lagrange_part(traits: Traits) -> bool:
+    """Return whether a penalty on jumps makes Lagrange elements a good coarse space."""
+    return traits.lacks_terms and traits.full_preconditioner == "mg"
 
 
 def _on_full_matrix(traits: Traits, options: Options) -> list[Recipe]:

@@ -146,12 +146,16 @@ class Solver:
                 self.give_way(failure)
                 continue
             core, self._check = inverse.core, Check(inverse.core)
+            if core.stall_test:
+                share = self.recipe.successor
+                core.stall_test.cost_of_factors = partial(self._costs.of_giving_up, share)
             if self.settings.monitor and core.is_iterative:
                 core.ksp.setMonitor(self.settings.monitor)
             self.is_singular = False
             #: The number of solves, and the steps of all of them and of the last.
             self._work = np.zeros(3)
-            self._is_verified = not (self._traits.is_mixed and self.recipe.is_condensed)
+            is_mixed = self._traits.is_mixed and self.recipe.is_condensed
+            self._is_verified = not (is_mixed or isinstance(inverse, Coupled))
             self._inverse = inverse
         return self._inverse
 
@@ -254,11 +258,22 @@ class Solver:
 
     def choose_for_modes(self, load: np.ndarray, width: int) -> None:
         """Change to factors if LOBPCG would be slower without, for `width` loads like this one."""
-        if self.prepare().core.is_iterative and self._traits.size <= WORTH_FACTORING[2]:
-            rivals = {self._costs.by_name[own.name].factoring: own for own in self._rivals()}
-            if min(rivals, default=np.inf) < costs.SAVED_BY_MODE * width * self.recipe.step:
-                self._change_to(rivals[min(rivals)])
-        self.approximate(load)  # That makes the factors, or shows that the iteration stalls.
+        steps = None
+        while True:
+            is_iterative = self.recipe.is_iterative or self.prepare().core.is_iterative
+            if is_iterative and self._traits.size <= WORTH_FACTORING[2]:
+                rivals = {self._costs.by_name[own.name].factoring: own for own in self._rivals()}
+                saved = costs.saved_by_mode(steps or 0) * width * self.recipe.step
+                if min(rivals, default=np.inf) < saved:
+                    self._change_to(rivals[min(rivals)])
+                    steps = None
+            if steps is not None:
+                return
+            try:  # This makes the factors, or shows how slow the iteration is.
+                self._once(load, CLOSE)
+                steps = self.prepare().core.ksp.getIterationNumber()
+            except Unsuitable as failure:
+                self.give_way(failure)
 
     def cycle(self) -> Cycle | None:
         """Return a cycle of the preconditioner or the factors, if the matrix suits LOBPCG."""
@@ -290,9 +305,7 @@ class Solver:
         else:
             x = x0 + inverse(b - self.lifted(x0), rtol, transposed)
         steps = inverse.core.ksp.getIterationNumber() * self.recipe.step + costs.GUESS
-        # `Coupled` multiplies by the form for its guess, for its history and for the check.
-        products = 3 if isinstance(inverse, Coupled) else inverse.accuracy == NEAR
-        self._work[1:] += steps + costs.PRODUCT * products
+        self._work[1:] += steps + costs.PRODUCT * (inverse.accuracy == NEAR)
         # Corrections cannot remove an error that each of them makes again.
         is_penalized = isinstance(inverse, Condensed) and inverse.is_penalized and not transposed
         if is_penalized and self.settings.method != "shifted" and self._check.error() > _HOPELESS:
@@ -373,11 +386,12 @@ class Solver:
 
         Cells are eliminated without pivoting, which the units of several fields may make unsafe. So
         such an inverse has to leave a small residual in the whole operator, until that has been
-        seen for a solution in which no field is zero.
+        seen for a solution in which no field is zero. The same holds for `Coupled`, which has the
+        terms on faces in a shape of its own, unless its solution is to be rough anyway.
         """
         error = self._check.error()
-        if not self._is_verified and error < np.inf:
-            limit = max(BACKWARD_ERROR, 1e3 * self.prepare().core.tolerance)
+        limit = max(BACKWARD_ERROR, 1e3 * self.prepare().core.tolerance)
+        if not self._is_verified and error < np.inf and (self._traits.is_mixed or limit < NOISE):
             norm = next(iter(self.operator.norms(x)))
             if not norm.of_residual(b - self.operator.apply(x)) <= limit * norm(x):
                 return np.inf
