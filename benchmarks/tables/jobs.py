@@ -28,8 +28,8 @@ JUDGED_BY = {"line": "statics"}
 LADDER = 1_000, 2_300, 6_900, 24_000
 #: No finer mesh is tried once the peer takes this many times as long as we do.
 PATIENCE = 3.4
-#: An error below this counts as this, since no engineer needs less.
-ENOUGH = 1e-4
+#: Few engineers need less error than the first. The truth is not known better than the second.
+ENOUGH, LEAST = 1e-4, 1e-6
 #: The degree and the cells of the steps of heat in the plane.
 PLANE = (3, 512), (3, 18_000), (4, 18_000)
 
@@ -67,8 +67,8 @@ def timed(job: str, part: str, method: str, degree: int, cells: int) -> tuple[fl
     return seconds, JOBS[JUDGED_BY[job]](msh, method, degree)[0] if job in JUDGED_BY else quantity
 
 
-def equal_accuracy(job: str, part: str, is_warm: bool) -> tuple[Run, Run]:
-    """Return our run, and the peer's fastest that is as accurate, or else its last.
+def equal_accuracy(job: str, part: str, is_warm: bool) -> tuple[Run, list[list[Run]]]:
+    """Return our run, and for each degree the peer's runs until one is as accurate or too slow.
 
     The truth is taken to lie beyond our fine quantity by half its distance from our coarse one.
     """
@@ -77,24 +77,34 @@ def equal_accuracy(job: str, part: str, is_warm: bool) -> tuple[Run, Run]:
         timed(job, part, method, degree, LADDER[0])
     seconds, quantity = timed(job, part, "cr", 3, own_cells(job))
     truth = fine + (fine - quantity) / 2
-    ours = Run(seconds, max(abs(quantity / truth - 1), ENOUGH), "cr", 3, own_cells(job))
-    reached, last = [], []
+    ours = Run(seconds, max(abs(quantity / truth - 1), LEAST), "cr", 3, own_cells(job))
+    ladders: list[list[Run]] = []
+    limit = PATIENCE * ours.seconds
     for degree in 3, 2:
-        before, racing = None, methods
+        ladders.append(runs := [])
+        racing = methods
         for cells in LADDER:
             results = {method: timed(job, part, method, degree, cells) for method in racing}
             method = min(results, key=results.__getitem__)
             seconds, quantity = results[method]
-            run = Run(seconds, abs(quantity / truth - 1), method, degree, cells)
-            if run.error <= ours.error:
-                reached.append(_between(before, run, ours.error) if before else run)
-                break
-            if run.seconds > min([PATIENCE * ours.seconds, *(own.seconds for own in reached)]):
+            runs.append(Run(seconds, abs(quantity / truth - 1), method, degree, cells))
+            if runs[-1].error <= ours.error:
+                limit = min(limit, seconds)
+            if seconds >= limit:
                 break
             # Factors that have lost on one mesh lose on the finer ones.
-            before, racing = run, [method] if method == "two_level" else methods
-        last.append(run)
-    return ours, min(reached or last)
+            racing = [method] if method == "two_level" else methods
+    return ours, ladders
+
+
+def fastest(ladders: list[list[Run]], error: float) -> Run:
+    """Return the peer's fastest run with some error, or else the faster of its last ones."""
+    reached = []
+    for runs in ladders:
+        k = next((k for k, run in enumerate(runs) if run.error <= error), None)
+        if k is not None:
+            reached.append(_between(runs[k - 1], runs[k], error) if k else runs[0])
+    return min(reached or [runs[-1] for runs in ladders])
 
 
 def _between(coarse: Run, fine: Run, error: float) -> Run:
@@ -113,7 +123,7 @@ def row(job: str, part: str, ours: Run, peer: Run, *more: str) -> list[object]:
         f"{bound}{ours.seconds / peer.seconds:.2f}",
     )
     setting = f"P{peer.degree}, {peer.cells:,} cells, {peer.method}"
-    return [job, part, f"{ours.error:.2%} / {peer.error:.2%}", setting, *times, *more]
+    return [job, part, f"{ours.error:.1e} / {peer.error:.1e}", setting, *times, *more]
 
 
 def large(job: str, part: str, small: Run, peer: Run) -> list[object]:
@@ -154,14 +164,16 @@ def main() -> None:
 
     def small(job: str, part: str) -> list[object]:
         is_warm = any(earlier == job for earlier, _ in found)
-        found[job, part] = equal_accuracy(job, part, is_warm)
-        return row(job, part, *found[job, part])
+        ours, ladders = equal_accuracy(job, part, is_warm)
+        found[job, part] = ours, fastest(ladders, ours.error)
+        rough = ours.seconds / fastest(ladders, ENOUGH).seconds
+        return row(job, part, *found[job, part], f"{rough:.2f}" * (ours.error < ENOUGH))
 
     header = ["job", "part", "errors at 50,000", "peer", "ours, s", "peer, s", "ratio"]
     parts = {
         job: ["bore"] if job in FLOWS else options.parts for job in options.jobs if job in JOBS
     }
-    print_table(header, (small(job, part) for job in parts for part in parts[job]))
+    print_table([*header, "for 1e-4"], (small(job, part) for job in parts for part in parts[job]))
     rows = (large(*key, *runs) for key, runs in found.items() if key[1] in options.large)
     print_table([*header, "MB", "gain of two ranks"], rows)
     if "plane" in options.jobs:
