@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_cr.engine.norms import Map
+from dolfinx_cr.engine.solve.refine import least_squares
 from dolfinx_cr.mesh import parallel
 
 #: More changes than this gain nothing.
@@ -37,9 +38,7 @@ class Recycling:
             return guess, residual
         changes, removed = zip(*self._pairs, strict=True)
         rows = np.array([*removed, residual]) * weights
-        products = parallel.total(self._comm, rows[:-1].conj() @ rows.T)
-        if not np.isfinite(products).all():
-            return guess, residual
-        state = guess + np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-12)[0] @ changes
+        shares = least_squares(parallel.total(self._comm, rows[:-1].conj() @ rows.T))
+        state = guess + np.nan_to_num(shares) @ changes
         pairs = (guess, residual), (state, residual_of(state))
         return min(pairs, key=lambda pair: parallel.norm(self._comm, pair[1] * weights))

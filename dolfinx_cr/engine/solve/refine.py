@@ -28,7 +28,7 @@ MAX_CORRECTIONS, _PATIENCE = 30, 8
 ROUGH_PATIENCE, _ROUGH_DAMPING = 15, 0.15
 
 
-def _least_squares(products: np.ndarray) -> np.ndarray:
+def least_squares(products: np.ndarray) -> np.ndarray:
     """Solve a small system whose last column is its right-hand side, scaled by its diagonal."""
     if not np.isfinite(products).all():
         return np.full(len(products), np.nan)
@@ -62,7 +62,7 @@ class _Anderson:
         dropped = len(self._gram) + 1 - len(column)
         self._gram = np.pad(self._gram[dropped:, dropped:], (0, 1)).astype(column.dtype)
         self._gram[-1], self._gram[:, -1] = column.conj(), column
-        shares = _least_squares(np.column_stack([self._gram, rhs]))
+        shares = least_squares(np.column_stack([self._gram, rhs]))
         return corrected - sum(map(np.multiply, shares, self._states))
 
 
