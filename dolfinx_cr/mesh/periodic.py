@@ -4,6 +4,7 @@ So the facets on the seam are interior facets, and every function space is perio
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import basix.ufl
@@ -14,7 +15,14 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from dolfinx_cr.mesh import parallel, seams
-from dolfinx_cr.mesh.tags import GROUPS, FacetGroups, carried_tags, mesh_data, remember
+from dolfinx_cr.mesh.tags import (
+    GROUPS,
+    FacetGroups,
+    OverlappingTags,
+    carried_tags,
+    mesh_data,
+    remember,
+)
 from dolfinx_cr.mesh.topology import creation_order, facets_of, space_dimension
 from dolfinx_cr.upstream.objects import with_geometry
 
@@ -102,23 +110,30 @@ def joined(data: MeshData, shifts: np.ndarray, sides: np.ndarray) -> MeshData:
 
     mesh = with_geometry(topology, plain, moved(nodes), moved(points))
 
-    def carried(dimension: int, indices: np.ndarray, values: Any) -> np.ndarray:
-        """Return for each new entity the lowest tag of the old ones that it stands for."""
+    def carried(dimension: int, indices: np.ndarray, values: Any) -> Iterator[np.ndarray]:
+        """Yield for each new entity the tags of the old ones that it joins, from the lowest."""
         tags = _lowest(plain, dimension, indices, values)
-        tags = moved(tags[_entities_of_cells(plain, dimension)[: len(local)]])
-        return _lowest(mesh, dimension, _entities_of_cells(mesh, dimension).ravel(), tags.ravel())
+        tags = moved(tags[_entities_of_cells(plain, dimension)[: len(local)]]).ravel()
+        entities = _entities_of_cells(mesh, dimension).ravel()
+        while True:
+            yield (lowest := _lowest(mesh, dimension, entities, tags))
+            tags[tags == lowest[entities]] = parallel.NOTHING
+            if not parallel.anywhere(comm, (tags != parallel.NOTHING).any()):
+                return
 
     def new_tags(tags: MeshTags) -> MeshTags:
-        values = carried(tags.dim, tags.indices, tags.values)
-        indices = np.flatnonzero(values != parallel.NOTHING).astype(np.int32)
-        result = dolfinx.mesh.meshtags(mesh, tags.dim, indices, values[indices].astype(np.int32))
-        result.name = tags.name
-        return result
+        layers = []
+        for values in carried(tags.dim, tags.indices, tags.values):
+            indices = np.flatnonzero(values != parallel.NOTHING).astype(np.int32)
+            values = values[indices].astype(np.int32)
+            layers.append(dolfinx.mesh.meshtags(mesh, tags.dim, indices, values))
+            layers[-1].name = tags.name
+        return OverlappingTags(layers)
 
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     if groups := GROUPS.get(plain):
         members = {
-            tag: np.flatnonzero(carried(mesh.topology.dim - 1, facets, 0) == 0)
+            tag: np.flatnonzero(next(carried(mesh.topology.dim - 1, facets, 0)) == 0)
             for tag, facets in groups.members.items()
         }
         GROUPS[mesh] = FacetGroups(members, groups.names, groups.ridges)

@@ -51,7 +51,12 @@ def require_tags_of(mesh: Mesh, tags: MeshTags) -> None:
 
 def carried_tags(tags: MeshTags | None, carry: Callable[[MeshTags], MeshTags]) -> MeshTags | None:
     """Return tags on another mesh, given the function that takes plain ones there."""
-    return tags and OverlappingTags(list(map(carry, getattr(tags, "layers", [tags]))))
+    carried = map(carry, _layers(tags)) if tags else None
+    return carried and OverlappingTags([layer for part in carried for layer in _layers(part)])
+
+
+def _layers(tags: MeshTags) -> Sequence[MeshTags]:
+    return getattr(tags, "layers", [tags])
 
 
 @dataclasses.dataclass

@@ -213,6 +213,10 @@ def test_gmsh_file_is_joined_as_it_declares(folder, dimension, version, binary, 
         V = cr.functionspace(joined.mesh, 1)
         left, right = (cr.dirichletbc(0, V, facets=name).facets for name in ("left", "right"))
         assert np.array_equal(left, right)
+        dS = ufl.Measure("dS", joined.mesh, subdomain_data=joined.facet_tags)
+        for name in "left", "right":
+            length = integral(constant(joined.mesh, 1)("+") * dS(joined.physical_groups[name].tag))
+            assert length == pytest.approx(1)
 
 
 def test_files_that_cannot_be_joined(folder):
