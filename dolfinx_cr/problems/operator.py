@@ -69,7 +69,7 @@ class FormOperator(Operator):
                 self._matrices = FormMatrices(as_blocks(a), fields, compiler)
                 self._numbering = SystemNumbering(fields, self._matrices.groups, unknowns)
         except NotCondensable as refusal:
-            self.why_full = str(refusal)
+            self.why_full = refusal.reason
 
     def traits(self) -> Traits:
         """Return what the choice of solvers depends on."""

@@ -362,3 +362,11 @@ def test_real_field_with_components_sets_the_means(shape, options):
     F = inner(grad(u), grad(v)) + inner(c + div(grad(exact)), v) + inner(u - exact, d)
     a, L = map(ufl.extract_blocks, ufl.system(F * dx))
     assert cr.errornorm(exact, cr.LinearProblem(a, L, petsc_options=options).solve()[0]) < 1e-10
+
+
+def test_strategy_says_why_a_form_is_not_condensed():
+    V = fem.functionspace(square(4), ("Lagrange", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = cr.LinearProblem(inner(u, v) * dx, inner(1.0, v) * dx)
+    problem.solve()
+    assert str(problem.strategy) == "factors the full matrix: none of its fields is a CR field"

@@ -230,7 +230,7 @@ def test_very_thin_cells_are_corrected_by_lagrange_elements():
     x = ufl.SpatialCoordinate(V.mesh)[0]
     assert cr.errornorm(x - x**2 / 2, problem.solve()) < 1e-7 * 0.002**0.5
     assert problem.strategy[:2] == (True, True)
-    assert problem._system.solver.recipe.name == "Lagrange"
+    assert "Lagrange elements as a coarse space" in problem.strategy.reason
     assert problem.solver.getIterationNumber() < 100
 
 

@@ -125,8 +125,9 @@ def plan(traits: Traits, options: Options, method: str) -> list[Recipe]:
     if not (_is_cheap_to_factor(traits) or traits.is_saddle_point or iterations[0].is_final):
         iterations.append(iterations[0]._replace(name="GMRES", build=Builder.indefinite))
     if _has_lagrange_part(traits) and not iterations[0].is_final:
-        recipe = Recipe("Lagrange", Builder.with_lagrange, is_iterative=True, rivals=rivals)
-        iterations.append(recipe._replace(step=5, successor=_LAGRANGE))
+        reason = "its jumps are stiff, so with Lagrange elements as a coarse space"
+        recipe = Recipe("Lagrange", Builder.with_lagrange, is_iterative=True, reason=reason)
+        iterations.append(recipe._replace(rivals=rivals, step=5, successor=_LAGRANGE))
     return [*iterations, *factors, *full]
 
 

@@ -131,10 +131,8 @@ class Solver:
         is_iterative, reason = self.recipe.is_iterative, self._reason or "nothing is solved yet"
         if core := self._inverse.core if self._inverse else None:
             # A factorization may have found out more than the plan knew.
-            reasons = (
-                (self._reason, core.reason) if core.is_iterative else (core.reason, self._reason)
-            )
-            is_iterative, reason = core.is_iterative, reasons[0] or reasons[1]
+            first = self.recipe.reason or self._reason if core.is_iterative else core.reason
+            is_iterative, reason = core.is_iterative, first or self._reason or core.reason
         return Strategy(self.recipe.is_condensed, is_iterative, reason)
 
     def prepare(self) -> Inverse:
