@@ -107,7 +107,7 @@ class Search:
         self._system.update()
         return self._system.solver
 
-    def _by_blocks(self, offset: float) -> tuple[np.ndarray, np.ndarray] | None:
+    def _by_blocks(self, offset: float, tries: int = 3) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the lowest eigenvalues and their vectors by LOBPCG, if that suits and succeeds."""
         system, mass = self._system, self._operator.times_mass
         is_enriched = all(enriched_parts(V.ufl_element()) for V in system.unknowns.spaces)
@@ -129,9 +129,13 @@ class Search:
             self._shifted_solver(100 * offset)
         system.solver.choose_for_modes(first, len(starts))
         cycle = system.solver.cycle()
-        # Eigenvalues that are all below the shift converge slowly, and it hides their errors.
+        # Eigenvalues that are all below the shift converge slowly, and it hides their errors. That
+        # happens in a thin part, which then gets a smaller shift.
         given = mass, starts, self._count, -0.5 / np.real(self._shift)
-        if not (cycle and len(vectors := lobpcg(system.unknowns.comm, cycle, *given))):
+        vectors = lobpcg(system.unknowns.comm, cycle, *given) if cycle else starts[:0]
+        if vectors is None and tries > 1 and self._target == 0:
+            return self._by_blocks(offset / 30, tries - 1)
+        if not cycle or vectors is None or not len(vectors):
             return None
         # The form itself has the last word, since it lacks the round-off of the condensed matrix.
         stiff = np.array([self._stiffness(x) for x in vectors]) * ~system.unknowns.fixed

@@ -333,6 +333,16 @@ def test_lowest_modes_by_blocks_are_those_of_the_inverse(kind, factors, monkeypa
 
 
 @real_only
+def test_modes_of_a_thin_plate_that_lie_below_the_first_shift(monkeypatch):
+    monkeypatch.setattr(cr.problems.eigen_search.Search, "_by_inverse", None)
+    plate = mesh.create_box(COMM, [[0, 0, 0], [1, 1, 3e-4]], (6, 6, 2))
+    V = cr.functionspace(plate, 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    values = cr.EigenProblem(inner(grad(u), grad(v)) * dx, u * v * dx, count=4).solve()[0]
+    assert values / np.pi**2 == pytest.approx([0, 1, 1, 2], abs=2e-3)
+
+
+@real_only
 @pytest.mark.parametrize("reaction", [1e4, 1e8])
 def test_modes_whose_eigenvalues_are_close_for_their_size(reaction):
     V = cr.functionspace(msh := cube(2), 3)

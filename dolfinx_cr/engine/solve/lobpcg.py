@@ -35,11 +35,11 @@ def _tolerances(values: np.ndarray) -> np.ndarray:
 
 def lobpcg(
     comm: MPI.Comm, cycle: Cycle, mass: Map, starts: np.ndarray, count: int, largest: float
-) -> np.ndarray:
-    """Return `count` modes as rows, or none if they do not converge or A is not definite.
+) -> np.ndarray | None:
+    """Return `count` modes as rows, or no rows if they do not converge or A is not definite.
 
     `starts` has a few more rows than that, which keep the last mode apart from the next. The search
-    also ends with none once the μ of all those modes are known to exceed `largest`.
+    ends with None once the μ of all those modes are known to exceed `largest`.
     """
     width, size = starts.shape
     # The rows are the modes, their last changes and the new directions, each also times A and M.
@@ -75,8 +75,10 @@ def lobpcg(
         basis = scales * basis[:, is_kept] / np.sqrt(sizes[is_kept])
         values, modes = np.linalg.eigh(basis.T @ grams[1] @ basis)
         values, modes = values[::-1], modes[:, ::-1]
-        if not (values[width - 1] > 0 and values[count - 1] < largest):
+        if not values[width - 1] > 0:
             break
+        if values[count - 1] >= largest:
+            return None
         # The changes are what the old modes have outside the span of the new ones.
         others = modes[:, width:]
         changes = np.linalg.qr(others.T @ basis.T @ grams[0][:, active])[0]
