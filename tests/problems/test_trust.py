@@ -293,6 +293,18 @@ def test_singular_system_with_data_that_fits_gives_a_solution_and_a_warning(rout
             assert cr.errornorm(exact, problem.solve(), "H1") < 1e-8
 
 
+@real_only
+@pytest.mark.parametrize("height", [0.1, 0.01])
+@pytest.mark.parametrize("cells", [(2, 2, 1), (3, 3, 2)])
+def test_thin_solid_that_is_free_to_move_gets_a_warning(cells, height):
+    V = cr.functionspace(mesh.create_box(COMM, [[0, 0, 0], [1, 1, height]], cells), 2, shape=(3,))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
+    bcs = [cr.dirichletbc(0, V.sub(k), facets=side(0, 0)) for k in (0, 2)]
+    problem = cr.LinearProblem(inner(ufl.sym(grad(u)), grad(v)) * dx, v[0] * dx, bcs=bcs)
+    with pytest.warns(UserWarning, match="singular.*one of many"):
+        assert cr.errornorm(x - x**2 / 2, problem.solve().sub(0)) < 1e-8
+
+
 @pytest.mark.parametrize("n", [6, 16])
 def test_weak_reaction_in_one_component(n):
     V = cr.functionspace(square(n), 3, shape=(2,))

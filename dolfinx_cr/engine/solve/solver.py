@@ -407,7 +407,8 @@ class Solver:
     ) -> np.ndarray:
         """Correct a solution by the residual of the operator, or raise `Unsuitable`.
 
-        Unless the inverse `is_trusted`, one correction may be small by chance, so the last counts.
+        Unless the inverse `is_trusted`, the matrix may be singular, and corrections may settle on
+        any of its solutions. So they have to reach the same one from a second start.
         """
         core, accuracy = self.prepare().core, self.prepare().accuracy
 
@@ -432,7 +433,11 @@ class Solver:
                 # The solution of a singular system with data that does not fit runs away.
                 if not (outcome.is_converged and norm(outcome.x) <= 0.1 / NOISE * norm(x)):
                     continue
-                if is_trusted or norm(correction(outcome.last[1])) <= 100 * NOISE * norm(outcome.x):
+                if is_trusted:
+                    return outcome.x
+                noise = np.random.default_rng(norm.comm.rank).random(len(x), dtype=np.float32)
+                other = refine(x + correction(residual_of(x * noise)), *given, most=most).x
+                if norm(other - outcome.x) <= 100 * NOISE * norm(outcome.x):
                     return outcome.x
         if is_earlier:
             raise Unsuitable(self.recipe.reason)
