@@ -167,7 +167,7 @@ def main() -> None:
         ours, ladders = equal_accuracy(job, part, is_warm)
         found[job, part] = ours, fastest(ladders, ours.error)
         rough = ours.seconds / fastest(ladders, ENOUGH).seconds
-        return row(job, part, *found[job, part], f"{rough:.2f}" * (ours.error < ENOUGH))
+        return row(job, part, *found[job, part], f"{rough:.2f}" if ours.error < ENOUGH else "")
 
     header = ["job", "part", "errors at 50,000", "peer", "ours, s", "peer, s", "ratio"]
     parts = {
