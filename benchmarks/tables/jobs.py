@@ -159,7 +159,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", nargs="+", default=[*JOBS, "plane"], choices=[*JOBS, "plane"])
     parser.add_argument("--parts", nargs="+", default=solids, choices=solids)
-    parser.add_argument("--large", nargs="*", default=solids, choices=solids)
+    parser.add_argument("--large", nargs="*", default=list(PARTS), choices=PARTS)
     options, found = parser.parse_args(), {}
 
     def small(job: str, part: str) -> list[object]:
