@@ -54,7 +54,8 @@ class Builder:
             self._operator.cells(True), may_split and WIDTH == 1
         )
         if operator.stiff_modes:
-            if may_give_up and self._cost_of_factors() < STIFF_SOLID:
+            may_factor = may_give_up and settings.method != "low_order"
+            if may_factor and self._cost_of_factors() < STIFF_SOLID:
                 raise Unsuitable("it is nearly incompressible, and its factors are small")
             return Condensed(cells, operator, StiffSolid(operator, settings, may_give_up), None)
         self._spare = cells, operator, border
